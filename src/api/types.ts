@@ -1,0 +1,70 @@
+/// <reference lib="esnext.disposable" preserve="true" />
+import type { ServerOptions } from '../server/mount-options.js';
+import type { Duration } from '../server/values.js';
+
+/**
+ * What a generator gives. Strings and bytes are the file as they are. Numbers and booleans get a
+ * newline, and objects become JSON. Undefined means that there is no such file.
+ */
+export type Content = string | Uint8Array | number | bigint | boolean | object | null | undefined;
+
+/** A prom-client registry. */
+export interface MetricsRegistry {
+  metrics(): string | Promise<string>;
+}
+
+export interface MountOptions extends ServerOptions {
+  /** Served in the `metrics` file and on the endpoint. */
+  registry?: MetricsRegistry;
+}
+
+export interface DirOptions {
+  /** Give the same content to all who open within this time. */
+  cache?: Duration;
+  /** After this, a reader gets ETIMEDOUT. The default is 5 s. */
+  timeout?: Duration;
+}
+
+export interface FileOptions extends DirOptions {
+  /** Makes the file a knob. Gets each line-ended text as it is written, and any rest at close. If it throws, the writer gets EINVAL. */
+  write?: (text: string) => unknown;
+  /** Call `write` only at close, with all that was written. */
+  multiline?: boolean;
+  /** Permission bits. The default is 0o444, or 0o644 for a knob. */
+  mode?: number;
+}
+
+export interface DirSource {
+  list(): Iterable<string | number> | Promise<Iterable<string | number>>;
+  read(name: string): Content | Promise<Content>;
+}
+
+export interface StreamOptions {
+  /** How much is kept: bytes, or a string like `'4M'`. */
+  size?: number | string;
+}
+
+export interface LiveStream {
+  /** Appends, and never waits. */
+  write(data: string | Uint8Array): void;
+}
+
+/** A mounted tree. Paths are relative to it, and defining one again replaces it. */
+export interface LiveFs extends AsyncDisposable {
+  readonly mountpoint: string;
+  /** The address of the endpoint, with the `metrics` option. */
+  readonly metricsUrl: string | undefined;
+  /** Resolves once the mount is gone, for whatever reason. */
+  readonly closed: Promise<void>;
+
+  /** A file that is generated each time it is opened. */
+  file(path: string, generate: () => Content | Promise<Content>, options?: FileOptions): void;
+  /** A folder whose files come and go, like /proc/PID. */
+  dir(path: string, source: DirSource, options?: DirOptions): void;
+  /** A bounded log that `tail -f` follows. */
+  stream(path: string, options?: StreamOptions): LiveStream;
+  /** Wakes `poll()` on a file, and drops its cached content. */
+  notify(path: string): void;
+  remove(path: string): void;
+  unmount(): Promise<void>;
+}

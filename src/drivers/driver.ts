@@ -1,0 +1,35 @@
+import type { Disk } from '../sys/disk.js';
+import type { Activity } from '../vfs/activity.js';
+import type { Node, Notifier } from '../vfs/types.js';
+import type { Capability } from './capabilities.js';
+
+export interface DriverSettings {
+  readonly mountpoint: string;
+  readonly source?: string;
+  readonly allowOther: boolean;
+  readonly readOnly: boolean;
+  readonly kernelPassthrough: boolean;
+}
+
+export interface Driver {
+  /** As shown in `self/status`. */
+  readonly name: string;
+  readonly capabilities: ReadonlySet<Capability>;
+  /** The way to the source that suits what this driver knows of its callers. */
+  readonly disk: Disk;
+  /** Resolves once requests are being answered. */
+  mount(settings: DriverSettings, root: Node, activity: Activity): Promise<Connection>;
+}
+
+export interface Connection extends Notifier {
+  /** Resolves when someone else has unmounted it. */
+  readonly ended: Promise<void>;
+  /** Why the kernel does not read and write source files by itself; undefined when it does. */
+  whyNoPassthrough(): string | undefined;
+  /** Takes in every `close()` that has returned, so that its effect can be seen from outside the mount. */
+  catchUp(): void | Promise<void>;
+  /** Abandons all handles, ends all waits and refuses further requests. */
+  stop(): Promise<void>;
+  /** Lets go of the kernel, after the mount is detached. */
+  close(): void;
+}

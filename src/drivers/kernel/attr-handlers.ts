@@ -1,0 +1,96 @@
+/** Requests about a node's attributes. */
+import { errnoOfCode } from '../../sys/errno.js';
+import { fromTimespec } from '../../sys/time.js';
+import { fail } from '../../vfs/errors.js';
+import { after } from '../../vfs/later.js';
+import { checkAccess } from '../../vfs/permissions.js';
+import type { AttrChange, Handle, Later } from '../../vfs/types.js';
+import type { Context, Handlers } from './context.js';
+import { FATTR, GETATTR_FH, ROOT_ID } from './protocol.js';
+import type { Request } from './request.js';
+
+const NAME_MAX = 255;
+
+function parseChange(request: Request): AttrChange {
+  const valid = request.u32(0);
+  const change: AttrChange = {};
+  if (valid & FATTR.SIZE) change.size = request.u64(16);
+  if (valid & FATTR.ATIME) change.atime = valid & FATTR.ATIME_NOW ? 'now' : fromTimespec(request.big(32), request.u32(56));
+  if (valid & FATTR.MTIME) change.mtime = valid & FATTR.MTIME_NOW ? 'now' : fromTimespec(request.big(40), request.u32(60));
+  if (valid & FATTR.MODE) change.mode = request.u32(68) & 0o7777;
+  if (valid & FATTR.UID) change.uid = request.u32(76);
+  if (valid & FATTR.GID) change.gid = request.u32(80);
+  return change;
+}
+
+export function attrHandlers(context: Context): Handlers {
+  const { inodes, files, wire } = context;
+
+  function replyAttr(request: Request, handle?: Handle): Later<void> {
+    const inode = inodes.get(request.nodeId);
+    const found = handle ? after(handle.settled?.(), () => handle.attr()) : inode.getattr(request);
+    return after(found, (attr) => {
+      const seconds = inode.node.caching.attr;
+      context.reply(request, wire.begin().u64(0).u32(seconds * 1e9).u32(0).attr(inode.told(attr)));
+    });
+  }
+
+  /** A size of 0 asks how large the value is. */
+  function replyValue(request: Request, value: Buffer): void {
+    const size = request.u32(0);
+    if (size === 0) context.reply(request, wire.begin().u32(value.length).u32(0));
+    else wire.replyData(request.unique, value.length <= size ? value : fail('ERANGE'));
+  }
+
+  return {
+    getattr(request) {
+      const handle = request.u32(0) & GETATTR_FH ? files.get(request.u64(8)).handle : undefined;
+      // Under direct I/O, only lseek(SEEK_END) asks by handle.
+      return after(handle?.seekingEnd?.(request), () => replyAttr(request, handle));
+    },
+
+    setattr(request) {
+      const inode = inodes.get(request.nodeId);
+      const handle = request.u32(0) & FATTR.FH ? files.get(request.u64(8)).handle : undefined;
+      const node = handle?.node ?? inode.node;
+      return after(node.setattr ? node.setattr(parseChange(request), request, handle) : fail('EPERM'), () => {
+        for (const other of inodes.of(node)) if (other !== inode) wire.expireAttr(other.id);
+        return replyAttr(request, handle);
+      });
+    },
+
+    access: (request) => after(checkAccess(context.node(request), request.u32(0), request), () => context.reply(request)),
+
+    readlink: (request) => context.reply(request, wire.begin().text(context.node(request).readlink?.(request) ?? fail('EINVAL'))),
+
+    statfs(request) {
+      const usage = context.node(request).statfs?.() ?? inodes.get(ROOT_ID).node.statfs?.();
+      const { blockSize = 4096, blocks = 0, freeBlocks = 0, availableBlocks = 0, files = 0, freeFiles = 0 } = usage ?? {};
+      const message = wire.begin().u64(blocks).u64(freeBlocks).u64(availableBlocks).u64(files).u64(freeFiles);
+      context.reply(request, message.u32(blockSize).u32(NAME_MAX).u32(blockSize).zeros(28));
+    },
+
+    getxattr(request) {
+      const value = context.node(request).getxattr?.(request.name(8), request);
+      if (value) replyValue(request, value);
+      else wire.replyError(request.unique, errnoOfCode('ENODATA'));
+    },
+
+    listxattr(request) {
+      const names = context.node(request).listxattr?.(request) ?? [];
+      replyValue(request, Buffer.from(names.map((name) => `${name}\0`).join(''), 'latin1'));
+    },
+
+    setxattr(request) {
+      const node = context.node(request);
+      const name = request.name(8);
+      const value = Buffer.from(request.bytes(9 + name.length, request.u32(0)));
+      return after(node.setxattr ? node.setxattr(name, value, request.u32(4), request) : fail('ENOTSUP'), () => context.reply(request));
+    },
+
+    removexattr(request) {
+      const node = context.node(request);
+      return after(node.removexattr ? node.removexattr(request.name(0), request) : fail('ENOTSUP'), () => context.reply(request));
+    },
+  };
+}

@@ -1,0 +1,47 @@
+/** Kernel passthrough: lending the kernel a source file, which it then reads and writes by itself. */
+import type { FuseDevice } from '../../sys/linux/fuse-device.js';
+import { codeOf, messageOf } from '../../vfs/errors.js';
+
+export class Backing {
+  /** Why it is off for the whole mount. */
+  private off?: string = 'the mount is starting';
+  /** Why the last file was refused. Others may lie on a different filesystem, so they are still tried. */
+  private refused?: string;
+
+  constructor(private readonly device: Pick<FuseDevice, 'openBacking' | 'closeBacking'>) {}
+
+  get whyNot(): string | undefined {
+    return this.off ?? this.refused;
+  }
+
+  disable(reason: string): void {
+    this.off = reason;
+  }
+
+  /** The kernel checks the right to lend before it looks at the descriptor, so -1 is a safe probe. */
+  enable(): void {
+    this.off = undefined;
+    try {
+      this.device.openBacking(-1);
+    } catch (error) {
+      if (codeOf(error) !== 'EBADF') this.off = 'it needs CAP_SYS_ADMIN';
+    }
+  }
+
+  /** Gives the id for OPEN's reply, or 0 when the file must be served the ordinary way. */
+  lend(fd: number | undefined): number {
+    if (this.off || fd === undefined) return 0;
+    try {
+      const id = this.device.openBacking(fd);
+      this.refused = undefined;
+      return id;
+    } catch (error) {
+      this.refused = codeOf(error) === 'ELOOP' ? 'the source is on a stacked filesystem' : `the kernel refused: ${messageOf(error)}`;
+      return 0;
+    }
+  }
+
+  recall(id: number): void {
+    if (id !== 0) this.device.closeBacking(id);
+  }
+}

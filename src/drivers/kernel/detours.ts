@@ -1,0 +1,64 @@
+/**
+ * Moving an open() to another inode.
+ *
+ * OPEN cannot name a different inode in its reply. But when it fails with ESTALE, the kernel looks
+ * the path up afresh and tries once more. So the handle is parked under the caller's thread id,
+ * that thread's lookups are given the handle's inode, and its second OPEN collects the handle.
+ * There is no third try: a call that has had an ESTALE must not get another.
+ */
+import type { Entry, Handle } from '../../vfs/types.js';
+import type { KernelInode } from './inodes.js';
+
+/** The second try follows at once, unless the caller was killed or the path has gone. */
+const PATIENCE_MS = 2000;
+
+export interface Parked {
+  readonly handle: Handle;
+  readonly flags: number;
+  readonly from: KernelInode;
+  readonly to: KernelInode;
+}
+
+export class Detours {
+  private readonly byThread = new Map<number, { timer: NodeJS.Timeout; parked?: Parked }>();
+
+  constructor(private readonly abandon: (parked: Parked) => void) {}
+
+  /** Notes that the thread's call has been sent ESTALE. */
+  begin(thread: number, parked?: Parked): void {
+    if (thread === 0 || (!parked && this.byThread.has(thread))) return;
+    this.cancel(thread);
+    this.byThread.set(thread, { parked, timer: setTimeout(() => this.cancel(thread), PATIENCE_MS).unref() });
+  }
+
+  isRetrying(thread: number): boolean {
+    return this.byThread.has(thread);
+  }
+
+  /** The parked handle that this lookup is on its way to, if any. */
+  destination(thread: number, parent: number, name: string, { node }: Entry): Parked | undefined {
+    const parked = this.byThread.get(thread)?.parked;
+    if (!parked) return undefined;
+    const { from } = parked;
+    const sameFile = (node.identity ?? node) === (from.node.identity ?? from.node);
+    return sameFile || (from.parent === parent && from.name === name) ? parked : undefined;
+  }
+
+  /** Ends the thread's detour, and hands over what was parked. */
+  collect(thread: number): Parked | undefined {
+    const detour = this.byThread.get(thread);
+    if (!detour) return undefined;
+    clearTimeout(detour.timer);
+    this.byThread.delete(thread);
+    return detour.parked;
+  }
+
+  cancel(thread: number): void {
+    const parked = this.collect(thread);
+    if (parked) this.abandon(parked);
+  }
+
+  cancelAll(): void {
+    for (const thread of this.byThread.keys()) this.cancel(thread);
+  }
+}

@@ -1,0 +1,30 @@
+/** The Linux driver: it speaks the FUSE wire protocol on /dev/fuse itself. */
+import { linuxDisk } from '../../sys/linux/disk.js';
+import { FuseDevice } from '../../sys/linux/fuse-device.js';
+import { canActAsOthers } from '../../sys/linux/identity.js';
+import { detach } from '../../sys/mounts.js';
+import { ALL_CAPABILITIES } from '../capabilities.js';
+import type { Driver } from '../driver.js';
+import { Session } from './session.js';
+
+export const kernelDriver: Driver = {
+  name: 'kernel',
+  capabilities: new Set(ALL_CAPABILITIES),
+  disk: linuxDisk,
+
+  async mount(settings, root, activity) {
+    if (settings.allowOther && settings.source !== undefined && !canActAsOthers()) {
+      throw new Error('with --allow-other and --source, livefs must act as each caller; run it as root, or drop --allow-other');
+    }
+    const device = FuseDevice.mount({ ...settings, label: settings.source ?? 'livefs' });
+    const session = new Session(device, settings, root, activity);
+    try {
+      await session.started;
+    } catch (error) {
+      device.close();
+      await detach(settings.mountpoint).catch(() => undefined);
+      throw error;
+    }
+    return session;
+  },
+};

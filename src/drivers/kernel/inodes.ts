@@ -1,0 +1,124 @@
+/**
+ * The inodes that the kernel knows.
+ *
+ * The kernel keeps one size, one page cache and one backing file for each inode. Handles that
+ * would disagree on those cannot share one, so a node may have several: see `homeFor`.
+ */
+import type { OpenRecord } from '../../vfs/activity.js';
+import { attrOfAll } from '../../vfs/attr.js';
+import { FsError } from '../../vfs/errors.js';
+import { after } from '../../vfs/later.js';
+import type { Attr, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.js';
+import { ROOT_ID } from './protocol.js';
+
+export interface OpenFile {
+  readonly handle: Handle;
+  readonly inode: KernelInode;
+  readonly record: OpenRecord;
+}
+
+export class KernelInode {
+  lookups = 0;
+  /** Where it was last found. */
+  parent = 0;
+  name = '';
+  /** Its handles, and how they use it. */
+  handles?: Set<Handle>;
+  io?: IoMode;
+  backingId = 0;
+  /** What the kernel was last told. */
+  toldSize = -1;
+  toldMtime = -1n;
+  /** The ctime of the content in the page cache, when that can be trusted. */
+  pagesCtime?: bigint;
+
+  constructor(
+    readonly id: number,
+    readonly node: Node,
+  ) {}
+
+  /** A handle that speaks for the inode. One that follows its file to a later version does not. */
+  private spokesman(): Handle | undefined {
+    if (this.handles) for (const handle of this.handles) if (handle.node === this.node) return handle;
+    return undefined;
+  }
+
+  getattr(caller: Caller): Later<Attr> {
+    const handle = this.spokesman();
+    if (!handle) return this.node.getattr(caller);
+    return after(handle.settled?.(), () => (this.handles?.has(handle) ? attrOfAll(handle, this.handles) : this.getattr(caller)));
+  }
+
+  /** A lookup must not change the size under a handle that has its own. */
+  attrForLookup(found: Attr): Attr {
+    const handle = this.io === 'private' ? this.spokesman() : undefined;
+    return handle ? attrOfAll(handle, this.handles ?? []) : found;
+  }
+
+  told(attr: Attr): Attr {
+    this.toldSize = attr.size;
+    this.toldMtime = attr.mtime;
+    return attr;
+  }
+}
+
+export class InodeTable {
+  private readonly byId = new Map<number, KernelInode>();
+  /** The first of each list is the one that lookups give. */
+  private readonly byNode = new Map<Node, KernelInode[]>();
+  private lastId = ROOT_ID - 1;
+
+  constructor(root: Node) {
+    this.main(root).lookups = Infinity;
+  }
+
+  get size(): number {
+    return this.byId.size;
+  }
+
+  get(id: number): KernelInode {
+    const inode = this.byId.get(id);
+    if (!inode) throw new FsError('ESTALE');
+    return inode;
+  }
+
+  of(node: Node): readonly KernelInode[] {
+    return this.byNode.get(node) ?? [];
+  }
+
+  main(node: Node): KernelInode {
+    return this.byNode.get(node)?.[0] ?? this.add(node, true);
+  }
+
+  /** The inode on which a new handle belongs, preferably the one it was opened through. */
+  homeFor(handle: Handle, opened?: KernelInode): KernelInode {
+    const { node, io } = handle;
+    const known = this.of(node);
+    const company = io === 'private' ? undefined : known.find((inode) => inode.io === io);
+    if (company) return company;
+    if (opened?.node === node && !opened.io) return opened;
+    return known.find((inode) => !inode.io) ?? this.add(node, io !== 'private');
+  }
+
+  forget(id: number, count: number): void {
+    const inode = this.byId.get(id);
+    if (!inode) return;
+    inode.lookups -= count;
+    this.dropIfUnused(inode);
+  }
+
+  dropIfUnused(inode: KernelInode): void {
+    if (inode.lookups > 0 || inode.handles) return;
+    this.byId.delete(inode.id);
+    const rest = this.of(inode.node).filter((other) => other !== inode);
+    if (rest.length > 0) this.byNode.set(inode.node, rest);
+    else this.byNode.delete(inode.node);
+  }
+
+  private add(node: Node, findable: boolean): KernelInode {
+    const inode = new KernelInode(++this.lastId, node);
+    this.byId.set(inode.id, inode);
+    if (findable) this.byNode.set(node, [...this.of(node), inode]);
+    return inode;
+  }
+}

@@ -1,0 +1,103 @@
+/** Requests on an open file. */
+import { LOCK_TYPES } from '../../sys/linux/locks.js';
+import { fail } from '../../vfs/errors.js';
+import { after } from '../../vfs/later.js';
+import type { Handle, LockRequest, Transfer } from '../../vfs/types.js';
+import type { Context, Handlers } from './context.js';
+import { FSYNC_DATA_ONLY, HAS_LOCK_OWNER, LK_FLOCK, POLL, POLL_SCHEDULE_NOTIFY, WRITE_CACHE } from './protocol.js';
+import type { Request } from './request.js';
+
+const SEEK_DATA = 3;
+
+/** READ and WRITE have the same layout. */
+function transferOf(request: Request, paging: boolean): Transfer {
+  const owner = request.u32(20) & HAS_LOCK_OWNER ? request.big(24) : undefined;
+  return { caller: request, flags: request.u32(32), paging, owner };
+}
+
+function lockOf(request: Request): LockRequest {
+  return {
+    kind: request.u32(40) & LK_FLOCK ? 'flock' : 'fcntl',
+    type: LOCK_TYPES[request.u32(32)] ?? fail('EINVAL'),
+    owner: request.big(8),
+    start: request.big(16),
+    end: request.big(24),
+    pid: request.u32(36),
+  };
+}
+
+function seekWithoutHoles(handle: Handle, offset: number, to: 'data' | 'hole'): number {
+  const { size } = handle.attr();
+  if (offset >= size) fail('ENXIO');
+  return to === 'data' ? offset : size;
+}
+
+export function ioHandlers(context: Context): Handlers {
+  const { files, wire, activity } = context;
+  const fileOf = (request: Request) => files.get(request.u64(0));
+
+  const setLock = (wait: boolean) => (request: Request) => {
+    const file = fileOf(request);
+    const lock = lockOf(request);
+    request.unbounded = true;
+    const taken = file.handle.lock ? file.handle.lock(lock, wait, request) : fail('ENOLCK');
+    const seen = after(taken, () => (lock.type === 'unlock' ? undefined : files.catchUp(file)));
+    return after(seen, () => context.reply(request));
+  };
+
+  return {
+    read(request) {
+      const { handle, record } = fileOf(request);
+      request.unbounded = handle.io === 'stream';
+      // Only a program's own read carries a lock owner.
+      const transfer = transferOf(request, !(request.u32(20) & HAS_LOCK_OWNER));
+      return after(handle.read?.(request.u32(16), request.u64(8), transfer) ?? fail('EBADF'), (data) => {
+        activity.read(record, data.length);
+        wire.replyData(request.unique, data);
+      });
+    },
+
+    write(request) {
+      const file = fileOf(request);
+      const transfer = transferOf(request, (request.u32(20) & WRITE_CACHE) !== 0);
+      return after(file.handle.write?.(request.bytes(40, request.u32(16)), request.u64(8), transfer) ?? fail('EBADF'), (count) => {
+        activity.wrote(file.record, count);
+        files.changedThrough(file);
+        context.reply(request, wire.begin().u32(count).u32(0));
+      });
+    },
+
+    fsync: (request) => after(fileOf(request).handle.fsync?.((request.u32(8) & FSYNC_DATA_ONLY) !== 0), () => context.reply(request)),
+
+    fallocate(request) {
+      const file = fileOf(request);
+      if (!file.handle.allocate) fail('EOPNOTSUPP');
+      return after(file.handle.allocate(request.u32(24), request.u64(8), request.u64(16), request), () => {
+        files.changedThrough(file);
+        context.reply(request);
+      });
+    },
+
+    lseek(request) {
+      const { handle } = fileOf(request);
+      const [offset, to] = [request.u64(8), request.u32(16) === SEEK_DATA ? 'data' : 'hole'] as const;
+      context.reply(request, wire.begin().u64(handle.seek?.(offset, to) ?? seekWithoutHoles(handle, offset, to)));
+    },
+
+    poll(request) {
+      const pollHandle = request.big(8);
+      const wake = request.u32(16) & POLL_SCHEDULE_NOTIFY ? () => wire.wakePoll(pollHandle) : undefined;
+      const { readable, changed } = fileOf(request).handle.poll?.(wake) ?? { readable: true, changed: false };
+      context.reply(request, wire.begin().u32(POLL.OUT | (readable ? POLL.IN : 0) | (changed ? POLL.PRI | POLL.ERR : 0)).u32(0));
+    },
+
+    getlk(request) {
+      const asked = lockOf(request);
+      const { start, end, type, pid } = fileOf(request).handle.testLock?.(asked) ?? { ...asked, type: 'unlock' };
+      context.reply(request, wire.begin().big(start).big(end).u32(LOCK_TYPES.indexOf(type)).u32(pid));
+    },
+
+    setlk: setLock(false),
+    setlkw: setLock(true),
+  };
+}

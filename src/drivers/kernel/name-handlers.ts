@@ -1,0 +1,76 @@
+/** Requests about names in a folder. */
+import { fail } from '../../vfs/errors.js';
+import { after } from '../../vfs/later.js';
+import { errnoOfCode } from '../../sys/errno.js';
+import { CACHE_NOTHING, type Entry, type Later } from '../../vfs/types.js';
+import type { Context, Handlers } from './context.js';
+import type { Request } from './request.js';
+
+export function nameHandlers(context: Context): Handlers {
+  const { inodes, detours, wire } = context;
+
+  const made = (request: Request, name: string, entry: Later<Entry> | undefined) =>
+    after(entry ?? fail('EPERM'), (found) => context.replyEntry(request, name, found));
+
+  const remove = (kind: 'unlink' | 'rmdir') => (request: Request) => {
+    const folder = context.node(request);
+    return after(folder[kind] ? folder[kind](request.name(0), request) : fail('EPERM'), () => context.reply(request));
+  };
+
+  const rename = (request: Request, flags: number, [name, newName]: [string, string]) => {
+    const [from, to] = [context.node(request), inodes.get(request.u64(0)).node];
+    return after(from.rename ? from.rename(name, to, newName, flags, request) : fail('EPERM'), () => context.reply(request));
+  };
+
+  return {
+    lookup(request) {
+      const name = request.name(0);
+      return after(context.node(request).lookup?.(name, request), (entry) => {
+        if (!entry) {
+          detours.cancel(request.pid);
+          return wire.replyError(request.unique, errnoOfCode('ENOENT'));
+        }
+        const parked = detours.destination(request.pid, request.nodeId, name, entry);
+        if (!parked) return context.replyEntry(request, name, entry);
+        // Nobody else may find this inode under the name, so the kernel must not remember it.
+        const own = { node: parked.to.node, attr: parked.handle.attr() };
+        context.reply(request, context.putEntry(wire.begin(), request.nodeId, name, own, parked.to, CACHE_NOTHING));
+      });
+    },
+
+    forget: (request) => inodes.forget(request.nodeId, request.u64(0)),
+
+    batch_forget(request) {
+      for (let index = 0, count = request.u32(0); index < count; index++) {
+        inodes.forget(request.u64(8 + index * 16), request.u64(16 + index * 16));
+      }
+    },
+
+    mknod(request) {
+      const name = request.name(16);
+      const mode = { mode: request.u32(0), umask: request.u32(8) };
+      return made(request, name, context.node(request).mknod?.(name, mode, request.u32(4), request));
+    },
+
+    mkdir(request) {
+      const name = request.name(8);
+      return made(request, name, context.node(request).mkdir?.(name, { mode: request.u32(0), umask: request.u32(4) }, request));
+    },
+
+    symlink(request) {
+      const [name, target] = request.names(0);
+      return made(request, name, context.node(request).symlink?.(name, target, request));
+    },
+
+    link(request) {
+      const name = request.name(8);
+      const existing = inodes.get(request.u64(0)).node;
+      return made(request, name, context.node(request).link?.(name, existing, request));
+    },
+
+    unlink: remove('unlink'),
+    rmdir: remove('rmdir'),
+    rename: (request) => rename(request, 0, request.names(8)),
+    rename2: (request) => rename(request, request.u32(8), request.names(16)),
+  };
+}

@@ -1,0 +1,124 @@
+/** Open handles: which inode each sits on, and how the kernel is told to treat it. */
+import type { Activity, Actor } from '../../vfs/activity.js';
+import { now } from '../../vfs/attr.js';
+import { FsError } from '../../vfs/errors.js';
+import { writes } from '../../vfs/flags.js';
+import type { Attr, Handle, IoMode, Later } from '../../vfs/types.js';
+import type { Backing } from './backing.js';
+import type { InodeTable, KernelInode, OpenFile } from './inodes.js';
+import { FOPEN } from './protocol.js';
+import type { Wire } from './wire.js';
+
+/** A file changed this recently could change again within the same tick of its clock. */
+const CLOCK_TICK = 20_000_000n;
+
+export interface OpenReply {
+  readonly fh: number;
+  readonly flags: number;
+  readonly backingId: number;
+}
+
+export class OpenFiles {
+  private readonly byFh = new Map<number, OpenFile>();
+  private lastFh = 0;
+
+  constructor(
+    private readonly inodes: InodeTable,
+    private readonly backing: Backing,
+    private readonly wire: Wire,
+    private readonly activity: Activity,
+  ) {}
+
+  get(fh: number): OpenFile {
+    const file = this.byFh.get(fh);
+    if (!file) throw new FsError('EBADF');
+    return file;
+  }
+
+  /** Puts a handle on an inode. The first one there decides how the inode is used. */
+  seat(handle: Handle, inode: KernelInode, io: IoMode = handle.io): void {
+    if (!inode.handles) {
+      inode.handles = new Set();
+      inode.io = io;
+      if (io === 'shared') inode.backingId = this.backing.lend(handle.backing);
+    }
+    inode.handles.add(handle);
+  }
+
+  unseat(handle: Handle, inode: KernelInode): void {
+    inode.handles?.delete(handle);
+    if (inode.handles?.size !== 0) return;
+    this.backing.recall(inode.backingId);
+    // Writes and truncation move the kernel's idea of the size.
+    if (inode.io !== 'private') inode.toldSize = -1;
+    inode.handles = inode.io = undefined;
+    inode.backingId = 0;
+    this.inodes.dropIfUnused(inode);
+  }
+
+  /** Numbers a seated handle. One that is not `atHome` must be kept away from the inode's cache. */
+  register(handle: Handle, inode: KernelInode, atHome: boolean, openFlags: number, opener: Actor): OpenReply {
+    let flags = handle.flush ? 0 : FOPEN.NOFLUSH;
+    // Once one open of an inode uses passthrough, all must say so. Direct I/O then overrides it.
+    if (inode.backingId) flags |= FOPEN.PASSTHROUGH;
+    if (handle.io === 'stream') flags |= FOPEN.STREAM | FOPEN.NONSEEKABLE;
+    if (handle.io !== 'shared' || !atHome) flags |= FOPEN.DIRECT_IO;
+    if (atHome && handle.io === 'private') this.announceSize(inode, handle.attr().size);
+    if (atHome && handle.io === 'shared' && this.refresh(inode, handle.attr()) && !inode.backingId) flags |= FOPEN.KEEP_CACHE;
+    this.byFh.set(++this.lastFh, { handle, inode, record: this.activity.opened(handle, openFlags, opener) });
+    return { fh: this.lastFh, flags, backingId: inode.backingId };
+  }
+
+  release(fh: number, abandoned = false): void {
+    const { handle, inode } = this.get(fh);
+    this.byFh.delete(fh);
+    this.activity.closed(handle);
+    if (abandoned) return this.abandon(handle, inode);
+    this.unseat(handle, inode);
+    handle.release();
+  }
+
+  abandon(handle: Handle, inode: KernelInode): void {
+    this.unseat(handle, inode);
+    if (handle.abandon) handle.abandon();
+    else handle.release();
+  }
+
+  abandonAll(): void {
+    for (const fh of this.byFh.keys()) this.release(fh, true);
+  }
+
+  /** Has the kernel write back what programs changed through `mmap`. */
+  async writeBackAll(): Promise<void> {
+    const mapped = [...this.byFh.values()].filter(({ inode, record }) => !inode.backingId && writes(record.flags));
+    for (const inode of new Set(mapped.map((file) => file.inode))) await this.wire.dropPages(inode.id);
+  }
+
+  /** Tells the file's other inodes of a change made through this one. */
+  changedThrough({ handle, inode }: OpenFile): void {
+    for (const other of this.inodes.of(handle.node)) if (other !== inode) this.wire.expireAttr(other.id);
+  }
+
+  /** A program that has just taken a lock must see what the last holder wrote, on the source too. */
+  catchUp({ handle, inode }: OpenFile): Later<void> {
+    if (inode.io !== 'shared' || this.refresh(inode, handle.attr()) || inode.backingId) return undefined;
+    return this.wire.dropPages(inode.id);
+  }
+
+  /** Expires attributes that are out of date, and says whether the cached pages are still good. */
+  private refresh(inode: KernelInode, attr: Attr): boolean {
+    if (attr.mtime !== inode.toldMtime || (attr.size !== inode.toldSize && inode.toldSize >= 0)) this.wire.expireAttr(inode.id);
+    const good = inode.pagesCtime === attr.ctime;
+    inode.pagesCtime = good || now() - attr.ctime > CLOCK_TICK ? attr.ctime : undefined;
+    return good;
+  }
+
+  /** sendfile and splice go by the inode's size even under direct I/O, and do not ask for it first. */
+  private announceSize(inode: KernelInode, size: number): void {
+    if (size === inode.toldSize) return;
+    // This also voids a reply with an older size that is still on its way to the inode.
+    this.wire.expireAttr(inode.id);
+    if (size > 0) this.wire.growTo(inode.id, size);
+    inode.toldSize = size;
+  }
+}

@@ -1,0 +1,102 @@
+/** Opening and closing files. */
+import { errnoOfCode } from '../../sys/errno.js';
+import { codeOf, fail, FsError } from '../../vfs/errors.js';
+import { writes } from '../../vfs/flags.js';
+import { after, recovering, undoing } from '../../vfs/later.js';
+import { CACHE_NOTHING, type Handle } from '../../vfs/types.js';
+import type { Context, Handlers } from './context.js';
+import type { KernelInode } from './inodes.js';
+import type { OpenReply } from './open-files.js';
+import type { Request } from './request.js';
+import type { Message } from './wire.js';
+
+const putOpen = (message: Message, { fh, flags, backingId }: OpenReply) => message.u64(fh).u32(flags).u32(backingId);
+
+export function openHandlers(context: Context): Handlers {
+  const { inodes, files, detours, wire } = context;
+
+  function register(request: Request, flags: number, handle: Handle, inode: KernelInode, atHome: boolean): OpenReply {
+    try {
+      if (context.stopped) throw new FsError('ENOTCONN');
+      return files.register(handle, inode, atHome, flags, request);
+    } catch (error) {
+      files.abandon(handle, inode);
+      throw error;
+    }
+  }
+
+  function accept(request: Request, flags: number, handle: Handle, inode: KernelInode, atHome: boolean): void {
+    const reply = register(request, flags, handle, inode, atHome);
+    context.reply(request, putOpen(wire.begin(), reply));
+  }
+
+  /** The caller cannot be moved, so its handle makes do with direct I/O on the inode it came by. */
+  function acceptAstray(request: Request, flags: number, handle: Handle, inode: KernelInode): void {
+    files.seat(handle, inode, 'direct');
+    accept(request, flags, handle, inode, false);
+  }
+
+  function place(request: Request, flags: number, handle: Handle, opened: KernelInode): void {
+    const home = inodes.homeFor(handle, opened);
+    if (home !== opened && (request.retry || request.pid === 0 || context.stopped)) {
+      inodes.dropIfUnused(home);
+      return acceptAstray(request, flags, handle, opened);
+    }
+    files.seat(handle, home);
+    if (home === opened) return accept(request, flags, handle, home, true);
+    detours.begin(request.pid, { handle, flags, from: opened, to: home });
+    wire.replyError(request.unique, errnoOfCode('ESTALE'));
+  }
+
+  return {
+    open(request) {
+      const inode = inodes.get(request.nodeId);
+      const flags = request.u32(0);
+      const parked = detours.collect(request.pid);
+      if (parked?.flags === flags && inode === parked.to) return accept(request, flags, parked.handle, inode, true);
+      // A link in /proc/PID/fd leads to the same inode however often it is followed.
+      if (parked?.flags === flags && inode === parked.from) {
+        files.unseat(parked.handle, parked.to);
+        return acceptAstray(request, flags, parked.handle, inode);
+      }
+      if (parked) files.abandon(parked.handle, parked.to);
+      return recovering(
+        () => after(inode.node.open?.(flags, request) ?? fail('EACCES'), (handle) => place(request, flags, handle, inode)),
+        (error) => {
+          throw request.retry && codeOf(error) === 'ESTALE' ? new FsError('ENOENT') : error;
+        },
+      );
+    },
+
+    create(request) {
+      detours.cancel(request.pid);
+      const [flags, name] = [request.u32(0), request.name(16)];
+      const mode = { mode: request.u32(4), umask: request.u32(8) };
+      return after(context.node(request).create?.(name, flags, mode, request) ?? fail('EACCES'), (handle) => {
+        const { node } = handle;
+        const home = inodes.homeFor(handle);
+        files.seat(handle, home);
+        const found = undoing(() => handle.attr(), () => files.abandon(handle, home));
+        return after(found, (attr) => {
+          home.told(attr);
+          const reply = register(request, flags, handle, home, true);
+          const caching = home === inodes.of(node)[0] ? node.caching : CACHE_NOTHING;
+          context.reply(request, putOpen(context.putEntry(wire.begin(), request.nodeId, name, { node, attr }, home, caching), reply));
+        });
+      });
+    },
+
+    flush(request) {
+      const file = files.get(request.u64(0));
+      if (file.inode.backingId && writes(file.record.flags)) files.changedThrough(file);
+      return after(file.handle.flush?.(request, request.big(16)), () => context.reply(request));
+    },
+
+    release(request) {
+      // The kernel limits unanswered releases, so this one must not wait for a commit.
+      const fh = request.u64(0);
+      context.reply(request);
+      files.release(fh);
+    },
+  };
+}

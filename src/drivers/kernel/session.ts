@@ -1,0 +1,187 @@
+/** The request loop of one mount. */
+import { availableParallelism } from 'node:os';
+import { errnoOfCode } from '../../sys/errno.js';
+import { hasOnlyRoutineSignals } from '../../sys/process.js';
+import type { Activity, OpStats } from '../../vfs/activity.js';
+import { codeOf, fail } from '../../vfs/errors.js';
+import { within } from '../../vfs/later.js';
+import type { Later, Node } from '../../vfs/types.js';
+import type { Connection, DriverSettings } from '../driver.js';
+import { attrHandlers } from './attr-handlers.js';
+import { Context, type Device, type Handlers } from './context.js';
+import { folderHandlers } from './folder-handlers.js';
+import { handshake } from './handshake.js';
+import { ioHandlers } from './io-handlers.js';
+import { nameHandlers } from './name-handlers.js';
+import { openHandlers } from './open-handlers.js';
+import { IN_HEADER, MAX_TRANSFER, OPCODES, type Operation } from './protocol.js';
+import { Request } from './request.js';
+
+/** A program's next request usually follows within this time, and waking up for it costs more than looking. */
+const STAY_AWAKE_MS = availableParallelism() > 1 ? 0.06 : 0;
+/** Timers, scrapes and finished work get a turn at least this often. */
+const SLICE_MS = 1;
+const SIGNAL_RECHECK_MS = 25;
+const WRITE_BACK_MS = 3000;
+const SPARE_BUFFERS = 4;
+
+const UNANSWERED: ReadonlySet<number> = new Set([OPCODES.forget, OPCODES.batch_forget, OPCODES.interrupt]);
+/** The steps of open() that can fail with ESTALE and so use up its second try. */
+const STEPS_OF_OPEN: ReadonlySet<number> = new Set([OPCODES.lookup, OPCODES.open, OPCODES.create, OPCODES.readlink]);
+
+const newBuffer = () => Buffer.allocUnsafeSlow(MAX_TRANSFER + 4096);
+
+export class Session implements Connection {
+  readonly started: Promise<void>;
+  readonly ended: Promise<void>;
+  private end!: () => void;
+  private readonly context: Context;
+  private readonly routes = new Map<number, { handler: (request: Request) => Later<void>; stats: OpStats }>();
+  private readonly waiting = new Map<number, Request>();
+  private buffer = newBuffer();
+  private readonly spares: Buffer<ArrayBuffer>[] = [];
+  private lastBusy = 0;
+  private scheduled = false;
+
+  constructor(
+    private readonly device: Device,
+    private readonly settings: DriverSettings,
+    root: Node,
+    private readonly activity: Activity,
+  ) {
+    const context = (this.context = new Context(device, root, activity));
+    this.ended = new Promise((resolve) => (this.end = resolve));
+    this.started = new Promise((resolve, reject) => {
+      const init = (request: Request) => {
+        try {
+          handshake(context, request, settings);
+          resolve();
+        } catch (error) {
+          reject(error as Error);
+          throw error;
+        }
+      };
+      this.route({ init });
+      void this.ended.then(() => reject(new Error('it was unmounted while starting')));
+    });
+    for (const handlers of [nameHandlers, attrHandlers, openHandlers, ioHandlers, folderHandlers]) this.route(handlers(context));
+    this.route({ interrupt: (request) => this.interrupt(request.u64(0)), destroy: (request) => context.reply(request) });
+    device.onReadable(() => this.pump());
+  }
+
+  whyNoPassthrough(): string | undefined {
+    return this.context.backing.whyNot;
+  }
+
+  attrChanged(node: Node): void {
+    for (const inode of this.context.inodes.of(node)) this.context.wire.expireAttr(inode.id);
+  }
+
+  async nameChanged(parent: Node, name: string): Promise<void> {
+    for (const inode of this.context.inodes.of(parent)) await this.context.wire.expireName(inode.id, name);
+  }
+
+  /** Requests come in order, and each caller can add only so many, so a bounded run reaches all that waited. */
+  catchUp(): void {
+    for (let count = 0; count < 1000 && this.serveNext(); count++);
+  }
+
+  async stop(): Promise<void> {
+    await within(WRITE_BACK_MS, this.context.files.writeBackAll(), () => undefined);
+    this.catchUp();
+    this.context.stopped = true;
+    this.context.detours.cancelAll();
+    this.context.files.abandonAll();
+    for (const request of this.waiting.values()) request.interrupt();
+  }
+
+  close(): void {
+    this.device.close();
+  }
+
+  private route(handlers: Handlers): void {
+    for (const [name, handler] of Object.entries(handlers)) {
+      this.routes.set(OPCODES[name as Operation], { handler, stats: this.activity.op(name) });
+    }
+  }
+
+  private pump(): void {
+    const start = performance.now();
+    const waiting = this.waiting.size;
+    // A request that has to wait ends the run, so that the work it started gets going.
+    while (this.serveNext() && this.waiting.size <= waiting && this.lastBusy - start < SLICE_MS);
+    // Whatever was served may have settled promises, which only run once the loop calls back.
+    if (this.scheduled || (this.lastBusy < start && performance.now() - this.lastBusy > STAY_AWAKE_MS)) return;
+    this.scheduled = true;
+    setImmediate(() => {
+      this.scheduled = false;
+      this.pump();
+    });
+  }
+
+  private serveNext(): boolean {
+    const length = this.device.receive(this.buffer);
+    if (length < 0) {
+      this.device.close();
+      setImmediate(this.end);
+    }
+    if (length < IN_HEADER) return false;
+    this.serve(new Request(this.buffer, length));
+    return true;
+  }
+
+  private serve(request: Request): void {
+    const route = this.routes.get(request.opcode);
+    const start = performance.now();
+    const finish = (failed: boolean) => route?.stats.record(((this.lastBusy = performance.now()) - start) / 1000, failed);
+    let outcome: Later<void>;
+    try {
+      if (this.context.stopped && !UNANSWERED.has(request.opcode)) fail('ENOTCONN');
+      request.retry = this.context.detours.isRetrying(request.pid);
+      outcome = route ? route.handler(request) : fail('ENOSYS');
+    } catch (error) {
+      this.refuse(request, error);
+      return finish(true);
+    }
+    if (!(outcome instanceof Promise)) return finish(false);
+
+    this.waiting.set(request.unique, request);
+    const lent = request.opcode === OPCODES.write ? this.buffer : undefined;
+    if (lent) this.buffer = this.spares.pop() ?? newBuffer();
+    const settle = (failed: boolean) => {
+      this.waiting.delete(request.unique);
+      if (lent && this.spares.length < SPARE_BUFFERS) this.spares.push(lent);
+      finish(failed);
+    };
+    outcome.then(
+      () => settle(false),
+      (error: unknown) => {
+        this.refuse(request, error);
+        settle(true);
+      },
+    );
+  }
+
+  private refuse(request: Request, error: unknown): void {
+    this.activity.failed(error, request);
+    if (UNANSWERED.has(request.opcode)) return;
+    let code = codeOf(error) ?? 'EIO';
+    // The kernel would never send this kind of request again, to any file.
+    if (code === 'ENOSYS' && this.routes.has(request.opcode)) code = 'EOPNOTSUPP';
+    const checksRights = this.settings.allowOther && request.opcode === OPCODES.getattr;
+    if (code === 'ESTALE' && (STEPS_OF_OPEN.has(request.opcode) || checksRights)) this.context.detours.begin(request.pid);
+    this.context.wire.replyError(request.unique, errnoOfCode(code));
+  }
+
+  /**
+   * The kernel reports every signal, and does not restart a call that we end with EINTR. A shell's
+   * `> file` must not fail because a child exited, so a bounded wait outlasts such signals. The
+   * kernel reports only once, so we then look for a more serious one ourselves.
+   */
+  private interrupt(unique: number): void {
+    const request = this.waiting.get(unique);
+    if (!request) return;
+    if (request.unbounded || !hasOnlyRoutineSignals(request.pid)) request.interrupt();
+    else setTimeout(() => this.interrupt(unique), SIGNAL_RECHECK_MS).unref();
+  }
+}

@@ -1,0 +1,131 @@
+/** Writing replies and notifications. */
+import type { FuseDevice } from '../../sys/linux/fuse-device.js';
+import { toTimespec } from '../../sys/time.js';
+import type { Attr, Caching } from '../../vfs/types.js';
+import { MAX_TRANSFER, NOTIFY, OUT_HEADER } from './protocol.js';
+
+/** Up to this size, copying data behind the header is cheaper than a vectored write. */
+const COPY_LIMIT = 16384;
+const BLOCK_SIZE = 4096;
+
+/** A message under construction. It is built and sent in one step, so one buffer serves them all. */
+export class Message {
+  length = OUT_HEADER;
+  private readonly view: DataView;
+
+  constructor(readonly bytes: Buffer) {
+    this.view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+  }
+
+  u16(value: number): this {
+    this.view.setUint16(this.length, value, true);
+    this.length += 2;
+    return this;
+  }
+
+  u32(value: number): this {
+    this.view.setUint32(this.length, value, true);
+    this.length += 4;
+    return this;
+  }
+
+  u64(value: number): this {
+    return this.u32(value >>> 0).u32(Math.floor(value / 2 ** 32));
+  }
+
+  big(value: bigint): this {
+    this.view.setBigUint64(this.length, value, true);
+    this.length += 8;
+    return this;
+  }
+
+  zeros(count: number): this {
+    this.bytes.fill(0, this.length, (this.length += count));
+    return this;
+  }
+
+  text(name: string): this {
+    this.length += this.bytes.write(name, this.length, 'latin1');
+    return this;
+  }
+
+  attr(attr: Attr): this {
+    const [atime, mtime, ctime] = [toTimespec(attr.atime), toTimespec(attr.mtime), toTimespec(attr.ctime)];
+    this.big(attr.ino).u64(attr.size).u64(attr.blocks);
+    this.big(atime[0]).big(mtime[0]).big(ctime[0]).u32(atime[1]).u32(mtime[1]).u32(ctime[1]);
+    return this.u32(attr.mode).u32(attr.nlink).u32(attr.uid).u32(attr.gid).u32(attr.rdev).u32(BLOCK_SIZE).u32(0);
+  }
+
+  /** Both lifetimes are under a second, so they go in the nanosecond fields. */
+  entry(id: number, attr: Attr, caching: Caching): this {
+    return this.u64(id).u64(0).u64(0).u64(0).u32(caching.name * 1e9).u32(caching.attr * 1e9).attr(attr);
+  }
+
+  seal(unique: number, code: number, extra = 0): this {
+    const length = this.length;
+    this.length = 0;
+    this.u32(length + extra).u32(code).u64(unique);
+    this.length = length;
+    return this;
+  }
+}
+
+export class Wire {
+  private readonly message = new Message(Buffer.alloc(MAX_TRANSFER + OUT_HEADER));
+
+  constructor(private readonly device: Pick<FuseDevice, 'send' | 'sendParts' | 'sendOffThread'>) {}
+
+  begin(): Message {
+    this.message.length = OUT_HEADER;
+    return this.message;
+  }
+
+  reply(unique: number, message: Message): void {
+    this.send(message.seal(unique, 0));
+  }
+
+  replyData(unique: number, data: Buffer): void {
+    const message = this.begin();
+    if (data.length > COPY_LIMIT) {
+      this.device.sendParts([message.seal(unique, 0, data.length).bytes.subarray(0, OUT_HEADER), data]);
+    } else {
+      message.length += data.copy(message.bytes, OUT_HEADER);
+      this.reply(unique, message);
+    }
+  }
+
+  replyError(unique: number, errno: number): void {
+    this.send(this.begin().seal(unique, -errno));
+  }
+
+  wakePoll(pollHandle: bigint): void {
+    this.send(this.begin().big(pollHandle).seal(0, NOTIFY.POLL));
+  }
+
+  /** With a negative offset the kernel leaves the pages alone, and so takes no lock. */
+  expireAttr(id: number): void {
+    this.send(this.begin().u64(id).big(-1n).u64(0).seal(0, NOTIFY.INVAL_INODE));
+  }
+
+  /** Raises the inode's size by storing its last byte. No read of the inode may be under way. */
+  growTo(id: number, size: number): void {
+    this.send(this.begin().u64(id).u64(size - 1).u32(1).u32(0).zeros(1).seal(0, NOTIFY.STORE));
+  }
+
+  /** Writes back the inode's dirty pages, and drops them all. */
+  dropPages(id: number): Promise<void> {
+    return this.sendOffThread(this.begin().u64(id).u64(0).u64(0).seal(0, NOTIFY.INVAL_INODE));
+  }
+
+  expireName(parent: number, name: string): Promise<void> {
+    return this.sendOffThread(this.begin().u64(parent).u32(name.length).u32(0).text(name).zeros(1).seal(0, NOTIFY.INVAL_ENTRY));
+  }
+
+  private send(message: Message): void {
+    this.device.send(message.bytes, message.length);
+  }
+
+  private sendOffThread(message: Message): Promise<void> {
+    return this.device.sendOffThread(Buffer.from(message.bytes.subarray(0, message.length)));
+  }
+}

@@ -1,0 +1,66 @@
+import { once } from 'node:events';
+import http from 'node:http';
+import type { AddressInfo } from 'node:net';
+import { promisify } from 'node:util';
+import zlib from 'node:zlib';
+import Negotiator from 'negotiator';
+import type { Logger } from 'pino';
+import { CONTENT_TYPES, type Format } from './text-writer.js';
+
+const gzip = promisify(zlib.gzip);
+const MAX_CONNECTIONS = 256;
+/** In order of preference, where the client has none. */
+const OFFERS = new Map<string, Format>([
+  ['text/plain; version=0.0.4; charset=utf-8', 'prometheus'],
+  ['application/openmetrics-text; version=1.0.0; charset=utf-8', 'openmetrics'],
+  ['application/openmetrics-text; version=0.0.1; charset=utf-8', 'openmetrics'],
+]);
+
+export interface EndpointParts {
+  readonly scrape: (format: Format) => Promise<string>;
+  readonly healthy: () => boolean;
+  readonly log: Logger;
+}
+
+export interface Endpoint {
+  readonly url: string;
+  close(): void;
+}
+
+async function answer(request: http.IncomingMessage, response: http.ServerResponse, parts: EndpointParts): Promise<void> {
+  const send = (status: number, body: string | Buffer, headers: http.OutgoingHttpHeaders = {}) =>
+    void response.writeHead(status, { 'content-type': 'text/plain; charset=utf-8', 'content-length': Buffer.byteLength(body), ...headers }).end(body);
+  const [route] = (request.url ?? '').split('?');
+  if (route !== '/metrics' && route !== '/healthz') return send(404, 'not found: try /metrics or /healthz\n');
+  if (request.method !== 'GET' && request.method !== 'HEAD') return send(405, 'only GET and HEAD are served\n', { allow: 'GET, HEAD' });
+  if (!parts.healthy()) return send(503, 'not mounted\n');
+  if (route === '/healthz') return send(200, 'ok\n');
+
+  // Prometheus 3 adds an `escaping` parameter. Our names never need escaping, so any value suits.
+  const accept = request.headers.accept?.replace(/;\s*escaping=[^;,]*/g, '');
+  const negotiator = new Negotiator({ headers: { ...request.headers, accept } });
+  const format = OFFERS.get(negotiator.mediaType([...OFFERS.keys()]) ?? '') ?? 'prometheus';
+  const text = Buffer.from(await parts.scrape(format));
+  const headers = { 'content-type': CONTENT_TYPES[format], vary: 'Accept, Accept-Encoding' };
+  if (negotiator.encoding(['gzip', 'identity']) !== 'gzip') return send(200, text, headers);
+  send(200, await gzip(text, { level: zlib.constants.Z_BEST_SPEED, chunkSize: 256 << 10 }), { ...headers, 'content-encoding': 'gzip' });
+}
+
+export async function startEndpoint({ host, port }: { host: string; port: number }, parts: EndpointParts): Promise<Endpoint> {
+  const server = http.createServer({ headersTimeout: 10_000, requestTimeout: 10_000 }, (request, response) => {
+    answer(request, response, parts).catch((error: unknown) => {
+      parts.log.error({ err: error }, 'a scrape failed');
+      response.writeHead(500).end();
+    });
+  });
+  server.maxConnections = MAX_CONNECTIONS;
+  await once(server.listen(port, host), 'listening');
+  server.on('error', (error) => parts.log.error({ err: error }, 'the metrics endpoint failed to accept a connection'));
+  return {
+    url: `http://${host.includes(':') ? `[${host}]` : host}:${(server.address() as AddressInfo).port}/metrics`,
+    close() {
+      server.close();
+      server.closeAllConnections();
+    },
+  };
+}

@@ -1,0 +1,50 @@
+import type { Registry } from 'prom-client';
+import type { Board } from '../publish/board.js';
+import { guarded } from '../stats/generated-file.js';
+import type { Activity } from '../vfs/activity.js';
+import { SERVER } from '../vfs/attr.js';
+import { MetricError, OWN_PREFIX, singleSeries, type Family } from './model.js';
+import { parseMetrics } from './text-parser.js';
+import { blockOf, writeMetrics, type Format } from './text-writer.js';
+
+/** Short enough that a scrape still succeeds, without the application's metrics, while its event loop is blocked. */
+const APPLICATION_TIMEOUT_MS = 2000;
+
+/** Joins livefs's own metrics, the application's and the publications into one valid text. */
+export class Scraper {
+  private asking?: Promise<Family>;
+
+  constructor(
+    private readonly own: Registry,
+    private readonly board: Board,
+    private readonly activity: Activity,
+    private readonly application?: () => Promise<string>,
+  ) {}
+
+  async scrape(format: Format): Promise<string> {
+    const health = this.application && (await (this.asking ??= this.askApplication(this.application).finally(() => (this.asking = undefined))));
+    const own = [...parseMetrics(await this.own.metrics()), ...(health ? [health] : [])];
+    const { catalog } = this.board;
+    const isTaken = (name: string) => catalog.hasName(name) || own.some((family) => family.name === name);
+    return writeMetrics([...own.map(blockOf), ...catalog.blocks()], format, isTaken);
+  }
+
+  private async askApplication(ask: () => Promise<string>): Promise<Family> {
+    let families: Family[] | undefined;
+    try {
+      families = await guarded(this.board.shown('metrics'), APPLICATION_TIMEOUT_MS, 'EIO', "the application's registry", async () => parse(await ask()));
+    } catch (error) {
+      this.activity.failed(error, SERVER);
+    }
+    this.board.setApplicationMetrics(families?.filter(({ name }) => !name.startsWith(OWN_PREFIX)) ?? []);
+    return singleSeries(`${OWN_PREFIX}application_up`, 'gauge', "Whether the application's registry answered this scrape.", [], families ? 1 : 0);
+  }
+}
+
+function parse(text: string): Family[] {
+  try {
+    return parseMetrics(text);
+  } catch (error) {
+    throw error instanceof MetricError ? new Error(`line ${error.line}: ${error.message}`) : error;
+  }
+}

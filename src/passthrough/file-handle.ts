@@ -1,0 +1,173 @@
+import fs from 'node:fs';
+import { truncateInPlace } from '../rewrite/truncate.js';
+import type { Claim } from '../sharing/share-table.js';
+import { closeSoon, fdatasync, fsync, repoint, sizeOf, writeOffThread } from '../sys/io.js';
+import { withSize } from '../vfs/attr.js';
+import { fail } from '../vfs/errors.js';
+import { appends, reads, writes } from '../vfs/flags.js';
+import { after } from '../vfs/later.js';
+import type { Attr, Caller, IoMode, Later, LockRequest, Node, Transfer } from '../vfs/types.js';
+import { BaseHandle } from './base-handle.js';
+import type { LiveFile } from './live-file.js';
+import { dropSetId, SET_ID } from './set-id.js';
+
+/** From this size on a write leaves the serving thread, which the kernel might hold up to let the disk catch up. */
+export const LARGE_WRITE = 128 << 10;
+const SYNC_FLAGS = fs.constants.O_SYNC | fs.constants.O_DSYNC;
+
+/**
+ * What a rewrite means for the handle.
+ * - `reader`: it keeps the version it opened.
+ * - `appender` and `follower`: it carries on in the new version.
+ * - `writer`: it writes at offsets, so the new content is copied into its file.
+ */
+export type Role = 'reader' | 'appender' | 'follower' | 'writer';
+
+/** A view of the file as it stood when a rewrite began. It needs a node of its own, having its own size. */
+export interface Freeze {
+  readonly node: Node;
+  size?: number;
+}
+
+/** An open of the source file itself. */
+export class FileHandle extends BaseHandle {
+  readonly role: Role;
+  /** False once a rewrite has left it behind with the old content. */
+  current = true;
+  private readonly version: Node;
+
+  constructor(
+    file: LiveFile,
+    flags: number,
+    claim: Claim,
+    readonly fd: number,
+    readonly freeze?: Freeze,
+    follows = false,
+  ) {
+    super(file, flags, claim);
+    if (writes(flags)) this.role = appends(flags) ? 'appender' : 'writer';
+    else this.role = follows ? 'follower' : 'reader';
+    this.version = freeze?.node ?? file.inode.node;
+    file.handles.add(this);
+  }
+
+  get node(): Node {
+    return this.role === 'reader' ? this.version : this.file.inode.node;
+  }
+
+  get io(): IoMode {
+    return this.role === 'appender' || this.mandatory ? 'direct' : 'shared';
+  }
+
+  /**
+   * A descriptor that the kernel has cannot be taken back. A file with several names is rewritten
+   * by copying back, and its readers must then be moved to a copy of the old content.
+   */
+  get backing(): number | undefined {
+    const { mode, nlink } = this.file.inode;
+    const keepsOld = nlink > 1 && (mode & 0o222) !== 0;
+    return this.freeze || keepsOld || (this.role === 'writer' && mode & SET_ID) ? undefined : this.fd;
+  }
+
+  attr(): Attr {
+    const { source } = this.file;
+    const attr = source.attrOf(source.disk.spot(this.fd).stat());
+    const limit = this.freeze?.size;
+    return limit !== undefined && limit < attr.size ? withSize(attr, limit) : attr;
+  }
+
+  settled(): Later<void> {
+    return this.role === 'reader' ? undefined : this.file.settled();
+  }
+
+  override read(size: number, offset: number, transfer: Transfer): Later<Buffer> {
+    const limit = this.freeze?.size ?? Infinity;
+    return offset >= limit ? Buffer.alloc(0) : super.read(Math.min(size, limit - offset), offset, transfer);
+  }
+
+  write(data: Buffer, offset: number, transfer: Transfer): Later<number> {
+    const { file } = this;
+    const write = (): Later<number> => file.appendsPaused?.then(write) ?? this.writeNow(data, offset, transfer);
+    const written = this.role === 'writer' && file.busy ? file.inTurn(write) : write();
+    if (this.io === 'shared' || !(transfer.flags & SYNC_FLAGS)) return written;
+    // Only for cached writes does the kernel follow O_SYNC with an fsync of its own.
+    return after(written, (count) => this.fsync(false).then(() => count));
+  }
+
+  async fsync(dataOnly: boolean): Promise<void> {
+    await this.file.settled();
+    await (dataOnly ? fdatasync(this.fd) : fsync(this.fd));
+    await this.file.source.journal.syncSwaps();
+  }
+
+  resize(size: number, caller: Caller): Later<void> {
+    return this.file.inTurn(() => {
+      this.enforceLocks({ type: 'write', offset: size });
+      return truncateInPlace(this.file, this.fd, size, caller);
+    });
+  }
+
+  allocate(mode: number, offset: number, length: number, caller: Caller): Later<void> {
+    const { file } = this;
+    this.enforceLocks({ type: 'write', offset, length });
+    return file.inTurn(() => {
+      dropSetId(file.inode, this.fd, caller);
+      file.inode.generation++;
+      return file.source.disk.allocate?.(this.fd, mode, offset, length) ?? fail('EOPNOTSUPP');
+    });
+  }
+
+  seek(offset: number, to: 'data' | 'hole'): number {
+    const { size } = this.attr();
+    const found = offset < size ? (this.file.source.disk.seek?.(this.fd, offset, to) ?? (to === 'data' ? offset : size)) : size;
+    return offset >= size || (to === 'data' && found >= size) ? fail('ENXIO') : Math.min(found, size);
+  }
+
+  /** Whoever waits for a lock before reading wants what the last holder left, not what was there at the open. */
+  override lock(request: LockRequest, wait: boolean, caller: Caller): Later<void> {
+    return after(super.lock(request, wait, caller), () => {
+      const { file, freeze } = this;
+      if (!freeze || request.type === 'unlock' || (this.current && file.stages.size > 0)) return;
+      const fd = file.source.openAsServer(file.inode, fs.constants.O_RDONLY);
+      repoint(this.fd, fd);
+      fs.closeSync(fd);
+      [this.current, freeze.size] = [true, undefined];
+    });
+  }
+
+  override release(): void {
+    const { file } = this;
+    if (this.role === 'writer') file.inode.generation++;
+    file.handles.delete(this);
+    closeSoon(this.fd);
+    super.release();
+  }
+
+  /** True when it may change bytes anywhere at any time, unlike a program's redirected output. */
+  get writesAnywhere(): boolean {
+    return this.role === 'writer' && (reads(this.flags) || !(this.flags & (fs.constants.O_TRUNC | fs.constants.O_EXCL)));
+  }
+
+  private writeNow(data: Buffer, offset: number, transfer: Transfer): Later<number> {
+    const { file } = this;
+    const atEnd = appends(transfer.flags) && !transfer.paging;
+    if (atEnd && (this.role === 'writer' || this.mandatory || file.stages.size > 0)) {
+      offset = sizeOf(this.fd);
+      // If the file was cut short behind the mount, this append still has to be carried.
+      for (const stage of file.stages) stage.trail.offset = Math.min(stage.trail.offset, offset);
+    }
+    this.enforceLocks({ type: 'write', offset, length: data.length }, transfer);
+    dropSetId(file.inode, this.fd, transfer.caller);
+    if (this.role === 'writer') return data.length < LARGE_WRITE ? fs.writeSync(this.fd, data, 0, data.length, offset) : writeOffThread(this.fd, data, offset);
+    // Appends stay on this thread, so none is ever under way when a commit looks at the end of the file.
+    if (atEnd) return fs.writeSync(this.fd, data);
+    // Our descriptor appends whatever the offset, and the program has turned that off or uses mmap.
+    file.inode.generation++;
+    const fd = file.source.openAsServer(file.inode, fs.constants.O_WRONLY);
+    try {
+      return fs.writeSync(fd, data, 0, data.length, offset);
+    } finally {
+      fs.closeSync(fd);
+    }
+  }
+}

@@ -1,0 +1,124 @@
+import fs from 'node:fs';
+import { StageHandle } from '../rewrite/stage-handle.js';
+import type { Stage } from '../rewrite/stage.js';
+import { truncateInPlace } from '../rewrite/truncate.js';
+import { closeSoon } from '../sys/io.js';
+import { codeOf, fail } from '../vfs/errors.js';
+import { isFile, writes } from '../vfs/flags.js';
+import { after, interruptible, recovering } from '../vfs/later.js';
+import { CACHE_ALL, CACHE_ATTR, CACHE_NOTHING, type Attr, type AttrChange, type Caching, type Caller, type Handle, type Later } from '../vfs/types.js';
+import { BaseHandle } from './base-handle.js';
+import type { Inode } from './inode.js';
+import { admit, openFile, type OpenOptions } from './open.js';
+import { dropSetId, withoutSetId } from './set-id.js';
+import { SourceNode } from './source-node.js';
+
+const { O_WRONLY, O_NONBLOCK } = fs.constants;
+/** How often an open chases a name that keeps being replaced. */
+const CHASES = 8;
+
+/**
+ * One version of a regular file. The node is only a token, by which the kernel keeps the sizes and
+ * pages of versions apart: whatever is asked of an old one is answered by the file as it is now.
+ */
+export class FileNode extends SourceNode {
+  override get caching(): Caching {
+    const { inode } = this;
+    if (inode.node !== this || inode.live?.unsettled) return CACHE_NOTHING;
+    // A rewrite through one name cannot make the kernel forget the others.
+    return inode.nlink > 1 ? CACHE_ATTR : CACHE_ALL;
+  }
+
+  /** The rewrite that this node will be the result of. */
+  private get stage(): Stage | undefined {
+    for (const stage of this.inode.live?.stages ?? []) if (stage.node === this && stage.isUnpublished) return stage;
+    return undefined;
+  }
+
+  override getattr(caller?: Caller): Later<Attr> {
+    const settled = this.inode.live?.settled();
+    return after(caller ? interruptible(settled, caller) : settled, () => super.getattr());
+  }
+
+  open(flags: number, caller: Caller, options?: OpenOptions): Later<Handle> {
+    // Only /dev/stdout and its kin lead to a stage's node.
+    const { stage } = this;
+    if (stage?.isOpen) return StageHandle.join(stage, flags, caller);
+    return openCurrent(this.inode, flags, caller, options, CHASES);
+  }
+
+  override setattr(change: AttrChange, caller: Caller, handle?: Handle): Later<void> {
+    const { size, ...rest } = change;
+    if (size === undefined) return this.inTurn(() => this.setMetadata(rest, caller));
+    // Truncating moves mtime by itself, and needs no ownership for that.
+    if (rest.mtime === 'now') delete rest.mtime;
+    const resized = handle instanceof BaseHandle ? handle.resize(size, caller) : this.truncate(size, caller);
+    return after(resized, () => (Object.keys(rest).length > 0 ? this.setattr(rest, caller) : undefined));
+  }
+
+  override setxattr(name: string, value: Buffer, flags: number, caller: Caller): Later<void> {
+    return this.inTurn(() => super.setxattr(name, value, flags, caller));
+  }
+
+  override removexattr(name: string, caller: Caller): Later<void> {
+    return this.inTurn(() => super.removexattr(name, caller));
+  }
+
+  /** A change made through an old version's node is a change of the current one. */
+  private inTurn(job: () => Later<void>): Later<void> {
+    const { live } = this.inode;
+    if (!live) return job();
+    return live.inTurn(() => after(job(), () => (this.inode.node === this ? undefined : live.expireAttr())));
+  }
+
+  /** The kernel locks the file during this call, so waiting would keep its holder from closing it. */
+  private truncate(size: number, caller: Caller): Later<void> {
+    return admit(this.inode, O_WRONLY | O_NONBLOCK, caller, {}, (file, claim, fd) => {
+      if (file.source.rules.hasMandatoryLocks(file.inode)) file.enforceLocks({ type: 'write', offset: size });
+      return after(truncateInPlace(file, fd, size, caller), () => {
+        file.shares.release(claim);
+        closeSoon(fd);
+      });
+    });
+  }
+
+  /** Owner and mode go to the file at once, and a swap copies them. Times must also survive the commit. */
+  private setMetadata(change: AttrChange, caller: Caller): Later<void> {
+    if (this.dropsSetIdForWriter(change, caller)) return undefined;
+    const { atime, mtime, ...rest } = change;
+    const { stage } = this;
+    if (!stage) void super.setattr(change, caller);
+    else if (Object.keys(rest).length > 0) void super.setattr(rest, caller);
+    for (const staged of stage ? [stage] : (this.inode.live?.stages ?? [])) staged.noteMetadata(change);
+    return undefined;
+  }
+
+  /** Before a write, the kernel asks in the writer's name to drop set-id bits, although it need not own the file. */
+  private dropsSetIdForWriter(change: AttrChange, caller: Caller): boolean {
+    const { inode } = this;
+    const { mode, ...rest } = change;
+    const dropped = withoutSetId(inode.mode);
+    if (caller.uid === 0 || Object.keys(rest).length > 0 || dropped === (inode.mode & 0o7777) || (mode ?? dropped) !== dropped) return false;
+    const writer = [...(inode.live?.handles ?? [])].find((handle) => writes(handle.flags));
+    if (writer) dropSetId(inode, writer.fd, caller);
+    return (writer !== undefined && (inode.mode & 0o7777) === dropped) || (mode === undefined && this.stage !== undefined);
+  }
+}
+
+/**
+ * Opens the file, or whatever has taken its name since the kernel looked. Sending the kernel back
+ * to look again would not do: it does that once, and a busy name is replaced again meanwhile.
+ */
+function openCurrent(inode: Inode, flags: number, caller: Caller, options: OpenOptions | undefined, chases: number): Later<Handle> {
+  return recovering<Handle>(
+    () => openFile(inode, flags, caller, options),
+    (error) => {
+      const link = inode.links[0] ?? inode.remains?.link;
+      if (codeOf(error) !== 'ESTALE' || !link || chases === 0 || inode.live?.descriptor() !== undefined) throw error;
+      const { source } = inode;
+      const stat = source.at(link.parent, (folder) => source.as(caller, () => folder.statOf(link.name)));
+      if (!stat || !isFile(stat.mode)) fail('ESTALE');
+      return openCurrent(source.adopt(link.parent, link.name, stat), flags, caller, options, chases - 1);
+    },
+  );
+}

@@ -1,0 +1,205 @@
+import fs from 'node:fs';
+import { isJournalName } from '../rewrite/journal.js';
+import { DELETE, EVERYTHING } from '../sharing/modes.js';
+import { Claim } from '../sharing/share-table.js';
+import type { Folder, Stat } from '../sys/disk.js';
+import { closeSoon, LARGE_FILE, syncFolder, withUmask } from '../sys/io.js';
+import { attempt, codeOf, fail, Refusal } from '../vfs/errors.js';
+import { isFile, isFolder } from '../vfs/flags.js';
+import { after, ensuring } from '../vfs/later.js';
+import { joinPath } from '../vfs/names.js';
+import { RENAME_EXCHANGE, type Caller, type Entry, type Handle, type Later, type Listing, type NewMode, type Node } from '../vfs/types.js';
+import { FileHandle } from './file-handle.js';
+import type { Inode, Link } from './inode.js';
+import { LiveFile } from './live-file.js';
+import { descriptorFlags, newClaim } from './open.js';
+import { SourceNode } from './source-node.js';
+
+const { O_RDONLY, O_CREAT, O_EXCL, O_NONBLOCK } = fs.constants;
+
+/** Names that are not in the source, and are never listed. */
+export interface Overlay {
+  /** At the top of the mount. These hide real files. */
+  readonly top: ReadonlyMap<string, Node>;
+  /** Asked when a folder has no such name. */
+  missing(folder: Inode, name: string, caller: Caller): Later<Entry | undefined>;
+}
+
+export class FolderNode extends SourceNode {
+  constructor(
+    inode: Inode,
+    private readonly overlay: Overlay,
+  ) {
+    super(inode);
+  }
+
+  lookup(name: string, caller: Caller): Later<Entry | undefined> {
+    const { inode } = this;
+    const node = inode === inode.source.root ? this.overlay.top.get(name) : undefined;
+    if (node) return after(node.getattr(caller), (attr) => ({ node, attr }));
+    if (isJournalName(name)) return undefined;
+    const stat = this.inFolder(caller, (folder) => folder.statOf(name));
+    return stat ? inode.source.entry(inode, name, stat) : this.overlay.missing(inode, name, caller);
+  }
+
+  opendir(caller: Caller): Listing {
+    const { source } = this.inode;
+    const reader = this.inFolder(caller, (folder) => folder.read());
+    return {
+      rewind: () => reader.rewind(),
+      close: () => reader.close(),
+      next: () => {
+        for (;;) {
+          const batch = reader.next();
+          const shown = batch.filter(({ name }) => !this.isReserved(name));
+          if (shown.length > 0 || batch.length === 0) return shown;
+        }
+      },
+      entries: (names, asking) =>
+        source.as(asking, () =>
+          names.map((name) =>
+            attempt(() => {
+              const stat = reader.folder.statOf(name);
+              return stat && source.entry(this.inode, name, stat);
+            }),
+          ),
+        ),
+      sync: async () => {
+        await syncFolder(reader.folder);
+        await source.journal.syncSwaps();
+      },
+    };
+  }
+
+  create(name: string, flags: number, { mode, umask }: NewMode, caller: Caller): Later<Handle> {
+    this.checkNewName(name);
+    const { source } = this.inode;
+    let fd: number;
+    try {
+      fd = this.inFolder(caller, (folder) => withUmask(umask, () => folder.open(name, descriptorFlags(flags) | O_CREAT | O_EXCL, mode & 0o7777)));
+    } catch (error) {
+      if (codeOf(error) !== 'EEXIST' || flags & O_EXCL) throw error;
+      // It was made behind the mount since the kernel looked.
+      return after(this.lookup(name, caller), (entry) => entry?.node.open?.(flags | O_NONBLOCK, caller) ?? fail('ESTALE'));
+    }
+    const inode = source.adopt(this.inode, name, source.disk.spot(fd).stat());
+    return LiveFile.using(inode, (file) => {
+      const claim = newClaim(inode, flags, caller);
+      file.shares.tryClaim(claim);
+      return new FileHandle(file, flags, claim, fd);
+    });
+  }
+
+  mknod(name: string, { mode, umask }: NewMode, rdev: number, caller: Caller): Entry {
+    return this.make(name, caller, (folder) => withUmask(umask, () => folder.mknod(name, mode, rdev)));
+  }
+
+  mkdir(name: string, { mode, umask }: NewMode, caller: Caller): Entry {
+    return this.make(name, caller, (folder) => withUmask(umask, () => folder.mkdir(name, mode & 0o7777)));
+  }
+
+  symlink(name: string, target: string, caller: Caller): Entry {
+    return this.make(name, caller, (folder) => folder.symlink(name, target));
+  }
+
+  link(name: string, existing: Node, caller: Caller): Later<Entry> {
+    if (!(existing instanceof SourceNode)) fail('EXDEV');
+    const { inode } = existing;
+    const link = () => inode.source.at(inode, (spot) => this.make(name, caller, (folder) => spot.linkInto(folder, name)));
+    return inode.live ? inode.live.inTurn(link) : link();
+  }
+
+  unlink(name: string, caller: Caller): Later<void> {
+    return this.deleting([{ parent: this.inode, name }], caller, () => this.remove('unlink', name, caller));
+  }
+
+  rmdir(name: string, caller: Caller): void {
+    this.remove('rmdir', name, caller);
+  }
+
+  rename(name: string, to: Node, newName: string, flags: number, caller: Caller): Later<void> {
+    if (!(to instanceof FolderNode)) fail('EXDEV');
+    this.checkNewName(name);
+    to.checkNewName(newName);
+    const { source } = this.inode;
+    const [origin, target] = [{ parent: this.inode, name }, { parent: to.inode, name: newName }];
+    const rename = (from: Folder, into: Folder) => {
+      const [moved, replaced] = [from.statOf(name), into.statOf(newName)];
+      const same = moved?.ino === replaced?.ino && moved?.dev === replaced?.dev;
+      freeingLater(into, newName, replaced, () => source.as(caller, () => from.rename(name, into, newName, flags)));
+      if (same) return;
+      if (flags & RENAME_EXCHANGE) move(source.table.find(replaced), target, origin);
+      else source.unlinked(to.inode, newName, replaced);
+      move(source.table.find(moved), origin, target);
+    };
+    return this.deleting([origin, target], caller, () =>
+      source.at(this.inode, (from) => (to === this ? rename(from, from) : source.at(to.inode, (into) => rename(from, into)))),
+    );
+  }
+
+  private inFolder<T>(caller: Caller, action: (folder: Folder) => T): T {
+    const { source } = this.inode;
+    return source.at(this.inode, (folder) => source.as(caller, () => action(folder)));
+  }
+
+  private isReserved(name: string): boolean {
+    return isJournalName(name) || (this.inode === this.inode.source.root && this.overlay.top.has(name));
+  }
+
+  private checkNewName(name: string): void {
+    if (this.isReserved(name)) throw new Refusal('EPERM', joinPath(this.inode.path(), name), 'livefs keeps this name for itself');
+  }
+
+  private make(name: string, caller: Caller, action: (folder: Folder) => void): Entry {
+    this.checkNewName(name);
+    return this.inFolder(caller, (folder) => {
+      action(folder);
+      return this.inode.source.entry(this.inode, name, folder.statOf(name) ?? fail('ENOENT'));
+    });
+  }
+
+  private remove(kind: 'unlink' | 'rmdir', name: string, caller: Caller): void {
+    this.checkNewName(name);
+    const { source } = this.inode;
+    source.at(this.inode, (folder) => {
+      const stat = folder.statOf(name);
+      freeingLater(folder, name, stat, () => source.as(caller, () => folder[kind](name)));
+      source.unlinked(this.inode, name, stat);
+    });
+  }
+
+  /**
+   * Runs `action` with delete access to the files under `links`, after their commits: a file that
+   * was written, closed and then renamed must never be found under its new name with its old content.
+   */
+  private deleting(links: Link[], caller: Caller, action: () => void): Later<void> {
+    const { source } = this.inode;
+    if (source.files.size === 0) return action();
+    const found = links.map(({ parent, name }) => source.table.find(source.at(parent, (folder) => folder.statOf(name))));
+    const guard = (next: () => Later<void>, inode: Inode | undefined) => () => {
+      if (!inode?.live) return next();
+      return LiveFile.using(inode, (file) => {
+        const claim = new Claim(DELETE, EVERYTHING, caller);
+        return after(file.shares.claim(claim, 0, caller), () => ensuring(() => file.inTurn(next), () => file.shares.release(claim)));
+      });
+    };
+    return [...new Set(found)].reduce(guard, action)();
+  }
+}
+
+function move(inode: Inode | undefined, from: Link, to: Link): void {
+  if (!inode) return;
+  inode.removeLink(from.parent, from.name);
+  inode.addLink(to.parent, to.name, isFolder(inode.mode));
+}
+
+/** Holds a large file across the removal of its name, so that its blocks are freed off this thread. */
+function freeingLater(folder: Folder, name: string, stat: Stat | undefined, remove: () => void): void {
+  const large = stat && isFile(stat.mode) && stat.size > LARGE_FILE;
+  const fd = large ? attempt(() => folder.open(name, O_RDONLY | O_NONBLOCK)) : undefined;
+  try {
+    remove();
+  } finally {
+    if (fd !== undefined) closeSoon(fd);
+  }
+}

@@ -1,0 +1,40 @@
+import type { Stat } from '../sys/disk.js';
+import type { Inode } from './inode.js';
+
+const DEVICE_SHIFT = 52n;
+
+/**
+ * Finds the Inode for a `stat`, so that all names of a file share one. It holds them weakly: an
+ * Inode lives while the kernel caches it, it is open, or it is the folder of one that lives.
+ */
+export class InodeTable {
+  private readonly inodes = new Map<bigint, WeakRef<Inode>>();
+  private readonly devices = new Map<number, bigint>();
+  private readonly reaper = new FinalizationRegistry<bigint>((number) => {
+    if (!this.inodes.get(number)?.deref()) this.inodes.delete(number);
+  });
+
+  /** The mount is one device, so the files of further devices under the source get their own numbers. */
+  numberOf({ dev, ino }: { dev: number; ino: bigint }): bigint {
+    let mark = this.devices.get(dev);
+    if (mark === undefined) this.devices.set(dev, (mark = BigInt(this.devices.size) << DEVICE_SHIFT));
+    return mark === 0n ? ino : ino ^ mark;
+  }
+
+  find(stat: Stat | undefined): Inode | undefined {
+    const inode = stat && this.inodes.get(this.numberOf(stat))?.deref();
+    return stat && inode?.is(stat) ? inode : undefined;
+  }
+
+  add(inode: Inode): void {
+    const number = this.numberOf(inode);
+    this.inodes.set(number, new WeakRef(inode));
+    this.reaper.register(inode, number, inode);
+  }
+
+  remove(inode: Inode): void {
+    const number = this.numberOf(inode);
+    if (this.inodes.get(number)?.deref() === inode) this.inodes.delete(number);
+    this.reaper.unregister(inode);
+  }
+}

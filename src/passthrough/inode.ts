@@ -1,0 +1,79 @@
+import type { Stat } from '../sys/disk.js';
+import { typeOf } from '../vfs/flags.js';
+import { joinPath } from '../vfs/names.js';
+import type { Node } from '../vfs/types.js';
+import type { LiveFile } from './live-file.js';
+import type { Source } from './source.js';
+
+export interface Link {
+  readonly parent: Inode;
+  readonly name: string;
+}
+
+/**
+ * The identity of something in the source, and the names it was last seen under. It holds no
+ * descriptor. A rewrite that swaps in a new file keeps the Inode, and changes its number.
+ */
+export class Inode {
+  dev!: number;
+  ino!: bigint;
+  birth!: bigint;
+  /** As last seen. */
+  mode!: number;
+  nlink!: number;
+  /** The most recently seen comes first. */
+  links: Link[] = [];
+  /** What is remembered of it once its last name was removed through the mount. */
+  remains?: { stat: Stat; link: Link };
+  /** The node that lookups give. A regular file gets a new one with each rewrite. */
+  node!: Node;
+  /** Present while it is open. */
+  live?: LiveFile;
+  /** Rises whenever bytes may have changed in place, other than by appending. */
+  generation = 0;
+
+  constructor(
+    readonly source: Source,
+    stat: Stat,
+  ) {
+    this.become(stat);
+  }
+
+  become(stat: Stat): void {
+    ({ dev: this.dev, ino: this.ino, birth: this.birth, mode: this.mode, nlink: this.nlink } = stat);
+  }
+
+  is(stat: Stat): boolean {
+    return stat.ino === this.ino && stat.dev === this.dev && stat.birth === this.birth && typeOf(stat.mode) === typeOf(this.mode);
+  }
+
+  /** Where it is, or was, relative to the source. */
+  path(): string {
+    const link = this.links[0] ?? this.remains?.link;
+    return link ? pathOf(link) : '';
+  }
+
+  paths(): string[] {
+    return this.links.length > 1 ? this.links.map(pathOf) : [this.path()];
+  }
+
+  isWithin(folder: Inode): boolean {
+    return this === folder || (this.links[0]?.parent.isWithin(folder) ?? false);
+  }
+
+  addLink(parent: Inode, name: string, only: boolean): void {
+    const [first] = this.links;
+    this.remains = undefined;
+    if (first?.parent === parent && first.name === name && (!only || this.links.length === 1)) return;
+    this.removeLink(parent, name);
+    this.links = only ? [{ parent, name }] : [{ parent, name }, ...this.links];
+  }
+
+  removeLink(parent: Inode, name: string): void {
+    this.links = this.links.filter((link) => link.parent !== parent || link.name !== name);
+  }
+}
+
+export function pathOf({ parent, name }: Link): string {
+  return joinPath(parent.path(), name);
+}

@@ -1,0 +1,50 @@
+import { EVERYTHING, shareUnder, type ShareMode } from '../sharing/modes.js';
+import { GlobRules } from '../vfs/globs.js';
+import type { Inode } from './inode.js';
+
+export interface RuleSettings {
+  readonly share: readonly (readonly [string, ShareMode])[];
+  readonly shareWait: number;
+  readonly mandatoryLocks: readonly string[];
+  readonly inPlace: readonly string[];
+  readonly allowOther: boolean;
+  readonly readOnly: boolean;
+}
+
+export const IN_PLACE_BY_DEFAULT = ['*.log', '*.out', '*.pid', '*.lock'];
+
+/** The mount's options, as they apply to one file. A file with several names obeys the rules of each. */
+export class Rules {
+  readonly shareWait: number;
+  readonly impersonate: boolean;
+  readonly readOnly: boolean;
+  private readonly share: GlobRules<ShareMode>;
+  private readonly mandatory: GlobRules<boolean>;
+  private readonly inPlace: GlobRules<boolean>;
+
+  constructor(
+    settings: RuleSettings,
+    /** What the driver lets features rely on. */
+    readonly driver: { readonly rewrites: boolean; readonly shareModes: boolean },
+  ) {
+    this.shareWait = settings.shareWait;
+    this.impersonate = settings.allowOther;
+    this.readOnly = settings.readOnly;
+    this.share = new GlobRules(settings.share);
+    this.mandatory = GlobRules.switches(settings.mandatoryLocks);
+    this.inPlace = GlobRules.switches([...IN_PLACE_BY_DEFAULT, ...settings.inPlace]);
+  }
+
+  shareFor(inode: Inode, access: number): number {
+    if (this.share.empty) return EVERYTHING;
+    return shareUnder(inode.paths().map((path) => this.share.find(path) ?? 'open'), access);
+  }
+
+  hasMandatoryLocks(inode: Inode): boolean {
+    return !this.mandatory.empty && inode.paths().some((path) => this.mandatory.find(path));
+  }
+
+  isStaged(inode: Inode): boolean {
+    return this.driver.rewrites && !this.inPlace.find(inode.path());
+  }
+}

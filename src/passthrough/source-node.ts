@@ -1,0 +1,77 @@
+/** What files, folders, symlinks and special files of the source have in common: metadata. */
+import type { Spot, Stat } from '../sys/disk.js';
+import { codeOf } from '../vfs/errors.js';
+import { CACHE_ALL, type Attr, type AttrChange, type Caching, type Caller, type Later, type Node, type Usage } from '../vfs/types.js';
+import type { Inode } from './inode.js';
+
+const UNCHANGED = -1;
+
+export class SourceNode implements Node {
+  constructor(readonly inode: Inode) {}
+
+  get caching(): Caching {
+    return CACHE_ALL;
+  }
+
+  get identity(): object {
+    return this.inode;
+  }
+
+  getattr(): Later<Attr> {
+    const { inode } = this;
+    try {
+      return inode.source.at(inode, (_, stat) => inode.source.attrOf(stat));
+    } catch (error) {
+      // A removed folder may be someone's working directory, and a removed pipe may be open.
+      if (inode.remains && codeOf(error)) return inode.source.attrOf(inode.remains.stat);
+      throw error;
+    }
+  }
+
+  setattr(change: AttrChange, caller: Caller): Later<void> {
+    const { uid = UNCHANGED, gid = UNCHANGED, mode, atime, mtime } = change;
+    this.asCaller(caller, (spot) => {
+      // chown(-1, -1) arrives as a change of nothing.
+      if (uid !== UNCHANGED || gid !== UNCHANGED || Object.keys(change).length === 0) spot.chown(uid, gid);
+      if (mode !== undefined) spot.chmod(mode);
+      if (atime !== undefined || mtime !== undefined) spot.utimes(atime, mtime);
+    });
+    if (mode !== undefined) this.inode.mode = (this.inode.mode & ~0o7777) | mode;
+    return undefined;
+  }
+
+  access(mask: number, caller: Caller): void {
+    this.asCaller(caller, (spot) => spot.access(mask));
+  }
+
+  statfs(): Usage {
+    const { source } = this.inode;
+    return source.at(this.inode.nlink === 0 ? source.root : this.inode, (spot) => spot.statfs());
+  }
+
+  readlink(): string {
+    return this.inode.source.at(this.inode, (spot) => spot.readlink());
+  }
+
+  getxattr(name: string, caller: Caller): Buffer | undefined {
+    return this.asCaller(caller, (spot) => spot.getxattr(name));
+  }
+
+  /** Acting as the caller leaves livefs the right to see trusted attributes, which the caller lacks. */
+  listxattr(caller: Caller): string[] {
+    return this.asCaller(caller, (spot) => spot.listxattr()).filter((name) => caller.uid === 0 || !name.startsWith('trusted.'));
+  }
+
+  setxattr(name: string, value: Buffer, flags: number, caller: Caller): Later<void> {
+    return this.asCaller(caller, (spot) => spot.setxattr(name, value, flags));
+  }
+
+  removexattr(name: string, caller: Caller): Later<void> {
+    return this.asCaller(caller, (spot) => spot.removexattr(name));
+  }
+
+  protected asCaller<T>(caller: Caller, action: (spot: Spot, stat: Stat) => T): T {
+    const { source } = this.inode;
+    return source.at(this.inode, (spot, stat) => source.as(caller, () => action(spot, stat)));
+  }
+}

@@ -1,0 +1,194 @@
+/**
+ * The tree that is passed through, and the one way from an Inode to the thing itself.
+ *
+ * No descriptor is kept for an Inode. Each call walks down from the top, following no symlink, and
+ * checks that it arrived at the same inode; only the last step is taken with the caller's rights.
+ * So whatever is renamed or planted in the source, a call acts on the file that the kernel checked.
+ */
+import { closeSync, constants, realpathSync } from 'node:fs';
+import type { Journal } from '../rewrite/journal.js';
+import { RewriteStats } from '../rewrite/stats.js';
+import type { LockContext } from '../sharing/lock-table.js';
+import { WaitStats } from '../sharing/waits.js';
+import type { Disk, Folder, Identity, Spot, Stat } from '../sys/disk.js';
+import type { Activity } from '../vfs/activity.js';
+import { SERVER } from '../vfs/attr.js';
+import { attempt, codeOf, fail } from '../vfs/errors.js';
+import { isFolder } from '../vfs/flags.js';
+import type { Attr, Entry, Node, Notifier } from '../vfs/types.js';
+import { InodeTable } from './inode-table.js';
+import { Inode, pathOf, type Link } from './inode.js';
+import type { LiveFile } from './live-file.js';
+import type { Rules } from './rules.js';
+
+export interface SourceParts {
+  readonly path: string;
+  readonly disk: Disk;
+  readonly rules: Rules;
+  readonly journal: Journal;
+  readonly activity: Activity;
+  readonly notifier: Notifier;
+  readonly makeNode: (inode: Inode) => Node;
+}
+
+/** Errors that mean a path no longer leads where it did. */
+const MOVED = new Set(['ENOENT', 'ENOTDIR', 'ELOOP', 'ESTALE', 'ENXIO', 'EISDIR']);
+
+export class Source {
+  readonly disk: Disk;
+  readonly rules: Rules;
+  readonly journal: Journal;
+  readonly activity: Activity;
+  readonly notifier: Notifier;
+  readonly root: Inode;
+  readonly table = new InodeTable();
+  /** The files that are open or being committed. */
+  readonly files = new Set<LiveFile>();
+  readonly shareStats = new WaitStats();
+  readonly lockContext: LockContext = { stats: new WaitStats(), blocked: new Map() };
+  readonly rewriteStats = new RewriteStats();
+  private top: Folder;
+
+  constructor(private readonly parts: SourceParts) {
+    ({ disk: this.disk, rules: this.rules, journal: this.journal, activity: this.activity, notifier: this.notifier } = parts);
+    this.top = this.disk.top(parts.path);
+    this.root = this.newInode(this.top.stat());
+  }
+
+  as<T>(who: Identity, action: () => T): T {
+    return this.rules.impersonate ? this.disk.actAs(who, action) : action();
+  }
+
+  attrOf(stat: Stat): Attr {
+    const ino = this.table.numberOf(stat);
+    return ino === stat.ino ? stat : { ...stat, ino };
+  }
+
+  /** Notes that `name` in `parent` is the file that `stat` describes. */
+  adopt(parent: Inode, name: string, stat: Stat): Inode {
+    const inode = this.table.find(stat) ?? this.newInode(stat);
+    if (isFolder(stat.mode) && parent.isWithin(inode)) fail('ELOOP');
+    inode.become(stat);
+    inode.addLink(parent, name, isFolder(stat.mode) || stat.nlink === 1);
+    return inode;
+  }
+
+  entry(parent: Inode, name: string, stat: Stat): Entry {
+    const inode = this.adopt(parent, name, stat);
+    return { node: inode.live?.incoming ?? inode.node, attr: this.attrOf(stat) };
+  }
+
+  /** Notes that a name was removed through the mount. `stat` is from just before. */
+  unlinked(parent: Inode, name: string, stat: Stat | undefined): void {
+    const inode = this.table.find(stat);
+    if (!stat || !inode) return;
+    inode.removeLink(parent, name);
+    inode.nlink = isFolder(stat.mode) ? 0 : stat.nlink - 1;
+    if (inode.links.length === 0) inode.remains = { stat: { ...stat, nlink: inode.nlink }, link: { parent, name } };
+    if (inode.nlink === 0) this.table.remove(inode);
+  }
+
+  /** Runs `action` on the thing itself. Fails with ESTALE when it cannot be found any more. */
+  at<T>(inode: Inode, action: (spot: Folder, stat: Stat) => T): T {
+    const [spot, stat] = this.reach(inode);
+    try {
+      inode.mode = stat.mode;
+      return action(spot, stat);
+    } finally {
+      spot.close();
+    }
+  }
+
+  /** The first of its names that still leads to it. */
+  linkOf(inode: Inode): Link | undefined {
+    return inode.links.find(({ parent, name }) => {
+      const stat = attempt(() => this.at(parent, (folder) => folder.statOf(name)));
+      return stat && inode.is(stat);
+    });
+  }
+
+  /** Opens a regular file by name with the caller's rights. Gives undefined when no name leads to it. */
+  openByName(inode: Inode, flags: number, who: Identity): [fd: number, stat: Stat] | undefined {
+    for (const { parent, name } of inode.links) {
+      // If a pipe has taken the name, opening it must not block.
+      const fd = unlessMoved(() => this.at(parent, (folder) => this.as(who, () => folder.open(name, flags | constants.O_NONBLOCK))));
+      if (fd === undefined) continue;
+      const stat = attempt(() => this.disk.spot(fd).stat());
+      if (stat && inode.is(stat)) {
+        inode.become(stat);
+        return [fd, stat];
+      }
+      closeSync(fd);
+    }
+    return undefined;
+  }
+
+  /** Opens a regular file for livefs's own work, on behalf of someone whose right was checked at their open. */
+  openAsServer(inode: Inode, flags: number): number {
+    return this.at(inode, (spot, stat) => reopenAsOwner(spot, stat, flags));
+  }
+
+  /** A further node for a regular file: each version of its content has its own. */
+  newVersion(inode: Inode): Node {
+    return this.parts.makeNode(inode);
+  }
+
+  private newInode(stat: Stat): Inode {
+    const inode = new Inode(this, stat);
+    inode.node = this.parts.makeNode(inode);
+    this.table.add(inode);
+    return inode;
+  }
+
+  private reach(inode: Inode): [Folder, Stat] {
+    if (inode === this.root) return this.reachTop();
+    const open = inode.live?.descriptor();
+    for (const link of inode.links) {
+      const go = () => this.disk.reach(this.top, pathOf(link));
+      const spot = open === undefined ? unlessMoved(go) : attempt(go);
+      const stat = spot && attempt(() => spot.stat());
+      if (stat && inode.is(stat)) return [spot, stat];
+      spot?.close();
+    }
+    // Only regular files are ever open, and nobody asks those what only a folder can answer.
+    const spot = this.disk.spot(open ?? fail(inode.nlink === 0 ? 'ENOENT' : 'ESTALE')) as Folder;
+    return [spot, spot.stat()];
+  }
+
+  /** A source that was removed and made again is taken up again, unless a symlink now leads there. */
+  private reachTop(): [Folder, Stat] {
+    let stat = this.top.stat();
+    const { path } = this.parts;
+    if (stat.nlink === 0 && attempt(() => realpathSync.native(path)) === path) {
+      const removed = this.top;
+      this.top = this.disk.top(path);
+      removed.close();
+      this.root.become((stat = this.top.stat()));
+    }
+    return [this.disk.reach(this.top, ''), stat];
+  }
+}
+
+function unlessMoved<T>(action: () => T): T | undefined {
+  try {
+    return action();
+  } catch (error) {
+    if (MOVED.has(codeOf(error) ?? '')) return undefined;
+    throw error;
+  }
+}
+
+/** A descriptor outlives a chmod, so work on its behalf must too. An owner can always let itself in. */
+export function reopenAsOwner(spot: Spot, stat: Stat, flags: number): number {
+  try {
+    return spot.reopen(flags);
+  } catch (error) {
+    if (codeOf(error) !== 'EACCES' || stat.uid !== SERVER.uid) throw error;
+  }
+  spot.chmod((stat.mode & 0o7777) | 0o600);
+  try {
+    return spot.reopen(flags);
+  } finally {
+    spot.chmod(stat.mode & 0o7777);
+  }
+}

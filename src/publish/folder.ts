@@ -1,0 +1,122 @@
+import { constants } from 'node:fs';
+import { MemoryFolder } from '../stats/folder.js';
+import { newAttr } from '../vfs/attr.js';
+import { fail } from '../vfs/errors.js';
+import { isFile } from '../vfs/flags.js';
+import { after, undoing } from '../vfs/later.js';
+import { joinPath } from '../vfs/names.js';
+import { permits } from '../vfs/permissions.js';
+import { CACHE_NOTHING, RENAME_NOREPLACE } from '../vfs/types.js';
+import type { Attr, AttrChange, Caller, Entry, Handle, Later, NewMode, Node } from '../vfs/types.js';
+import type { Board } from './board.js';
+import { CounterFile } from './counter.js';
+import { Textfile, Value } from './document.js';
+import { changeAttr, owns } from './owned.js';
+import { Publication } from './publication.js';
+import { StreamFile } from './stream.js';
+
+const { S_IFDIR, S_IFREG, O_EXCL, O_WRONLY, W_OK } = constants;
+const NAME_MAX = 255;
+
+type Kind = new (board: Board, folder: PublicationFolder, name: string, attr: Attr) => Publication;
+
+/** A folder in which anyone who may write to it publishes. Only its owner, or root, removes or renames a publication. */
+export class PublicationFolder extends MemoryFolder<Publication | PublicationFolder> {
+  override readonly caching = CACHE_NOTHING;
+  gone = false;
+
+  constructor(
+    private readonly board: Board,
+    private readonly kind: Kind,
+    /** Where it is in the stats tree. */
+    readonly location: string,
+    attr = newAttr(S_IFDIR | 0o1777),
+  ) {
+    super(attr);
+  }
+
+  setattr(change: AttrChange, caller: Caller): void {
+    changeAttr(this.attr, change, caller);
+  }
+
+  /** Whatever the umask, others cannot write to a publication until its owner allows it with chmod. */
+  create(name: string, flags: number, { mode, umask }: NewMode, caller: Caller): Later<Handle> {
+    const existing = this.children.get(name);
+    if (existing) return existing instanceof Publication && !(flags & O_EXCL) ? existing.open(flags, caller) : fail('EEXIST');
+    this.admit(name, caller);
+    const publication = new this.kind(this.board, this, name, newAttr(S_IFREG | (mode & ~umask & 0o755), caller));
+    this.set(name, publication);
+    return undoing(() => publication.created(flags, caller), () => publication.remove());
+  }
+
+  mknod(name: string, mode: NewMode, _rdev: number, caller: Caller): Later<Entry> {
+    if (!isFile(mode.mode)) fail('EPERM');
+    return after(this.create(name, O_WRONLY | O_EXCL, mode, caller), (handle) => {
+      handle.release();
+      return { node: handle.node, attr: handle.attr() };
+    });
+  }
+
+  mkdir(name: string, { mode, umask }: NewMode, caller: Caller): Entry {
+    if (this.children.has(name)) fail('EEXIST');
+    this.admit(name, caller);
+    const attr = newAttr(S_IFDIR | (mode & ~umask & 0o1777), caller);
+    const node = new PublicationFolder(this.board, this.kind, joinPath(this.location, name), attr);
+    this.set(name, node);
+    return { node, attr };
+  }
+
+  unlink(name: string, caller: Caller): void {
+    this.publication(name, caller).remove();
+  }
+
+  rmdir(name: string, caller: Caller): void {
+    const folder = this.owned(name, caller);
+    if (!(folder instanceof PublicationFolder)) fail('ENOTDIR');
+    if (folder.children.size > 0) fail('ENOTEMPTY');
+    folder.gone = true;
+    this.set(name, undefined);
+    this.board.files--;
+  }
+
+  /** EXDEV makes `mv` copy, which checks each file under its new name. */
+  rename(name: string, to: Node, newName: string, flags: number, caller: Caller): void {
+    const moved = this.owned(name, caller);
+    if (!(to instanceof PublicationFolder) || to.kind !== this.kind || !(moved instanceof Publication)) fail('EXDEV');
+    if (flags & ~RENAME_NOREPLACE) fail('EINVAL');
+    to.checkNewName(newName, caller);
+    const replaced = to.children.has(newName) ? to.publication(newName, caller) : undefined;
+    if (replaced && flags) fail('EEXIST');
+    if (replaced !== moved) moved.move(to, newName, replaced, caller);
+  }
+
+  protected override isListed(child: Publication | PublicationFolder): boolean {
+    return !(child instanceof Publication && child.blank);
+  }
+
+  private checkNewName(name: string, caller: Caller): void {
+    if (this.gone) fail('ENOENT');
+    if (name.length > NAME_MAX) fail('ENAMETOOLONG');
+    if (!permits(this.attr, W_OK, caller)) fail('EACCES');
+  }
+
+  private admit(name: string, caller: Caller): void {
+    this.checkNewName(name, caller);
+    this.board.countFile(joinPath(this.location, name));
+  }
+
+  private owned(name: string, caller: Caller): Publication | PublicationFolder {
+    const child = this.children.get(name) ?? fail('ENOENT');
+    return owns(child.getattr(), caller) ? child : fail('EPERM');
+  }
+
+  private publication(name: string, caller: Caller): Publication {
+    const child = this.owned(name, caller);
+    return child instanceof Publication ? child : fail('EISDIR');
+  }
+}
+
+export function publicationFolders(board: Board): PublicationFolder[] {
+  const kinds = { values: Value, counters: CounterFile, textfile: Textfile, streams: StreamFile };
+  return Object.entries(kinds).map(([name, kind]) => new PublicationFolder(board, kind, name));
+}

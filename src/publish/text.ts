@@ -1,0 +1,29 @@
+/** Reading what publishers write, in the forms that their tools save it. */
+import { isUtf8 } from 'node:buffer';
+import { MetricError, parseNumber, quote } from '../metrics/model.js';
+
+export function utf16Order(bytes: Buffer): 'utf-16le' | 'utf-16be' | undefined {
+  if (bytes[0] === 0xff && bytes[1] === 0xfe) return 'utf-16le';
+  return bytes[0] === 0xfe && bytes[1] === 0xff ? 'utf-16be' : undefined;
+}
+
+/** Text with no byte-order mark, and with LF for every line ending. */
+export function decodeText(bytes: Buffer): string {
+  let text: string;
+  try {
+    text = new TextDecoder(utf16Order(bytes) ?? 'utf-8', { fatal: true }).decode(bytes);
+  } catch {
+    const line = utf16Order(bytes) ? 1 : bytes.toString('latin1').split('\n').findIndex((raw) => !isUtf8(Buffer.from(raw, 'latin1'))) + 1;
+    throw new MetricError(line, 'the text is neither UTF-8 nor UTF-16 with a byte-order mark; save it as UTF-8');
+  }
+  return text.includes('\n') ? text.replaceAll('\r\n', '\n') : text.replaceAll('\r', '\n');
+}
+
+/** A comma is never guessed at: 1,234 is a thousand to some, and about one to others. */
+export function readNumber(text: string, line = 1): number {
+  const trimmed = text.trim();
+  const value = parseNumber(trimmed);
+  if (value !== undefined) return value;
+  const hint = /^[+-]?[\d.]*,[\d.,]+$/.test(trimmed) ? 'write it with a decimal point and no separators, like 1234.5' : 'write one like 21.5';
+  throw new MetricError(line, `${quote(trimmed)} is not a number: ${hint}`);
+}

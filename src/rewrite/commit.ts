@@ -1,0 +1,123 @@
+/**
+ * Replacing a file's content. The new content is complete and synced, with every append carried
+ * over, before anything happens to the old; then it is swapped in, or else copied back.
+ */
+import fs from 'node:fs';
+import type { LiveFile } from '../passthrough/live-file.js';
+import type { NewTime } from '../sys/disk.js';
+import { closeSoon, fdatasync, LARGE_FILE, sizeOf } from '../sys/io.js';
+import { codeOf } from '../vfs/errors.js';
+import { ensuring } from '../vfs/later.js';
+import type { Node } from '../vfs/types.js';
+import { copyBack } from './copy-back.js';
+import type { Scratch } from './scratch.js';
+import { swap, wouldLoseBySwap } from './swap.js';
+import { followSplice, saveTrails, type Splice, type Trail } from './trail.js';
+
+export interface Replacement {
+  /** Holds the new content up to `size`. The old file's bytes from `splice.end` on will follow it. */
+  readonly scratch: Scratch;
+  readonly size: number;
+  readonly splice: Splice;
+  /** The node of the new version. */
+  readonly node: Node;
+  readonly dropsSetId: boolean;
+  readonly times?: { atime: NewTime; mtime: NewTime };
+  /** The rewrite's own trail, which is owed nothing by its own commit. */
+  readonly trail?: Trail;
+  /** Where the appends begin that came while the change was made, if not at `splice.end`. */
+  readonly appendsFrom?: number;
+}
+
+/** One commit under way. */
+export class Commit {
+  /** How far the old file has been carried over, and how long the new content is with that. */
+  carriedTo: number;
+  size: number;
+
+  constructor(
+    readonly file: LiveFile,
+    /** Reads the old file. */
+    readonly old: number,
+    readonly replacement: Replacement,
+  ) {
+    this.carriedTo = replacement.splice.end;
+    this.size = replacement.size;
+  }
+
+  get behind(): number {
+    return Math.max(sizeOf(this.old) - this.carriedTo, 0);
+  }
+
+  async carry(into = this.replacement.scratch.fd): Promise<void> {
+    const { behind } = this;
+    if (behind > 0) this.carried(await this.file.source.disk.copy(this.old, this.carriedTo, into, this.size, behind));
+  }
+
+  carried(count: number): void {
+    this.carriedTo += count;
+    this.size += count;
+  }
+
+  /** Times that the writer set stand, unless appends came after them. */
+  get times(): Replacement['times'] {
+    return this.size === this.replacement.size ? this.replacement.times : undefined;
+  }
+
+  /** Makes the new version the current one. Readers stay with the old, unless the file is changed in place. */
+  takeEffect(method: 'swap' | 'copy', newVersion: boolean): void {
+    const { file, replacement } = this;
+    const { inode, source } = file;
+    const previous = inode.node;
+    if (newVersion) inode.node = replacement.node;
+    followSplice(file, replacement.splice, replacement.trail);
+    for (const node of new Set([previous, replacement.node])) source.notifier.attrChanged(node);
+    source.rewriteStats.commits[method]++;
+    source.rewriteStats.carriedBytes += Math.max(this.carriedTo - (replacement.appendsFrom ?? replacement.splice.end), 0);
+  }
+}
+
+/**
+ * Queues a commit. From now on, whoever looks the file up is led to `node`, and waits for it.
+ * `job` gets a descriptor of the current version, or undefined when the file has been deleted.
+ */
+export async function queueCommit<T>(file: LiveFile, node: Node, job: (old: number | undefined) => Promise<T>): Promise<T> {
+  file.incoming = node;
+  const run = async () => {
+    const old = openUnlessDeleted(file);
+    try {
+      return await job(old);
+    } finally {
+      if (old !== undefined) closeSoon(old);
+    }
+  };
+  return file.inTurn(() =>
+    ensuring(run, () => {
+      if (file.incoming === node) file.incoming = undefined;
+    }),
+  );
+}
+
+function openUnlessDeleted({ source, inode }: LiveFile): number | undefined {
+  try {
+    return source.at(inode, (_, { nlink }) => (nlink === 0 ? undefined : source.openAsServer(inode, fs.constants.O_RDONLY)));
+  } catch (error) {
+    if (codeOf(error) === 'ENOENT') return undefined;
+    throw error;
+  }
+}
+
+/** Call it from the job of `queueCommit`. Afterwards the scratch descriptor has the file itself open. */
+export async function commit(file: LiveFile, old: number, replacement: Replacement): Promise<void> {
+  const work = new Commit(file, old, replacement);
+  await saveTrails(file, old, replacement.splice, replacement.trail);
+  // The bulk is done while appends still flow, so that they pause only for what comes meanwhile.
+  if (work.behind > LARGE_FILE || replacement.size > LARGE_FILE) {
+    await work.carry();
+    await fdatasync(replacement.scratch.fd);
+  }
+  await file.withAppendsPaused(async () => {
+    await work.carry();
+    if (wouldLoseBySwap(work) || !(await swap(work))) await copyBack(work);
+  });
+}

@@ -1,0 +1,102 @@
+/** Committing by copying into the file itself, where a swap would lose something. */
+import fs from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { LiveFile } from '../passthrough/live-file.js';
+import { withoutSetId } from '../passthrough/set-id.js';
+import { closeSoon, repoint, sizeOf } from '../sys/io.js';
+import { attempt, codeOf, FsError } from '../vfs/errors.js';
+import type { Commit } from './commit.js';
+import { applyRedo, copyExactly, REDO_FORMAT, removeRedo, writeRedo, type RedoHeader } from './redo.js';
+import { openScratch } from './scratch.js';
+import { isSharedInPlace } from './swap.js';
+
+const KEEP_SIZE = 1;
+/** Readers who cannot be moved to a copy get this long to finish. */
+const READER_GRACE_MS = 100;
+
+/** Sets blocks aside, so that a full disk shows before the file is touched. */
+export async function reserve(file: LiveFile, fd: number, size: number): Promise<void> {
+  const present = sizeOf(fd);
+  if (size <= present) return;
+  await file.source.disk.allocate?.(fd, KEEP_SIZE, present, size - present).catch((error: unknown) => {
+    if (['ENOSPC', 'EDQUOT', 'EFBIG'].includes(codeOf(error) ?? '')) throw error;
+  });
+}
+
+/** Whoever must go on seeing the old content, and can. */
+function keepers(file: LiveFile, inPlace: boolean): { fd: number; current: boolean }[] {
+  const readers = [...file.handles].filter(({ role, freeze, backing }) => role === 'reader' && (freeze ?? (!inPlace && backing === undefined)));
+  return [...readers, ...[...file.stages].filter((stage) => !stage.committing).map((stage) => stage.pin)].filter(({ current }) => current);
+}
+
+async function letReadersFinish(file: LiveFile, inPlace: boolean): Promise<void> {
+  const exposed = () => {
+    const kept = new Set(keepers(file, inPlace));
+    return [...file.handles].some((handle) => handle.role === 'reader' && handle.current && !kept.has(handle) && !file.lockState?.involves(handle));
+  };
+  for (const start = performance.now(); exposed() && performance.now() - start < READER_GRACE_MS; ) await sleep(1);
+}
+
+async function moveKeepersToCopy({ file, old }: Commit, inPlace: boolean): Promise<void> {
+  if (keepers(file, inPlace).length === 0) return;
+  const { fd } = openScratch(file);
+  try {
+    const { disk } = file.source;
+    const { size, mode, atime, mtime } = disk.spot(old).stat();
+    await copyExactly(disk, old, 0, fd, 0, size);
+    disk.spot(fd).utimes(atime, mtime);
+    disk.spot(fd).chmod(mode & 0o777);
+    for (const keeper of keepers(file, inPlace)) {
+      repoint(keeper.fd, fd);
+      keeper.current = false;
+    }
+  } finally {
+    closeSoon(fd);
+  }
+}
+
+export async function copyBack(commit: Commit): Promise<void> {
+  const { file, replacement } = commit;
+  const { source, inode } = file;
+  const inPlace = isSharedInPlace(file);
+  const target = source.openAsServer(inode, fs.constants.O_RDWR);
+  try {
+    await source.journal.syncSwaps();
+    await letReadersFinish(file, inPlace);
+    await moveKeepersToCopy(commit, inPlace);
+    await commit.carry();
+    await reserve(file, target, commit.size);
+    const [ino, birth] = [String(inode.ino), String(inode.birth)];
+    const oldSize = Math.min(commit.carriedTo, sizeOf(target));
+    await overwrite(commit, target, { livefsRedo: REDO_FORMAT, path: inode.path(), ino, birth, oldSize, size: commit.size });
+
+    const spot = source.disk.spot(target);
+    const { times } = commit;
+    if (times) attempt(() => spot.utimes(times.atime, times.mtime));
+    if (replacement.dropsSetId) attempt(() => spot.chmod(withoutSetId(spot.stat().mode)));
+    repoint(replacement.scratch.fd, target);
+    commit.takeEffect('copy', !inPlace);
+  } finally {
+    fs.closeSync(target);
+  }
+}
+
+async function overwrite({ file, replacement }: Commit, target: number, header: RedoHeader): Promise<void> {
+  const { disk, journal } = file.source;
+  let failure: unknown = new FsError('EROFS', 'there is nowhere to keep the record of a copy-back');
+  for (const shelf of journal.shelves(true)) {
+    const redo = await writeRedo(disk, shelf, header, replacement.scratch.fd).catch((error: unknown) => void (failure = error));
+    if (!redo) continue;
+    try {
+      await applyRedo(disk, redo, target);
+      await removeRedo(shelf, redo.name);
+      return;
+    } catch (error) {
+      journal.damaged.add(file.inode);
+      throw error;
+    } finally {
+      closeSoon(redo.fd);
+    }
+  }
+  throw failure;
+}

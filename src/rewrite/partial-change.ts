@@ -1,0 +1,136 @@
+/** What line edits and drains share: replacing a part of a file as an append-safe rewrite. */
+import fs from 'node:fs';
+import type { Inode } from '../passthrough/inode.js';
+import type { LiveFile } from '../passthrough/live-file.js';
+import { admit } from '../passthrough/open.js';
+import type { Claim } from '../sharing/share-table.js';
+import { closeSoon, writeAll } from '../sys/io.js';
+import { describeProcess } from '../sys/process.js';
+import { fail, Refusal } from '../vfs/errors.js';
+import { within } from '../vfs/later.js';
+import type { Caller, Later } from '../vfs/types.js';
+import { commit, queueCommit } from './commit.js';
+import { reserve } from './copy-back.js';
+import { copyExactly } from './redo.js';
+import { openScratch, type Scratch } from './scratch.js';
+import type { DiscardReason } from './stats.js';
+import { Span } from './trail.js';
+
+const { O_RDWR, O_NONBLOCK } = fs.constants;
+const NAME_EXPIRY_MS = 100;
+
+export interface Patch {
+  readonly start: number;
+  readonly end: number;
+  readonly bytes: Buffer;
+}
+
+/** Bytes cannot be moved under someone who writes at offsets. */
+export function checkNoWriter(file: LiveFile, stagesToo: boolean): void {
+  const writer = file.writerInPlace()?.claim ?? [...file.stages].find((stage) => stage.isOpen && (stagesToo || stage.published));
+  if (writer) throw new Refusal('EBUSY', file.inode.path(), `${describeProcess(writer.pid)} has it open for writing without O_APPEND`);
+}
+
+/** Opens a file for a change that reads it and writes it, if the caller, the driver and its other users allow. */
+export function admitChange<T>(inode: Inode, flags: number, caller: Caller, finish: (file: LiveFile, claim: Claim, size: number) => T): Later<T> {
+  const { rules } = inode.source;
+  // A drain is opened for reading, which the kernel lets through.
+  if (rules.readOnly) fail('EROFS');
+  if (!rules.driver.rewrites) throw new Refusal('ENOTSUP', inode.path(), 'this driver cannot tell appends from other writes, so it changes no file through a view');
+  return admit(inode, O_RDWR | (flags & O_NONBLOCK), caller, {}, (file, claim, fd, { size }) => {
+    if (rules.hasMandatoryLocks(inode)) file.enforceLocks({ type: 'write', offset: 0 });
+    const result = finish(file, claim, size);
+    fs.closeSync(fd);
+    return result;
+  });
+}
+
+export class PartialChange {
+  /** The bytes that the change is about: at first, the whole file as it was at the open. */
+  readonly span: Span;
+  private scratch?: Scratch;
+  private over = false;
+
+  private constructor(
+    readonly file: LiveFile,
+    readonly claim: Claim,
+    size: number,
+  ) {
+    this.span = new Span(0, size);
+    file.spans.add(this.span);
+    file.hold();
+    file.expireAttr();
+  }
+
+  static open<T>(inode: Inode, flags: number, caller: Caller, finish: (change: PartialChange) => T): Later<T> {
+    return admitChange(inode, flags, caller, (file, claim, size) => {
+      checkNoWriter(file, true);
+      const change = new PartialChange(file, claim, size);
+      try {
+        return finish(change);
+      } catch (error) {
+        change.end();
+        throw error;
+      }
+    });
+  }
+
+  /** Does during close() what the commit could fail at, given that the file will grow by `growth`. */
+  async prepare(growth: number): Promise<void> {
+    const { source, inode } = this.file;
+    checkNoWriter(this.file, false);
+    this.scratch ??= openScratch(this.file);
+    await reserve(this.file, this.scratch.fd, source.at(inode, (_, { size }) => size) + growth);
+    await this.expireName();
+  }
+
+  /** Commits what `plan` makes of the file as it then is. The commit takes its place in line before this returns. */
+  apply(plan: (old: number) => Promise<Patch | undefined>): Promise<void> {
+    const { file } = this;
+    const { source, inode } = file;
+    const node = source.newVersion(inode);
+    file.shares.release(this.claim);
+    const done = queueCommit(file, node, async (old) => {
+      if (old === undefined) return this.discard('unlinked');
+      const patch = await plan(old);
+      if (!patch) return;
+      const { start, end, bytes } = patch;
+      const scratch = (this.scratch ??= openScratch(file));
+      await copyExactly(source.disk, old, 0, scratch.fd, 0, start);
+      await writeAll(scratch.fd, bytes, start);
+      const splice = { start, end, length: bytes.length };
+      await commit(file, old, { scratch, size: start + bytes.length, splice, node, dropsSetId: this.claim.uid !== 0, appendsFrom: this.span.end });
+    });
+    void file.inTurn(() => this.end());
+    return done;
+  }
+
+  /** For a change whose caller has gone, and so cannot be failed. */
+  applyUnattended(plan: (old: number) => Promise<Patch | undefined>, outcome: string): void {
+    this.apply(plan).catch((error: unknown) => this.discard('failed', outcome, error));
+  }
+
+  discard(reason: DiscardReason, outcome = '', cause?: unknown): void {
+    const { source, inode } = this.file;
+    source.rewriteStats.discards[reason]++;
+    if (cause !== undefined) source.activity.gaveUp(inode.path(), this.claim, outcome, cause);
+    this.end();
+  }
+
+  /** While a reader holds the old version, a `stat` through a remembered name would describe that. */
+  expireName(): Later<void> {
+    const { source, inode, handles } = this.file;
+    const [link] = inode.links;
+    if (!link || ![...handles].some(({ role }) => role === 'reader')) return undefined;
+    return within(NAME_EXPIRY_MS, source.notifier.nameChanged(link.parent.node, link.name), () => undefined);
+  }
+
+  end(): void {
+    if (this.over) return;
+    this.over = true;
+    if (this.scratch) closeSoon(this.scratch.fd);
+    this.file.shares.release(this.claim);
+    this.file.spans.delete(this.span);
+    this.file.letGo();
+  }
+}

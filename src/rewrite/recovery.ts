@@ -1,0 +1,118 @@
+/** What a mount does first: finish the copy-backs that were cut short, and clear what swaps left. */
+import fs from 'node:fs';
+import os from 'node:os';
+import type { Logger } from 'pino';
+import { reopenAsOwner } from '../passthrough/source.js';
+import { namesIn, type Disk, type Folder, type Stat } from '../sys/disk.js';
+import { fsync, readOffThread, sizeOf, tryFlock } from '../sys/io.js';
+import { isRunning } from '../sys/process.js';
+import { SERVER } from '../vfs/attr.js';
+import { attempt, messageOf } from '../vfs/errors.js';
+import { isFile, isFolder } from '../vfs/flags.js';
+import { joinPath, spell } from '../vfs/names.js';
+import { parseJournalName, withKind, type Journal } from './journal.js';
+import { applyRedo, readRedo, removeRedo, type Redo, type RedoHeader } from './redo.js';
+
+const { O_RDWR, O_NONBLOCK } = fs.constants;
+const COMPARE_CHUNK = 1 << 20;
+
+/** Whether the livefs that made a name is still at work, on another mount of this source. */
+function isInUse(pid: number, stat: Stat): boolean {
+  const sinceBoot = Number(stat.ctime / 1_000_000n) > Date.now() - os.uptime() * 1000;
+  return sinceBoot && pid !== process.pid && isRunning(pid);
+}
+
+export class Recovery {
+  constructor(
+    private readonly disk: Disk,
+    private readonly top: Folder,
+    private readonly log: Logger,
+  ) {}
+
+  async run(journal: Journal): Promise<void> {
+    for (const shelf of journal.shelves(false)) {
+      for (const name of attempt(() => namesIn(shelf)) ?? []) {
+        const { pid, kind } = parseJournalName(name) ?? {};
+        const stat = pid === undefined ? undefined : shelf.statOf(name);
+        if (pid === undefined || !stat) continue;
+        if (kind === 'redo') await this.finish(shelf, name, stat);
+        else if (!isInUse(pid, stat)) this.clear(shelf, name, kind === 'dir');
+      }
+    }
+  }
+
+  private clear(shelf: Folder, name: string, pointsToFolder: boolean): void {
+    const target = pointsToFolder ? attempt(() => this.within(shelf, name, (link) => link.readlink())) : undefined;
+    if (target !== undefined) attempt(() => this.within(this.top, target, (folder) => folder.unlink(withKind(name, 'new'))));
+    attempt(() => shelf.unlink(name));
+  }
+
+  private within<T>(top: Folder, path: string, action: (spot: Folder) => T): T | undefined {
+    if (path.split('/').some((name) => name === '..') || path.startsWith('/')) return undefined;
+    const spot = this.disk.reach(top, path);
+    try {
+      return action(spot);
+    } finally {
+      spot.close();
+    }
+  }
+
+  private async finish(shelf: Folder, name: string, stat: Stat): Promise<void> {
+    const fds: number[] = [];
+    const keep = (fd: number) => (fds.push(fd), fd);
+    try {
+      if (!isFile(stat.mode) || stat.nlink !== 1 || stat.mode & 0o077) throw new Error('livefs did not write it');
+      const fd = keep(shelf.open(name, O_RDWR | O_NONBLOCK));
+      if (attempt(() => tryFlock(fd, 'write')) === false) return;
+      const redo = readRedo(fd);
+      const path = this.find(redo.header);
+      // A record has the rights of whoever wrote it, and no more.
+      const open = (spot: Folder) => (stat.uid === SERVER.uid ? reopenAsOwner(spot, spot.stat(), O_RDWR) : this.openFor(stat.uid, spot));
+      const target = path === undefined ? undefined : this.within(this.top, path, open);
+      if (target === undefined) throw new Error(`its file, ${spell(redo.header.path)}, is gone`);
+      keep(target);
+      if (await wasFinished(redo, target)) await fsync(target);
+      else await applyRedo(this.disk, redo, target);
+      await removeRedo(shelf, name);
+      this.log.warn({ path: spell(path ?? '') }, 'finished a rewrite that was cut short');
+    } catch (error) {
+      this.log.error({ record: name }, `left the record of an unfinished rewrite where it is: ${messageOf(error)}`);
+    } finally {
+      for (const fd of fds) fs.closeSync(fd);
+    }
+  }
+
+  private openFor(author: number, spot: Folder): number {
+    if (spot.stat().uid !== author) throw new Error(`user ${author} wrote it, and must mount this source to finish it`);
+    return spot.reopen(O_RDWR);
+  }
+
+  /** The file's path now: it, or a folder above it, may have been renamed since. */
+  private find(header: RedoHeader): string | undefined {
+    const isIt = (stat: Stat | undefined) =>
+      stat !== undefined && isFile(stat.mode) && String(stat.ino) === header.ino && (header.birth === '0' || stat.birth === 0n || String(stat.birth) === header.birth);
+    if (isIt(attempt(() => this.within(this.top, header.path, (spot) => spot.stat())))) return header.path;
+    const { dev } = this.top.stat();
+    for (const folders = ['']; folders.length > 0; ) {
+      const path = folders.pop() ?? '';
+      const children = attempt(() => this.within(this.top, path, (folder) => namesIn(folder).map((name) => [name, folder.statOf(name)] as const)));
+      for (const [name, stat] of children ?? []) {
+        if (stat?.dev !== dev) continue;
+        if (isIt(stat)) return joinPath(path, name);
+        if (isFolder(stat.mode)) folders.push(joinPath(path, name));
+      }
+    }
+    return undefined;
+  }
+}
+
+/** A file that has its new content and was cut to size is left alone, with whatever was appended since. */
+async function wasFinished({ header, fd, offset }: Redo, target: number): Promise<boolean> {
+  const size = sizeOf(target);
+  if (size < header.size || (header.oldSize > header.size && size >= header.oldSize)) return false;
+  for (let at = 0; at < header.size; at += COMPARE_CHUNK) {
+    const length = Math.min(COMPARE_CHUNK, header.size - at);
+    if (!(await readOffThread(fd, length, offset + at)).equals(await readOffThread(target, length, at))) return false;
+  }
+  return true;
+}

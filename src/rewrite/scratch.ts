@@ -1,0 +1,49 @@
+import fs from 'node:fs';
+import os from 'node:os';
+import type { LiveFile } from '../passthrough/live-file.js';
+import type { Folder } from '../sys/disk.js';
+import { attempt, codeOf } from '../vfs/errors.js';
+import { newJournalName } from './journal.js';
+
+const { O_RDWR, O_CREAT, O_EXCL } = fs.constants;
+/** A full disk is not among these: that is the writer's to hear about. */
+const UNUSABLE_FOLDER = new Set(['EACCES', 'EPERM', 'EROFS', 'ENOENT', 'ESTALE']);
+
+/** A file with no name, which vanishes with its descriptor whatever happens to livefs. */
+export interface Scratch {
+  readonly fd: number;
+  /** Whether it lies beside the file it is for, and can be given a name there. */
+  readonly linkable: boolean;
+}
+
+export function createPrivate(folder: Folder, name: string): number {
+  return folder.open(name, O_RDWR | O_CREAT | O_EXCL, 0o600);
+}
+
+function openNameless(folder: Folder): number {
+  const unnamed = attempt(() => folder.openUnnamed());
+  if (unnamed !== undefined) return unnamed;
+  const name = newJournalName('new');
+  const fd = createPrivate(folder, name);
+  folder.unlink(name);
+  return fd;
+}
+
+/** Beside the file if possible, else at the top of the source, else with the system's temporary files. */
+export function openScratch({ inode, source }: LiveFile): Scratch {
+  const parent = inode.links[0]?.parent;
+  const beside = parent && attempt(() => source.at(parent, (folder) => folder.openUnnamed()));
+  if (beside !== undefined) return { fd: beside, linkable: true };
+  try {
+    // Only at the top is a name found again if livefs dies in the instant that it has one.
+    return { fd: source.at(source.root, openNameless), linkable: false };
+  } catch (error) {
+    if (!UNUSABLE_FOLDER.has(codeOf(error) ?? '')) throw error;
+  }
+  const temporary = source.disk.top(fs.realpathSync(os.tmpdir()));
+  try {
+    return { fd: openNameless(temporary), linkable: false };
+  } finally {
+    temporary.close();
+  }
+}

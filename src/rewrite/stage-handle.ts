@@ -1,0 +1,124 @@
+import fs from 'node:fs';
+import { BaseHandle } from '../passthrough/base-handle.js';
+import { LARGE_WRITE } from '../passthrough/file-handle.js';
+import { EVERYTHING } from '../sharing/modes.js';
+import { Claim } from '../sharing/share-table.js';
+import { ftruncate, sizeOf, writeAll, writeAllSync } from '../sys/io.js';
+import { fail } from '../vfs/errors.js';
+import { appends, reads, truncates, writes } from '../vfs/flags.js';
+import { after, recovering, undoing } from '../vfs/later.js';
+import type { Attr, Caller, IoMode, Later, LockRequest, Node, Transfer } from '../vfs/types.js';
+import type { Stage } from './stage.js';
+
+const { R_OK, W_OK, O_SYNC, O_DSYNC } = fs.constants;
+
+/** A writer's handle on a stage. It is never lent to the kernel: a failed write has to be seen. */
+export class StageHandle extends BaseHandle {
+  readonly node: Node;
+  readonly io: IoMode;
+
+  constructor(
+    readonly stage: Stage,
+    flags: number,
+    claim: Claim,
+  ) {
+    super(stage.file, flags, claim);
+    this.node = stage.node;
+    // Only a handle that can also read can be mapped, and that needs the page cache.
+    this.io = reads(flags) && !this.mandatory ? 'shared' : 'direct';
+    stage.handles++;
+  }
+
+  /** A second open of the same stage, as by `echo > /dev/stdout`. It is part of the first as far as others go. */
+  static join(stage: Stage, flags: number, caller: Caller): Later<StageHandle> {
+    const { source, inode } = stage.file;
+    source.at(inode, (spot) => source.as(caller, () => spot.access((reads(flags) ? R_OK : 0) | (writes(flags) ? W_OK : 0))));
+    const handle = new StageHandle(stage, flags, new Claim(0, EVERYTHING, caller));
+    return after(undoing(() => (truncates(flags) ? handle.resize(0, caller) : undefined), () => handle.release()), () => handle);
+  }
+
+  get fd(): number {
+    return this.stage.fd;
+  }
+
+  attr(): Attr {
+    const { stage } = this;
+    const { source } = this.file;
+    const own = source.attrOf(source.disk.spot(this.fd).stat());
+    if (stage.published) return own;
+    const { mode, uid, gid, nlink } = stage.pin.current ? source.disk.spot(stage.pin.fd).stat() : stage.stat;
+    return { ...own, mode, uid, gid, nlink };
+  }
+
+  write(data: Buffer, offset: number, transfer: Transfer): Later<number> {
+    const { stage } = this;
+    const atEnd = appends(transfer.flags) && !transfer.paging;
+    const write = () => {
+      this.enforceLocks({ type: 'write', offset, length: data.length }, transfer);
+      stage.unsynced += data.length;
+      return stage.change(atEnd ? Infinity : offset + data.length, transfer.caller, (fd, mustNotWait) => {
+        const at = atEnd ? sizeOf(fd) : offset;
+        return mustNotWait || data.length < LARGE_WRITE ? writeAllSync(fd, data, at) : writeAll(fd, data, at);
+      });
+    };
+    const synced = this.io === 'direct' && (transfer.flags & (O_SYNC | O_DSYNC)) !== 0;
+    return after(this.failing(write), () => after(synced ? stage.publish() : undefined, () => data.length));
+  }
+
+  resize(size: number, caller: Caller): Later<void> {
+    return this.failing(() => this.stage.change(Infinity, caller, (fd, mustNotWait) => (mustNotWait ? fs.ftruncateSync(fd, size) : ftruncate(fd, size))));
+  }
+
+  /** Programs try this and go on without, so a failure leaves the rewrite alive. */
+  allocate(mode: number, offset: number, length: number, caller: Caller): Later<void> {
+    const { disk } = this.file.source;
+    return this.stage.change(Infinity, caller, (fd, mustNotWait) => (mustNotWait ? undefined : disk.allocate?.(fd, mode, offset, length)) ?? fail('EOPNOTSUPP'));
+  }
+
+  fsync(): Promise<void> {
+    return this.stage.publish();
+  }
+
+  /** Giving up a lock tells the next holder that the work is done, so it publishes as fsync does. */
+  override lock(request: LockRequest, wait: boolean, caller: Caller): Later<void> {
+    const unlocking = request.type === 'unlock' && this.file.locks.involves(this);
+    return after(unlocking ? this.publishQuietly() : undefined, () => super.lock(request, wait, caller));
+  }
+
+  override flush(caller: Caller, owner?: bigint): Later<void> {
+    const { stage } = this;
+    stage.writers.closing(caller.pid);
+    return after(this.beforeClose(owner), () =>
+      after(super.flush(caller, owner), () => {
+        if (stage.failure) throw stage.failure;
+      }),
+    );
+  }
+
+  override release(abandoned = false): void {
+    if (--this.stage.handles === 0) this.stage.finish(abandoned);
+    super.release();
+  }
+
+  abandon(): void {
+    this.release(true);
+  }
+
+  private beforeClose(owner?: bigint): Later<void> {
+    const { stage } = this;
+    if (stage.failure || stage.writers.killedBy !== undefined) return undefined;
+    if (owner !== undefined && this.holdsLocks(owner) && this.file.locks.involves(this)) return this.publishQuietly();
+    return stage.needsPreparing ? stage.prepare().catch((error: unknown) => void stage.fail(error)) : undefined;
+  }
+
+  /** A failure stays with the stage, and the next close reports it. */
+  private publishQuietly(): Promise<void> {
+    return this.stage.publish().catch(() => undefined);
+  }
+
+  private failing(change: () => Later<void>): Later<void> {
+    return recovering(change, (error) => {
+      throw this.stage.fail(error);
+    });
+  }
+}

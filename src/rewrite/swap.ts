@@ -1,0 +1,115 @@
+/** Committing by rename: the old inode stays as it is for those who read it. */
+import fs from 'node:fs';
+import type { FileHandle } from '../passthrough/file-handle.js';
+import type { Link } from '../passthrough/inode.js';
+import type { LiveFile } from '../passthrough/live-file.js';
+import { descriptorFlags } from '../passthrough/open.js';
+import type { Folder } from '../sys/disk.js';
+import { fsync, readSmall, repoint, tryFlock, writeAllSync } from '../sys/io.js';
+import { attempt, codeOf } from '../vfs/errors.js';
+import type { Commit } from './commit.js';
+import { newJournalName } from './journal.js';
+import { copyMetadata } from './metadata.js';
+import { copyExactly } from './redo.js';
+import { createPrivate } from './scratch.js';
+
+/** Programs that write at offsets, or take turns by locks, all have to go on sharing one inode. */
+export function isSharedInPlace(file: LiveFile): boolean {
+  return file.writerInPlace() !== undefined || (file.lockState?.inUse ?? false);
+}
+
+/** Whether a program on the source itself has the file locked, or open for writing. */
+function isUsedBehindTheMount({ file, old }: Commit): boolean {
+  const { disk } = file.source;
+  if (attempt(() => tryFlock(old, 'write') && tryFlock(old, 'unlock')) === false || attempt(() => disk.hasRangeLocks?.(old))) return true;
+  // The kernel tells only whether there are writers, so livefs's own would hide the others.
+  const ownWriters = [...file.handles].some(({ role }) => role === 'appender') || [...file.stages].some((stage) => stage.writesTheFile);
+  return !ownWriters && disk.isOpenForWriting?.(old) === true;
+}
+
+export function wouldLoseBySwap(commit: Commit): boolean {
+  const { file, old } = commit;
+  return !file.source.disk.copiesMetadata || isSharedInPlace(file) || fs.fstatSync(old).nlink !== 1 || isUsedBehindTheMount(commit);
+}
+
+/** Gives false, with nothing changed, when the file or its folder does not allow a swap. */
+export async function swap(commit: Commit): Promise<boolean> {
+  const { file, old, replacement } = commit;
+  const { source, inode } = file;
+  const link = source.linkOf(inode);
+  if (!link) return false;
+  const { scratch } = replacement;
+  const temporary = newJournalName('new');
+  let retract: (() => void) | undefined;
+  const name = <T>(make: (folder: Folder) => T) => {
+    retract = source.journal.announce(link.parent, temporary);
+    return source.at(link.parent, make);
+  };
+
+  let fd: number | undefined = scratch.linkable ? scratch.fd : undefined;
+  let swapped = false;
+  try {
+    fd ??= attempt(() => name((folder) => createPrivate(folder, temporary)));
+    if (fd === undefined) return false;
+    if (!scratch.linkable) await copyExactly(source.disk, scratch.fd, 0, fd, 0, commit.size);
+    const spot = source.disk.spot(fd);
+    const prepared = attempt(() => {
+      if (commit.times) spot.utimes(commit.times.atime, commit.times.mtime);
+      copyMetadata(source.disk.spot(old), spot, replacement.dropsSetId);
+      return true;
+    });
+    if (!prepared) return false;
+    await fsync(fd);
+
+    // From here to the end nothing waits, so no request sees a half-done swap.
+    try {
+      if (scratch.linkable) name((folder) => spot.linkInto(folder, temporary));
+      const into = fd;
+      swapped = source.at(link.parent, (folder) => exchange(commit, folder, link, temporary, into));
+    } catch (error) {
+      if (!codeOf(error)) throw error;
+    }
+    if (swapped && fd !== scratch.fd) repoint(scratch.fd, fd);
+    return swapped;
+  } finally {
+    if (retract && !swapped) attempt(() => source.at(link.parent, (folder) => folder.unlink(temporary)));
+    retract?.();
+    if (fd !== undefined && fd !== scratch.fd) fs.closeSync(fd);
+  }
+}
+
+/** Takes over what a program on the source appended during the sync. */
+function carryStragglers(commit: Commit, into: number): void {
+  const late = commit.behind;
+  if (late === 0) return;
+  const bytes = readSmall(commit.old, late, commit.carriedTo);
+  for (const fd of new Set([into, commit.replacement.scratch.fd])) writeAllSync(fd, bytes, commit.size);
+  commit.carried(bytes.length);
+}
+
+function exchange(commit: Commit, folder: Folder, link: Link, temporary: string, fd: number): boolean {
+  const { file } = commit;
+  const { source, inode } = file;
+  const present = folder.statOf(link.name);
+  if (!present || !inode.is(present) || present.nlink !== 1) return false;
+
+  const movers = new Map<FileHandle, number>();
+  try {
+    for (const handle of file.handles) if (handle.role !== 'reader') movers.set(handle, folder.open(temporary, descriptorFlags(handle.flags)));
+    const stat = source.disk.spot(fd).stat();
+    carryStragglers(commit, fd);
+    folder.rename(temporary, folder, link.name);
+
+    source.table.remove(inode);
+    inode.become(stat);
+    source.table.add(inode);
+    for (const [handle, opened] of movers) repoint(handle.fd, opened);
+    for (const handle of file.handles) if (handle.role === 'reader') handle.current = false;
+    for (const stage of file.stages) stage.pin.current = false;
+    source.journal.noteSwap(link.parent);
+    commit.takeEffect('swap', true);
+    return true;
+  } finally {
+    for (const opened of movers.values()) fs.closeSync(opened);
+  }
+}

@@ -1,0 +1,39 @@
+import type { ShareMode } from '../sharing/modes.js';
+import type { Duration } from './values.js';
+
+/** One rule (`'*.db=exclusive'`), a list of them, or an object from glob to value. The last match wins. */
+export type RulesOption<T> = string | readonly string[] | Readonly<Record<string, T>>;
+
+/** A file that shows a command's output. */
+export interface CommandFile {
+  /** The program and its arguments. No shell reads them. */
+  exec: readonly string[];
+  cache?: Duration;
+  timeout?: Duration;
+}
+
+/** The options of `livefs mount`, in camelCase. A duration is a string like `'8s'`, or milliseconds. */
+export interface ServerOptions {
+  source?: string;
+  /** A port, or `'HOST:PORT'`. */
+  metrics?: number | string;
+  driver?: 'auto' | 'kernel' | 'fuse-native';
+  allowOther?: boolean;
+  readOnly?: boolean;
+  kernelPassthrough?: boolean;
+  share?: RulesOption<ShareMode>;
+  shareWait?: Duration;
+  mandatoryLocks?: string | readonly string[];
+  inPlace?: string | readonly string[];
+  expire?: RulesOption<Duration>;
+  /** Bytes, or a string like `'4M'`. */
+  maxFileSize?: number | string;
+  maxTotalSize?: number | string;
+  streamSize?: number | string;
+  maxFiles?: number;
+  maxSeries?: number;
+  config?: string;
+  files?: Readonly<Record<string, CommandFile>>;
+  logLevel?: 'trace' | 'debug' | 'info' | 'warn' | 'error' | 'fatal' | 'silent';
+  logFile?: string;
+}

@@ -1,0 +1,158 @@
+/** The life of one mount, in the process that serves it. */
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Logger } from 'pino';
+import { ALL_CAPABILITIES, type Capability } from '../drivers/capabilities.js';
+import type { Connection, Driver } from '../drivers/driver.js';
+import { selectDriver } from '../drivers/select.js';
+import type { Endpoint } from '../metrics/endpoint.js';
+import { rounded, type Row } from '../stats/format.js';
+import type { StatsTree } from '../stats/tree.js';
+import { detach, mountAt } from '../sys/mounts.js';
+import { VERSION } from '../version.js';
+import { Activity } from '../vfs/activity.js';
+import { messageOf } from '../vfs/errors.js';
+import { firstProblem } from './doctor.js';
+import { Filesystem, type Application } from './filesystem.js';
+import { prepareMountpoint } from './mountpoint.js';
+import { UsageError, type Settings } from './options.js';
+
+/** Time for `livefs unmount` to read its answer before requests are refused. */
+const FAREWELL_MS = 20;
+
+function checkCapabilities(settings: Settings, { name, capabilities }: Driver): void {
+  const needs: [asked: boolean, flag: string, Capability, reason: string][] = [
+    [settings.allowOther, '--allow-other', 'allow-other', "every caller would get the server's rights"],
+    [settings.share.length > 0, '--share', 'share-modes', 'it does not see each open'],
+    [settings.shareWait > 0, '--share-wait', 'share-wait', 'Ctrl-C could not end a wait'],
+    [settings.mandatoryLocks.length > 0, '--mandatory-locks', 'source-locks', 'it does not see locks'],
+  ];
+  for (const [asked, flag, capability, reason] of needs) {
+    if (asked && !capabilities.has(capability)) throw new UsageError(`${flag} is refused with ${name}, because ${reason}; drop it, or use the kernel driver on Linux`);
+  }
+}
+
+export class Server {
+  /** Resolves once it has stopped, for whatever reason. */
+  readonly stopped: Promise<void>;
+  private readonly filesystem: Filesystem;
+  private readonly activity: Activity;
+  private connection?: Connection;
+  private endpoint?: Endpoint;
+  private mountId?: string;
+  private stopping = false;
+  private askToStop!: () => void;
+
+  private constructor(
+    private readonly settings: Settings,
+    private readonly driver: Driver,
+    private readonly log: Logger,
+    application?: Application,
+  ) {
+    this.activity = new Activity(log);
+    this.filesystem = new Filesystem({
+      settings,
+      driver,
+      application,
+      activity: this.activity,
+      notifier: { attrChanged: (node) => this.connection?.attrChanged(node), nameChanged: (parent, name) => this.connection?.nameChanged(parent, name) },
+      status: () => this.status(),
+      unmount: () => void sleep(FAREWELL_MS).then(this.askToStop),
+    });
+    this.stopped = new Promise<void>((resolve) => (this.askToStop = resolve)).then(() => this.shutDown());
+  }
+
+  static async start(settings: Settings, log: Logger, application?: Application): Promise<Server> {
+    const driver = await selectDriver(settings.driver);
+    checkCapabilities(settings, driver);
+    await prepareMountpoint(settings.mountpoint);
+    const server = new Server(settings, driver, log, application);
+    await server.open().catch((error: unknown) => {
+      server.endpoint?.close();
+      throw error;
+    });
+    return server;
+  }
+
+  get stats(): StatsTree {
+    return this.filesystem.stats;
+  }
+
+  get metricsUrl(): string | undefined {
+    return this.endpoint?.url;
+  }
+
+  stop(): Promise<void> {
+    this.askToStop();
+    return this.stopped;
+  }
+
+  private async open(): Promise<void> {
+    const { settings, filesystem } = this;
+    await this.listen();
+    await filesystem.recover();
+    try {
+      this.connection = await this.driver.mount(settings, filesystem.root, this.activity);
+    } catch (error) {
+      const message = messageOf(error);
+      const cure = firstProblem(settings)?.cure ?? (message.includes('; ') ? undefined : 'run livefs doctor, and check that you can write to the mountpoint');
+      throw new Error(`cannot mount ${settings.mountpoint}: ${message}${cure ? `; ${cure}` : ''}`);
+    }
+    void this.connection.ended.then(this.askToStop);
+    this.mountId = (await mountAt(settings.mountpoint))?.id;
+    this.log.info({ mountpoint: settings.mountpoint, source: settings.source, driver: this.driver.name, metrics: this.metricsUrl }, 'mounted');
+  }
+
+  private async listen(): Promise<void> {
+    const address = this.settings.metrics;
+    if (!address) return;
+    const { startEndpoint } = await import('../metrics/endpoint.js');
+    const scrape = async (format: 'prometheus' | 'openmetrics') => {
+      await this.connection?.catchUp();
+      return this.filesystem.scraper.scrape(format);
+    };
+    this.endpoint = await startEndpoint(address, { scrape, log: this.log, healthy: () => this.connection !== undefined && !this.stopping }).catch((error: unknown) => {
+      throw new Error(`cannot serve metrics: ${messageOf(error)}; choose another address, or port 0 for any free one`);
+    });
+  }
+
+  private status(): Row {
+    const { settings, driver } = this;
+    const whyNot = this.connection?.whyNoPassthrough();
+    return {
+      pid: process.pid,
+      version: VERSION,
+      driver: driver.name,
+      uptime: rounded(process.uptime(), 1),
+      mountpoint: settings.mountpoint,
+      source: settings.source ?? null,
+      metrics: this.metricsUrl ?? null,
+      passthrough: whyNot === undefined ? 'yes' : `no, ${whyNot}`,
+      unsupported: ALL_CAPABILITIES.filter((capability) => !driver.capabilities.has(capability)).join(' ') || null,
+    };
+  }
+
+  /** The mount goes only after the last commit, so whoever sees it gone finds the source complete. */
+  private async shutDown(): Promise<void> {
+    const { mountpoint } = this.settings;
+    const step = (work: Promise<void> | undefined) => work?.catch((error: unknown) => this.log.error(`while unmounting: ${messageOf(error)}`));
+    this.stopping = true;
+    this.endpoint?.close();
+    await step(this.connection?.stop());
+    await step(this.filesystem.finish());
+    const present = await mountAt(mountpoint);
+    if (present?.isLivefs && present.id === this.mountId) await step(detach(mountpoint));
+    this.connection?.close();
+    this.log.info({ mountpoint }, 'unmounted');
+  }
+}
+
+/** Starts a server that owns this process: signals stop it, and no fault in one request does. */
+export async function serve(settings: Settings, log: Logger, application?: Application): Promise<Server> {
+  // This process must never hold a folder that is, or will be, under a mount.
+  process.chdir('/');
+  const starting = Server.start(settings, log, application);
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => void starting.then((server) => server.stop(), () => undefined));
+  const server = await starting;
+  process.on('uncaughtException', (error) => log.error({ err: error }, 'an unexpected fault; the mount goes on'));
+  return server;
+}

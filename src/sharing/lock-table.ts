@@ -1,0 +1,162 @@
+/** The fcntl locks, or the flocks, of one file. A flock is a lock on the whole range, owned by a handle. */
+import { END_OF_FILE } from '../sys/linux/locks.js';
+import type { Actor } from '../vfs/activity.js';
+import { fail } from '../vfs/errors.js';
+import type { Caller, Later, LockRequest } from '../vfs/types.js';
+import { firstClash, without, withRange, type Range, type Span } from './ranges.js';
+import { SourceLock, type OpenSource } from './source-lock.js';
+import { Wait, type WaitStats } from './waits.js';
+
+/** A lock held on the source cannot be waited for without a thread, so it is asked about this often. */
+const RETRY_MS = 4;
+const WHOLE_FILE: Span = { start: 0n, end: END_OF_FILE };
+
+/** An open file, through which locks are taken. */
+export interface Locker {
+  readonly claim: Actor;
+}
+
+export interface Holding {
+  ranges: Range[];
+  pid: number;
+  /** The handle last used. Locks that belong to an open file, not to a process, go with it. */
+  handle: Locker;
+  readonly since: number;
+}
+
+export interface Wish {
+  readonly owner: bigint;
+  readonly range: Range;
+  readonly pid: number;
+  readonly handle: Locker;
+}
+
+export type Clash = Range & { pid: number };
+
+/** What the lock tables of one mount share. */
+export interface LockContext {
+  readonly stats: WaitStats;
+  /** Every blocked fcntl call, for finding deadlocks that span files. */
+  readonly blocked: Map<Wish, LockTable>;
+}
+
+export class LockTable {
+  readonly holdings = new Map<bigint, Holding>();
+  readonly waiters = new Map<Wish, Wait>();
+  private readonly onSource: SourceLock;
+  private retry?: NodeJS.Timeout;
+
+  constructor(
+    readonly kind: LockRequest['kind'],
+    private readonly context: LockContext,
+    open: OpenSource,
+  ) {
+    this.onSource = new SourceLock(kind, open);
+  }
+
+  get inUse(): boolean {
+    return this.holdings.size > 0 || this.waiters.size > 0;
+  }
+
+  lock(wish: Wish, wait: boolean, caller: Caller): Later<void> {
+    try {
+      // Changing a flock's type first gives it up, as on Linux.
+      if (this.kind === 'flock' && this.holdings.get(wish.owner)?.ranges[0]?.type !== wish.range.type) this.remove(wish.owner, WHOLE_FILE);
+      if (this.tryLock(wish)) return undefined;
+      this.context.stats.conflicts++;
+      if (!wait) fail('EAGAIN');
+      if (this.kind === 'fcntl' && this.waitsFor(wish, wish.owner, new Set())) fail('EDEADLK');
+      return this.enqueue(wish, caller);
+    } finally {
+      this.admit();
+    }
+  }
+
+  unlock(owner: bigint, span = WHOLE_FILE): void {
+    if (this.remove(owner, span)) this.admit();
+  }
+
+  unlockHandle(handle: object): void {
+    for (const [owner, holding] of this.holdings) if (holding.handle === handle) this.unlock(owner);
+  }
+
+  /** The first lock against `range` that `isOwn` does not excuse, here or on the source. */
+  clash(range: Range, isOwn: (owner: bigint, holding: Holding) => boolean): Clash | undefined {
+    for (const [owner, holding] of this.holdings) {
+      const found = isOwn(owner, holding) ? undefined : firstClash(holding.ranges, range);
+      if (found) return { ...found, pid: holding.pid };
+    }
+    if (this.kind === 'flock') return undefined;
+    try {
+      return this.onSource.find(range);
+    } finally {
+      if (!this.inUse) this.onSource.close();
+    }
+  }
+
+  private blockers({ owner, range }: Wish): bigint[] {
+    const owners: bigint[] = [];
+    for (const [other, { ranges }] of this.holdings) if (other !== owner && firstClash(ranges, range)) owners.push(other);
+    return owners;
+  }
+
+  private waitsFor(wish: Wish, owner: bigint, seen: Set<Wish>): boolean {
+    const blockers = this.blockers(wish);
+    if (blockers.includes(owner)) return true;
+    seen.add(wish);
+    for (const [next, table] of this.context.blocked) {
+      if (!seen.has(next) && blockers.includes(next.owner) && table.waitsFor(next, owner, seen)) return true;
+    }
+    return false;
+  }
+
+  private allRanges(): Range[] {
+    return [...this.holdings.values()].flatMap((holding) => holding.ranges);
+  }
+
+  private tryLock(wish: Wish): boolean {
+    const { owner, range, pid, handle } = wish;
+    if (this.blockers(wish).length > 0 || !this.onSource.take(range, () => this.allRanges())) return false;
+    const { ranges = [], since = Date.now() } = this.holdings.get(owner) ?? {};
+    this.holdings.set(owner, { ranges: withRange(ranges, range), pid, handle, since });
+    return true;
+  }
+
+  private remove(owner: bigint, span: Span): boolean {
+    const holding = this.holdings.get(owner);
+    if (!holding) return false;
+    holding.ranges = without(holding.ranges, span);
+    if (holding.ranges.length === 0) this.holdings.delete(owner);
+    for (const free of this.allRanges().reduce<Span[]>(without, [span])) this.onSource.drop(free);
+    return true;
+  }
+
+  private enqueue(wish: Wish, caller: Caller): Promise<void> {
+    const wait = new Wait(this.context.stats, caller, (granted) => {
+      this.waiters.delete(wish);
+      this.context.blocked.delete(wish);
+      if (!granted) this.admit();
+    });
+    this.waiters.set(wish, wait);
+    if (this.kind === 'fcntl') this.context.blocked.set(wish, this);
+    return wait.outcome;
+  }
+
+  /** Grants what can be granted, in order of arrival. */
+  private admit(): void {
+    // A grant can turn a write lock into a read lock, and so free someone earlier in the queue.
+    for (let before = Infinity; this.waiters.size < before; ) {
+      before = this.waiters.size;
+      for (const [wish, wait] of this.waiters) {
+        try {
+          if (this.tryLock(wish)) wait.end();
+        } catch (error) {
+          wait.end(error as Error);
+        }
+      }
+    }
+    clearTimeout(this.retry);
+    if ([...this.waiters.keys()].some((wish) => this.blockers(wish).length === 0)) this.retry = setTimeout(() => this.admit(), RETRY_MS);
+    if (!this.inUse) this.onSource.close();
+  }
+}

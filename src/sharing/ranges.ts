@@ -1,0 +1,43 @@
+/** One owner's byte-range locks, split and merged as POSIX says. Ends are included. */
+
+export interface Span {
+  readonly start: bigint;
+  readonly end: bigint;
+}
+
+export interface Range extends Span {
+  readonly type: 'read' | 'write';
+}
+
+const overlap = (a: Span, b: Span) => a.start <= b.end && b.start <= a.end;
+
+/** What is left of `spans` outside `cut`. */
+export function without<T extends Span>(spans: readonly T[], cut: Span): T[] {
+  return spans.flatMap((span) => {
+    if (!overlap(span, cut)) return [span];
+    const parts = [{ ...span, end: cut.start - 1n }, { ...span, start: cut.end + 1n }];
+    return parts.filter((part) => part.start <= part.end);
+  });
+}
+
+/** `ranges`, in order, with `added` laid over them and joined to neighbours of its type. */
+export function withRange(ranges: readonly Range[], added: Range): Range[] {
+  const rest = without(ranges, added);
+  const before = rest.filter((range) => range.end < added.start);
+  const behind = rest.slice(before.length);
+  let { start, end } = added;
+  const [left, right] = [before.at(-1), behind[0]];
+  if (left?.type === added.type && left.end + 1n === start) {
+    start = left.start;
+    before.pop();
+  }
+  if (right?.type === added.type && right.start - 1n === end) {
+    end = right.end;
+    behind.shift();
+  }
+  return [...before, { type: added.type, start, end }, ...behind];
+}
+
+export function firstClash(ranges: readonly Range[], wanted: Range): Range | undefined {
+  return ranges.find((range) => overlap(range, wanted) && (range.type === 'write' || wanted.type === 'write'));
+}

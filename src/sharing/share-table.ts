@@ -1,0 +1,123 @@
+/** Who holds one file, and who waits for it. The table belongs to the file's identity, not to a name or an inode. */
+import { describeProcess } from '../sys/process.js';
+import type { Actor } from '../vfs/activity.js';
+import { Refusal } from '../vfs/errors.js';
+import type { Caller, Later } from '../vfs/types.js';
+import { compatible, EVERYTHING, nameOfSet, RIGHTS, type Terms } from './modes.js';
+import { Wait, type WaitStats } from './waits.js';
+
+/**
+ * `close()` returns before the kernel tells us that it was the last one, and that news can fall
+ * behind the next open. So a holder that has just closed a descriptor gets this long to go.
+ */
+const GHOST_MS = 25;
+const RECENTLY_MS = 250;
+
+export class Claim implements Terms {
+  since = Date.now();
+  closedAt = -Infinity;
+  readonly uid: number;
+  readonly pid: number;
+
+  constructor(
+    readonly access: number,
+    readonly share: number,
+    actor: Actor,
+  ) {
+    ({ uid: this.uid, pid: this.pid } = actor);
+  }
+}
+
+/** The combined terms of any number of claims, kept as counts so that no open scans the others. */
+class Tally implements Terms {
+  access = 0;
+  share = EVERYTHING;
+  private readonly counts = RIGHTS.map((right) => ({ right, using: 0, denying: 0 }));
+
+  add({ access, share }: Terms, step: 1 | -1): void {
+    [this.access, this.share] = [0, 0];
+    for (const count of this.counts) {
+      if (access & count.right) count.using += step;
+      if (!(share & count.right)) count.denying += step;
+      if (count.using > 0) this.access |= count.right;
+      if (count.denying === 0) this.share |= count.right;
+    }
+  }
+}
+
+export class ShareTable {
+  readonly holders = new Set<Claim>();
+  readonly waiters = new Map<Claim, Wait>();
+  private readonly held = new Tally();
+  private readonly wanted = new Tally();
+
+  constructor(
+    private readonly stats: WaitStats,
+    private readonly path: () => string,
+  ) {}
+
+  /** A newcomer does not pass a waiter whom it would keep out, so readers cannot starve a writer. */
+  tryClaim(claim: Claim): boolean {
+    if (!compatible(claim, this.held) || !compatible(claim, this.wanted)) return false;
+    this.hold(claim);
+    return true;
+  }
+
+  /** Holds the claim, waiting up to `patienceMs` for that, or fails with EBUSY. */
+  claim(claim: Claim, patienceMs: number, caller: Caller): Later<void> {
+    if (this.tryClaim(claim)) return undefined;
+    this.stats.conflicts++;
+    if (patienceMs < GHOST_MS && this.onlyGhostsBlock(claim)) patienceMs = GHOST_MS;
+    if (patienceMs === 0) throw this.refusal(claim);
+
+    const wait = new Wait(this.stats, caller, (granted) => {
+      clearTimeout(timer);
+      this.waiters.delete(claim);
+      this.wanted.add(claim, -1);
+      if (granted) this.hold(claim);
+      else this.admit();
+    });
+    // Timers run before requests are read, so the verdict waits for a release that may be among those.
+    const timer = setTimeout(() => setImmediate(() => this.waiters.has(claim) && wait.end(this.refusal(claim))), patienceMs);
+    this.waiters.set(claim, wait);
+    this.wanted.add(claim, 1);
+    return wait.outcome;
+  }
+
+  release(claim: Claim): void {
+    if (!this.holders.delete(claim)) return;
+    this.held.add(claim, -1);
+    if (this.waiters.size > 0) this.admit();
+  }
+
+  private hold(claim: Claim): void {
+    claim.since = Date.now();
+    this.holders.add(claim);
+    this.held.add(claim, 1);
+  }
+
+  private admit(): void {
+    const ahead = new Tally();
+    for (const [claim, wait] of this.waiters) {
+      if (compatible(claim, this.held) && compatible(claim, ahead)) wait.end();
+      else ahead.add(claim, 1);
+      if ((this.held.share & ahead.share) === 0) break;
+    }
+  }
+
+  private blockers(claim: Claim, among: Iterable<Claim> = this.holders): Claim[] {
+    return [...among].filter((other) => other !== claim && !compatible(claim, other));
+  }
+
+  private onlyGhostsBlock(claim: Claim): boolean {
+    return this.blockers(claim).every((holder) => performance.now() - holder.closedAt < RECENTLY_MS);
+  }
+
+  private refusal(claim: Claim): Refusal {
+    const terms = ({ access, share }: Terms) => `access ${nameOfSet(access)}, share ${nameOfSet(share)}`;
+    const holder = this.blockers(claim)[0];
+    const other = holder ?? this.blockers(claim, this.waiters.keys())[0];
+    const cause = other ? `${describeProcess(other.pid)} ${holder ? 'holds' : 'is waiting for'} it with ${terms(other)}` : 'it is in use';
+    return new Refusal('EBUSY', this.path(), `${terms(claim)} refused: ${cause}`);
+  }
+}

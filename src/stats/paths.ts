@@ -1,0 +1,54 @@
+/** What both ends of a mount must agree on about the stats tree. */
+
+export const DEFAULT_TIMEOUT_MS = 5000;
+export const STATS_FOLDER = '.livefs';
+/** Opening this file asks the server to unmount. It is not listed, so that `grep -r` cannot. */
+export const UNMOUNT_FILE = '.unmount';
+export const BUILT_IN = ['metrics', 'self', 'host', 'values', 'counters', 'textfile', 'streams'];
+
+export function isValidName(name: string): boolean {
+  return name !== '' && name !== '.' && name !== '..' && !/[/\0]/.test(name) && Buffer.byteLength(name) <= 255;
+}
+
+/** Why an application or a config file cannot have a file at `path`, given those it has. */
+export function whyNotPath(path: string, taken: { has(path: string): boolean; hasFolder(path: string): boolean }): string | undefined {
+  const names = path.split('/');
+  if (!names.every(isValidName)) return 'write it like queue/depth: relative, with names of 1 to 255 bytes';
+  if (BUILT_IN.includes(names[0] ?? '') || names[0] === STATS_FOLDER) return `${names[0]} belongs to livefs; choose another name`;
+  if (taken.hasFolder(path)) return 'it is a folder of other files';
+  const parent = parentsOf(path).find((folder) => taken.has(folder));
+  return parent === undefined ? undefined : `${parent} is not a folder that can take files`;
+}
+
+function parentsOf(path: string): string[] {
+  return [...path.matchAll(/\//g)].map(({ index }) => path.slice(0, index));
+}
+
+/** The paths that are in use, with what is there. */
+export class PathMap<T> {
+  private readonly values = new Map<string, T>();
+  private readonly folders = new Map<string, number>();
+
+  has(path: string): boolean {
+    return this.values.has(path);
+  }
+
+  hasFolder(path: string): boolean {
+    return this.folders.has(path);
+  }
+
+  get(path: string): T | undefined {
+    return this.values.get(path);
+  }
+
+  set(path: string, value: T | undefined): void {
+    const step = Number(value !== undefined) - Number(this.values.has(path));
+    if (value === undefined) this.values.delete(path);
+    else this.values.set(path, value);
+    for (const folder of parentsOf(path)) {
+      const count = (this.folders.get(folder) ?? 0) + step;
+      if (count > 0) this.folders.set(folder, count);
+      else this.folders.delete(folder);
+    }
+  }
+}

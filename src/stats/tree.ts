@@ -1,0 +1,46 @@
+import { joinPath, splitPath } from '../vfs/names.js';
+import { MemoryFolder, type MemoryNode } from './folder.js';
+
+/** The stats tree, in which files are put by path and folders come and go as needed. */
+export class StatsTree {
+  readonly root: MemoryFolder;
+
+  /** `prefix` is where the tree lies in the mount. */
+  constructor(
+    readonly prefix: string,
+    private readonly catchUp?: () => Promise<void>,
+  ) {
+    this.root = new MemoryFolder(undefined, catchUp);
+  }
+
+  /** How `path` is shown to users: relative to the mountpoint. */
+  shown(path: string): string {
+    return joinPath(this.prefix, path);
+  }
+
+  get(path: string): MemoryNode | undefined {
+    if (path === '') return this.root;
+    const [parent, name] = splitPath(path);
+    return this.folder(parent)?.children.get(name);
+  }
+
+  put<T extends MemoryNode>(path: string, node: T): T {
+    const [parent, name] = splitPath(path);
+    this.get(path)?.removed?.();
+    (this.folder(parent) ?? this.put(parent, new MemoryFolder(undefined, this.catchUp))).set(name, node);
+    return node;
+  }
+
+  remove(path: string): void {
+    const [parent, name] = splitPath(path);
+    this.get(path)?.removed?.();
+    const folder = this.folder(parent);
+    folder?.set(name, undefined);
+    if (folder?.children.size === 0) this.remove(parent);
+  }
+
+  private folder(path: string): MemoryFolder | undefined {
+    const node = this.get(path);
+    return node instanceof MemoryFolder ? (node as MemoryFolder) : undefined;
+  }
+}

@@ -1,0 +1,130 @@
+/**
+ * What the passthrough needs from the filesystem below it. There are two implementations:
+ * linux/disk.ts, exact and fast, and portable-disk.ts, on Node's own calls.
+ * Names and paths are byte strings, and times are nanoseconds since 1970.
+ */
+
+export interface Stat {
+  dev: number;
+  ino: bigint;
+  mode: number;
+  nlink: number;
+  uid: number;
+  gid: number;
+  rdev: number;
+  size: number;
+  blocks: number;
+  atime: bigint;
+  mtime: bigint;
+  ctime: bigint;
+  /** Tells a file from an earlier one with the same number. 0 where it is not recorded. */
+  birth: bigint;
+  /** The flags that `chattr` sets, as far as they can be read. */
+  flags: number;
+}
+
+export interface Usage {
+  blockSize: number;
+  blocks: number;
+  freeBlocks: number;
+  availableBlocks: number;
+  files: number;
+  freeFiles: number;
+  /** Other machines may change it, and the kernel would not report that. */
+  remote: boolean;
+}
+
+export interface DirEntry {
+  readonly name: string;
+  readonly ino: bigint;
+  /** The type bits of the mode, or 0 when unknown. */
+  readonly type: number;
+}
+
+export interface Identity {
+  readonly uid: number;
+  readonly gid: number;
+  readonly pid: number;
+}
+
+export type NewTime = bigint | 'now' | undefined;
+
+/** One file, folder or symlink. A symlink is never followed. */
+export interface Spot {
+  stat(): Stat;
+  chmod(mode: number): void;
+  chown(uid: number, gid: number): void;
+  utimes(atime: NewTime, mtime: NewTime): void;
+  access(mask: number): void;
+  readlink(): string;
+  statfs(): Usage;
+  getxattr(name: string): Buffer | undefined;
+  listxattr(): string[];
+  setxattr(name: string, value: Buffer, flags: number): void;
+  removexattr(name: string): void;
+  /** Opens it afresh. */
+  reopen(flags: number): number;
+  /** Gives it one more name. */
+  linkInto(folder: Folder, name: string): void;
+  /** A path that leads to it while it is not closed, if there is one. */
+  locator(): string | undefined;
+  close(): void;
+}
+
+export interface FolderReader {
+  next(): DirEntry[];
+  rewind(): void;
+  /** The folder being read, good until `close`. */
+  readonly folder: Folder;
+  close(): void;
+}
+
+export interface Folder extends Spot {
+  /** Gives undefined when there is no such name. */
+  statOf(name: string): Stat | undefined;
+  open(name: string, flags: number, mode?: number): number;
+  read(): FolderReader;
+  mkdir(name: string, mode: number): void;
+  mknod(name: string, mode: number, rdev: number): void;
+  symlink(name: string, target: string): void;
+  unlink(name: string): void;
+  rmdir(name: string): void;
+  rename(name: string, to: Folder, newName: string, flags?: number): void;
+  /** Opens a new file with no name that `linkInto` can name later. Throws where that cannot be done. */
+  openUnnamed(): number;
+}
+
+export interface Disk {
+  /** False where a new file cannot be given all of an old one's metadata. */
+  readonly copiesMetadata: boolean;
+
+  /** Opens a folder by its absolute path, as the top of a tree. */
+  top(path: string): Folder;
+  /** Goes down from `top`. Only with `top` itself may `path` be empty. */
+  reach(top: Folder, path: string): Folder;
+  /** An open descriptor as a Spot. Closing that leaves the descriptor open. */
+  spot(fd: number): Spot;
+  /** Runs `action`, which must not wait, with the file permissions of `who`. */
+  actAs<T>(who: Identity, action: () => T): T;
+
+  /** Reads at once what is in memory, and the rest off this thread. The result is good until the next call. */
+  read(fd: number, size: number, offset: number, scratch: Buffer): Buffer | Promise<Buffer>;
+  /** Copies off this thread, and gives the count, which is short only at the end of `from`. */
+  copy(from: number, fromOffset: number, to: number, toOffset: number, length: number): Promise<number>;
+  allocate?(fd: number, mode: number, offset: number, length: number): Promise<void>;
+  /** Whether any process has the file open for writing. `fd` must be read-only. */
+  isOpenForWriting?(fd: number): boolean;
+  hasRangeLocks?(fd: number): boolean;
+  seek?(fd: number, offset: number, to: 'data' | 'hole'): number;
+}
+
+export function namesIn(folder: Folder): string[] {
+  const reader = folder.read();
+  try {
+    const names: string[] = [];
+    for (let batch = reader.next(); batch.length > 0; batch = reader.next()) for (const { name } of batch) names.push(name);
+    return names.filter((name) => name !== '.' && name !== '..');
+  } finally {
+    reader.close();
+  }
+}

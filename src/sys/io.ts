@@ -1,0 +1,107 @@
+/** Work on open descriptors that is the same on Linux and macOS. */
+import fs from 'node:fs';
+import { promisify } from 'node:util';
+import type { Spot } from './disk.js';
+import { bind, check, lastError } from './libc.js';
+
+const close = bind('int close(int)');
+const dup2 = bind('int dup2(int, int)');
+const dup3 = bind('int dup3(int, int, int)');
+const cFlock = bind('int flock(int, int)');
+
+const LINUX_CLOEXEC = 0o2000000;
+const FLOCK = { read: 1, write: 2, unlock: 8 };
+const LOCK_NB = 4;
+const COPY_CHUNK = 1 << 20;
+/** Freeing a file larger than this takes long enough to leave the serving thread for. */
+export const LARGE_FILE = 4 << 20;
+
+const read = promisify(fs.read);
+const write = promisify(fs.write);
+export const fsync = promisify(fs.fsync);
+export const fdatasync = promisify(fs.fdatasync);
+export const ftruncate = promisify(fs.ftruncate);
+
+/** Points `fd` at what `source` has open, in one step, so that calls under way on `fd` stay safe. */
+export function repoint(fd: number, source: number): void {
+  check(process.platform === 'linux' ? dup3(source, fd, LINUX_CLOEXEC) : dup2(source, fd));
+}
+
+/** Takes or drops a whole-file lock without waiting. False when another holds it. */
+export function tryFlock(fd: number, type: keyof typeof FLOCK): boolean {
+  const result = cFlock(fd, FLOCK[type] | LOCK_NB);
+  if (result < 0 && lastError() === 'EAGAIN') return false;
+  check(result);
+  return true;
+}
+
+/** Closes `fd`, off this thread when it may be the last hold on a large deleted file. */
+export function closeSoon(fd: number): void {
+  try {
+    const { nlink, size } = fs.fstatSync(fd);
+    if (nlink === 0 && size > LARGE_FILE) return fs.close(fd, () => undefined);
+  } catch {
+    // A file that cannot be examined must still be closed.
+  }
+  close(fd);
+}
+
+export function sizeOf(fd: number): number {
+  return fs.fstatSync(fd).size;
+}
+
+/** For a few bytes only: this blocks. */
+export function readSmall(fd: number, size: number, offset: number): Buffer {
+  const buffer = Buffer.allocUnsafe(size);
+  return buffer.subarray(0, fs.readSync(fd, buffer, 0, size, offset));
+}
+
+export async function readOffThread(fd: number, size: number, offset: number): Promise<Buffer> {
+  const buffer = Buffer.allocUnsafe(size);
+  return buffer.subarray(0, (await read(fd, buffer, 0, size, offset)).bytesRead);
+}
+
+export async function writeOffThread(fd: number, data: Buffer, offset: number): Promise<number> {
+  return (await write(fd, data, 0, data.length, offset)).bytesWritten;
+}
+
+/** Writes all of `data`, or throws. */
+export async function writeAll(fd: number, data: Buffer, offset: number): Promise<void> {
+  for (let done = 0; done < data.length; ) done += await writeOffThread(fd, data.subarray(done), offset + done);
+}
+
+export function writeAllSync(fd: number, data: Buffer, offset: number): void {
+  for (let done = 0; done < data.length; ) done += fs.writeSync(fd, data, done, data.length - done, offset + done);
+}
+
+export async function copyByReading(from: number, fromOffset: number, to: number, toOffset: number, length: number): Promise<number> {
+  const buffer = Buffer.allocUnsafe(Math.min(length, COPY_CHUNK));
+  let done = 0;
+  while (done < length) {
+    const { bytesRead } = await read(from, buffer, 0, Math.min(buffer.length, length - done), fromOffset + done);
+    if (bytesRead === 0) break;
+    await writeAll(to, buffer.subarray(0, bytesRead), toOffset + done);
+    done += bytesRead;
+  }
+  return done;
+}
+
+/** Makes the names in a folder durable. The folder may be closed as soon as this returns its promise. */
+export async function syncFolder(folder: Spot): Promise<void> {
+  const fd = folder.reopen(fs.constants.O_RDONLY);
+  try {
+    await fsync(fd);
+  } finally {
+    fs.closeSync(fd);
+  }
+}
+
+/** The kernel applies a umask only where there is no default ACL, so it must be the real one. */
+export function withUmask<T>(umask: number, create: () => T): T {
+  const own = process.umask(umask);
+  try {
+    return create();
+  } finally {
+    process.umask(own);
+  }
+}

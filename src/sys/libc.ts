@@ -1,0 +1,68 @@
+/** The bridge to the C library. Functions are bound on first use, so one that a platform lacks costs nothing. */
+import koffi from 'koffi';
+import { codeOfErrno, SystemError, type ErrorCode } from './errno.js';
+
+export type Argument = number | bigint | Uint8Array | string | null;
+
+// Every offloaded call must be accepted, however many wait for a thread.
+koffi.config({ ...koffi.config(), max_async_calls: 4096, resident_async_pools: 2 });
+const libc = koffi.load(process.platform === 'darwin' ? '/usr/lib/libSystem.B.dylib' : null);
+
+export interface CFunction {
+  /** Gives the raw result: negative on failure, with the cause in `lastError()`. */
+  (...args: Argument[]): number;
+  /** Calls it on the thread pool, and rejects on failure. Buffers must be left alone until then. */
+  offload(...args: Argument[]): Promise<number>;
+}
+
+export function bind(prototype: string): CFunction {
+  let native: ReturnType<typeof libc.func> | undefined;
+  const call = (...args: Argument[]) => (native ??= libc.func(prototype))(...args) as number;
+  call.offload = (...args: Argument[]) =>
+    new Promise<number>((resolve, reject) => {
+      (native ??= libc.func(prototype)).async(...args, (error: Error | null, result: number) => {
+        if (error) reject(error);
+        else if (result < 0) reject(new SystemError(lastError()));
+        else resolve(result);
+      });
+    });
+  return call;
+}
+
+export function lastError(): ErrorCode {
+  return codeOfErrno(koffi.errno());
+}
+
+export function check(result: number): number {
+  if (result < 0) throw new SystemError(lastError());
+  return result;
+}
+
+/** Makes a converter from byte strings to C strings. Each result is good until its next use. */
+export function stringSlot(): (name: string) => Buffer {
+  let slot = Buffer.alloc(4096);
+  return (name) => {
+    if (name.length >= slot.length) slot = Buffer.alloc(name.length * 2);
+    slot[slot.write(name, 'latin1')] = 0;
+    return slot;
+  };
+}
+
+/** Where a buffer from `Buffer.alloc` lies, for structures that hold pointers. */
+export function addressOf(buffer: Buffer): bigint {
+  return koffi.address(buffer);
+}
+
+/** The int at an address that C code has handed over. */
+export function readInt(address: bigint): number {
+  return koffi.decode.int(address);
+}
+
+/**
+ * Calls `ready` whenever `fd` is readable or has failed, until the result is closed. Keep the
+ * result: once collected, it stops. Promises settled in `ready` do not run until the loop's next
+ * callback, since koffi opens no callback scope.
+ */
+export function watchReadable(fd: number, ready: () => void): { close(): void } {
+  return koffi.node.poll(fd, { readable: true }, ready);
+}

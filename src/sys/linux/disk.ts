@@ -1,0 +1,90 @@
+import fs from 'node:fs';
+import type { Disk, Folder } from '../disk.js';
+import { copyByReading, readOffThread } from '../io.js';
+import { addressOf, bind, check, lastError, stringSlot } from '../libc.js';
+import { O_CLOEXEC, O_PATH, SYS } from './abi.js';
+import { actAs } from './identity.js';
+import { END_OF_FILE, findRangeLock, isOpenForWriting } from './locks.js';
+import { LinuxSpot } from './spot.js';
+
+const openat2 = bind('long syscall(long, long, const void *, const void *, long)');
+const preadv2 = bind('long syscall(long, long, const void *, long, long, long, long)');
+const copyFileRange = bind('long copy_file_range(int, void *, int, void *, size_t, int)');
+const fallocate = bind('int fallocate(int, int, int64_t, int64_t)');
+const lseek = bind('int64_t lseek(int, int64_t, int)');
+
+const RESOLVE_NO_SYMLINKS = 4n;
+const RWF_NOWAIT = 8;
+const WHENCE = { data: 3, hole: 4 };
+const COPY_STEP = 16 << 20;
+
+const slot = stringSlot();
+const how = new Uint8Array(BigUint64Array.of(BigInt(O_PATH | O_CLOEXEC | fs.constants.O_NOFOLLOW), 0n, RESOLVE_NO_SYMLINKS).buffer);
+const iovec = Buffer.alloc(16);
+
+/** A name at a time, for kernels before 5.6 and for paths longer than PATH_MAX. */
+function walk(top: LinuxSpot, path: string): Folder {
+  let spot = new LinuxSpot(top.fd, false);
+  for (const name of path.split('/')) {
+    const parent = spot;
+    try {
+      spot = new LinuxSpot(parent.open(name, O_PATH), true);
+    } finally {
+      parent.close();
+    }
+  }
+  return spot;
+}
+
+export const linuxDisk: Disk = {
+  copiesMetadata: true,
+  actAs,
+  isOpenForWriting,
+  hasRangeLocks: (fd) => findRangeLock(fd, { type: 'write', start: 0n, end: END_OF_FILE }) !== undefined,
+
+  top: (path) => new LinuxSpot(fs.openSync(path, O_PATH | fs.constants.O_DIRECTORY), true),
+  spot: (fd) => new LinuxSpot(fd, false),
+
+  reach(top, path) {
+    const { fd } = top as LinuxSpot;
+    if (path === '') return new LinuxSpot(fd, false);
+    const opened = openat2(SYS.openat2, fd, slot(path), how, how.length);
+    // Container sandboxes answer EPERM to calls that they do not know.
+    if (opened < 0 && ['ENOSYS', 'EPERM', 'ENAMETOOLONG'].includes(lastError())) return walk(top as LinuxSpot, path);
+    return new LinuxSpot(check(opened), true);
+  },
+
+  read(fd, size, offset, scratch) {
+    iovec.writeBigUInt64LE(addressOf(scratch), 0);
+    let done = 0;
+    while (done < size) {
+      if (done > 0) iovec.writeBigUInt64LE(addressOf(scratch) + BigInt(done), 0);
+      iovec.writeUInt32LE(size - done, 8);
+      const count = preadv2(SYS.preadv2, fd, iovec, 1, offset + done, 0, RWF_NOWAIT);
+      // Linux 5.9 and 5.10 can answer 0 before the end, so an ordinary read confirms it.
+      if (count === 0) return scratch.subarray(0, done + fs.readSync(fd, scratch, done, size - done, offset + done));
+      if (count < 0) return readOffThread(fd, size, offset);
+      done += count;
+    }
+    return scratch.subarray(0, done);
+  },
+
+  async copy(from, fromOffset, to, toOffset, length) {
+    let done = 0;
+    while (done < length) {
+      const at = (offset: number) => new Uint8Array(BigInt64Array.of(BigInt(offset + done)).buffer);
+      const [source, target] = [at(fromOffset), at(toOffset)];
+      const count = await copyFileRange.offload(from, source, to, target, Math.min(length - done, COPY_STEP), 0).catch(() => 0);
+      // Plain reads and writes cross filesystems, and meet any real error again.
+      if (count === 0) return done + (await copyByReading(from, fromOffset + done, to, toOffset + done, length - done));
+      done += count;
+    }
+    return done;
+  },
+
+  async allocate(fd, mode, offset, length) {
+    await fallocate.offload(fd, mode, offset, length);
+  },
+
+  seek: (fd, offset, to) => Number(check(lseek(fd, offset, WHENCE[to]))),
+};

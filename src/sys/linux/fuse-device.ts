@@ -1,0 +1,139 @@
+/** /dev/fuse: mounting it, talking through it, and lending it files for kernel passthrough. */
+import { spawnSync } from 'node:child_process';
+import fs from 'node:fs';
+import { SystemError } from '../errno.js';
+import { addressOf, bind, check, lastError, watchReadable } from '../libc.js';
+import { findFusermount } from '../mounts.js';
+import { O_CLOEXEC } from './abi.js';
+
+const read = bind('long read(int, void *, size_t)');
+const write = bind('long write(int, const void *, size_t)');
+const ioctl = bind('int ioctl(int, unsigned long, const void *)');
+const fcntl = bind('int fcntl(int, int, int)');
+const mount = bind('int mount(const char *, const char *, const char *, unsigned long, const char *)');
+const socketpair = bind('int socketpair(int, int, int, void *)');
+const recvmsg = bind('long recvmsg(int, void *, int)');
+
+const [MS_RDONLY, MS_NOSUID, MS_NODEV] = [1, 2, 4];
+const [AF_UNIX, SOCK_STREAM, F_SETFL] = [1, 1, 4];
+const [MSG_DONTWAIT, MSG_CMSG_CLOEXEC] = [0x40, 0x40000000];
+const [BACKING_OPEN, BACKING_CLOSE] = [0x4010e501, 0x4004e502];
+
+export interface MountRequest {
+  readonly mountpoint: string;
+  /** What the mount table shows as the device. */
+  readonly label: string;
+  readonly allowOther: boolean;
+  readonly readOnly: boolean;
+}
+
+/** Once other users come in, the kernel checks their rights too, since it answers many calls from its cache. */
+const accessOptions = ({ allowOther }: MountRequest) => (allowOther ? ['allow_other', 'default_permissions'] : []);
+
+function mountDirectly(request: MountRequest): number | undefined {
+  if (process.geteuid?.() !== 0) return undefined;
+  const fd = fs.openSync('/dev/fuse', 'r+');
+  const options = [`fd=${fd}`, 'rootmode=40000', 'user_id=0', `group_id=${process.getegid?.() ?? 0}`, ...accessOptions(request)];
+  const flags = MS_NOSUID | MS_NODEV | (request.readOnly ? MS_RDONLY : 0);
+  if (mount(request.label, request.mountpoint, 'fuse.livefs', flags, options.join()) === 0) return fd;
+  const error = new SystemError(lastError());
+  fs.closeSync(fd);
+  throw error;
+}
+
+function receiveDescriptor(socket: number): number {
+  // One buffer holds the msghdr, then its iovec, its control message and the one byte of data.
+  const [IOVEC, CONTROL, DATA] = [56, 72, 96];
+  const message = Buffer.alloc(128);
+  const point = (at: number, target: number, count: number) => {
+    message.writeBigUInt64LE(addressOf(message) + BigInt(target), at);
+    message.writeUInt32LE(count, at + 8);
+  };
+  point(16, IOVEC, 1);
+  point(32, CONTROL, DATA - CONTROL);
+  point(IOVEC, DATA, 1);
+  check(recvmsg(socket, message, MSG_DONTWAIT | MSG_CMSG_CLOEXEC));
+  if (message.readUInt32LE(CONTROL) === 0) throw new Error('fusermount sent no descriptor');
+  return message.readInt32LE(CONTROL + 16);
+}
+
+function mountWithHelper(request: MountRequest): number {
+  const helper = findFusermount();
+  if (!helper) throw new Error('fusermount3 is not installed');
+  const label = request.label.replace(/[\\,]/g, '\\$&');
+  const options = [`fsname=${label}`, 'subtype=livefs', request.readOnly ? 'ro' : 'rw', ...accessOptions(request)];
+  const pair = Buffer.alloc(8);
+  check(socketpair(AF_UNIX, SOCK_STREAM | O_CLOEXEC, 0, pair));
+  const [ours, theirs] = [pair.readInt32LE(0), pair.readInt32LE(4)];
+  try {
+    const { status, stderr, error } = spawnSync(helper, ['-o', options.join(), '--', request.mountpoint], {
+      stdio: ['ignore', 'ignore', 'pipe', theirs],
+      env: { ...process.env, _FUSE_COMMFD: '3' },
+      encoding: 'utf8',
+      timeout: 10_000,
+    });
+    if (status !== 0) throw error ?? new Error(stderr.trim());
+    return receiveDescriptor(ours);
+  } finally {
+    fs.closeSync(ours);
+    fs.closeSync(theirs);
+  }
+}
+
+export class FuseDevice {
+  private watcher?: { close(): void };
+
+  private constructor(private fd: number) {}
+
+  static mount(request: MountRequest): FuseDevice {
+    const fd = mountDirectly(request) ?? mountWithHelper(request);
+    check(fcntl(fd, F_SETFL, fs.constants.O_NONBLOCK));
+    return new FuseDevice(fd);
+  }
+
+  onReadable(ready: () => void): void {
+    this.watcher = watchReadable(this.fd, ready);
+  }
+
+  /** Reads one request, and gives its length; 0 when none waits, -1 once the mount is gone. */
+  receive(into: Buffer): number {
+    const length = read(this.fd, into, into.length);
+    if (length >= 0) return length;
+    return ['ENODEV', 'ECONNABORTED', 'EBADF'].includes(lastError()) ? -1 : 0;
+  }
+
+  /** False when the kernel no longer wants the message, or rejects it. */
+  send(message: Buffer, length: number): boolean {
+    return write(this.fd, message, length) >= 0;
+  }
+
+  sendParts(parts: Buffer[]): boolean {
+    try {
+      fs.writevSync(this.fd, parts);
+      return true;
+    } catch {
+      return false;
+    }
+  }
+
+  /** For notifications that take a kernel lock, whose holder may be waiting for this thread's answer. */
+  async sendOffThread(message: Buffer): Promise<void> {
+    await write.offload(this.fd, message, message.length).catch(() => 0);
+  }
+
+  openBacking(fd: number): number {
+    return check(ioctl(this.fd, BACKING_OPEN, new Uint8Array(Int32Array.of(fd, 0, 0, 0).buffer)));
+  }
+
+  closeBacking(id: number): void {
+    ioctl(this.fd, BACKING_CLOSE, new Uint8Array(Int32Array.of(id).buffer));
+  }
+
+  /** Ends the connection: whoever still waits for an answer gets an error. */
+  close(): void {
+    if (this.fd < 0) return;
+    this.watcher?.close();
+    fs.closeSync(this.fd);
+    this.fd = -1;
+  }
+}

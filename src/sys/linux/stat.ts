@@ -1,0 +1,48 @@
+import type { Stat } from '../disk.js';
+import { bind, check, lastError, stringSlot } from '../libc.js';
+import { fromTimespec } from '../time.js';
+import { AT_EMPTY_PATH, AT_SYMLINK_NOFOLLOW, SYS } from './abi.js';
+
+const statx = bind('long syscall(long, long, const void *, long, long, void *)');
+
+const BASIC_AND_BIRTH = 0xfff;
+const STATX_BTIME = 0x800;
+/** Compressed, immutable, append-only and no-dump. */
+const CHATTR_FLAGS = 0x4 | 0x10 | 0x20 | 0x40;
+
+const result = Buffer.alloc(256);
+const view = new DataView(result.buffer, result.byteOffset);
+const slot = stringSlot();
+
+const u32 = (at: number) => view.getUint32(at, true);
+const u64 = (at: number) => u32(at) + u32(at + 4) * 2 ** 32;
+const time = (at: number) => fromTimespec(view.getBigInt64(at, true), u32(at + 8));
+
+/** The kernel's 32-bit device number, as both FUSE and mknod take it. */
+function device(at: number): number {
+  const minor = u32(at + 4);
+  return ((minor & 0xff) | (u32(at) << 8) | ((minor & ~0xff) << 12)) >>> 0;
+}
+
+/** An empty name means `fd` itself. Gives undefined when there is no such name. */
+export function statAt(fd: number, name: string): Stat | undefined {
+  const status = statx(SYS.statx, fd, slot(name), AT_SYMLINK_NOFOLLOW | AT_EMPTY_PATH, BASIC_AND_BIRTH, result);
+  if (status < 0 && lastError() === 'ENOENT') return undefined;
+  check(status);
+  return {
+    dev: device(136),
+    ino: view.getBigUint64(32, true),
+    mode: view.getUint16(28, true),
+    nlink: u32(16),
+    uid: u32(20),
+    gid: u32(24),
+    rdev: device(128),
+    size: u64(40),
+    blocks: u64(48),
+    atime: time(64),
+    mtime: time(112),
+    ctime: time(96),
+    birth: u32(0) & STATX_BTIME ? time(80) : 0n,
+    flags: u32(8) & CHATTR_FLAGS,
+  };
+}

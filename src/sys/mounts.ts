@@ -1,0 +1,54 @@
+/** The mount table, and unmounting. Nothing here makes a call into a mount from this process. */
+import fs from 'node:fs';
+import { findProgram, runTool } from './programs.js';
+
+export interface MountEntry {
+  readonly mountpoint: string;
+  readonly isLivefs: boolean;
+  /** Tells this mount from a later one at the same place, where the system can. */
+  readonly id: string;
+}
+
+export function parseLinuxMounts(mountinfo: string): MountEntry[] {
+  const unescape = (text: string) => text.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
+  return mountinfo.split('\n').flatMap((line) => {
+    const fields = line.split(' ');
+    const [id, , device, , mountpoint] = fields;
+    if (mountpoint === undefined) return [];
+    return { mountpoint: unescape(mountpoint), isLivefs: fields[fields.indexOf('-', 6) + 1] === 'fuse.livefs', id: `${id} ${device}` };
+  });
+}
+
+/** `mount` on macOS prints lines such as "livefs on /Volumes/x (macfuse, nodev)". */
+export function parseDarwinMounts(listing: string): MountEntry[] {
+  return listing.split('\n').flatMap((line) => {
+    const [, device, mountpoint] = /^(.*?) on (\/.*) \([^()]*\)$/.exec(line) ?? [];
+    return mountpoint === undefined ? [] : { mountpoint, isLivefs: device === 'livefs', id: '' };
+  });
+}
+
+/** The topmost mount at a real, absolute path. */
+export async function mountAt(mountpoint: string): Promise<MountEntry | undefined> {
+  const table =
+    process.platform === 'linux'
+      ? parseLinuxMounts(fs.readFileSync('/proc/self/mountinfo', 'utf8'))
+      : parseDarwinMounts((await runTool('/sbin/mount', [])).stdout);
+  return table.findLast((entry) => entry.mountpoint === mountpoint);
+}
+
+export function findFusermount(): string | undefined {
+  return findProgram('fusermount3') ?? findProgram('fusermount');
+}
+
+function detachCommand(): [string, ...string[]] {
+  if (process.platform !== 'linux') return ['/sbin/umount', '-f'];
+  if (process.geteuid?.() === 0) return ['umount', '-l', '-c', '-i', '--'];
+  return [findFusermount() ?? 'fusermount3', '-u', '-z', '--'];
+}
+
+/** Takes a mount out of the tree, whether or not files are open in it. */
+export async function detach(mountpoint: string): Promise<void> {
+  const [tool, ...args] = detachCommand();
+  const { ok, stderr } = await runTool(tool, [...args, mountpoint]);
+  if (!ok) throw new Error(stderr.trim() || `${tool} did not finish`);
+}

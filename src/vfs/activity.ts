@@ -1,0 +1,131 @@
+/** What drivers and features report as they work. `self/` and the metrics are read from here. */
+import type { Logger } from 'pino';
+import { codeOf, messageOf, Refusal } from './errors.js';
+import { spell } from './names.js';
+import type { Handle } from './types.js';
+
+/** Upper bounds of the latency buckets, in seconds. */
+export const LATENCY_BOUNDS = [0.00001, 0.0001, 0.001, 0.01, 0.1, 1, 10];
+const REFUSALS_KEPT = 100;
+const REASON_LENGTH = 500;
+const FILES_KEPT = 1000;
+
+export class OpStats {
+  count = 0;
+  errors = 0;
+  seconds = 0;
+  slowest = 0;
+  readonly buckets = new Float64Array(LATENCY_BOUNDS.length);
+
+  record(seconds: number, failed: boolean): void {
+    this.count++;
+    if (failed) this.errors++;
+    this.seconds += seconds;
+    if (seconds > this.slowest) this.slowest = seconds;
+    const bucket = LATENCY_BOUNDS.findIndex((bound) => seconds <= bound);
+    if (bucket >= 0) this.buckets[bucket] = (this.buckets[bucket] ?? 0) + 1;
+  }
+}
+
+export interface FileTraffic {
+  opens: number;
+  read: number;
+  written: number;
+}
+
+/** Whose doing something was. Other users are not shown it. */
+export interface Actor {
+  readonly uid: number;
+  readonly pid: number;
+}
+
+export interface OpenRecord extends Actor {
+  readonly flags: number;
+  readonly since: number;
+  readonly traffic: FileTraffic;
+}
+
+export interface RefusalRecord extends Actor {
+  readonly time: string;
+  readonly path: string;
+  readonly code: string;
+  readonly reason: string;
+}
+
+export class Activity {
+  readonly ops = new Map<string, OpStats>();
+  readonly handles = new Map<Handle, OpenRecord>();
+  readonly files = new Map<string, FileTraffic>();
+  readonly refusals: RefusalRecord[] = [];
+  refusalCount = 0;
+  bytesRead = 0;
+  bytesWritten = 0;
+
+  constructor(readonly log: Logger) {}
+
+  op(name: string): OpStats {
+    let stats = this.ops.get(name);
+    if (!stats) this.ops.set(name, (stats = new OpStats()));
+    return stats;
+  }
+
+  opened(handle: Handle, flags: number, { uid, pid }: Actor): OpenRecord {
+    const traffic = this.trafficOf(handle.path());
+    traffic.opens++;
+    const record = { uid, pid, flags, since: Date.now(), traffic };
+    this.handles.set(handle, record);
+    return record;
+  }
+
+  closed(handle: Handle): void {
+    this.handles.delete(handle);
+  }
+
+  read(open: OpenRecord, bytes: number): void {
+    this.bytesRead += bytes;
+    open.traffic.read += bytes;
+  }
+
+  wrote(open: OpenRecord, bytes: number): void {
+    this.bytesWritten += bytes;
+    open.traffic.written += bytes;
+  }
+
+  /** Notes a refusal, logs a bug, and passes over the everyday errors of the source. */
+  failed(error: unknown, { uid, pid }: Actor): void {
+    if (error instanceof Refusal) {
+      const reason = error.message.slice(0, REASON_LENGTH);
+      const record = { time: new Date().toISOString(), path: spell(error.path), uid, pid, code: error.code, reason };
+      if (this.refusals.push(record) > REFUSALS_KEPT) this.refusals.shift();
+      this.refusalCount++;
+      this.log.debug({ path: record.path, caller: pid, code: record.code }, reason);
+    } else if (!codeOf(error)) {
+      this.log.error({ err: error }, 'a request failed unexpectedly');
+    }
+  }
+
+  /** For work that was given up after its caller had gone: `self/errors` and the log both say so. */
+  gaveUp(path: string, actor: Actor, outcome: string, cause: unknown): void {
+    const reason = `${outcome}: ${messageOf(cause)}`;
+    this.failed(new Refusal(codeOf(cause) ?? 'EIO', path, reason), actor);
+    this.log.warn({ path: spell(path), caller: actor.pid, err: codeOf(cause) ? undefined : cause }, reason);
+  }
+
+  /** The files with the most traffic. An open counts as much as one page. */
+  busiest(count: number): [string, FileTraffic][] {
+    const weight = ({ opens, read, written }: FileTraffic) => opens * 4096 + read + written;
+    return [...this.files].sort(([, a], [, b]) => weight(b) - weight(a)).slice(0, count);
+  }
+
+  private trafficOf(path: string): FileTraffic {
+    let traffic = this.files.get(path);
+    if (traffic) return traffic;
+    if (this.files.size >= FILES_KEPT + this.handles.size * 2) {
+      const keep = new Set([...this.busiest(FILES_KEPT / 2).map(([, kept]) => kept)]);
+      for (const open of this.handles.values()) keep.add(open.traffic);
+      for (const [name, its] of this.files) if (!keep.has(its)) this.files.delete(name);
+    }
+    this.files.set(path, (traffic = { opens: 0, read: 0, written: 0 }));
+    return traffic;
+  }
+}

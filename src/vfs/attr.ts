@@ -1,0 +1,40 @@
+import type { Attr, Handle } from './types.js';
+
+export const SERVER = { uid: process.geteuid?.() ?? 0, gid: process.getegid?.() ?? 0, pid: 0 };
+
+export function now(): bigint {
+  return BigInt(Math.round((Date.now() + (performance.now() % 1)) * 1000)) * 1000n;
+}
+
+/** Inode numbers for files that are not on a disk start here, clear of any source's own. */
+export const MADE_UP_INODES = 1n << 62n;
+let lastInode = MADE_UP_INODES;
+
+/** Attributes for a file or folder that exists only in memory. */
+export function newAttr(mode: number, owner: { uid: number; gid: number } = SERVER): Attr {
+  const time = now();
+  const { uid, gid } = owner;
+  return { ino: ++lastInode, mode, nlink: 1, uid, gid, rdev: 0, size: 0, blocks: 0, atime: time, mtime: time, ctime: time };
+}
+
+/** `blocks` must cover the size, or `cp` takes the file for a sparse one. */
+export function withSize(attr: Attr, size: number): Attr {
+  return { ...attr, size, blocks: Math.ceil(size / 512) };
+}
+
+/**
+ * The attributes for a request that names an inode and not which of its handles is meant. Where
+ * private sizes differ the answer is 0, which programs take, as in /proc, for "read to the end".
+ */
+export function attrOfAll(first: Handle, all: Iterable<Handle>): Attr {
+  const attr = first.attr();
+  if (first.io !== 'private') return attr;
+  let size = attr.size;
+  for (const other of all) {
+    if (other === first || other.io !== 'private') continue;
+    const its = other.attr().size;
+    if (first.grows) size = Math.max(size, its);
+    else if (its !== size) return withSize(attr, 0);
+  }
+  return withSize(attr, size);
+}

@@ -1,0 +1,78 @@
+import { FsError } from './errors.js';
+import type { Caller, Later } from './types.js';
+
+/** Like `then`, but runs `next` at once when the value is already there. */
+export function after<T, U>(value: Later<T>, next: (value: T) => Later<U>): Later<U> {
+  return value instanceof Promise ? value.then(next) : next(value);
+}
+
+/** Like `catch`, for an action that may fail at once or later. */
+export function recovering<T>(action: () => Later<T>, recover: (error: unknown) => Later<T>): Later<T> {
+  try {
+    const result = action();
+    return result instanceof Promise ? result.catch(recover) : result;
+  } catch (error) {
+    return recover(error);
+  }
+}
+
+/** Runs `undo` if `action` fails, and passes the failure on. */
+export function undoing<T>(action: () => Later<T>, undo: (error: unknown) => void): Later<T> {
+  return recovering(action, (error) => {
+    undo(error);
+    throw error;
+  });
+}
+
+/** Like `finally`, for an action that may end at once or later. */
+export function ensuring<T>(action: () => Later<T>, cleanUp: () => void): Later<T> {
+  return after(undoing(action, cleanUp), (result) => {
+    cleanUp();
+    return result;
+  });
+}
+
+/** Lets a signal end the caller's wait. The work itself goes on. */
+export function interruptible<T>(work: Later<T>, caller: Caller): Later<T> {
+  if (!(work instanceof Promise)) return work;
+  return new Promise<T>((resolve, reject) => {
+    caller.onInterrupt(() => reject(new FsError('EINTR')));
+    work.then(resolve, reject);
+  });
+}
+
+/** Waits for `work`, but no longer than `ms`; then the outcome is that of `late`. */
+export function within<T>(ms: number, work: Later<T>, late: () => T): Later<T> {
+  if (!(work instanceof Promise)) return work;
+  let timer: NodeJS.Timeout | undefined;
+  const deadline = new Promise((resolve) => (timer = setTimeout(resolve, ms))).then(late);
+  return Promise.race([work, deadline]).finally(() => clearTimeout(timer));
+}
+
+/** Runs jobs one at a time, in order of arrival. A job that finds none ahead runs at once. */
+export class Turns {
+  private taken = false;
+  private readonly waiting: (() => void)[] = [];
+
+  get busy(): boolean {
+    return this.taken;
+  }
+
+  run<T>(job: () => Later<T>): Later<T> {
+    const take = () => ensuring(job, () => this.pass());
+    if (this.taken) return new Promise<void>((resolve) => this.waiting.push(resolve)).then(take);
+    this.taken = true;
+    return take();
+  }
+
+  /** Waits for the jobs that are there now. */
+  settled(): Later<void> {
+    return this.taken ? this.run(() => undefined) : undefined;
+  }
+
+  private pass(): void {
+    const next = this.waiting.shift();
+    if (next) next();
+    else this.taken = false;
+  }
+}

@@ -1,0 +1,119 @@
+/** `f@drain`: reading a file to the end, and then removing just what was read. */
+import { constants } from 'node:fs';
+import { FileHandle } from '../passthrough/file-handle.js';
+import type { Inode } from '../passthrough/inode.js';
+import { checkNoWriter, PartialChange, type Patch } from '../rewrite/partial-change.js';
+import type { Span } from '../rewrite/trail.js';
+import { EVERYTHING } from '../sharing/modes.js';
+import { Claim } from '../sharing/share-table.js';
+import { readSmall } from '../sys/io.js';
+import { exitSignal } from '../sys/process.js';
+import { fail, FsError, Refusal } from '../vfs/errors.js';
+import { writes } from '../vfs/flags.js';
+import { after } from '../vfs/later.js';
+import type { Attr, Caller, Handle, IoMode, Later, Transfer } from '../vfs/types.js';
+import { READ_ONLY, ViewNode } from './view-node.js';
+
+const END_SIZE = 4096;
+const drainSpans = new WeakSet<Span>();
+const CHANGED = 'the file was changed during the drain';
+
+/** Its size shows as 0, so that every program reads on until it is told that the end has come. */
+export class DrainView extends ViewNode {
+  constructor(inode: Inode) {
+    super(inode, '@drain', READ_ONLY);
+  }
+
+  open(flags: number, caller: Caller): Later<Handle> {
+    if (writes(flags)) fail('EACCES');
+    return PartialChange.open(this.inode, flags, caller, (change) => new DrainHandle(this, change));
+  }
+}
+
+class DrainHandle implements Handle {
+  readonly io: IoMode = 'direct';
+  /** It moves with the file through other drains' commits, as the span does. */
+  private readonly reader: FileHandle;
+  private readonly size: number;
+  private readonly ends: Buffer;
+  /** How much was read with no gap from the start, and whether the end was then seen. */
+  private covered = 0;
+  private complete = false;
+  private vetoed = false;
+
+  constructor(
+    readonly node: DrainView,
+    private readonly change: PartialChange,
+  ) {
+    const { file, span } = change;
+    // A drain that is open has claimed its bytes, so this one starts after them.
+    for (const other of file.spans) if (drainSpans.has(other) && !other.disturbed) span.start = Math.min(Math.max(span.start, other.end), span.end);
+    drainSpans.add(span);
+    this.size = span.end - span.start;
+    this.reader = new FileHandle(file, constants.O_RDONLY, new Claim(0, EVERYTHING, change.claim), file.source.openAsServer(file.inode, constants.O_RDONLY), undefined, true);
+    this.ends = this.endsAt(this.reader.fd);
+  }
+
+  path(): string {
+    return this.node.path();
+  }
+
+  attr(): Attr {
+    return this.node.attrWithSize(0);
+  }
+
+  /** Reads take turns with commits, which move the bytes. */
+  read(size: number, offset: number, transfer: Transfer): Later<Buffer> {
+    const { file, span } = this.change;
+    if (offset >= this.size) {
+      this.complete ||= this.covered === this.size;
+      return Buffer.alloc(0);
+    }
+    return file.inTurn(() => {
+      if (span.disturbed) throw new Refusal('EBUSY', this.path(), `${CHANGED}, so nothing is removed`);
+      return after(this.reader.read(Math.min(size, this.size - offset), span.start + offset, transfer), (bytes) => {
+        if (offset <= this.covered) this.covered = Math.max(this.covered, offset + bytes.length);
+        // The turn may end before the bytes are sent, and the next read reuses their buffer.
+        return Buffer.from(bytes);
+      });
+    });
+  }
+
+  async flush(caller: Caller): Promise<void> {
+    this.change.claim.closedAt = performance.now();
+    this.vetoed ||= Boolean(exitSignal(caller.pid));
+    if (!this.removes) return;
+    await this.change.prepare(-this.size).catch((error: unknown) => {
+      this.vetoed = true;
+      throw error;
+    });
+  }
+
+  release(): void {
+    if (!this.removes) return this.abandon();
+    this.change.applyUnattended((old) => Promise.resolve(this.plan(old)), 'what a drain gave stays in the file');
+    this.reader.release();
+  }
+
+  abandon(): void {
+    this.reader.release();
+    this.change.end();
+  }
+
+  private get removes(): boolean {
+    return this.complete && !this.vetoed && this.size > 0;
+  }
+
+  private endsAt(fd: number): Buffer {
+    const { start } = this.change.span;
+    const length = Math.min(END_SIZE, this.size);
+    return Buffer.concat([readSmall(fd, length, start), readSmall(fd, length, start + this.size - length)]);
+  }
+
+  private plan(old: number): Patch {
+    const { file, span } = this.change;
+    checkNoWriter(file, false);
+    if (span.disturbed || !this.endsAt(old).equals(this.ends)) throw new FsError('EBUSY', CHANGED);
+    return { start: span.start, end: span.end, bytes: Buffer.alloc(0) };
+  }
+}

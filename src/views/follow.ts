@@ -1,0 +1,276 @@
+/** `f@follow`: each new line once, whatever happens to the file and its name. */
+import { constants, type FSWatcher } from 'node:fs';
+import { FileHandle } from '../passthrough/file-handle.js';
+import type { Inode } from '../passthrough/inode.js';
+import { admit } from '../passthrough/open.js';
+import { namesIn, type Stat } from '../sys/disk.js';
+import { codeOf, fail, FsError } from '../vfs/errors.js';
+import { isFile, mayBlock, writes } from '../vfs/flags.js';
+import { interruptible, Turns } from '../vfs/later.js';
+import { joinPath } from '../vfs/names.js';
+import type { Attr, Caller, Handle, IoMode, Readiness, Transfer } from '../vfs/types.js';
+import type { LineIndexes } from './line-index.js';
+import { TextFile } from './text-file.js';
+import { Track } from './track.js';
+import { ViewNode } from './view-node.js';
+import { watchQuietly } from './watch.js';
+
+const { O_RDONLY, O_NONBLOCK, S_IFREG } = constants;
+/** A writer on the source may go on in a deleted file for a moment, until it is told to reopen. */
+const DELETED_GRACE_MS = 1000;
+/** So many rotated files are still watched for late lines. */
+const ROTATED_KEPT = 3;
+/** A follower that is this many files behind starts to miss the oldest. */
+const MOST_TRACKS = 256;
+const OFFSETS_KEPT = 10_000;
+/** Where the kernel cannot report changes, or a file could not be opened, it is looked at this often. */
+const POLL_MS = 250;
+
+/** What to follow in a folder: one name, or the newest of those that match a glob. */
+export interface Target {
+  readonly folder: Inode;
+  readonly name: string;
+  readonly glob?: (name: string) => boolean;
+}
+
+export class FollowView extends ViewNode {
+  constructor(
+    readonly target: Target,
+    readonly indexes: LineIndexes,
+    file?: Inode,
+  ) {
+    super(file ?? target.folder, file ? '@follow' : `/${target.name}@follow`, (mode) => S_IFREG | (file ? mode & 0o444 : 0o444));
+  }
+
+  override path(): string {
+    return `${joinPath(this.target.folder.path(), this.target.name)}@follow`;
+  }
+
+  async open(flags: number, caller: Caller): Promise<Handle> {
+    if (writes(flags)) fail('EACCES');
+    const follower = new Follower(this, caller);
+    await follower.start(flags, caller).catch((error: unknown) => {
+      follower.release();
+      throw error;
+    });
+    return follower;
+  }
+}
+
+const keyOf = ({ ino, birth }: { ino: bigint; birth: bigint }) => `${ino} ${birth}`;
+
+class Follower implements Handle {
+  readonly io: IoMode = 'stream';
+  /** Oldest first. */
+  private tracks: Track[] = [];
+  /** How far files that are not tracked have been dealt with. */
+  private readonly offsets = new Map<string, number>();
+  private ready: Buffer = Buffer.alloc(0);
+  private readonly turns = new Turns();
+  private readonly sleepers = new Set<() => void>();
+  private pollWake?: () => void;
+  private events = 0;
+  private closed = false;
+  private watcher?: FSWatcher;
+  private poller?: NodeJS.Timeout;
+  private retry?: NodeJS.Timeout;
+  private readonly graces = new Map<Track, NodeJS.Timeout>();
+  /** The opener's rights serve for every later file too. */
+  private readonly opener: Caller;
+
+  constructor(
+    readonly node: FollowView,
+    { uid, gid, pid }: Caller,
+  ) {
+    this.opener = { uid, gid, pid, retry: false, onInterrupt: () => undefined };
+  }
+
+  /** Starts at the end of the present file, or at the start of its unfinished last line. */
+  async start(flags: number, caller: Caller): Promise<void> {
+    const { folder, glob } = this.node.target;
+    await this.turns.run(async () => {
+      folder.source.at(folder, (spot) => {
+        this.watcher = watchQuietly(spot, (name, renamed) => this.folderChanged(name, renamed));
+        if (!this.watcher || spot.statfs().remote) this.keepLooking();
+      });
+      const found = this.candidates();
+      for (const [, stat] of found) if (glob) this.offsets.set(keyOf(stat), stat.size);
+      const newest = found.at(-1) ?? (glob ? undefined : fail('ENOENT'));
+      if (!newest) return;
+      await this.adopt(...newest, flags & O_NONBLOCK, caller, async (inode, fd, size) => {
+        const text = new TextFile(inode, this.node.indexes, fd, size, caller);
+        return (await text.backward(text.end, 1)) ?? 0;
+      });
+    });
+  }
+
+  path(): string {
+    return this.node.path();
+  }
+
+  attr(): Attr {
+    return this.node.attrWithSize(0);
+  }
+
+  async read(size: number, _offset: number, { caller, flags }: Transfer): Promise<Buffer> {
+    for (;;) {
+      const { events } = this;
+      await this.fill();
+      if (this.ready.length > 0 || this.closed) break;
+      if (!mayBlock(flags)) fail('EAGAIN');
+      if (events === this.events) await this.nextEvent(caller);
+    }
+    const bytes = this.ready.subarray(0, size);
+    this.ready = this.ready.subarray(bytes.length);
+    return bytes;
+  }
+
+  poll(wake?: () => void): Readiness {
+    this.pollWake = wake ?? this.pollWake;
+    this.wakePoller();
+    return { readable: this.ready.length > 0 || this.closed, changed: false };
+  }
+
+  release(): void {
+    this.closed = true;
+    this.watcher?.close();
+    clearInterval(this.poller);
+    this.wake();
+    void this.turns.run(() => this.tracks.forEach((track) => this.drop(track)));
+  }
+
+  private async nextEvent(caller: Caller): Promise<void> {
+    let wake!: () => void;
+    const woken = new Promise<void>((resolve) => this.sleepers.add((wake = resolve)));
+    try {
+      await interruptible(woken, caller);
+    } finally {
+      this.sleepers.delete(wake);
+    }
+  }
+
+  private wake(): void {
+    this.events++;
+    for (const wake of this.sleepers) wake();
+    if (this.closed) return;
+    this.wakePoller();
+    this.noteDeletions();
+  }
+
+  private wakePoller(): void {
+    if (!this.pollWake) return;
+    this.background(async () => {
+      await this.fill();
+      if (this.ready.length === 0) return;
+      this.pollWake?.();
+      this.pollWake = undefined;
+    });
+  }
+
+  /** Only the reader's demand moves lines into memory, so a slow reader costs none. */
+  private async fill(): Promise<void> {
+    await this.turns.run(async () => {
+      // Newer files are looked at first: a writer that has moved on has finished with the older.
+      const busy = this.tracks.map((track) => track.hasUnread);
+      const from = Math.max(this.tracks.findLastIndex((track) => track.midLine), 0);
+      for (const [index, track] of [...this.tracks.entries()].slice(from)) {
+        if (this.ready.length > 0 || this.closed) return;
+        if (busy[index] || index === this.tracks.length - 1 || track.midLine) this.ready = await track.next(track.expired || busy.includes(true, index + 1));
+      }
+      this.dropFinished();
+    });
+  }
+
+  private dropFinished(): void {
+    for (const track of this.tracks) if (track.expired && !track.hasUnread && !track.midLine) this.drop(track);
+  }
+
+  private drop(track: Track): void {
+    if (!track.isDeleted) this.remember(keyOf(track.handle.file.inode), track.offset);
+    clearTimeout(this.graces.get(track));
+    this.graces.delete(track);
+    this.tracks = this.tracks.filter((other) => other !== track);
+    track.close();
+  }
+
+  private remember(key: string, offset: number): void {
+    this.offsets.set(key, offset);
+    for (const oldest of this.offsets.keys()) if (this.offsets.size <= OFFSETS_KEPT || !this.offsets.delete(oldest)) break;
+  }
+
+  private noteDeletions(): void {
+    for (const track of this.tracks) {
+      if (track.expired || this.graces.has(track) || !track.isDeleted) continue;
+      const expire = () => {
+        this.graces.delete(track);
+        track.expired = track.isDeleted && !track.hasWriters;
+        this.background(async () => this.turns.run(() => this.dropFinished()));
+        this.wake();
+      };
+      this.graces.set(track, setTimeout(expire, DELETED_GRACE_MS).unref());
+    }
+  }
+
+  private folderChanged(name: string | null, renamed: boolean): void {
+    const { glob, name: own } = this.node.target;
+    if (name === null || (glob ? glob(name) : renamed && name === own)) this.look(name ?? undefined);
+    // Without a watch on each file, any change in the folder may be to one that was renamed.
+    else if (this.tracks.some((track) => !track.isWatched)) this.wake();
+  }
+
+  private keepLooking(): void {
+    this.poller ??= setInterval(() => this.look(), POLL_MS).unref();
+  }
+
+  /** Takes up a file that has come under the name, or that is now the newest match. */
+  private look(only?: string): void {
+    this.background(async () => {
+      await this.turns.run(async () => {
+        for (const [name, stat] of this.closed ? [] : this.candidates(only)) {
+          const known = stat.birth === 0n && !this.node.target.glob ? undefined : this.offsets.get(keyOf(stat));
+          if (this.tracks.some(({ handle }) => handle.file.inode.is(stat)) || (this.node.target.glob && known === stat.size)) continue;
+          await this.adopt(name, stat, O_NONBLOCK, this.opener, (_inode, _fd, size) => (known !== undefined && known <= size ? known : 0));
+        }
+      });
+      this.wake();
+    });
+  }
+
+  /** The regular files that the target names now, oldest first. */
+  private candidates(only?: string): [string, Stat][] {
+    const { folder, name, glob } = this.node.target;
+    const { source } = folder;
+    const found = source.at(folder, (spot) =>
+      source.as(this.opener, () => (glob && only === undefined ? namesIn(spot).filter(glob) : [only ?? name]).map((each) => [each, spot.statOf(each)] as const)),
+    );
+    return found
+      .filter((pair): pair is [string, Stat] => pair[1] !== undefined && isFile(pair[1].mode))
+      .sort(([a, first], [b, second]) => Number(first.mtime - second.mtime) || (a < b ? -1 : 1));
+  }
+
+  private async adopt(name: string, stat: Stat, flags: number, caller: Caller, startAt: (inode: Inode, fd: number, size: number) => number | Promise<number>): Promise<void> {
+    const { folder } = this.node.target;
+    const inode = folder.source.adopt(folder, name, stat);
+    const track = await admit(inode, O_RDONLY | flags, caller, {}, async (file, claim, fd, { size }) => {
+      const offset = await startAt(inode, fd, size);
+      return new Track(new FileHandle(file, O_RDONLY, claim, fd, undefined, true), offset, () => this.wake());
+    });
+    if (this.tracks.some(({ handle }) => handle.file === track.handle.file)) return track.close();
+    this.tracks.push(track);
+    for (const old of this.tracks.slice(0, -ROTATED_KEPT - 1)) old.expired = true;
+    this.dropFinished();
+    for (const old of this.tracks.slice(0, -MOST_TRACKS)) {
+      folder.source.activity.gaveUp(this.path(), this.opener, 'a follower misses lines', new FsError('ENOBUFS', `it is ${MOST_TRACKS} files behind`));
+      this.drop(old);
+    }
+  }
+
+  /** A file that cannot be opened yet, as before logrotate has set its owner, is tried again. */
+  private background(work: () => Promise<void>): void {
+    work().catch((error: unknown) => {
+      if (!codeOf(error)) this.node.inode.source.activity.failed(error, this.opener);
+      clearTimeout(this.retry);
+      if (!this.closed) this.retry = setTimeout(() => this.look(), POLL_MS).unref();
+    });
+  }
+}

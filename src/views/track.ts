@@ -1,0 +1,162 @@
+/** One file that a follower reads: the present one, or one that was rotated away. */
+import { fstatSync, type FSWatcher } from 'node:fs';
+import type { FileHandle } from '../passthrough/file-handle.js';
+import { Trail, type Splice } from '../rewrite/trail.js';
+import { readOffThread, readSmall, sizeOf, writeAllSync } from '../sys/io.js';
+import { attempt } from '../vfs/errors.js';
+import { CR, detectFormat, LF, type TextFormat } from './format.js';
+import { watchQuietly } from './watch.js';
+
+/** A line longer than this is handed out in pieces, before its end is known. */
+const CHUNK = 128 << 10;
+/** This much of what was read is remembered, to notice a file that was emptied and has grown back. */
+const WITNESS = 128;
+const NOTHING = Buffer.alloc(0);
+const ZEROS = Buffer.alloc(CHUNK);
+
+export class Track extends Trail {
+  /** Nothing more is expected, so an unfinished last line is given as it is. */
+  expired = false;
+  /** The last bytes given out did not end a line. */
+  midLine = false;
+  private format: TextFormat;
+  private atFileStart: boolean;
+  private owesEnding = false;
+  private witness: Buffer = NOTHING;
+  private watcher?: FSWatcher;
+
+  constructor(
+    readonly handle: FileHandle,
+    offset: number,
+    private readonly changed: () => void,
+  ) {
+    super(handle.file, offset, true);
+    this.format = detectFormat(handle.fd, sizeOf(handle.fd));
+    this.atFileStart = offset === 0;
+    this.rearm();
+  }
+
+  get hasUnread(): boolean {
+    return this.spooled > 0 || sizeOf(this.handle.fd) !== this.offset;
+  }
+
+  get isWatched(): boolean {
+    return this.watcher !== undefined;
+  }
+
+  get isDeleted(): boolean {
+    return fstatSync(this.handle.fd).nlink === 0;
+  }
+
+  get hasWriters(): boolean {
+    return [...this.file.handles].some(({ role }) => role === 'appender' || role === 'writer');
+  }
+
+  /** The next whole lines, as the reader gets them. With `final`, an unfinished line is given too, and ended. */
+  next(final: boolean): Promise<Buffer> {
+    return Promise.resolve(this.file.inTurn(() => this.take(final)));
+  }
+
+  override async save(fd: number, splice: Splice): Promise<void> {
+    await this.skipPreamble();
+    await super.save(fd, splice);
+  }
+
+  override follow(splice: Splice): void {
+    super.follow(splice);
+    const { spool, format } = this;
+    if (splice.truncation) {
+      // What is written next belongs to another file, and must not continue this one's last line.
+      const ending = format.encode(Buffer.of(format.ending));
+      if (!spool || this.spooled === 0) this.owesEnding = this.midLine;
+      else if (!readSmall(spool.fd, ending.length, spool.end - ending.length).equals(ending)) {
+        attempt(() => (writeAllSync(spool.fd, ending, spool.end), (spool.end += ending.length)));
+      }
+    }
+    this.atFileStart = this.offset === 0;
+    this.rearm();
+    this.changed();
+  }
+
+  override close(): void {
+    this.watcher?.close();
+    void this.file.inTurn(() => {
+      this.watcher?.close();
+      super.close();
+      this.handle.release();
+    });
+  }
+
+  /** After a swap, the descriptor has another inode open. */
+  private rearm(): void {
+    const { fd } = this.handle;
+    this.watcher?.close();
+    this.watcher = watchQuietly(this.file.source.disk.spot(fd), this.changed);
+    this.remember();
+  }
+
+  private remember(): void {
+    const length = Math.min(this.offset, WITNESS);
+    this.witness = readSmall(this.handle.fd, length, this.offset - length);
+  }
+
+  private async take(final: boolean): Promise<Buffer> {
+    const { fd } = this.handle;
+    if (!readSmall(fd, this.witness.length, this.offset - this.witness.length).equals(this.witness)) {
+      [this.offset, this.atFileStart, this.witness] = [0, true, NOTHING];
+      this.owesEnding = this.midLine && this.spooled === 0;
+    }
+    if (this.owesEnding) return this.endLine(NOTHING);
+    const { spool } = this;
+    if (spool && this.spooled > 0) {
+      const bytes = await readOffThread(spool.fd, Math.min(this.spooled, CHUNK), spool.start);
+      const length = this.format.wholeLength(bytes) || this.spooled;
+      if ((spool.start += length) >= spool.end) this.dropSpool();
+      return this.give(bytes.subarray(0, length));
+    }
+
+    await this.skipPreamble();
+    const bytes = await this.readHere();
+    if (this.format.ending === CR && this.format.lastLineEnd(bytes, LF) > 0) this.format = this.format.withEnding(LF);
+    const length = this.format.lastLineEnd(bytes) || (bytes.length === CHUNK ? this.format.wholeLength(bytes) : 0);
+    const taken = bytes.subarray(0, length === 0 && final ? bytes.length : length);
+    this.offset += taken.length;
+    this.witness = Buffer.from(Buffer.concat([this.witness, taken.subarray(-WITNESS)]).subarray(-WITNESS));
+    return length === 0 && final && (taken.length > 0 || this.midLine) ? this.endLine(taken) : this.give(taken);
+  }
+
+  private async readHere(): Promise<Buffer> {
+    const length = Math.min(sizeOf(this.handle.fd) - this.offset, CHUNK);
+    return length > 0 ? this.file.source.disk.read(this.handle.fd, length, this.offset, Buffer.allocUnsafeSlow(length)) : NOTHING;
+  }
+
+  /** Passes a byte-order mark, and the NULs that a writer without O_APPEND leaves after a truncation. */
+  private async skipPreamble(): Promise<void> {
+    const { fd } = this.handle;
+    if (!this.atFileStart) return;
+    if (this.offset === 0) {
+      const found = detectFormat(fd, sizeOf(fd));
+      if (found.start > 0 || this.format.unit === 1) this.format = found;
+      this.offset = found.start;
+    }
+    for (;;) {
+      this.offset = attempt(() => this.file.source.disk.seek?.(fd, this.offset, 'data')) ?? this.offset;
+      const bytes = await this.readHere();
+      const text = bytes.equals(ZEROS.subarray(0, bytes.length)) ? -1 : bytes.findIndex((byte) => byte !== 0);
+      this.offset += text < 0 ? bytes.length : text - (text % this.format.unit);
+      if (text >= 0) this.atFileStart = false;
+      if (text >= 0 || bytes.length === 0) return this.remember();
+    }
+  }
+
+  private give(raw: Buffer): Buffer {
+    const text = this.format.decode(raw);
+    if (text.length > 0) this.midLine = text.at(-1) !== this.format.ending;
+    return text;
+  }
+
+  private endLine(raw: Buffer): Buffer {
+    this.midLine = this.owesEnding = false;
+    return Buffer.concat([this.format.decode(raw), Buffer.of(this.format.ending)]);
+  }
+}

@@ -1,0 +1,61 @@
+import { createHash } from 'node:crypto';
+import { constants } from 'node:fs';
+import type { Inode } from '../passthrough/inode.js';
+import { MADE_UP_INODES, withSize } from '../vfs/attr.js';
+import { fail } from '../vfs/errors.js';
+import { isFolder } from '../vfs/flags.js';
+import { after } from '../vfs/later.js';
+import { CACHE_NOTHING, type Attr, type Caller, type Entry, type Later, type Node } from '../vfs/types.js';
+
+const ACL = 'system.posix_acl_access';
+const INODE_BITS = 60n;
+
+/** Something reached by a name made from a real file's. It has that file's owner, times and permissions. */
+export class ViewNode implements Node {
+  readonly caching = CACHE_NOTHING;
+  protected readonly base: Attr;
+
+  /** `suffix` is what follows the file's path in the view's, such as `@line/7`. */
+  constructor(
+    readonly inode: Inode,
+    readonly suffix: string,
+    mode: (fileMode: number) => number,
+  ) {
+    const stat = inode.source.at(inode, (_, found) => found);
+    // `cp` checks that a name keeps its inode number from one look to the next.
+    const digest = createHash('sha256').update(`${inode.path()}${suffix}`, 'latin1').digest();
+    const ino = MADE_UP_INODES + (1n << INODE_BITS) + (digest.readBigUInt64LE() >> (64n - INODE_BITS));
+    this.base = withSize({ ...stat, ino, nlink: 1, mode: mode(stat.mode & 0o666) }, 0);
+  }
+
+  path(): string {
+    return this.inode.path() + this.suffix;
+  }
+
+  /** A lookup holds the folder's lock, so it never searches the file: `getattr` and `open` do. */
+  entry(): Entry {
+    return { node: this, attr: this.base };
+  }
+
+  attrWithSize(size: number): Attr {
+    return withSize(this.base, size);
+  }
+
+  getattr(_caller: Caller): Later<Attr> {
+    return this.base;
+  }
+
+  access(mask: number, caller: Caller): Later<void> {
+    if (isFolder(this.base.mode)) return undefined;
+    if (mask & constants.X_OK || (mask & constants.W_OK && !(this.base.mode & 0o222))) fail('EACCES');
+    return after(this.inode.node.access?.(mask, caller), () => after(this.getattr(caller), () => undefined));
+  }
+
+  /** The kernel must let in whoever the file's ACL lets in. */
+  getxattr(name: string, caller: Caller): Buffer | undefined {
+    return name === ACL && !isFolder(this.base.mode) ? this.inode.node.getxattr?.(name, caller) : undefined;
+  }
+}
+
+export const READ_ONLY = (fileMode: number): number => constants.S_IFREG | (fileMode & 0o444);
+export const READ_WRITE = (fileMode: number): number => constants.S_IFREG | fileMode;

@@ -1,0 +1,4 @@
+import t from 'tap';
+import { behaviour } from './behaviour.js';
+
+behaviour(t, 'kernel without passthrough');

@@ -1,0 +1,57 @@
+import fc from 'fast-check';
+import t from 'tap';
+import { KERNEL_MODES, mounted } from './support/mount.js';
+import { assertTwins } from './support/twins.js';
+
+const step = (operation, ...args) => fc.tuple(fc.nat(2), fc.constant(operation), ...args);
+const slot = fc.nat(1);
+const name = fc.constantFrom('a', 'a', 'b', 'c', 'd', 'd/a', 'e');
+const offset = fc.oneof(fc.nat(100), fc.nat(20_000), fc.nat(400_000));
+const size = offset.map((value) => value + 1);
+const byte = fc.nat(255);
+const lockType = fc.constantFrom('read', 'write', 'unlock');
+const range = [fc.nat(12), fc.nat(8)];
+const steps = (opening, closing, ...kinds) => fc.array(fc.oneof(...kinds), { minLength: 20, maxLength: 80 }).map((list) => [...opening, ...list, ...closing]);
+
+t.test('fcntl locks are those of a plain folder', async (t) => {
+  const w = await mounted(t);
+  const opening = [0, 1, 2].flatMap((who) => [0, 1].map((index) => [who, 'open', index, 'a', 'RDWR CREAT']));
+  const survey = Array.from({ length: 21 }, (_, at) => [at % 3, 'getlk', 1, 'write', at, 1]);
+  const locking = steps(
+    opening,
+    survey,
+    { weight: 8, arbitrary: step('lock', slot, lockType, ...range) },
+    { weight: 5, arbitrary: step('getlk', slot, fc.constantFrom('read', 'write'), ...range) },
+    step('flock', slot, lockType),
+    step('open', slot, fc.constant('a'), fc.constantFrom('RDWR', 'RDONLY', 'WRONLY', 'RDWR APPEND')),
+  );
+  const outcomes = await assertTwins(w, locking, { seed: 3, numRuns: 150 });
+  for (const outcome of ['lock null', 'lock EAGAIN', 'getlk value', 'getlk null', 'flock EAGAIN']) t.ok(outcomes.has(outcome), outcome);
+});
+
+for (const driver of KERNEL_MODES) {
+  t.test(`random work by three processes is as in a plain folder, ${driver}`, async (t) => {
+    // Staging is the one deliberate difference, so it is off.
+    const w = await mounted(t, { driver, args: ['--in-place', '*'] });
+    const flags = fc.constantFrom('RDWR CREAT', 'RDWR CREAT', 'RDONLY', 'WRONLY CREAT APPEND', 'RDWR CREAT TRUNC', 'WRONLY CREAT EXCL');
+    const work = steps(
+      [[0, 'mkdir', 'd'], ...[0, 1, 2].flatMap((who) => ['a', 'b'].map((file, index) => [who, 'open', index, file, 'RDWR CREAT']))],
+      [[0, 'tree']],
+      { weight: 3, arbitrary: step('open', slot, name, flags) },
+      { weight: 4, arbitrary: step('write', slot, offset, size, byte) },
+      { weight: 4, arbitrary: step('read', slot, offset, size) },
+      { weight: 2, arbitrary: step('map', slot, offset, byte) },
+      ...['punch', 'allocate'].map((operation) => step(operation, slot, offset, size)),
+      ...['close', 'fsync', 'fstat'].map((operation) => step(operation, slot)),
+      ...['rename', 'link', 'symlink', 'exchange'].map((operation) => step(operation, name, name)),
+      ...['unlink', 'mkdir', 'rmdir', 'stat', 'cat'].map((operation) => step(operation, name)),
+      step('ftruncate', slot, offset),
+      step('truncate', name, offset),
+      step('chmod', name, fc.nat(0o777)),
+      step('lock', slot, lockType, ...range),
+      step('flock', slot, lockType),
+    );
+    const outcomes = await assertTwins(w, work, { seed: 8, numRuns: 200 });
+    for (const outcome of ['map value', 'punch null', 'rename null', 'link null', 'exchange null', 'lock EAGAIN']) t.ok(outcomes.has(outcome), outcome);
+  });
+}

@@ -1,0 +1,142 @@
+import fs from 'node:fs';
+import t from 'tap';
+import { AS_NOBODY, becomeNobody, descriptorsOf, KERNEL_MODES, mounted, ROOT } from './support/mount.js';
+import { eventually, sleep } from './support/run.js';
+
+const NOBODY = AS_NOBODY.join(' ');
+
+const SETUPS = {
+  ...Object.fromEntries(KERNEL_MODES.map((driver) => [driver, { driver }])),
+  'as nobody': { before: becomeNobody },
+};
+
+for (const [name, setup] of Object.entries(SETUPS)) {
+  t.test(`real programs, ${name}`, async (t) => {
+    const w = await mounted(t, setup);
+    t.match((await w.report('status')).passthrough, name === 'kernel' ? /^yes$/ : /^no, it (is turned off|needs CAP_SYS_ADMIN)$/);
+    const root = w.entry ? `${w.dir}/pkg` : ROOT;
+
+    await w.sh(`
+      git init -q $DIR/origin; cd $DIR/origin; cp -r ${root}/src .; git add .; git -c user.name=n -c user.email=e commit -qm m
+      cd $MNT; git clone -q --no-local $DIR/origin clone; cd clone; git gc -q --aggressive`);
+    t.equal(await w.sh('cd clone; git fsck --full; git status -s; diff -r src $DIR/origin/src'), '', 'git');
+
+    const wal = await w.sh(`
+      sqlite3 db 'pragma journal_mode=wal; create table t(w, i)'
+      for w in 1 2; do seq 300 | sed "s/.*/insert into t values($w, &);/" | sqlite3 -bail -cmd '.timeout 30000' db & done; wait -n; wait -n
+      sqlite3 db 'select count(distinct w || "-" || i), count(*) from t; pragma integrity_check'`);
+    t.equal(wal, 'wal\n600|600\nok\n', 'sqlite3');
+
+    const second = await w.sh(`
+      cp -r ${root}/src $DIR/tree; cd $DIR/tree; ln index.ts hard; ln -s index.ts soft; setfattr -n user.a -v b hard; touch "$(printf 'caf\\351')"
+      rsync -aHX . $MNT/tree; rsync -aHX --modify-window=-1 -i . $MNT/tree; rsync -aHX -c -i . $SRC/tree`);
+    t.equal(second, '', 'a second rsync copies nothing');
+    t.equal(await w.sh('cp /bin/echo prog; ./prog runs; echo a > ro; { chmod 444 ro; echo b; } > ro; cat ro'), 'runs\nb\n');
+  });
+}
+
+t.test('find over 20,000 files needs few descriptors', async (t) => {
+  const w = await mounted(t, { wrap: ['prlimit', '--nofile=256:256'] });
+  for (let index = 0; index < 20_000; index++) w.put(`d${index % 50}/e${index % 7}/f${index}`, 'x');
+  const before = descriptorsOf(w.pid);
+  t.equal(await w.sh('ulimit -n 256; find . -type f -ls | wc -l; find . -type f -exec cat {} + | wc -c'), '20000\n20000\n');
+  await eventually(() => descriptorsOf(w.pid) <= before + 2);
+  t.equal(await w.sh('mkdir flat; (cd $SRC/flat; seq 5000 | xargs touch); ls flat | sort -u | wc -l; rm -r flat; ls | grep -c flat || true'), '5000\n0\n');
+});
+
+for (const driver of KERNEL_MODES) {
+  t.test(`POSIX details, ${driver}`, async (t) => {
+    const w = await mounted(t, { driver });
+    const script = `
+      results = []
+      with open('sparse', 'wb') as f:
+          f.seek(5 << 30); f.write(b'x'); f.flush()
+          results += [os.lseek(f.fileno(), 0, os.SEEK_DATA), os.stat('sparse').st_blocks < 100]
+      write('m', 'a' * 8192)
+      with open('m', 'r+b') as f, mmap.mmap(f.fileno(), 0) as m:
+          m[5000:5002] = b'zz'; m.flush(); results.append(read('m')[4999:5003])
+      with open('m', 'a+b') as f, mmap.mmap(f.fileno(), 0) as m:
+          m[0:1] = b'q'; m.flush(); f.write(b'!'); f.flush(); results += [read('m')[0], len(read('m'))]
+      fd = os.open('u', os.O_RDWR | os.O_CREAT, 0); os.unlink('u'); os.write(fd, b'abc'); os.fchmod(fd, 0o640); os.ftruncate(fd, 2)
+      results += [os.fstat(fd).st_nlink, os.fstat(fd).st_mode, read('/proc/self/fd/%d' % fd)]
+      os.utime('m', ns=(-1500000001, 2**33 * 10**9 + 7)); results += [os.stat('m').st_atime_ns, str(os.stat('m').st_mtime_ns)]
+      os.setxattr('m', 'user.e', b''); os.setxattr('m', 'user.b', bytes(range(256)))
+      results += [sorted(os.listxattr('m')), os.getxattr('m', 'user.b').hex(), code(os.getxattr, 'm', 'user.no'), code(os.setxattr, 'm', 'user.e', b'', os.XATTR_CREATE)]
+      os.mkdir('d'); home = os.open('.', 0); os.chdir('d'); os.rename('../d', '../e'); write('in', ''); os.unlink('in'); os.rmdir('../e')
+      results += [os.stat('.').st_nlink, code(write, 'x', '')]; os.fchdir(home)
+      for _ in range(30): os.mkdir('n' * 200); os.chdir('n' * 200)
+      write('deep', 'below PATH_MAX'); results += [read('deep'), code(write, 'n' * 256, '')]
+      out(results)`;
+    fs.mkdirSync(`${w.dir}/plain`);
+    t.same(await w.py(script), await w.py(script, { cwd: `${w.dir}/plain` }));
+  });
+
+  t.test(`changes behind the mount show within a second, ${driver}`, async (t) => {
+    const w = await mounted(t, { driver });
+    for (const name of ['same-size', 'replaced', 'removed', 'd/f']) w.put(name, 'old');
+    await w.sh('cat same-size replaced removed d/f; ls -l . d');
+    await w.sh('printf new > same-size; echo longer > tmp; mv tmp replaced; rm removed; mv d e; touch added', { cwd: w.src });
+    t.equal(await w.sh('cat same-size replaced'), 'newlonger\n', 'an open sees them at once');
+    await sleep(1000);
+    const list = "find . -mindepth 1 -printf '%p %s %i\\n' | sort; ls removed d 2>&1 || true";
+    t.equal(await w.sh(list), await w.sh(list, { cwd: w.src }));
+  });
+
+  t.test(`a name that is replaced again and again always opens, ${driver}`, async (t) => {
+    const w = await mounted(t, { driver });
+    const seen = await w.py(`
+      def replace(folder):
+          for i in range(1500): write(folder + '/tmp%d' % os.getpid(), str(i % 10) * 100); os.rename(folder + '/tmp%d' % os.getpid(), folder + '/f')
+      write('f', '0' * 100); writers = [fork(replace, '.'), fork(replace, SRC)]
+      seen = {len(text) == 100 and len(set(text)) == 1 for text in (read('f') for _ in range(3000))}
+      join(writers); out(list(seen))`);
+    t.same(seen, [true]);
+  });
+}
+
+t.test('--allow-other gives each caller its own rights', async (t) => {
+  const w = await mounted(t, { args: ['--allow-other'] });
+  await w.sh(
+    `
+    mkdir -m 700 private; echo secret > private/s; echo secret > $DIR/outside; chmod 600 $DIR/outside; mkdir -m 1777 tmp; echo root > tmp/roots
+    echo team > team; chown :4321 team; chmod 660 team; echo acl > acl; chmod 600 acl; setfacl -m u:nobody:r acl
+    echo x > tmp/suid; chmod 4777 tmp/suid; cp -p tmp/suid tmp/suid2; mkdir -m 777 inherit; setfacl -d -m o::rw inherit; cp /bin/true xonly; chmod 711 xonly`,
+    { cwd: w.src },
+  );
+  await w.sh('cat private/s private/s@line/1 team');
+  const results = await w.py(`
+    os.setgroups([]); os.setresgid(65534, 65534, 65534); os.setresuid(65534, 65534, 65534); os.umask(0o077)
+    write('tmp/mine', 'a'); write('inherit/f', ''); write('tmp/suid', 'y', 'a'); write('tmp/suid2', 'y')
+    out([[code(read, p) for p in ['private/s', 'private/s@line/1', 'team', 'team@line/1', 'team@share/r', 'team@follow', 'tmp/roots@drain']],
+         code(write, 'tmp/roots', ''), code(write, 'tmp/roots@line/1', ''), code(os.unlink, 'tmp/roots@line/1'), code(os.unlink, 'tmp/roots'), code(os.chmod, 'tmp/roots', 0o777),
+         read('acl'), read('acl@line/1'), subprocess.call('./xonly'), os.stat('tmp/mine').st_uid, ['%o' % os.stat(p).st_mode for p in ['tmp/mine', 'inherit/f', 'tmp/suid', 'tmp/suid2']],
+         code(read, os.environ['STATS'] + '/self/.unmount'), report('io')['files']])`);
+  t.same(results, [Array(7).fill('EACCES'), 'EACCES', 'EACCES', 'EACCES', 'EPERM', 'EPERM', 'acl\n', 'acl\n', 0, 65534, ['100600', '100666', '100777', '100777'], 'EACCES', []]);
+  t.equal(await w.sh('setpriv --reuid=1000 --regid=1000 --groups=4321 sh -c "echo more > team"; cat team; stat -c %u:%g team'), 'more\n0:4321\n', 'supplementary groups');
+
+  // The kernel still trusts the names that it has just checked, while they are changed on the source.
+  const swapped = await w.try(`${NOBODY} sh -c '
+    cd tmp; mkdir d; echo mine > d/s; echo mine > f; cat d/s f
+    cd $SRC/tmp; mv d gone; ln -s ../private d; rm f; ln -s $DIR/outside f
+    cd $MNT/tmp; cat d/s f d/s@line/1; echo x > d/new; echo x >> f; chmod 777 f d/s'`);
+  t.equal(swapped.stdout, 'mine\nmine\n');
+  t.equal(await w.sh('ls $SRC/private; stat -c "%a %s" $DIR/outside $SRC/private/s'), 's\n600 7\n644 7\n');
+});
+
+t.test('kernel passthrough falls back on a stacked source, and says so', async (t) => {
+  const before = (w) => w.sh('mkdir lower upper work; echo x > lower/f; mount -t overlay overlay -o lowerdir=lower,upperdir=upper,workdir=work src');
+  const w = await mounted(t, { before });
+  t.equal(await w.sh('cat f; echo y > f; cat f; grep passthrough: $STATS/self/status'), 'x\ny\npassthrough: no, the source is on a stacked filesystem\n');
+});
+
+t.test('a source that vanishes gives errors, and is served again when it returns', async (t) => {
+  const w = await mounted(t);
+  await w.sh('echo a > f; rm -r $SRC');
+  t.same(await w.py(`out([code(read, 'f'), code(write, 'g', ''), report('status')['driver']])`), ['ENOENT', 'ENOENT', 'kernel']);
+  t.equal(await w.sh('mkdir $SRC; echo b > $SRC/f; cat f'), 'b\n');
+});
+
+t.test('an exec that closes a staged file does not wait on the server', async (t) => {
+  const w = await mounted(t);
+  t.equal(await w.py(`write('f', 'a')\nwith open('f', 'w') as f: f.write('b'); subprocess.run(['true'], close_fds=False)\nout(read('f'))`), 'b');
+});
