@@ -10,7 +10,7 @@ const PROBES = {
   'caller-pid': `echo old > k; bash -c 'exec > k; echo new; kill -9 $$' || true; [ "$(cat k)" = old ]`,
   'source-locks': 'touch l; flock l sh -c "! flock -n $SRC/l true"',
   'own-inodes': 'echo 12345 > o; exec 3< o; echo 1 > o; cat o; [ "$(stat -L -c %s /dev/fd/3)" = 6 ]',
-  'inode-numbers': 'echo a > i; ln i j; [ i -ef j ]',
+  'inode-numbers': 'echo a > i; grep a i > i; ln i j; [ i -ef j ]',
   'shared-mmap': `echo a > m; python3 -c "import mmap; f = open('m', 'r+b'); mmap.mmap(f.fileno(), 0)"`,
   poll: `echo 1 > $STATS/values/p; python3 -c "
 import select, sys, os
@@ -60,7 +60,7 @@ export function behaviour(t, driver) {
     const w = await mounted(t, { driver, source: false, before, args: ['--config', 'c.yaml'] });
     await w.sh('seq 30000 > $DIR/n');
     const readers = [
-      'cat n', 'tail n', 'tail -n 40000 n', 'head -n 20000 n', 'grep 99 n', 'wc n', 'wc -c n', 'tac n', 'cp n $DIR/copy; cat $DIR/copy', 'dd if=n bs=7 count=3000 status=none',
+      'cat n', 'tail n', 'tail -n 40000 n', 'head -n 20000 n', 'grep 99 n', 'wc n | xargs', 'wc -c n', 'tac n', 'cp n $DIR/copy; cat $DIR/copy', 'dd if=n bs=7 count=3000 status=none',
       `node -e "process.stdout.write(require('fs').readFileSync('n'))"`,
       `python3 -c "import shutil, sys; shutil.copyfile('n', sys.argv[1])" $DIR/copy; cat $DIR/copy`,
     ];
@@ -95,9 +95,10 @@ export function behaviour(t, driver) {
 
   t.test('rewrites keep every append', async (t) => {
     const w = await mounted(t, { driver });
+    t.equal((await w.try('echo kept > f; grep kept f > f; cat f; rm f')).stdout, 'kept\n', 'a filter that refuses its own output as input loses nothing');
     await w.sh(`
       touch f; for a in a b; do (for i in $(seq 400); do echo "$a $i"; echo junk; sleep 0.002; done >> f) & done
-      while [ -n "$(jobs -r)" ]; do grep -v junk f > f || true; done; grep -v junk f > f`);
+      while [ -n "$(jobs -r)" ]; do sed /junk/d f > f; done; sed /junk/d f > f`);
     for (const name of ['a', 'b']) t.equal(await w.sh(`grep '^${name} ' f | cut -d' ' -f2`), await w.sh('seq 400'));
     t.equal(await w.sh('wc -l < f; livefs rewrite f -- head -n 1; wc -l < f; ls -A $SRC'), '800\n1\nf\n');
     t.equal(await w.sh('echo old > g; ln g h; exec 3< g; echo new > g; cat h - <&3'), 'new\nold\n');

@@ -29,7 +29,7 @@ for (const [name, setup] of Object.entries(SETUPS)) {
 
     const second = await w.sh(`
       cp -r ${root}/src $DIR/tree; cd $DIR/tree; ln index.ts hard; ln -s index.ts soft; setfattr -n user.a -v b hard; touch "$(printf 'caf\\351')"
-      rsync -aHX . $MNT/tree; rsync -aHX --modify-window=-1 -i . $MNT/tree; rsync -aHX -c -i . $SRC/tree`);
+      rsync -aHX --modify-window=-1 . $MNT/tree; rsync -aHX --modify-window=-1 -i . $MNT/tree; rsync -aHX -c -i . $SRC/tree`);
     t.equal(second, '', 'a second rsync copies nothing');
     t.equal(await w.sh('cp /bin/echo prog; ./prog runs; echo a > ro; { chmod 444 ro; echo b; } > ro; cat ro'), 'runs\nb\n');
   });

@@ -58,6 +58,15 @@ export function readInt(address: bigint): number {
   return koffi.decode.int(address);
 }
 
+export function readLong(address: bigint): bigint {
+  return BigInt(koffi.decode.int64(address));
+}
+
+/** A C function pointer that runs `action` on this thread, from whichever thread it is called. It is never freed. */
+export function callbackFor(prototype: string, action: (...args: never[]) => number): bigint {
+  return koffi.register(action, koffi.pointer(koffi.proto(prototype)));
+}
+
 /**
  * Calls `ready` whenever `fd` is readable or has failed, until the result is closed. Keep the
  * result: once collected, it stops. Promises settled in `ready` do not run until the loop's next

@@ -61,10 +61,10 @@ export function workspace(t) {
     py: async (script, options) => JSON.parse(await output([...w.prefix, ...python(script)], w.options(options))),
     bgPy: (script, options) => w.start(python(script), options),
     put(name, content) {
-      fs.mkdirSync(path.dirname(path.join(src, name)), { recursive: true });
-      fs.writeFileSync(path.join(src, name), content);
+      fs.mkdirSync(path.dirname(path.join(w.src, name)), { recursive: true });
+      fs.writeFileSync(path.join(w.src, name), content);
     },
-    get: (name) => fs.readFileSync(path.join(src, name), 'utf8'),
+    get: (name) => fs.readFileSync(path.join(w.src, name), 'utf8'),
     report: async (name) => JSON.parse(await w.sh(`cat "$STATS/self/${name}.json"`)),
     metric: (name) => w.py(`out(metric(${JSON.stringify(name)}))`),
     reasons: async () => (await w.report('errors')).map(({ reason }) => reason).join('\n'),

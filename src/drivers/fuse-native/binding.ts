@@ -7,7 +7,7 @@ export type Callback = (code: number, result?: unknown) => void;
 export type Handlers = Record<keyof Operations, (...args: unknown[]) => void>;
 
 export interface Mounted {
-  mount(done: (error?: Error | null) => void): void;
+  mount(): Promise<void>;
   /** The thread behind the operation being called, or 0. */
   callerPid(): number;
 }
@@ -15,7 +15,7 @@ export interface Mounted {
 /** What differs between fuse-native and fuse-napi. */
 export interface Binding {
   readonly name: 'fuse-native' | 'fuse-napi';
-  readonly capabilities: Capability[];
+  readonly capabilities: Record<'linux' | 'darwin', Capability[]>;
   stat(attr: Attr): object;
   statfs(usage: Usage): object;
   create(mountpoint: string, handlers: Handlers, mountOptions: string[]): Mounted;

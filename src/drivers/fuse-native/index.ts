@@ -1,7 +1,7 @@
 /** The portable driver: libfuse's path API, through fuse-native or fuse-napi. */
 import { readdirSync } from 'node:fs';
 import { errnoOfCode } from '../../sys/errno.js';
-import { mountAt } from '../../sys/mounts.js';
+import { detach, mountAt } from '../../sys/mounts.js';
 import { portableDisk } from '../../sys/portable-disk.js';
 import type { Activity } from '../../vfs/activity.js';
 import { SERVER } from '../../vfs/attr.js';
@@ -49,7 +49,7 @@ class PendingCall implements Call {
 
 class PortableConnection implements Connection {
   readonly ended: Promise<void>;
-  readonly mounted: Mounted;
+  private readonly mounted: Mounted;
   private readonly tree: PathTree;
   private readonly pending = new Set<PendingCall>();
   private stopped = false;
@@ -69,11 +69,18 @@ class PortableConnection implements Connection {
     this.ended = new Promise((resolve) => (this.end = resolve));
   }
 
-  watchMountTable(): void {
-    const check = async () => {
-      if (!(await mountAt(this.settings.mountpoint))?.isLivefs) this.end();
-    };
-    this.watch = setInterval(() => void check(), CHECK_MOUNT_MS);
+  async open(): Promise<void> {
+    const { mountpoint } = this.settings;
+    const isMounted = async () => (await mountAt(mountpoint))?.isLivefs;
+    let answering = false;
+    // The timer starts first: while fuse-napi mounts, nothing else keeps the process alive.
+    this.watch = setInterval(() => answering && void isMounted().then((mounted) => mounted || this.end()), CHECK_MOUNT_MS);
+    await this.mounted.mount().catch(async (error: unknown) => {
+      this.close();
+      if (await isMounted()) await detach(mountpoint);
+      throw error;
+    });
+    answering = true;
   }
 
   whyNoPassthrough = () => 'this driver has none';
@@ -137,23 +144,22 @@ function mountOptions(binding: Binding, { mountpoint, readOnly }: DriverSettings
 
 /**
  * macOS's kernel shares one handle among the opens of a file, passes on no O_APPEND, and truncates
- * in a call of its own. So only on Linux is each open seen as it is. /proc is Linux's too.
+ * in a call of its own. So only on Linux is each open seen as it is.
  */
-export function capabilitiesOn(platform: NodeJS.Platform, { capabilities }: Pick<Binding, 'capabilities'>): Set<Capability> {
-  return new Set(platform === 'linux' ? [...capabilities, 'share-modes', 'rewrites'] : capabilities.filter((capability) => capability !== 'caller-pid'));
+export function capabilitiesOn(platform: NodeJS.Platform, own: Binding['capabilities']): Set<Capability> {
+  return new Set(platform === 'linux' ? [...own.linux, 'share-modes', 'rewrites'] : own.darwin);
 }
 
 export function portableDriver(): Driver {
   const binding = loadBinding();
   return {
     name: binding.name,
-    capabilities: capabilitiesOn(process.platform, binding),
+    capabilities: capabilitiesOn(process.platform, binding.capabilities),
     disk: portableDisk,
 
     async mount(settings, root, activity) {
       const connection = new PortableConnection(binding, settings, root, activity);
-      await new Promise<void>((resolve, reject) => connection.mounted.mount((error) => (error ? reject(error) : resolve())));
-      connection.watchMountTable();
+      await connection.open();
       return connection;
     },
   };

@@ -1,8 +1,11 @@
 /** fuse-napi, the descendant of fuse-native on libfuse 3. */
+import { promisify } from 'node:util';
 import { fromTimespec, toTimespec } from '../../sys/time.js';
 import type { Attr, AttrChange } from '../../vfs/types.js';
 import { statfsFields, type Binding, type Callback } from './binding.js';
 
+/** Only Linux has the /proc that makes a caller's pid useful. */
+export const NAPI_CAPABILITIES: Binding['capabilities'] = { linux: ['single-times', 'caller-pid'], darwin: ['single-times'] };
 /** The most it allows. Each waiting read holds one. */
 const WORKERS = 64;
 
@@ -50,9 +53,9 @@ export function napiBinding(Base: typeof Fuse): Binding {
       }
     }
     const fuse = new WithOptions(mountpoint, operations, { timeout: false, directIo: true, maxConcurrency: WORKERS });
-    return { mount: (done) => fuse.mount(done), callerPid: () => fuse.context()?.pid ?? 0 };
+    return { mount: promisify(fuse.mount.bind(fuse)), callerPid: () => fuse.context()?.pid ?? 0 };
   };
-  return { name: 'fuse-napi', capabilities: ['single-times', 'caller-pid'], stat, statfs: statfsFields, create };
+  return { name: 'fuse-napi', capabilities: NAPI_CAPABILITIES, stat, statfs: statfsFields, create };
 }
 
 export type NapiFuse = typeof Fuse;

@@ -2,11 +2,14 @@
  * fuse-native 2.2.6, with its faults worked round. Some of that reads the C structure that it keeps
  * for each request, which is why the package is pinned to this one version.
  */
+import { promisify } from 'node:util';
 import { errnoOfCode } from '../../sys/errno.js';
 import { readInt } from '../../sys/libc.js';
+import { takeOverUtimens } from '../../sys/linux/libfuse2.js';
 import type { Attr, Usage } from '../../vfs/types.js';
 import { statfsFields, type Binding, type Callback, type Handlers } from './binding.js';
 
+export const NATIVE_CAPABILITIES: Binding['capabilities'] = { linux: ['inode-numbers', 'single-times'], darwin: ['inode-numbers'] };
 export const NATIVE_VERSION = '2.2.6';
 const LINUX = process.platform === 'linux';
 /** Offsets in fuse_thread_locals_t. mode_t and dev_t are narrower on macOS. */
@@ -19,6 +22,7 @@ type Signal = (code: number, ...results: unknown[]) => void;
 declare class Fuse {
   constructor(mountpoint: string, operations: object, options: object);
   mount(done: (error?: Error | null) => void): void;
+  _thread: Buffer;
   _makeHandlerArray(): ((locals: Buffer, ...args: unknown[]) => void)[];
   _op_getattr(signal: Signal, path: string): void;
 }
@@ -76,7 +80,7 @@ export function nativeBinding(Base: typeof Fuse): Binding {
         handlers.create(path, mode, readInt(locals.readBigUInt64LE(LOCALS.info)), signal);
       }
 
-      /** The package passes atime twice. */
+      /** The package passes atime twice. On Linux this is replaced altogether. */
       _op_utimens(signal: Signal, path: string, atimeLow: number): void {
         if (locals.readUInt32LE(LOCALS.atime) !== atimeLow) return signal(unreadable);
         const time = (at: number) => locals.readBigInt64LE(at) * 1_000_000n;
@@ -102,9 +106,19 @@ export function nativeBinding(Base: typeof Fuse): Binding {
     }
     // Its own timeout would answer for us, and leave a commit to go on unseen.
     const fuse = new Mended(mountpoint, operations, { timeout: false });
-    return { mount: (done) => fuse.mount(done), callerPid: () => 0 };
+    // This call cannot wait. One that has to is taken as done, and the getattr that follows it waits instead.
+    const utimens = (path: string, atime: unknown, mtime: unknown) => {
+      let outcome = 0;
+      handlers.utimens(path, atime, mtime, (code: number) => (outcome = code));
+      return outcome;
+    };
+    const mount = async () => {
+      await promisify(fuse.mount.bind(fuse))();
+      if (LINUX) takeOverUtimens(fuse._thread, utimens);
+    };
+    return { mount, callerPid: () => 0 };
   };
-  return { name: 'fuse-native', capabilities: ['inode-numbers'], stat, statfs, create };
+  return { name: 'fuse-native', capabilities: NATIVE_CAPABILITIES, stat, statfs, create };
 }
 
 export type NativeFuse = typeof Fuse;

@@ -81,13 +81,14 @@ export function operationsOn(tree: PathTree, activity: Activity) {
     removexattr: (call: Call, path: string, name: string) => onNode(call, path, (node) => (node.removexattr ? node.removexattr(toName(name), call) : fail('ENOTSUP'))),
 
     open: (call: Call, path: string, flags: number) =>
-      onNode(call, path, (node) => after(node.open?.(flags, call) ?? fail('EACCES'), (handle) => tree.register(pathOf(path), handle, flags, call))),
+      onNode(call, path, (node) => after(node.open?.(flags, call) ?? fail('EACCES'), (handle) => tree.register(pathOf(path), handle, flags, call, node))),
     create: (call: Call, path: string, mode: number, flags: number) =>
       after(tree.resolveParent(pathOf(path), call), ([folder, name]) =>
         after(folder.create?.(name, flags, newMode(mode), call) ?? fail('EACCES'), (handle) => tree.register(pathOf(path), handle, flags, call)),
       ),
     read(call: Call, _path: string, fd: number, into: Buffer, size: number, offset: number) {
       const file = tree.file(fd);
+      file.touched = true;
       // These bindings hear of no signals, and a caller in an unanswered read cannot even be killed.
       if (file.handle.io === 'stream') call.keepShort();
       return after(file.handle.read?.(size, offset, transfer(call, file)) ?? fail('EBADF'), (data) => {

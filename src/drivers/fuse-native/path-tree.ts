@@ -1,8 +1,8 @@
 /** The node tree behind a path API, as libfuse's high-level interface wants it. */
 import type { Activity, OpenRecord } from '../../vfs/activity.js';
 import { attrOfAll } from '../../vfs/attr.js';
-import { fail, Refusal } from '../../vfs/errors.js';
-import { appends, writes } from '../../vfs/flags.js';
+import { fail, FsError, Refusal } from '../../vfs/errors.js';
+import { appends, truncates, writes } from '../../vfs/flags.js';
 import { after, within } from '../../vfs/later.js';
 import { splitPath, toName } from '../../vfs/names.js';
 import type { Attr, Caller, Handle, Later, Node } from '../../vfs/types.js';
@@ -12,6 +12,7 @@ import type { Attr, Caller, Handle, Later, Node } from '../../vfs/types.js';
  * next call on the same file. That call waits this long after a close for the news to come.
  */
 const RELEASE_LAG_MS = 40;
+const READERS_NOTED = 64;
 
 export interface OpenFile {
   readonly handle: Handle;
@@ -19,6 +20,8 @@ export interface OpenFile {
   /** The path that it was opened by. */
   readonly path: string;
   touched: boolean;
+  /** For a rewrite: the readers of the same path that have come since it began. */
+  readonly readers?: OpenFile[];
   closing?: { readonly at: number; readonly released: Promise<void>; readonly settle: () => void };
 }
 
@@ -56,7 +59,10 @@ export class PathTree {
   getattr(path: string, caller: Caller): Later<Attr> {
     return after(this.resolve(path, caller), (node) => {
       const own = [...(this.byPath.get(path) ?? [])].map(({ handle }) => handle).filter(({ io }) => io === 'private');
-      return own[0] ? attrOfAll(own[0], own) : node.getattr(caller);
+      if (own[0]) return attrOfAll(own[0], own);
+      // grep and cat refuse an input that has their output's inode number, and they ask about the output first.
+      const awaitingReader = this.rewritesOf(path).find(({ readers }) => readers?.length === 0);
+      return after(node.getattr(caller), (attr) => (awaitingReader ? { ...attr, ino: awaitingReader.handle.attr().ino } : attr));
     });
   }
 
@@ -73,8 +79,10 @@ export class PathTree {
     return undefined;
   }
 
-  register(path: string, handle: Handle, flags: number, caller: Caller): number {
-    const file = { handle, path, touched: false, record: this.activity.opened(handle, flags, caller) };
+  register(path: string, handle: Handle, flags: number, caller: Caller, opened = handle.node): number {
+    const staged = truncates(flags) && handle.node !== opened && handle.node.identity !== undefined;
+    const file = { handle, path, touched: false, record: this.activity.opened(handle, flags, caller), readers: staged ? [] : undefined };
+    if (!writes(flags)) for (const { readers } of this.rewritesOf(path)) if (readers && readers.length < READERS_NOTED) readers.push(file);
     this.files.set(++this.lastFd, file);
     this.byPath.set(path, (this.byPath.get(path) ?? new Set<OpenFile>()).add(file));
     return this.lastFd;
@@ -113,12 +121,19 @@ export class PathTree {
     if (this.byPath.get(path)?.size === 0) this.byPath.delete(path);
     this.activity.closed(handle);
     this.endClosing(file);
-    if (abandoned && handle.abandon) handle.abandon();
+    // Where the inode numbers cannot be told apart, `grep x f > f` gives up unread. That must not empty the file.
+    const gaveUp = !file.touched && file.readers?.some(({ touched }) => !touched);
+    if (gaveUp) this.activity.gaveUp(path, file.record, 'a rewrite was discarded', new FsError('EINVAL', 'its input was opened and never read; with this driver, use livefs rewrite'));
+    if ((abandoned || gaveUp) && handle.abandon) handle.abandon();
     else handle.release();
   }
 
   abandonAll(): void {
     for (const fd of this.files.keys()) this.release(fd, true);
+  }
+
+  private rewritesOf(path: string): OpenFile[] {
+    return [...(this.byPath.get(path) ?? [])].filter(({ readers }) => readers);
   }
 
   private endClosing(file: OpenFile): void {

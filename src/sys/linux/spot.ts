@@ -10,7 +10,7 @@ import * as abi from './abi.js';
 import { statAt } from './stat.js';
 
 const { O_RDONLY, O_RDWR, O_DIRECTORY, O_NOFOLLOW, O_NOCTTY } = fs.constants;
-const { SYS, AT_FDCWD, O_CLOEXEC } = abi;
+const { SYS, AT_FDCWD, O_CLOEXEC, UTIME_NOW, UTIME_OMIT } = abi;
 
 const openat = bind('int openat(int, const void *, int, int)');
 const close = bind('int close(int)');
@@ -27,8 +27,6 @@ const mknodat = bind('long syscall(long, long, const void *, long, long)');
 const renameat2 = bind('long syscall(long, long, const void *, long, const void *, long)');
 const getdents = bind('long syscall(long, long, void *, long)');
 
-const UTIME_NOW = (1 << 30) - 1;
-const UTIME_OMIT = (1 << 30) - 2;
 const first = stringSlot();
 const second = stringSlot();
 const scratch = Buffer.alloc(32768);

@@ -1,0 +1,41 @@
+# Tests and benchmarks mount filesystems and act as other users, so they run as root.
+AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo env "PATH=$$PATH")
+SOURCES := $(shell find src -type f) tsconfig.json
+TESTS ?= test/*.test.js
+
+.PHONY: build demo lint test soak bench clean
+
+build: dist/entry.cjs
+
+node_modules/.package-lock.json: package-lock.json
+	npm ci --ignore-scripts
+
+test/peers/node_modules/.package-lock.json: test/peers/package-lock.json
+	cd test/peers && npm ci --ignore-scripts
+
+dist/entry.cjs: node_modules/.package-lock.json $(SOURCES)
+	rm -rf dist
+	npm run --silent build
+
+demo: build
+	@.ci/packages demo
+	@node dist/entry.cjs doctor > /dev/null 2>&1 || node dist/entry.cjs doctor
+	@examples/demo.sh
+
+lint: node_modules/.package-lock.json
+	npm run --silent lint
+
+test: build test/peers/node_modules/.package-lock.json
+	@.ci/packages test
+	$(AS_ROOT) npx tap --disable-coverage --allow-empty-coverage --jobs=2 --timeout=420 --reporter=terse $(TESTS)
+
+soak: build
+	@.ci/packages test
+	$(AS_ROOT) env SOAK_SECONDS=600 node test/soak.test.js
+
+bench: build
+	@.ci/packages bench
+	$(AS_ROOT) node bench/run.js $(ONLY)
+
+clean:
+	rm -rf dist .tap

@@ -1,0 +1,57 @@
+// Setting up livefs and its peers side by side, and comparing them in turn.
+import fs from 'node:fs';
+import { fileURLToPath } from 'node:url';
+import { serve, workspace } from '../test/support/mount.js';
+import { output } from '../test/support/run.js';
+
+const ROUNDS = Number(process.env.ROUNDS ?? 5);
+export const LONG = { timeout: 3_600_000 };
+export const here = (name) => fileURLToPath(new URL(name, import.meta.url));
+
+const teardowns = [];
+export const newWorkspace = () => workspace({ teardown: (step) => teardowns.push(step) });
+
+export async function cleanUp() {
+  for (const step of teardowns.splice(0).reverse()) await step();
+}
+
+/** A further livefs mount, over `source` if one is given. */
+export async function livefs(source, options) {
+  const w = newWorkspace();
+  if (source) w.src = w.env.SRC = source;
+  return serve(w, options);
+}
+
+/** Starts a peer's server on a new mountpoint, and waits until `ready` is there. */
+export async function peer(w, name, argv, ready = '') {
+  const folder = `${w.dir}/${name}`;
+  fs.mkdirSync(folder);
+  w.start([...argv, folder], { ...LONG, cwd: '/' });
+  await w.sh(`until mountpoint -q ${folder} && [ -e ${folder}/${ready} ]; do sleep 0.05; done`, { timeout: 10_000 });
+  return folder;
+}
+
+export const work = (...args) => async () => Number(await output(['/usr/bin/python3', here('work.py'), ...args], LONG));
+
+/** Runs the contenders in turn, after one round of warming up, and gives each one's median. */
+export async function medians(contenders, rounds = ROUNDS) {
+  const results = Object.keys(contenders).map((name) => [name, []]);
+  for (let round = 0; round <= rounds; round++) {
+    for (const [name, values] of results) values.push(await contenders[name]());
+  }
+  return Object.fromEntries(results.map(([name, values]) => [name, values.slice(1).sort((a, b) => a - b)[rounds >> 1]]));
+}
+
+const figure = (value) => String(Number(value.toPrecision(3)));
+export const time = (seconds) => (seconds < 1e-3 ? `${figure(seconds * 1e6)} µs` : seconds < 1 ? `${figure(seconds * 1e3)} ms` : `${figure(seconds)} s`);
+export const row = (...cells) => console.log(`| ${cells.join(' | ')} |`);
+
+/** Ratios are livefs's time over the peer's, so lower is better. */
+export function against(what, times, peerName, target) {
+  const ratio = times.livefs / times[peerName];
+  row(what, time(times.livefs), `${peerName} ${time(times[peerName])}`, figure(ratio), `≤ ${figure(target)}`, ratio <= target ? 'met' : '**missed**');
+}
+
+export function under(what, value, limit, show = time) {
+  row(what, show(value), '', '', `≤ ${show(limit)}`, value <= limit ? 'met' : '**missed**');
+}
