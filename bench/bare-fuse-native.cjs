@@ -11,7 +11,8 @@ class DirectIo extends Fuse {
 }
 
 new DirectIo(process.argv[2], {
-  getattr: (path, done) => (path === '/' ? done(0, stat(0o40555)) : path === '/now' ? done(0, stat(0o100444)) : done(Fuse.ENOENT)),
+  getattr: (path, done) =>
+    path === '/' ? done(0, stat(0o40555)) : path === '/now' ? done(0, stat(0o100444)) : done(Fuse.ENOENT),
   open: (path, flags, done) => done(0, 1),
   read: (path, fd, into, size, offset, done) => done(offset === 0 ? into.write(content()) : 0),
 }).mount(() => console.log('ready'));

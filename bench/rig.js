@@ -31,7 +31,10 @@ export async function peer(w, name, argv, ready = '') {
   return folder;
 }
 
-export const work = (...args) => async () => Number(await output(['/usr/bin/python3', here('work.py'), ...args], LONG));
+export const work =
+  (...args) =>
+  async () =>
+    Number(await output(['/usr/bin/python3', here('work.py'), ...args], LONG));
 
 /** Runs the contenders in turn, after one round of warming up, and gives each one's median. */
 export async function medians(contenders, rounds = ROUNDS) {
@@ -39,17 +42,27 @@ export async function medians(contenders, rounds = ROUNDS) {
   for (let round = 0; round <= rounds; round++) {
     for (const [name, values] of results) values.push(await contenders[name]());
   }
-  return Object.fromEntries(results.map(([name, values]) => [name, values.slice(1).sort((a, b) => a - b)[rounds >> 1]]));
+  return Object.fromEntries(
+    results.map(([name, values]) => [name, values.slice(1).sort((a, b) => a - b)[rounds >> 1]]),
+  );
 }
 
 const figure = (value) => String(Number(value.toPrecision(3)));
-export const time = (seconds) => (seconds < 1e-3 ? `${figure(seconds * 1e6)} µs` : seconds < 1 ? `${figure(seconds * 1e3)} ms` : `${figure(seconds)} s`);
+export const time = (seconds) =>
+  seconds < 1e-3 ? `${figure(seconds * 1e6)} µs` : seconds < 1 ? `${figure(seconds * 1e3)} ms` : `${figure(seconds)} s`;
 export const row = (...cells) => console.log(`| ${cells.join(' | ')} |`);
 
 /** Ratios are livefs's time over the peer's, so lower is better. */
 export function against(what, times, peerName, target) {
   const ratio = times.livefs / times[peerName];
-  row(what, time(times.livefs), `${peerName} ${time(times[peerName])}`, figure(ratio), `≤ ${figure(target)}`, ratio <= target ? 'met' : '**missed**');
+  row(
+    what,
+    time(times.livefs),
+    `${peerName} ${time(times[peerName])}`,
+    figure(ratio),
+    `≤ ${figure(target)}`,
+    ratio <= target ? 'met' : '**missed**',
+  );
 }
 
 export function under(what, value, limit, show = time) {

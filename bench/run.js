@@ -8,7 +8,11 @@ import { against, cleanUp, here, livefs, LONG, medians, newWorkspace, peer, row,
 const w = newWorkspace();
 const { src } = w;
 const megabytes = (bytes) => `${Math.round(bytes / 1e6)} MB`;
-const once = (make) => ((made) => () => (made ??= make()))();
+const once = (make) =>
+  (
+    (made) => () =>
+      (made ??= make())
+  )();
 
 const fast = once(() => livefs(src, { args: ['--metrics', '0'] }));
 const slow = once(() => livefs(src, { args: ['--no-kernel-passthrough'] }));
@@ -18,7 +22,12 @@ const big = once(() => w.sh(`seq -f '%053.0f' 20000000 | head -c 1G > src/big; s
 
 const GROUPS = {
   async generated() {
-    const lxcfs = await peer(w, 'lxcfs', ['unshare', '--cgroup', 'lxcfs', '-f', '-p', `${w.dir}/lxcfs.pid`], 'proc/loadavg');
+    const lxcfs = await peer(
+      w,
+      'lxcfs',
+      ['unshare', '--cgroup', 'lxcfs', '-f', '-p', `${w.dir}/lxcfs.pid`],
+      'proc/loadavg',
+    );
     const bare = await peer(w, 'bare', ['node', here('bare-fuse-native.cjs')], 'now');
     const application = await peer(w, 'application', ['node', here('application.js')], 'now');
     const times = await medians({
@@ -35,45 +44,94 @@ const GROUPS = {
   async read() {
     w.put('small', 'x'.repeat(1000));
     const [{ mnt }, bind] = [await fast(), await bindfs(), await big()];
-    against('open, read, close a small real file', await medians({ livefs: work('cat', `${mnt}/small`), bindfs: work('cat', `${bind}/small`) }), 'bindfs', 1);
-    against('read 1 GiB, kernel passthrough', await medians({ livefs: work('read', `${mnt}/big`, 'yes'), plain: work('read', `${src}/big`, 'no') }), 'plain', 1 / 0.9);
-    const times = await medians({ livefs: work('read', `${(await slow()).mnt}/big`, 'yes'), bindfs: work('read', `${bind}/big`, 'yes') });
+    against(
+      'open, read, close a small real file',
+      await medians({ livefs: work('cat', `${mnt}/small`), bindfs: work('cat', `${bind}/small`) }),
+      'bindfs',
+      1,
+    );
+    against(
+      'read 1 GiB, kernel passthrough',
+      await medians({ livefs: work('read', `${mnt}/big`, 'yes'), plain: work('read', `${src}/big`, 'no') }),
+      'plain',
+      1 / 0.9,
+    );
+    const times = await medians({
+      livefs: work('read', `${(await slow()).mnt}/big`, 'yes'),
+      bindfs: work('read', `${bind}/big`, 'yes'),
+    });
     against('read 1 GiB without it, as when unprivileged', times, 'bindfs', 1);
   },
 
   async write() {
     const [{ mnt }, bind] = [await fast(), await bindfs()];
-    for (const [what, how, target] of [['4 KiB write to a new file', 'new', 1 / 3], ['4 KiB append', 'append', 1]]) {
-      against(what, await medians({ livefs: work('write', `${mnt}/new`, how), bindfs: work('write', `${bind}/new`, how) }), 'bindfs', target);
+    for (const [what, how, target] of [
+      ['4 KiB write to a new file', 'new', 1 / 3],
+      ['4 KiB append', 'append', 1],
+    ]) {
+      against(
+        what,
+        await medians({ livefs: work('write', `${mnt}/new`, how), bindfs: work('write', `${bind}/new`, how) }),
+        'bindfs',
+        target,
+      );
     }
-    const times = await medians({ livefs: work('rewrite', `${mnt}/a`, 'mount'), 'write, fsync, rename': work('rewrite', `${src}/b`, 'plain') });
+    const times = await medians({
+      livefs: work('rewrite', `${mnt}/a`, 'mount'),
+      'write, fsync, rename': work('rewrite', `${src}/b`, 'plain'),
+    });
     against('rewrite of a small file', times, 'write, fsync, rename', 1.5);
   },
 
   async tree() {
-    for (let index = 0; index < 20_000; index++) w.put(`tree/d${index % 20}/e${index % 400}/f${index}`, `${index}\n`.repeat(50));
-    await w.sh('tar cf tree.tar -C src/tree .; cd src/tree; git init -q; git add .; git -c user.name=n -c user.email=e -c gc.auto=0 commit -qm m', LONG);
+    for (let index = 0; index < 20_000; index++)
+      w.put(`tree/d${index % 20}/e${index % 400}/f${index}`, `${index}\n`.repeat(50));
+    await w.sh(
+      'tar cf tree.tar -C src/tree .; cd src/tree; git init -q; git add .; git -c user.name=n -c user.email=e -c gc.auto=0 commit -qm m',
+      LONG,
+    );
     const tops = { livefs: (await fast()).mnt, bindfs: await bindfs(), mergerfs: await mergerfs() };
     let runs = 0;
     const compare = async (what, script, rounds) => {
       // Each run starts after the caches of the one before have expired.
       const contender = (top) => () => w.sh('sync; sleep 1.1', LONG).then(work('shell', script(top)));
-      const times = await medians(Object.fromEntries(Object.entries(tops).map(([name, top]) => [name, contender(top)])), rounds);
+      const times = await medians(
+        Object.fromEntries(Object.entries(tops).map(([name, top]) => [name, contender(top)])),
+        rounds,
+      );
       against(what, times, times.bindfs < times.mergerfs ? 'bindfs' : 'mergerfs', 1);
     };
-    await compare('untar 20,000 files', (top) => `mkdir ${top}/x${++runs}; tar xf ${w.dir}/tree.tar -C ${top}/x${runs}`, 3);
+    await compare(
+      'untar 20,000 files',
+      (top) => `mkdir ${top}/x${++runs}; tar xf ${w.dir}/tree.tar -C ${top}/x${runs}`,
+      3,
+    );
     await compare('`find -ls` on them', (top) => `find ${top}/tree/d* -ls`);
     // Each filesystem numbers inodes its own way, which must not send git to read every file.
-    await compare('`git status` on them', (top) => `git -C ${top}/tree -c core.checkStat=minimal -c core.trustctime=false --no-optional-locks status`);
+    await compare(
+      '`git status` on them',
+      (top) => `git -C ${top}/tree -c core.checkStat=minimal -c core.trustctime=false --no-optional-locks status`,
+    );
   },
 
   async lines() {
     const [{ mnt }] = [await fast(), await big()];
     const line = 19_800_000;
     const first = () => w.sh('touch src/big; sleep 0.05').then(work('shell', `cat ${mnt}/big@line/${line}`));
-    against('first `@line/N` near the end of 1 GiB', await medians({ livefs: first, '`wc -l`': work('shell', `wc -l ${src}/big`) }), '`wc -l`', 1);
+    against(
+      'first `@line/N` near the end of 1 GiB',
+      await medians({ livefs: first, '`wc -l`': work('shell', `wc -l ${src}/big`) }),
+      '`wc -l`',
+      1,
+    );
     let n = line;
-    const later = await medians({ livefs: () => work('cat', `${mnt}/big@line/${(n -= 99_999)}`, '200')(), '`sed -n`': work('shell', `sed -n '${line}{p;q}' ${src}/big`) }, 3);
+    const later = await medians(
+      {
+        livefs: () => work('cat', `${mnt}/big@line/${(n -= 99_999)}`, '200')(),
+        '`sed -n`': work('shell', `sed -n '${line}{p;q}' ${src}/big`),
+      },
+      3,
+    );
     against('later ones', later, '`sed -n`', 1 / 2000);
   },
 
@@ -85,12 +143,19 @@ const GROUPS = {
       'an fsync of 1 GiB': `cp ${src}/big ${src}/dirty; sync ${mnt}/dirty; rm ${mnt}/dirty`,
       indexing: `for i in 1 2 3 4 5; do touch ${src}/big; cat ${mnt}/big@line/count; done`,
     };
-    for (const [what, script] of Object.entries(loads)) under(`p99 of a stats read during ${what}`, (await medians({ p99: work('during', stats, script) }, 3)).p99, 0.01);
+    for (const [what, script] of Object.entries(loads))
+      under(`p99 of a stats read during ${what}`, (await medians({ p99: work('during', stats, script) }, 3)).p99, 0.01);
   },
 
   async follow() {
     const { mnt } = await fast();
-    const times = await medians({ through: work('follow', `${mnt}/a.log`, `${mnt}/a.log`), behind: work('follow', `${mnt}/b.log`, `${src}/b.log`) }, 3);
+    const times = await medians(
+      {
+        through: work('follow', `${mnt}/a.log`, `${mnt}/a.log`),
+        behind: work('follow', `${mnt}/b.log`, `${src}/b.log`),
+      },
+      3,
+    );
     under('p99 from an append to its follower', times.through, 0.01);
     under('the same, appended behind the mount', times.behind, 0.05);
   },
@@ -98,21 +163,42 @@ const GROUPS = {
   async scrape() {
     const { mnt, url } = await fast();
     for (let file = 0; file < 100; file++) {
-      w.put(`prom/${file}.prom`, `# HELP m Made up.\n# TYPE m gauge\n${Array.from({ length: 100 }, (_, index) => `m{file="${file}",n="${index}"} ${index / 7}\n`).join('')}`);
+      w.put(
+        `prom/${file}.prom`,
+        `# HELP m Made up.\n# TYPE m gauge\n${Array.from({ length: 100 }, (_, index) => `m{file="${file}",n="${index}"} ${index / 7}\n`).join('')}`,
+      );
     }
     await w.sh(`cp src/prom/* ${mnt}/.livefs/textfile`);
     const address = '127.0.0.1:39100';
-    const exporter = w.start(['prometheus-node-exporter', '--collector.disable-defaults', '--collector.textfile', `--collector.textfile.directory=${src}/prom`, `--web.listen-address=${address}`], LONG);
+    const exporter = w.start(
+      [
+        'prometheus-node-exporter',
+        '--collector.disable-defaults',
+        '--collector.textfile',
+        `--collector.textfile.directory=${src}/prom`,
+        `--web.listen-address=${address}`,
+      ],
+      LONG,
+    );
     await exporter.shows('Listening');
-    const times = await medians({ livefs: work('scrape', url, `cp ${src}/prom/0.prom ${mnt}/.livefs/textfile`), node_exporter: work('scrape', `http://${address}/metrics`) });
+    const times = await medians({
+      livefs: work('scrape', url, `cp ${src}/prom/0.prom ${mnt}/.livefs/textfile`),
+      node_exporter: work('scrape', `http://${address}/metrics`),
+    });
     against('scrape of 10,000 published series', times, 'node_exporter', 0.5);
   },
 
   async idle() {
-    const mounting = () => work('shell', `${here('../dist/entry.cjs')} mount ${w.mnt} --source ${src} --daemon`)().finally(() => w.sh('livefs unmount mnt'));
+    const mounting = () =>
+      work('shell', `${here('../dist/entry.cjs')} mount ${w.mnt} --source ${src} --daemon`)().finally(() =>
+        w.sh('livefs unmount mnt'),
+      );
     under('`livefs mount --daemon`, until it answers', (await medians({ mounting })).mounting, 0.5);
     const { pid } = await livefs(src);
-    const cpu = () => fs.readdirSync(`/proc/${pid}/task`).reduce((sum, task) => sum + parseInt(fs.readFileSync(`/proc/${pid}/task/${task}/schedstat`, 'utf8')) / 1e9, 0);
+    const cpu = () =>
+      fs
+        .readdirSync(`/proc/${pid}/task`)
+        .reduce((sum, task) => sum + parseInt(fs.readFileSync(`/proc/${pid}/task/${task}/schedstat`, 'utf8')) / 1e9, 0);
     // V8 tidies its heap in the first seconds.
     await sleep(12_000);
     const before = cpu();
@@ -122,7 +208,12 @@ const GROUPS = {
   },
 
   async scale() {
-    for (const [what, usual] of [['files', 10_000], ['handles', 1000], ['series', 5000], ['followers', 100]]) {
+    for (const [what, usual] of [
+      ['files', 10_000],
+      ['handles', 1000],
+      ['series', 5000],
+      ['followers', 100],
+    ]) {
       const measure = async (count) => {
         const own = await livefs();
         const before = memoryOf(own.pid, 'VmRSS');
@@ -134,7 +225,14 @@ const GROUPS = {
       const [small, large] = [await measure(usual), await measure(usual * 10)];
       const ratio = Math.max(large.seconds / small.seconds, large.bytes / 10 / small.bytes);
       const cost = ({ seconds, bytes }) => `${time(seconds)} each, +${megabytes(bytes)}`;
-      row(`${(usual * 10).toLocaleString('en')} ${what}`, cost(large), `a tenth: ${cost(small)}`, ratio.toFixed(2), '≤ 1.1', ratio <= 1.1 ? 'met' : '**missed**');
+      row(
+        `${(usual * 10).toLocaleString('en')} ${what}`,
+        cost(large),
+        `a tenth: ${cost(small)}`,
+        ratio.toFixed(2),
+        '≤ 1.1',
+        ratio <= 1.1 ? 'met' : '**missed**',
+      );
     }
   },
 };
@@ -142,7 +240,9 @@ const GROUPS = {
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(GROUPS);
 for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => cleanUp().then(() => process.exit(1)));
 try {
-  console.log(`Linux ${os.release().split('-')[0]}, ${os.cpus().length} cores of ${os.cpus()[0].model}, Node ${process.versions.node}\n`);
+  console.log(
+    `Linux ${os.release().split('-')[0]}, ${os.cpus().length} cores of ${os.cpus()[0].model}, Node ${process.versions.node}\n`,
+  );
   row('Work', 'livefs', 'Peer', 'Ratio', 'Target', '');
   row(...Array(6).fill('---'));
   for (const name of names) await GROUPS[name]();

@@ -41,5 +41,7 @@ const server = http.createServer((request, response) => {
 });
 
 server.listen(process.env.PORT ?? 8080, '127.0.0.1', () => {
-  console.log(`orders: http://127.0.0.1:${server.address().port}/orders, state: ${fs.mountpoint}, metrics: ${fs.metricsUrl}`);
+  console.log(
+    `orders: http://127.0.0.1:${server.address().port}/orders, state: ${fs.mountpoint}, metrics: ${fs.metricsUrl}`,
+  );
 });

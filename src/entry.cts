@@ -4,7 +4,8 @@
 process.env.UV_THREADPOOL_SIZE ??= '16';
 
 async function run(): Promise<number> {
-  if (process.send && process.argv[2] === '--serve-for-parent') return (await import('./server/child.js')).serveForParent();
+  if (process.send && process.argv[2] === '--serve-for-parent')
+    return (await import('./server/child.js')).serveForParent();
   return (await import('./cli/main.js')).main(process.argv.slice(2));
 }
 

@@ -21,7 +21,11 @@ os.system('echo 2 > ' + sys.argv[1]); assert p.poll(500)" $STATS/values/p`,
   'byte-names': 'touch "$(printf "caf\\351")"; [ -e "$SRC/$(printf "caf\\351")" ]',
   holes: `touch h; fallocate -l 8192 h; fallocate -p -o 0 -l 4096 h`,
 };
-const FLAGS = { 'allow-other': ['--allow-other'], 'share-wait': ['--share-wait', '1s'], 'source-locks': ['--mandatory-locks', '*'] };
+const FLAGS = {
+  'allow-other': ['--allow-other'],
+  'share-wait': ['--share-wait', '1s'],
+  'source-locks': ['--mandatory-locks', '*'],
+};
 
 export function behaviour(t, driver) {
   t.test('it has the capabilities that it declares, and no others', async (t) => {
@@ -33,7 +37,8 @@ export function behaviour(t, driver) {
     }
     await w.server.stop();
     for (const [capability, args] of Object.entries(FLAGS)) {
-      if (unsupported.includes(capability)) await t.rejects(serve(w, { driver, args }), new RegExp(`${args[0]} is refused with`));
+      if (unsupported.includes(capability))
+        await t.rejects(serve(w, { driver, args }), new RegExp(`${args[0]} is refused with`));
       else t.equal((await (await serve(w, { driver, args })).server.stop()).status, 0, args[0]);
     }
   });
@@ -51,7 +56,12 @@ export function behaviour(t, driver) {
     fs.mkdirSync(`${w.dir}/plain`);
     t.equal(await w.sh(script), await w.sh(script, { cwd: `${w.dir}/plain` }));
     t.equal(await w.sh('stat -f -c %b .'), await w.sh('stat -f -c %b $SRC'));
-    t.equal(await w.sh('git init -q r; cd r; echo x > x; git add x; git -c user.name=n -c user.email=e commit -qm m; git gc -q; git fsck; git status -s'), '');
+    t.equal(
+      await w.sh(
+        'git init -q r; cd r; echo x > x; git add x; git -c user.name=n -c user.email=e commit -qm m; git gc -q; git fsck; git status -s',
+      ),
+      '',
+    );
     t.equal(await w.sh('ls -A'), 'a b\nr\n', 'the stats tree is not listed');
   });
 
@@ -60,11 +70,21 @@ export function behaviour(t, driver) {
     const w = await mounted(t, { driver, source: false, before, args: ['--config', 'c.yaml'] });
     await w.sh('seq 30000 > $DIR/n');
     const readers = [
-      'cat n', 'tail n', 'tail -n 40000 n', 'head -n 20000 n', 'grep 99 n', 'wc n | xargs', 'wc -c n', 'tac n', 'cp n $DIR/copy; cat $DIR/copy', 'dd if=n bs=7 count=3000 status=none',
+      'cat n',
+      'tail n',
+      'tail -n 40000 n',
+      'head -n 20000 n',
+      'grep 99 n',
+      'wc n | xargs',
+      'wc -c n',
+      'tac n',
+      'cp n $DIR/copy; cat $DIR/copy',
+      'dd if=n bs=7 count=3000 status=none',
       `node -e "process.stdout.write(require('fs').readFileSync('n'))"`,
       `python3 -c "import shutil, sys; shutil.copyfile('n', sys.argv[1])" $DIR/copy; cat $DIR/copy`,
     ];
-    for (const reader of readers) t.equal(await w.sh(`(${reader}) | md5sum`), await w.sh(`(${reader}) | md5sum`, { cwd: w.dir }), reader);
+    for (const reader of readers)
+      t.equal(await w.sh(`(${reader}) | md5sum`), await w.sh(`(${reader}) | md5sum`, { cwd: w.dir }), reader);
     t.equal(await w.sh('ls'), 'counters\nhost\nmetrics\nn\nself\nstreams\ntextfile\nvalues\n');
     t.match(await w.sh('cat host/loadavg'), /^\d+\.\d\d \d+\.\d\d \d+\.\d\d\n$/);
     t.match((await w.try('echo x > self/status')).stderr, /Permission denied/);
@@ -77,9 +97,13 @@ export function behaviour(t, driver) {
       echo 1 > values/t,room=a; echo 21.5 > values/t,room=a; echo 'up 1' > textfile/x.prom.1; mv textfile/x.prom.1 textfile/x.prom
       for i in 1 2 3 4; do (for j in $(seq 25); do echo 1 >> counters/c_total; done) & done; wait; echo second >> streams/s`);
     const scrape = await (await fetch(w.url)).text();
-    for (const line of ['t{room="a"} 21.5', 'c_total 100', 'up 1', 'livefs_stream_lines_total{stream="s"} 2']) t.ok(scrape.includes(`\n${line}\n`), line);
+    for (const line of ['t{room="a"} 21.5', 'c_total 100', 'up 1', 'livefs_stream_lines_total{stream="s"} 2'])
+      t.ok(scrape.includes(`\n${line}\n`), line);
     await follower.shows('first\nsecond\n');
-    t.equal(await w.py(`out([code(write, 'textfile/x.prom', 'up up\\n'), read('textfile/x.prom')])`).then(String), 'EINVAL,up 1\n');
+    t.equal(
+      await w.py(`out([code(write, 'textfile/x.prom', 'up up\\n'), read('textfile/x.prom')])`).then(String),
+      'EINVAL,up 1\n',
+    );
     t.equal(await w.sh('rm values/t,room=a; ls values; grep -c ^t metrics || true'), '0\n');
   });
 
@@ -95,7 +119,11 @@ export function behaviour(t, driver) {
 
   t.test('rewrites keep every append', async (t) => {
     const w = await mounted(t, { driver });
-    t.equal((await w.try('echo kept > f; grep kept f > f; cat f; rm f')).stdout, 'kept\n', 'a filter that refuses its own output as input loses nothing');
+    t.equal(
+      (await w.try('echo kept > f; grep kept f > f; cat f; rm f')).stdout,
+      'kept\n',
+      'a filter that refuses its own output as input loses nothing',
+    );
     await w.sh(`
       touch f; for a in a b; do (for i in $(seq 400); do echo "$a $i"; echo junk; sleep 0.002; done >> f) & done
       while [ -n "$(jobs -r)" ]; do sed /junk/d f > f; done; sed /junk/d f > f`);
@@ -108,12 +136,17 @@ export function behaviour(t, driver) {
     const w = await mounted(t, { driver });
     w.put('t.csv', 'a,b\n"c,d",e\nf,g\n');
     t.equal(await w.sh('cat t.csv@line/{1,-1,2:1,count} t.csv@part/{1,2}of2'), 'a,b\nf,g\nc,d\n3\na,b\n"c,d",e\nf,g\n');
-    t.equal(await w.sh('echo x > t.csv@line/1; echo y >> t.csv@line/1; rm t.csv@line/3; cat t.csv@drain; wc -c < t.csv'), 'x\ny\nf,g\n0\n');
+    t.equal(
+      await w.sh('echo x > t.csv@line/1; echo y >> t.csv@line/1; rm t.csv@line/3; cat t.csv@drain; wc -c < t.csv'),
+      'x\ny\nf,g\n0\n',
+    );
     t.match((await w.try('cat t.csv@line/9')).stderr, /No such file/);
     w.put('app.log', 'before\n');
     const follower = w.bg('exec cat app.log@follow');
     await eventually(async () => (await w.report('handles')).some(({ path }) => path === 'app.log@follow'));
-    await w.sh('echo 1 >> app.log; mv app.log app.old; echo 2 >> app.old; sleep 0.1; echo 3 >> app.log; sleep 0.1; echo 4 >> $SRC/app.log');
+    await w.sh(
+      'echo 1 >> app.log; mv app.log app.old; echo 2 >> app.old; sleep 0.1; echo 3 >> app.log; sleep 0.1; echo 4 >> $SRC/app.log',
+    );
     await follower.shows('4\n');
     t.equal((await follower.kill('SIGINT')).stdout, '1\n2\n3\n4\n');
   });
@@ -141,13 +174,27 @@ export function behaviour(t, driver) {
     const w = await mounted(t, { driver, before });
     await w.sh('echo x > f');
     t.equal((await w.start(['livefs', 'unmount', w.mnt], { cwd: w.dir }).done).status, 0);
-    t.same([(await w.server.done).status, mountsUnder(w.dir), w.get('f'), fs.existsSync(`${w.dir}/pwned`), fs.existsSync('/pwned')], [0, [], 'x\n', false, false]);
+    t.same(
+      [
+        (await w.server.done).status,
+        mountsUnder(w.dir),
+        w.get('f'),
+        fs.existsSync(`${w.dir}/pwned`),
+        fs.existsSync('/pwned'),
+      ],
+      [0, [], 'x\n', false, false],
+    );
   });
 
   t.test('--read-only, and unmounting from outside', async (t) => {
     const w = await mounted(t, { driver, args: ['--read-only'] });
     w.put('f', 'a\n');
-    t.same(await w.py(`out([read('f@line/1'), code(write, 'f', ''), code(read, 'f@drain'), code(os.unlink, 'f')])`), ['a\n', 'EROFS', 'EROFS', 'EROFS']);
+    t.same(await w.py(`out([read('f@line/1'), code(write, 'f', ''), code(read, 'f@drain'), code(os.unlink, 'f')])`), [
+      'a\n',
+      'EROFS',
+      'EROFS',
+      'EROFS',
+    ]);
     await sleep(50);
     await w.sh('umount $MNT', { cwd: '/' });
     t.same([(await w.server.done).status, w.get('f')], [0, 'a\n']);

@@ -38,7 +38,12 @@ t.test('a mistake gives one line, with its cure', async (t) => {
   }
   t.same(mountsUnder(w.dir), []);
   t.match(await w.sh('livefs mount --help'), /Examples:[^]*--share-wait 8s/);
-  t.equal(await w.sh('eval "$(SHELL=bash livefs completion)"; COMP_WORDS=(livefs mount x --share-w); COMP_CWORD=3; _livefs_yargs_completions; echo $COMPREPLY'), '--share-wait\n');
+  t.equal(
+    await w.sh(
+      'eval "$(SHELL=bash livefs completion)"; COMP_WORDS=(livefs mount x --share-w); COMP_CWORD=3; _livefs_yargs_completions; echo $COMPREPLY',
+    ),
+    '--share-wait\n',
+  );
 });
 
 for (const user of ['root', 'nobody']) {
@@ -50,9 +55,15 @@ for (const user of ['root', 'nobody']) {
     t.match(await w.sh(`${mount}; echo a > new/mnt/f; cat new/mnt/f@line/1`), /^http:.*\na\n$/);
     t.match(await w.try(mount), { status: 1, stderr: /already mounted/ });
     t.match(await w.sh(`${kill}; ${mount}; cat new/mnt/f`), /\na\n$/);
-    t.equal(await w.sh(`${kill}; livefs unmount new/mnt/; ${mount} > /dev/null; exec 3< new/mnt/f; livefs unmount new/mnt; ls new/mnt; grep -c '"mounted"' log`), '3\n');
+    t.equal(
+      await w.sh(
+        `${kill}; livefs unmount new/mnt/; ${mount} > /dev/null; exec 3< new/mnt/f; livefs unmount new/mnt; ls new/mnt; grep -c '"mounted"' log`,
+      ),
+      '3\n',
+    );
     t.match(await w.sh('livefs doctor'), /ok {4}trial mount: works/);
-    if (user === 'nobody') t.match(await w.try('livefs mount mnt --source src --allow-other'), { status: 1, stderr: /run it as root/ });
+    if (user === 'nobody')
+      t.match(await w.try('livefs mount mnt --source src --allow-other'), { status: 1, stderr: /run it as root/ });
   });
 }
 
@@ -66,12 +77,31 @@ t.test('doctor and mount name the cure for a host that cannot mount', async (t) 
 
 t.test('a port in use is refused before anything is mounted', async (t) => {
   const w = await mounted(t, { args: ['--metrics', '0'] });
-  t.match(await w.try(`livefs mount $DIR/other --daemon --metrics ${new URL(w.url).port}`), { status: 1, stderr: /choose another address/ });
+  t.match(await w.try(`livefs mount $DIR/other --daemon --metrics ${new URL(w.url).port}`), {
+    status: 1,
+    stderr: /choose another address/,
+  });
   t.same(mountsUnder(w.dir), [w.mnt]);
-  for (const name of ['self/status', 'self/ops', 'self/io', 'self/handles', 'self/locks', 'self/rewrites', 'self/errors', 'host/loadavg', 'host/memory', 'host/cpu', 'host/uptime']) {
+  for (const name of [
+    'self/status',
+    'self/ops',
+    'self/io',
+    'self/handles',
+    'self/locks',
+    'self/rewrites',
+    'self/errors',
+    'host/loadavg',
+    'host/memory',
+    'host/cpu',
+    'host/uptime',
+  ]) {
     t.type(JSON.parse(await w.sh(`[ -n "$(cat $STATS/${name})" ]; cat $STATS/${name}.json`)), 'object', name);
   }
-  t.equal(await w.sh(`exec 3> "$(printf 'a b\\n\\033c')"; awk 'NR == 2 { print NF, $1 }' $STATS/self/handles`), '6 a\\x20b\\x0a\\x1bc\n', 'tables split in awk');
+  t.equal(
+    await w.sh(`exec 3> "$(printf 'a b\\n\\033c')"; awk 'NR == 2 { print NF, $1 }' $STATS/self/handles`),
+    '6 a\\x20b\\x0a\\x1bc\n',
+    'tables split in awk',
+  );
 });
 
 t.test('the config file', async (t) => {
@@ -86,13 +116,28 @@ files:
   in/literal: { exec: [echo, '$HOME; *', 5] }
   own: { exec: [mnt/prog, from the mount] }
 `;
-  const w = await mounted(t, { before: (w) => w.put('../c.yaml', config), args: ['--config', 'c.yaml', '--share-wait', '0', '--share', 'free.x=open'] });
-  t.match(await w.try('touch a.x free.x; exec 3< a.x 4< free.x; cat free.x a.x'), { stderr: /^cat: a.x: .*busy\n$/ }, 'flags win');
-  t.equal(await w.sh('cd $STATS; for i in $(seq 100); do cat cached & done | uniq -c | xargs; cat $DIR/runs in/literal; cp /bin/echo $MNT/prog; cat own'), '100 out\nran\n$HOME; * 5\nfrom the mount\n');
+  const w = await mounted(t, {
+    before: (w) => w.put('../c.yaml', config),
+    args: ['--config', 'c.yaml', '--share-wait', '0', '--share', 'free.x=open'],
+  });
+  t.match(
+    await w.try('touch a.x free.x; exec 3< a.x 4< free.x; cat free.x a.x'),
+    { stderr: /^cat: a.x: .*busy\n$/ },
+    'flags win',
+  );
+  t.equal(
+    await w.sh(
+      'cd $STATS; for i in $(seq 100); do cat cached & done | uniq -c | xargs; cat $DIR/runs in/literal; cp /bin/echo $MNT/prog; cat own',
+    ),
+    '100 out\nran\n$HOME; * 5\nfrom the mount\n',
+  );
   t.same(await w.py(`os.chdir('.livefs'); out([code(read, 'hangs'), code(read, 'fails')])`), ['ETIMEDOUT', 'EIO']);
   t.match(await w.reasons(), /sh ended with status 3: broken/);
   const child = `/proc/${w.get('../child').trim()}/cmdline`;
-  await eventually(() => !fs.existsSync(child) || fs.readFileSync(child, 'utf8') === '', "the command's child to be ended");
+  await eventually(
+    () => !fs.existsSync(child) || fs.readFileSync(child, 'utf8') === '',
+    "the command's child to be ended",
+  );
 
   const mistakes = [
     ['metrics: 0\nsorce: x\n', /c.yaml:2: sorce: there is no such option/],
@@ -119,6 +164,16 @@ t.test('mount -t livefs, fstab and the service files', async (t) => {
     mount -T fstab $MNT; (exec 3< mnt/f.db; cat mnt/f.db 2>&1 | grep -c busy); umount mnt
     mount -t livefs -o ro none mnt; ls mnt/host/loadavg; grep -c " $MNT fuse.livefs ro" /proc/mounts`;
   t.equal(await w.sh(`unshare -m bash -ec '${script}'`), '1\nmnt/host/loadavg\n1\n');
-  t.match(await w.try(`cp ${ROOT}/mount/livefs@.service livefs@mnt-live.service; systemd-analyze verify ./livefs@mnt-live.service`), { status: 0, stderr: /^$/ });
-  t.same(await w.py(`import plistlib; out(plistlib.load(open('${ROOT}/mount/livefs.plist', 'rb'))['ProgramArguments'][1:3])`), ['livefs', 'mount']);
+  t.match(
+    await w.try(
+      `cp ${ROOT}/mount/livefs@.service livefs@mnt-live.service; systemd-analyze verify ./livefs@mnt-live.service`,
+    ),
+    { status: 0, stderr: /^$/ },
+  );
+  t.same(
+    await w.py(
+      `import plistlib; out(plistlib.load(open('${ROOT}/mount/livefs.plist', 'rb'))['ProgramArguments'][1:3])`,
+    ),
+    ['livefs', 'mount'],
+  );
 });

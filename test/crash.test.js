@@ -10,26 +10,38 @@ t.setTimeout(420_000);
 t.jobs = 2;
 
 for (const seed of [1, 2]) {
-  t.test(`after ${KILLS} kills, each file is wholly old or wholly new (seed ${seed})`, { timeout: 400_000 }, async (t) => {
-    const w = workspace(t);
-    const argv = [...python(CRASH), String(seed), String(KILLS), ...LIVEFS, 'mount', w.mnt, '--source', w.src];
-    // strace counts each thread's calls apart, so with one worker the nth sync is a definite one.
-    const tally = JSON.parse(await output(argv, w.options({ timeout: 390_000, env: { UV_THREADPOOL_SIZE: '1' } })));
-    t.comment(JSON.stringify(tally));
-    for (const [what, count] of Object.entries(tally)) t.ok(count >= 5, `the kills reached: ${what}`);
-  });
+  t.test(
+    `after ${KILLS} kills, each file is wholly old or wholly new (seed ${seed})`,
+    { timeout: 400_000 },
+    async (t) => {
+      const w = workspace(t);
+      const argv = [...python(CRASH), String(seed), String(KILLS), ...LIVEFS, 'mount', w.mnt, '--source', w.src];
+      // strace counts each thread's calls apart, so with one worker the nth sync is a definite one.
+      const tally = JSON.parse(await output(argv, w.options({ timeout: 390_000, env: { UV_THREADPOOL_SIZE: '1' } })));
+      t.comment(JSON.stringify(tally));
+      for (const [what, count] of Object.entries(tally)) t.ok(count >= 5, `the kills reached: ${what}`);
+    },
+  );
 }
 
 /** The calls that change or sync the disk during `script`, with what they act on. */
 async function trace(w, script) {
   const calls = 'fsync,fdatasync,linkat,renameat2,unlinkat,copy_file_range,ftruncate';
-  const tracer = w.start(['strace', '-f', '-y', '-z', '-o', `${w.dir}/trace`, '-e', `trace=${calls}`, '-p', String(w.pid)], { cwd: '/' });
+  const tracer = w.start(
+    ['strace', '-f', '-y', '-z', '-o', `${w.dir}/trace`, '-e', `trace=${calls}`, '-p', String(w.pid)],
+    { cwd: '/' },
+  );
   await tracer.shows('attached');
   await w.sh(script);
   await tracer.kill('SIGTERM');
-  const kindOf = (path) => (/#\d+/.test(path) ? 'stage' : (/\.(new|redo|dir)$/.exec(path)?.[1] ?? (path === w.src ? 'top' : path.split('/').pop())));
+  const kindOf = (path) =>
+    /#\d+/.test(path)
+      ? 'stage'
+      : (/\.(new|redo|dir)$/.exec(path)?.[1] ?? (path === w.src ? 'top' : path.split('/').pop()));
   return [...fs.readFileSync(`${w.dir}/trace`, 'utf8').matchAll(/^\d+ +(\w+)\((.*)\) += /gm)].map(([, call, args]) => {
-    const subject = [...args.matchAll(call.endsWith('at') || call === 'renameat2' ? /"([^"]*)"/g : /<([^>]*)>/g)].at(-1)[1];
+    const subject = [...args.matchAll(call.endsWith('at') || call === 'renameat2' ? /"([^"]*)"/g : /<([^>]*)>/g)].at(
+      -1,
+    )[1];
     return `${call} ${kindOf(subject)}`;
   });
 }
@@ -63,8 +75,18 @@ t.test('a copy-back record of format 1 is finished', async (t) => {
   const w = workspace(t);
   const record = (name, path, oldSize, content, extra = {}) => {
     const { ino, birthtimeNs } = fs.statSync(`${w.src}/${path}`, { bigint: true });
-    const header = { livefsRedo: 1, path, ino: String(ino), birth: String(birthtimeNs), oldSize, size: content.length, ...extra };
-    fs.writeFileSync(`${w.src}/.livefs-1-${name.repeat(16)}.redo`, `${JSON.stringify(header)}\n${content}`, { mode: 0o600 });
+    const header = {
+      livefsRedo: 1,
+      path,
+      ino: String(ino),
+      birth: String(birthtimeNs),
+      oldSize,
+      size: content.length,
+      ...extra,
+    };
+    fs.writeFileSync(`${w.src}/.livefs-1-${name.repeat(16)}.redo`, `${JSON.stringify(header)}\n${content}`, {
+      mode: 0o600,
+    });
   };
   w.put('d/torn', 'NEd content+later');
   record('a', 'd/torn', 11, 'NEW');
@@ -78,7 +100,11 @@ t.test('a copy-back record of format 1 is finished', async (t) => {
   fs.chownSync(`${w.src}/.livefs-1-${'d'.repeat(16)}.redo`, 65534, 65534);
   await serve(w);
   t.same(['moved/torn', 'done', 'future', 'victim'].map(w.get), ['NEW+later', 'NEW+later', 'old', 'old']);
-  t.equal(fs.readdirSync(w.src).filter((name) => name.endsWith('.redo')).length, 2, 'those that it cannot trust are left');
+  t.equal(
+    fs.readdirSync(w.src).filter((name) => name.endsWith('.redo')).length,
+    2,
+    'those that it cannot trust are left',
+  );
   t.match(w.server.stderr, /needs a later livefs/);
   t.equal(await w.sh('ls -A | xargs'), 'done future moved victim\n');
 });

@@ -13,20 +13,30 @@ async function follow(w, name = 'app.log', reader = 'exec cat') {
 
 const numbered = (count) => Array.from({ length: count }, (_, index) => `${index + 1}\n`).join('');
 
-for (const [how, mode] of [['create', 'a'], ['copytruncate', 'a'], ['copytruncate', 'w']]) {
+for (const [how, mode] of [
+  ['create', 'a'],
+  ['copytruncate', 'a'],
+  ['copytruncate', 'w'],
+]) {
   t.test(`logrotate by ${how}, under a writer that opens with '${mode}'`, async (t) => {
     const w = await mounted(t);
     w.put('app.log', '');
-    const writer = w.bgPy(`
+    const writer = w.bgPy(
+      `
       def reopen(*_):
           global wanted
           wanted = True
       wanted = False; signal.signal(signal.SIGHUP, reopen); log = open('app.log', '${mode}', 1); print('ready', flush=True); input()
       for i in range(1, 4001):
           if wanted: wanted = False; log = open('app.log', 'a', 1)
-          log.write('%d\\n' % i); time.sleep(0.0003)`, { input: null });
+          log.write('%d\\n' % i); time.sleep(0.0003)`,
+      { input: null },
+    );
     await writer.shows('ready');
-    fs.writeFileSync(`${w.dir}/rotate`, `${w.mnt}/app.log {\nrotate 2\n${how}\n${how === 'create' ? `postrotate\nkill -HUP ${writer.pid} || true\nendscript\n` : ''}}\n`);
+    fs.writeFileSync(
+      `${w.dir}/rotate`,
+      `${w.mnt}/app.log {\nrotate 2\n${how}\n${how === 'create' ? `postrotate\nkill -HUP ${writer.pid} || true\nendscript\n` : ''}}\n`,
+    );
     const [quick, stopped] = [await follow(w), await follow(w, 'app.log', '{ kill -STOP $$; exec cat; }')];
     writer.stdin.end('\n');
     let rotations = 0;
@@ -38,7 +48,15 @@ for (const [how, mode] of [['create', 'a'], ['copytruncate', 'a'], ['copytruncat
     }
     t.ok(rotations >= 5);
     await w.sh('rm app.log*');
-    const held = () => fs.readdirSync(`/proc/${w.pid}/fd`).filter((fd) => fs.existsSync(`/proc/${w.pid}/fd/${fd}`) && fs.statSync(`/proc/${w.pid}/fd/${fd}`).nlink === 0 && fs.statSync(`/proc/${w.pid}/fd/${fd}`).isFile());
+    const held = () =>
+      fs
+        .readdirSync(`/proc/${w.pid}/fd`)
+        .filter(
+          (fd) =>
+            fs.existsSync(`/proc/${w.pid}/fd/${fd}`) &&
+            fs.statSync(`/proc/${w.pid}/fd/${fd}`).nlink === 0 &&
+            fs.statSync(`/proc/${w.pid}/fd/${fd}`).isFile(),
+        );
     await eventually(() => held().length === 0, 'deleted files to be let go');
   });
 }
@@ -52,8 +70,14 @@ t.test('each line once, whatever happens to the file', async (t) => {
     ['echo ished >> app.log', 'unfinished\n'],
     ['exec 3>> app.log; mv app.log old; echo late >&3; printf cut >&3; echo new > app.log', 'late\ncut\nnew\n'],
     ['rm app.log; echo again >> app.log', 'again\n'],
-    ['{ echo rewritten; echo during >> app.log; } > app.log@line/1; livefs rewrite app.log -- sort; echo after >> app.log', 'during\nafter\n'],
-    ['echo drained >> app.log; cat app.log@drain; printf half >> app.log; : > app.log; echo whole >> app.log', 'drained\nhalf\nwhole\n'],
+    [
+      '{ echo rewritten; echo during >> app.log; } > app.log@line/1; livefs rewrite app.log -- sort; echo after >> app.log',
+      'during\nafter\n',
+    ],
+    [
+      'echo drained >> app.log; cat app.log@drain; printf half >> app.log; : > app.log; echo whole >> app.log',
+      'drained\nhalf\nwhole\n',
+    ],
     ['cd $SRC; echo regrown to more than it was > app.log', 'regrown to more than it was\n'],
     ['cd $SRC; mv app.log old2; printf "\\377\\376x\\0\\n\\0" > app.log', 'x\n'],
     ['rm app.log; head -c 300000 /dev/zero | tr "\\0" y > app.log; echo >> app.log', `${'y'.repeat(300_000)}\n`],
@@ -81,7 +105,8 @@ t.test('an idle follower costs no CPU, and a slow one no memory', async (t) => {
   const w = await mounted(t);
   w.put('app.log', '');
   const [idle, slow] = [await follow(w), await follow(w, 'app.log', '{ kill -STOP $$; exec head -n 1000; }')];
-  const switches = () => Number(/voluntary_ctxt_switches:\s*(\d+)/.exec(fs.readFileSync(`/proc/${w.pid}/status`, 'utf8'))[1]);
+  const switches = () =>
+    Number(/voluntary_ctxt_switches:\s*(\d+)/.exec(fs.readFileSync(`/proc/${w.pid}/status`, 'utf8'))[1]);
   await sleep(300);
   const before = switches();
   await sleep(1000);
@@ -92,7 +117,11 @@ t.test('an idle follower costs no CPU, and a slow one no memory', async (t) => {
   t.ok(memoryOf(w.pid, 'VmRSS') - memory < 40e6, '169 MB of unread lines');
   process.kill(slow.pid, 'SIGCONT');
   await slow.shows('\n1000\n');
-  t.same(await w.py(`
+  t.same(
+    await w.py(`
     fd = os.open('app.log@follow', os.O_RDONLY | os.O_NONBLOCK); p = select.poll(); p.register(fd, select.POLLIN)
-    found = [code(os.read, fd, 9), p.poll(50)]; write('app.log', 'x\\n', 'a'); out(found + [len(p.poll(5000)), os.read(fd, 9).decode()])`), ['EAGAIN', [], 1, 'x\n'], 'poll and O_NONBLOCK');
+    found = [code(os.read, fd, 9), p.poll(50)]; write('app.log', 'x\\n', 'a'); out(found + [len(p.poll(5000)), os.read(fd, 9).decode()])`),
+    ['EAGAIN', [], 1, 'x\n'],
+    'poll and O_NONBLOCK',
+  );
 });

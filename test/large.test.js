@@ -7,8 +7,14 @@ const scanned = (w) => w.metric('livefs_line_scanned_bytes_total');
 
 t.test('huge files and lines read in bounded memory', async (t) => {
   const w = await mounted(t);
-  await w.sh('echo first > f; truncate -s 600000005 f; echo >> f; truncate -s 4400000000 f; printf "\\nfourth\\nlast\\n" >> f', { cwd: w.src });
-  t.equal(await w.sh('cat f@line/-1 f@line/-2; seq 5000000 > $SRC/g; cat g@part/2of3 | wc -c'), 'last\nfourth\n12962968\n');
+  await w.sh(
+    'echo first > f; truncate -s 600000005 f; echo >> f; truncate -s 4400000000 f; printf "\\nfourth\\nlast\\n" >> f',
+    { cwd: w.src },
+  );
+  t.equal(
+    await w.sh('cat f@line/-1 f@line/-2; seq 5000000 > $SRC/g; cat g@part/2of3 | wc -c'),
+    'last\nfourth\n12962968\n',
+  );
   t.ok((await scanned(w)) < 1 * MB, 'neither the end nor a part needs a scan');
 
   const waiting = w.bg('exec cat f@line/4');

@@ -10,9 +10,15 @@ const view = (w, file, addresses) =>
 
 t.test('views agree with sed, tail and awk, whatever is done to the file', async (t) => {
   const w = await mounted(t);
-  const line = fc.array(fc.constantFrom('a', 'bc', ' ', '\t', ',', ';', 'é', '12'), { maxLength: 8 }).map((parts) => parts.join(''));
+  const line = fc
+    .array(fc.constantFrom('a', 'bc', ' ', '\t', ',', ';', 'é', '12'), { maxLength: 8 })
+    .map((parts) => parts.join(''));
   // Repeats make files of several index blocks.
-  const text = fc.tuple(fc.array(line, { minLength: 1, maxLength: 12 }), fc.constantFrom(0, 1, 1, 3, 9000), fc.constantFrom('', 'tail'));
+  const text = fc.tuple(
+    fc.array(line, { minLength: 1, maxLength: 12 }),
+    fc.constantFrom(0, 1, 1, 3, 9000),
+    fc.constantFrom('', 'tail'),
+  );
   const action = fc.constantFrom(
     'cat $DIR/text >> f',
     'cat $DIR/text > f',
@@ -23,7 +29,15 @@ t.test('views agree with sed, tail and awk, whatever is done to the file', async
     '[ $PWD = $SRC ] || echo edited > f@line/$N || true',
   );
   const number = fc.oneof(fc.integer({ min: 1, max: 15 }), fc.integer({ min: 1, max: 99_999 }));
-  const change = fc.record({ text, action, behind: fc.boolean(), n: number, k: number, field: fc.integer({ min: 1, max: 3 }), parts: fc.integer({ min: 1, max: 5 }) });
+  const change = fc.record({
+    text,
+    action,
+    behind: fc.boolean(),
+    n: number,
+    k: number,
+    field: fc.integer({ min: 1, max: 3 }),
+    parts: fc.integer({ min: 1, max: 5 }),
+  });
   const check = `
     same() { cmp <(cat f@$1 2>/dev/null) <(eval "$2") || { echo "f@$1 differs from $2"; exit 1; }; }
     cp f $DIR/copy; F=$DIR/copy; export LC_ALL=C; count=$(awk 'END { print NR }' $F)
@@ -33,9 +47,19 @@ t.test('views agree with sed, tail and awk, whatever is done to the file', async
     for i in $(seq $PARTS); do cat f@part/\${i}of$PARTS; done | cmp - $F`;
   const property = fc.asyncProperty(fc.array(change, { minLength: 3, maxLength: 6 }), async (changes) => {
     await w.sh('rm -f f; touch f');
-    for (const { text: [lines, repeats, tail], action, behind, n, k, field, parts } of changes) {
+    for (const {
+      text: [lines, repeats, tail],
+      action,
+      behind,
+      n,
+      k,
+      field,
+      parts,
+    } of changes) {
       w.put('../text', `${lines.join('\n')}\n`.repeat(repeats) + tail);
-      await w.sh(`(cd ${behind ? '$SRC' : '$MNT'}; ${action}); cat f > /dev/null; ${check}`, { env: { N: n, K: k, FIELD: field, PARTS: parts } });
+      await w.sh(`(cd ${behind ? '$SRC' : '$MNT'}; ${action}); cat f > /dev/null; ${check}`, {
+        env: { N: n, K: k, FIELD: field, PARTS: parts },
+      });
     }
   });
   await t.resolves(fc.assert(property, { seed: 5, numRuns: 30, includeErrorInReport: true }));
@@ -58,8 +82,18 @@ t.test('files as people save them', async (t) => {
     ['empty', '', ['count', '1', '-1', '1..', '-5..'], ['0\n', 'ENOENT', 'ENOENT', '', '']],
     ['only-bom', '\ufeff', ['count', '1'], ['0\n', 'ENOENT']],
     ['blank', '\n\na\n\n', ['count', '1', '-1', '-2', '1:1', '-9..-3'], ['4\n', '\n', '\n', 'a\n', 'ENOENT', '\n\n']],
-    ['a.csv', 'id,name\r\n1,"Doe, ""J"""\r\n2,\r\n', ['1:2', '2:2', '3:2', '2:-2', '2:3'], ['name\n', 'Doe, "J"\n', '\n', '1\n', 'ENOENT']],
-    ['b.csv', 'Report, March\n\nitem;price\ntea;1,50\n"a;b";2,25\n', ['3:2', '4:2', '5:1'], ['price\n', '1,50\n', 'a;b\n']],
+    [
+      'a.csv',
+      'id,name\r\n1,"Doe, ""J"""\r\n2,\r\n',
+      ['1:2', '2:2', '3:2', '2:-2', '2:3'],
+      ['name\n', 'Doe, "J"\n', '\n', '1\n', 'ENOENT'],
+    ],
+    [
+      'b.csv',
+      'Report, March\n\nitem;price\ntea;1,50\n"a;b";2,25\n',
+      ['3:2', '4:2', '5:1'],
+      ['price\n', '1,50\n', 'a;b\n'],
+    ],
     ['c.csv', '1,5;2,5\n3,5;4,5\n', ['2:2'], ['4,5\n']],
     ['d.csv', 'id,tags\n1,a;b;c\n2,d;e;f\n', ['2:2'], ['a;b;c\n']],
     ['e.CSV', utf16('a\tb\r\n1,5\té\r\n'), ['2:1', '2:2'], ['1,5\n', 'é\n']],
@@ -76,7 +110,12 @@ t.test('files as people save them', async (t) => {
   t.match(await w.reasons(), /a quote is left open[^]*both "," and ";" could be/);
 
   w.put('long16', utf16('😀é\n'.repeat(200_000)));
-  t.equal(await w.sh('iconv -f utf-16 -t utf-8 long16 | cmp - long16@line/1..; cat long16@line/{count,199999}; wc -c < long16@line/2..'), '200000\n😀é\n1399993\n');
+  t.equal(
+    await w.sh(
+      'iconv -f utf-16 -t utf-8 long16 | cmp - long16@line/1..; cat long16@line/{count,199999}; wc -c < long16@line/2..',
+    ),
+    '200000\n😀é\n1399993\n',
+  );
 });
 
 t.test('names', async (t) => {
@@ -85,8 +124,18 @@ t.test('names', async (t) => {
   const malformed = ['0', '9..3', 'abc', '1'.repeat(40), '-0', '-1..-3', '1:0', '1..2:1', '1e3', ' 1'];
   t.strictSame(await view(w, 'f', malformed), Array(malformed.length).fill('EINVAL'));
   t.match(await w.reasons(), /there is no line 0[^]*ends before it starts[^]*not a line address[^]*15 digits/);
-  t.same(await w.py(`out([code(read, 'f@' + name) for name in ['part/3of2', 'part/0of2', 'share/x', 'lines/1']] + [code(read, 'none@line/1')])`), ['EINVAL', 'EINVAL', 'EINVAL', 'ENOENT', 'ENOENT']);
-  t.equal(await w.sh('[ -e f@line/2 ] && [ ! -e f@line/3 ]; stat -c %s f@line/1..; ls -A . f@line | xargs; ln -s f soft; cat soft@line/2'), '4\n.: f f@line:\nb\n');
+  t.same(
+    await w.py(
+      `out([code(read, 'f@' + name) for name in ['part/3of2', 'part/0of2', 'share/x', 'lines/1']] + [code(read, 'none@line/1')])`,
+    ),
+    ['EINVAL', 'EINVAL', 'EINVAL', 'ENOENT', 'ENOENT'],
+  );
+  t.equal(
+    await w.sh(
+      '[ -e f@line/2 ] && [ ! -e f@line/3 ]; stat -c %s f@line/1..; ls -A . f@line | xargs; ln -s f soft; cat soft@line/2',
+    ),
+    '4\n.: f f@line:\nb\n',
+  );
   w.put('f@drain', 'real\n');
   t.equal(await w.sh('cat f@drain f'), 'real\na\nb\n', 'a real file wins');
   t.equal(await w.sh(`cp f@line/2 g; python3 -c "import shutil; shutil.copyfile('f@line/1', 'h')"; cat g h`), 'b\na\n');
@@ -110,7 +159,11 @@ t.test('edits', async (t) => {
     [utf16('a\n'), '! /bin/printf "\\351\\n" > f@line/1', utf16('a\n')],
     ['a\nb\n', '{ echo x; echo appended >> f; } > f@line/-1', 'a\nx\nappended\n'],
     ['a\nb\n', `! bash -c 'exec > f@line/1; echo x; kill -9 $$'`, 'a\nb\n'],
-    ['a\nb\n', '! echo x > f@line/3; ! rm f@line/3; ! echo x > f@line/1:1; ! echo x > f@line/count; ! head -c 17M /dev/zero > f@line/1', 'a\nb\n'],
+    [
+      'a\nb\n',
+      '! echo x > f@line/3; ! rm f@line/3; ! echo x > f@line/1:1; ! echo x > f@line/count; ! head -c 17M /dev/zero > f@line/1',
+      'a\nb\n',
+    ],
     ['a\nb\n', 'exec 3<> f; ! echo x > f@line/1; ! rm f@line/1', 'a\nb\n'],
   ];
   for (const [before, script, after] of cases) {
@@ -120,5 +173,9 @@ t.test('edits', async (t) => {
   const together = await w.sh(`
     seq 40 > app.log; (for i in $(seq 41 300); do echo $i; done >> app.log) &
     for i in $(seq 40); do echo "edited $i" > app.log@line/$i & done; wait; cat app.log`);
-  t.equal(together, Array.from({ length: 300 }, (_, index) => `${index < 40 ? 'edited ' : ''}${index + 1}\n`).join(''), 'concurrent edits and appends all land');
+  t.equal(
+    together,
+    Array.from({ length: 300 }, (_, index) => `${index < 40 ? 'edited ' : ''}${index + 1}\n`).join(''),
+    'concurrent edits and appends all land',
+  );
 });

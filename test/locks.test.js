@@ -28,7 +28,10 @@ t.test('blocking locks', async (t) => {
   await holder.shows('ready');
   const [first, second] = [w.bg('exec flock f true'), w.bg('exec flock f echo got')];
   await eventually(async () => (await w.metric('livefs_waiters{kind="lock"}')) === 2);
-  t.same((await w.report('locks')).map(({ kind, state, range }) => `${kind} ${state} ${range}`), ['flock held 0-EOF', 'flock waiting 0-EOF', 'flock waiting 0-EOF']);
+  t.same(
+    (await w.report('locks')).map(({ kind, state, range }) => `${kind} ${state} ${range}`),
+    ['flock held 0-EOF', 'flock waiting 0-EOF', 'flock waiting 0-EOF'],
+  );
   t.equal((await w.try('flock -w 0.1 f true')).status, 1, 'a timeout ends a wait');
   t.equal((await first.kill('SIGINT')).signal, 'SIGINT', 'so does Ctrl-C');
   await holder.kill();
@@ -42,7 +45,11 @@ t.test('blocking locks', async (t) => {
     a, b = open('f', 'r+'), open('f', 'r+'); ofd = lambda f: code(fcntl.fcntl, f, fcntl.F_OFD_SETLK, struct.pack('hhqqi4x', fcntl.F_WRLCK, 0, 0, 0, 0))
     results = [ofd(a), ofd(b), read('f'), ofd(b), a.close(), ofd(b)]
     out([deadlock.replace('EDEADLOCK', 'EDEADLK'), results])`);
-  t.same(found, ['EDEADLK', ['ok', 'EAGAIN', '', 'EAGAIN', null, 'ok']], 'deadlocks are found, and an OFD lock goes with its open file');
+  t.same(
+    found,
+    ['EDEADLK', ['ok', 'EAGAIN', '', 'EAGAIN', null, 'ok']],
+    'deadlocks are found, and an OFD lock goes with its open file',
+  );
 });
 
 t.test('--mandatory-locks binds programs that never asked', async (t) => {

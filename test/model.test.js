@@ -11,7 +11,8 @@ const size = offset.map((value) => value + 1);
 const byte = fc.nat(255);
 const lockType = fc.constantFrom('read', 'write', 'unlock');
 const range = [fc.nat(12), fc.nat(8)];
-const steps = (opening, closing, ...kinds) => fc.array(fc.oneof(...kinds), { minLength: 20, maxLength: 80 }).map((list) => [...opening, ...list, ...closing]);
+const steps = (opening, closing, ...kinds) =>
+  fc.array(fc.oneof(...kinds), { minLength: 20, maxLength: 80 }).map((list) => [...opening, ...list, ...closing]);
 
 t.test('fcntl locks are those of a plain folder', async (t) => {
   const w = await mounted(t);
@@ -26,16 +27,27 @@ t.test('fcntl locks are those of a plain folder', async (t) => {
     step('open', slot, fc.constant('a'), fc.constantFrom('RDWR', 'RDONLY', 'WRONLY', 'RDWR APPEND')),
   );
   const outcomes = await assertTwins(w, locking, { seed: 3, numRuns: 150 });
-  for (const outcome of ['lock null', 'lock EAGAIN', 'getlk value', 'getlk null', 'flock EAGAIN']) t.ok(outcomes.has(outcome), outcome);
+  for (const outcome of ['lock null', 'lock EAGAIN', 'getlk value', 'getlk null', 'flock EAGAIN'])
+    t.ok(outcomes.has(outcome), outcome);
 });
 
 for (const driver of KERNEL_MODES) {
   t.test(`random work by three processes is as in a plain folder, ${driver}`, async (t) => {
     // Staging is the one deliberate difference, so it is off.
     const w = await mounted(t, { driver, args: ['--in-place', '*'] });
-    const flags = fc.constantFrom('RDWR CREAT', 'RDWR CREAT', 'RDONLY', 'WRONLY CREAT APPEND', 'RDWR CREAT TRUNC', 'WRONLY CREAT EXCL');
+    const flags = fc.constantFrom(
+      'RDWR CREAT',
+      'RDWR CREAT',
+      'RDONLY',
+      'WRONLY CREAT APPEND',
+      'RDWR CREAT TRUNC',
+      'WRONLY CREAT EXCL',
+    );
     const work = steps(
-      [[0, 'mkdir', 'd'], ...[0, 1, 2].flatMap((who) => ['a', 'b'].map((file, index) => [who, 'open', index, file, 'RDWR CREAT']))],
+      [
+        [0, 'mkdir', 'd'],
+        ...[0, 1, 2].flatMap((who) => ['a', 'b'].map((file, index) => [who, 'open', index, file, 'RDWR CREAT'])),
+      ],
       [[0, 'tree']],
       { weight: 3, arbitrary: step('open', slot, name, flags) },
       { weight: 4, arbitrary: step('write', slot, offset, size, byte) },
@@ -52,6 +64,7 @@ for (const driver of KERNEL_MODES) {
       step('flock', slot, lockType),
     );
     const outcomes = await assertTwins(w, work, { seed: 8, numRuns: 200 });
-    for (const outcome of ['map value', 'punch null', 'rename null', 'link null', 'exchange null', 'lock EAGAIN']) t.ok(outcomes.has(outcome), outcome);
+    for (const outcome of ['map value', 'punch null', 'rename null', 'link null', 'exchange null', 'lock EAGAIN'])
+      t.ok(outcomes.has(outcome), outcome);
   });
 }

@@ -13,7 +13,10 @@ const SETUPS = {
 for (const [name, setup] of Object.entries(SETUPS)) {
   t.test(`real programs, ${name}`, async (t) => {
     const w = await mounted(t, setup);
-    t.match((await w.report('status')).passthrough, name === 'kernel' ? /^yes$/ : /^no, it (is turned off|needs CAP_SYS_ADMIN)$/);
+    t.match(
+      (await w.report('status')).passthrough,
+      name === 'kernel' ? /^yes$/ : /^no, it (is turned off|needs CAP_SYS_ADMIN)$/,
+    );
     const root = w.entry ? `${w.dir}/pkg` : ROOT;
 
     await w.sh(`
@@ -31,7 +34,10 @@ for (const [name, setup] of Object.entries(SETUPS)) {
       cp -r ${root}/src $DIR/tree; cd $DIR/tree; ln index.ts hard; ln -s index.ts soft; setfattr -n user.a -v b hard; touch "$(printf 'caf\\351')"
       rsync -aHX --modify-window=-1 . $MNT/tree; rsync -aHX --modify-window=-1 -i . $MNT/tree; rsync -aHX -c -i . $SRC/tree`);
     t.equal(second, '', 'a second rsync copies nothing');
-    t.equal(await w.sh('cp /bin/echo prog; ./prog runs; echo a > ro; { chmod 444 ro; echo b; } > ro; cat ro'), 'runs\nb\n');
+    t.equal(
+      await w.sh('cp /bin/echo prog; ./prog runs; echo a > ro; { chmod 444 ro; echo b; } > ro; cat ro'),
+      'runs\nb\n',
+    );
   });
 }
 
@@ -39,9 +45,17 @@ t.test('find over 20,000 files needs few descriptors', async (t) => {
   const w = await mounted(t, { wrap: ['prlimit', '--nofile=256:256'] });
   for (let index = 0; index < 20_000; index++) w.put(`d${index % 50}/e${index % 7}/f${index}`, 'x');
   const before = descriptorsOf(w.pid);
-  t.equal(await w.sh('ulimit -n 256; find . -type f -ls | wc -l; find . -type f -exec cat {} + | wc -c'), '20000\n20000\n');
+  t.equal(
+    await w.sh('ulimit -n 256; find . -type f -ls | wc -l; find . -type f -exec cat {} + | wc -c'),
+    '20000\n20000\n',
+  );
   await eventually(() => descriptorsOf(w.pid) <= before + 2);
-  t.equal(await w.sh('mkdir flat; (cd $SRC/flat; seq 5000 | xargs touch); ls flat | sort -u | wc -l; rm -r flat; ls | grep -c flat || true'), '5000\n0\n');
+  t.equal(
+    await w.sh(
+      'mkdir flat; (cd $SRC/flat; seq 5000 | xargs touch); ls flat | sort -u | wc -l; rm -r flat; ls | grep -c flat || true',
+    ),
+    '5000\n0\n',
+  );
 });
 
 for (const driver of KERNEL_MODES) {
@@ -75,7 +89,9 @@ for (const driver of KERNEL_MODES) {
     const w = await mounted(t, { driver });
     for (const name of ['same-size', 'replaced', 'removed', 'd/f']) w.put(name, 'old');
     await w.sh('cat same-size replaced removed d/f; ls -l . d');
-    await w.sh('printf new > same-size; echo longer > tmp; mv tmp replaced; rm removed; mv d e; touch added', { cwd: w.src });
+    await w.sh('printf new > same-size; echo longer > tmp; mv tmp replaced; rm removed; mv d e; touch added', {
+      cwd: w.src,
+    });
     t.equal(await w.sh('cat same-size replaced'), 'newlonger\n', 'an open sees them at once');
     await sleep(1000);
     const list = "find . -mindepth 1 -printf '%p %s %i\\n' | sort; ls removed d 2>&1 || true";
@@ -111,8 +127,28 @@ t.test('--allow-other gives each caller its own rights', async (t) => {
          code(write, 'tmp/roots', ''), code(write, 'tmp/roots@line/1', ''), code(os.unlink, 'tmp/roots@line/1'), code(os.unlink, 'tmp/roots'), code(os.chmod, 'tmp/roots', 0o777),
          read('acl'), read('acl@line/1'), subprocess.call('./xonly'), os.stat('tmp/mine').st_uid, ['%o' % os.stat(p).st_mode for p in ['tmp/mine', 'inherit/f', 'tmp/suid', 'tmp/suid2']],
          code(read, os.environ['STATS'] + '/self/.unmount'), report('io')['files']])`);
-  t.same(results, [Array(7).fill('EACCES'), 'EACCES', 'EACCES', 'EACCES', 'EPERM', 'EPERM', 'acl\n', 'acl\n', 0, 65534, ['100600', '100666', '100777', '100777'], 'EACCES', []]);
-  t.equal(await w.sh('setpriv --reuid=1000 --regid=1000 --groups=4321 sh -c "echo more > team"; cat team; stat -c %u:%g team'), 'more\n0:4321\n', 'supplementary groups');
+  t.same(results, [
+    Array(7).fill('EACCES'),
+    'EACCES',
+    'EACCES',
+    'EACCES',
+    'EPERM',
+    'EPERM',
+    'acl\n',
+    'acl\n',
+    0,
+    65534,
+    ['100600', '100666', '100777', '100777'],
+    'EACCES',
+    [],
+  ]);
+  t.equal(
+    await w.sh(
+      'setpriv --reuid=1000 --regid=1000 --groups=4321 sh -c "echo more > team"; cat team; stat -c %u:%g team',
+    ),
+    'more\n0:4321\n',
+    'supplementary groups',
+  );
 
   // The kernel still trusts the names that it has just checked, while they are changed on the source.
   const swapped = await w.try(`${NOBODY} sh -c '
@@ -124,19 +160,34 @@ t.test('--allow-other gives each caller its own rights', async (t) => {
 });
 
 t.test('kernel passthrough falls back on a stacked source, and says so', async (t) => {
-  const before = (w) => w.sh('mkdir lower upper work; echo x > lower/f; mount -t overlay overlay -o lowerdir=lower,upperdir=upper,workdir=work src');
+  const before = (w) =>
+    w.sh(
+      'mkdir lower upper work; echo x > lower/f; mount -t overlay overlay -o lowerdir=lower,upperdir=upper,workdir=work src',
+    );
   const w = await mounted(t, { before });
-  t.equal(await w.sh('cat f; echo y > f; cat f; grep passthrough: $STATS/self/status'), 'x\ny\npassthrough: no, the source is on a stacked filesystem\n');
+  t.equal(
+    await w.sh('cat f; echo y > f; cat f; grep passthrough: $STATS/self/status'),
+    'x\ny\npassthrough: no, the source is on a stacked filesystem\n',
+  );
 });
 
 t.test('a source that vanishes gives errors, and is served again when it returns', async (t) => {
   const w = await mounted(t);
   await w.sh('echo a > f; rm -r $SRC');
-  t.same(await w.py(`out([code(read, 'f'), code(write, 'g', ''), report('status')['driver']])`), ['ENOENT', 'ENOENT', 'kernel']);
+  t.same(await w.py(`out([code(read, 'f'), code(write, 'g', ''), report('status')['driver']])`), [
+    'ENOENT',
+    'ENOENT',
+    'kernel',
+  ]);
   t.equal(await w.sh('mkdir $SRC; echo b > $SRC/f; cat f'), 'b\n');
 });
 
 t.test('an exec that closes a staged file does not wait on the server', async (t) => {
   const w = await mounted(t);
-  t.equal(await w.py(`write('f', 'a')\nwith open('f', 'w') as f: f.write('b'); subprocess.run(['true'], close_fds=False)\nout(read('f'))`), 'b');
+  t.equal(
+    await w.py(
+      `write('f', 'a')\nwith open('f', 'w') as f: f.write('b'); subprocess.run(['true'], close_fds=False)\nout(read('f'))`,
+    ),
+    'b',
+  );
 });

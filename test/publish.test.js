@@ -3,14 +3,23 @@ import { AS_NOBODY, mounted } from './support/mount.js';
 import { eventually } from './support/run.js';
 
 const stats = (t, ...args) => mounted(t, { source: false, args: ['--metrics', '0', ...args] });
-const samples = async (w) => (await (await fetch(w.url)).text()).split('\n').filter((line) => line && !/^(#|livefs_)/.test(line));
+const samples = async (w) =>
+  (await (await fetch(w.url)).text()).split('\n').filter((line) => line && !/^(#|livefs_)/.test(line));
 
 t.test('counters', async (t) => {
   const w = await stats(t);
-  await w.sh('for i in $(seq 50); do sh -c "for j in \\$(seq 100); do echo 1 >> counters/jobs_total,queue=mail; done" & done; wait');
+  await w.sh(
+    'for i in $(seq 50); do sh -c "for j in \\$(seq 100); do echo 1 >> counters/jobs_total,queue=mail; done" & done; wait',
+  );
   t.same(await samples(w), ['jobs_total{queue="mail"} 5000']);
-  t.equal(await w.sh(`cd counters; echo 7 > c; printf '1\\r\\n\\n 2 \\n3' >> c; cat c; echo 0.1 > c; { printf 0.; printf '2\\n'; } >> c; cat c; printf '\\377\\3761\\0\\n\\0' >> c; cat c`), '13\n0.3\n1.3\n');
-  for (const bad of ['-1', 'x', '1,5', 'NaN', '1\\nx']) t.match(await w.try(`/bin/echo -e '${bad}' >> counters/c`), { status: 1, stderr: /Invalid argument/ }, bad);
+  t.equal(
+    await w.sh(
+      `cd counters; echo 7 > c; printf '1\\r\\n\\n 2 \\n3' >> c; cat c; echo 0.1 > c; { printf 0.; printf '2\\n'; } >> c; cat c; printf '\\377\\3761\\0\\n\\0' >> c; cat c`,
+    ),
+    '13\n0.3\n1.3\n',
+  );
+  for (const bad of ['-1', 'x', '1,5', 'NaN', '1\\nx'])
+    t.match(await w.try(`/bin/echo -e '${bad}' >> counters/c`), { status: 1, stderr: /Invalid argument/ }, bad);
   t.equal((await w.try(`bash -c 'exec >> counters/c; printf 12; kill -9 $$'; cat counters/c`)).stdout, '1.3\n');
 });
 
@@ -27,14 +36,26 @@ t.test('readers and scrapes see only whole values, and the new one after close',
     out([sorted(set(seen)), stale])`);
   t.same(found, [["['12345', ['v 12345'], ['v']]", '[None, [], []]'], 0]);
   t.equal((await w.try(`bash -c 'exec > values/v; printf 1; kill -9 $$'; cat values/v`)).stdout, '199');
-  t.same(await w.py(`
+  t.same(
+    await w.py(`
     f = open('values/v', 'rb', 0); f.read(); p = select.poll(); p.register(f, select.POLLPRI); write('values/v', '199'); same = p.poll(50)
-    threading.Timer(0.05, write, ['values/v', '5']).start(); woken = len(p.poll(5000)); f.seek(0); out([same, woken, f.read().decode(), p.poll(0)])`), [[], 1, '5', []], 'poll wakes on a change');
+    threading.Timer(0.05, write, ['values/v', '5']).start(); woken = len(p.poll(5000)); f.seek(0); out([same, woken, f.read().decode(), p.poll(0)])`),
+    [[], 1, '5', []],
+    'poll wakes on a change',
+  );
 });
 
 t.test('a value is the right number, or is not exported', async (t) => {
   const w = await stats(t);
-  const right = [' 21.5 ', '2.15e1', '21.5\\r\\n', '\\n+21.50\\n\\n', '\\357\\273\\27721.5', '\\377\\3762\\0001\\0.\\0005\\0\\r\\0\\n\\0', '\\376\\377\\0002\\0001\\0.\\0005'];
+  const right = [
+    ' 21.5 ',
+    '2.15e1',
+    '21.5\\r\\n',
+    '\\n+21.50\\n\\n',
+    '\\357\\273\\27721.5',
+    '\\377\\3762\\0001\\0.\\0005\\0\\r\\0\\n\\0',
+    '\\376\\377\\0002\\0001\\0.\\0005',
+  ];
   for (const text of right) t.same(await w.sh(`printf '${text}' > values/v`).then(() => samples(w)), ['v 21.5'], text);
   for (const text of ['21,5', '1,234', '1 234', '0x15', '21.5 C', '1\\n2', '1e999', '1_0', '2\\0001\\0', '\\351']) {
     await w.sh(`echo 1 > values/v; printf '${text}' > values/v; printf '${text}' | cmp - values/v`);
@@ -53,7 +74,9 @@ t.test('names, renames and refusals', async (t) => {
   const good = ['room_disk_free{a="é",b="\\"",site="x"} 1', 't 6', 'a{x="1"} 1', 'a{x="2"} 2'];
   t.same(await samples(w), good);
   t.match(await w.sh('cat metrics'), '# HELP a one / two\n');
-  t.ok(Math.abs((await w.metric('livefs_publication_update_timestamp_seconds{path="values/t"}')) - Date.now() / 1000) < 60);
+  t.ok(
+    Math.abs((await w.metric('livefs_publication_update_timestamp_seconds{path="values/t"}')) - Date.now() / 1000) < 60,
+  );
 
   const refusals = [
     ['textfile/b.prom', 'ok 1\\nbad{ 1\\n', /line 2: expected a label/],
@@ -72,11 +95,26 @@ t.test('names, renames and refusals', async (t) => {
   t.same(await samples(w), good, 'the last good text stays');
   t.equal(await w.metric('livefs_publication_error{line="1",path="textfile/b.prom"}'), 1);
   t.equal(await w.metric('livefs_publication_errors_total'), 8);
-  t.notMatch(await w.sh(`{ /bin/echo -n 'c '; /bin/echo 3; } > textfile/b.prom; cat metrics`), 'path="textfile/b.prom"} 1\n');
+  t.notMatch(
+    await w.sh(`{ /bin/echo -n 'c '; /bin/echo 3; } > textfile/b.prom; cat metrics`),
+    'path="textfile/b.prom"} 1\n',
+  );
 });
 
 t.test('limits and expiry', async (t) => {
-  const w = await stats(t, '--max-file-size', '1K', '--max-files', '4', '--max-series', '3', '--max-total-size', '2K', '--expire', 'short*=300ms');
+  const w = await stats(
+    t,
+    '--max-file-size',
+    '1K',
+    '--max-files',
+    '4',
+    '--max-series',
+    '3',
+    '--max-total-size',
+    '2K',
+    '--expire',
+    'short*=300ms',
+  );
   const codes = await w.py(`
     write('values/a', '1')
     codes = [code(write, 'values/a', '2' * 1025), read('values/a'), code(write, 'textfile/a.prom', 'b 1\\nc 1\\nd 1\\n')]
@@ -88,17 +126,41 @@ t.test('limits and expiry', async (t) => {
   await w.sh('echo 1 > values/short');
   await eventually(async () => (await w.sh('ls values')) === 'a\n');
   t.same(await samples(w), ['a 1']);
-  t.equal(await w.sh('exec 3>> counters/short; echo 1 >&3; until [ ! -e counters/short ]; do sleep 0.05; done; echo 1 >&3; cat counters/short'), '2\n');
+  t.equal(
+    await w.sh(
+      'exec 3>> counters/short; echo 1 >&3; until [ ! -e counters/short ]; do sleep 0.05; done; echo 1 >&3; cat counters/short',
+    ),
+    '2\n',
+  );
 });
 
 t.test('one user cannot change or remove what another published', async (t) => {
   const w = await stats(t, '--allow-other');
-  await w.sh(`setpriv --reuid=1000 --regid=1000 --clear-groups sh -c 'umask 0; echo 1 > values/v; echo 1 >> counters/c; echo a >> streams/s; mkdir values/d; echo 1 > values/d/x'`);
-  const tries = ['echo 2 > values/v', 'echo 1 >> counters/c', 'echo b >> streams/s', 'rm -f values/v', 'rm -f values/d/x', 'mv values/v values/w', 'mv -f values/mine values/v', 'chmod 666 values/v', 'truncate -s 0 values/v', 'touch values/v', 'mv values/d values/e', 'chmod 777 values', '/bin/echo 2 > values/v,a='];
+  await w.sh(
+    `setpriv --reuid=1000 --regid=1000 --clear-groups sh -c 'umask 0; echo 1 > values/v; echo 1 >> counters/c; echo a >> streams/s; mkdir values/d; echo 1 > values/d/x'`,
+  );
+  const tries = [
+    'echo 2 > values/v',
+    'echo 1 >> counters/c',
+    'echo b >> streams/s',
+    'rm -f values/v',
+    'rm -f values/d/x',
+    'mv values/v values/w',
+    'mv -f values/mine values/v',
+    'chmod 666 values/v',
+    'truncate -s 0 values/v',
+    'touch values/v',
+    'mv values/d values/e',
+    'chmod 777 values',
+    '/bin/echo 2 > values/v,a=',
+  ];
   const nobody = (script) => w.try(`${AS_NOBODY.join(' ')} sh -c '${script}'`);
   t.equal((await nobody('echo 3 > values/mine')).status, 0);
   for (const script of tries) t.not((await nobody(script)).status, 0, script);
-  t.same((await samples(w)).filter((line) => !line.startsWith('e_')), ['v 1', 'c 1', 'd_x 1', 'mine 3']);
+  t.same(
+    (await samples(w)).filter((line) => !line.startsWith('e_')),
+    ['v 1', 'c 1', 'd_x 1', 'mine 3'],
+  );
 });
 
 t.test('tail -f follows a stream for longer than its buffer holds', async (t) => {

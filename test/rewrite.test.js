@@ -15,13 +15,21 @@ function eachLineOnce(t, text, ordered = true) {
   const lines = text.split('\n').filter((line) => line !== 'junk' && line !== '');
   for (const name of 'abcd') {
     const numbers = lines.filter((line) => line.startsWith(`${name} `)).map((line) => Number(line.slice(2)));
-    t.strictSame(ordered ? numbers : numbers.sort((a, b) => a - b), Array.from({ length: 600 }, (_, index) => index + 1), `appender ${name}`);
+    t.strictSame(
+      ordered ? numbers : numbers.sort((a, b) => a - b),
+      Array.from({ length: 600 }, (_, index) => index + 1),
+      `appender ${name}`,
+    );
   }
   t.equal(lines.length, 2400);
 }
 
 for (const driver of KERNEL_MODES) {
-  for (const [what, setup, loops] of [['swapped', '', 1], ['copied back', 'touch f; ln f link;', 1], ['by two filters at once', '', 2]]) {
+  for (const [what, setup, loops] of [
+    ['swapped', '', 1],
+    ['copied back', 'touch f; ln f link;', 1],
+    ['by two filters at once', '', 2],
+  ]) {
     t.test(`grep -v under appenders, ${what}, ${driver}`, async (t) => {
       const w = await mounted(t, { driver });
       await w.sh(setup + underAppenders('grep -v junk f > f || true', loops));
@@ -94,10 +102,34 @@ for (const driver of KERNEL_MODES) {
           f.truncate(4); m = mmap.mmap(f.fileno(), 4); m[:] = b'mmap'; m.close(); steps.append(read('f')); os.fsync(f.fileno()); f.seek(4); f.write(b'!'); steps.append(read('f'))
       with open('f', 'w') as f: steps.append(read('f')); write('f', '?', 'a'); frozen = open('f')
       out(steps + [read('f'), frozen.read()])`);
-    t.same(steps, ['old,', ['staged', 'staged'], 2, 'A,one,', 'B,one,', 'A,more,one,two,', 'A,more,one,two,', 'mmap!', 'mmap!', '?', 'mmap!']);
-    t.equal(await w.sh('{ echo a; echo b >> /dev/stdout; } > f; cat f; { echo c > /dev/stderr; } 2> f; cat f'), 'a\nb\nc\n', '/dev/stdout joins the stage');
-    t.equal(await w.sh('echo old > x.log; { echo new; cat x.log >&2; } 2>&1 > x.log'), 'new\n', 'logs are written in place');
-    t.equal(await w.sh('echo 1 > f; exec 3>> f; echo 2 >> $SRC/f; echo 3 >&3; cat f'), '1\n2\n3\n', 'appends land at the true end');
+    t.same(steps, [
+      'old,',
+      ['staged', 'staged'],
+      2,
+      'A,one,',
+      'B,one,',
+      'A,more,one,two,',
+      'A,more,one,two,',
+      'mmap!',
+      'mmap!',
+      '?',
+      'mmap!',
+    ]);
+    t.equal(
+      await w.sh('{ echo a; echo b >> /dev/stdout; } > f; cat f; { echo c > /dev/stderr; } 2> f; cat f'),
+      'a\nb\nc\n',
+      '/dev/stdout joins the stage',
+    );
+    t.equal(
+      await w.sh('echo old > x.log; { echo new; cat x.log >&2; } 2>&1 > x.log'),
+      'new\n',
+      'logs are written in place',
+    );
+    t.equal(
+      await w.sh('echo 1 > f; exec 3>> f; echo 2 >> $SRC/f; echo 3 >&3; cat f'),
+      '1\n2\n3\n',
+      'appends land at the true end',
+    );
   });
 }
 
@@ -107,72 +139,147 @@ t.test('a killed writer leaves the old content, and a killed bystander does not 
     [`bash -c 'exec > f; echo half; kill -9 $$'`, 'old'],
     [`sh -c "sh -c 'echo half; kill -TERM \\$\\$' > f; true"`, 'old'],
     [`sh -c "sh -c 'kill -9 \\$\\$' > f; true"`, 'old'],
-    [`node -e "const fs = require('fs'); fs.promises.open('f', 'w').then((h) => h.write('half')).then(() => process.kill(process.pid, 'SIGINT'))"`, 'old'],
+    [
+      `node -e "const fs = require('fs'); fs.promises.open('f', 'w').then((h) => h.write('half')).then(() => process.kill(process.pid, 'SIGINT'))"`,
+      'old',
+    ],
     [`(ulimit -f 1; head -c 9000 /dev/zero > f)`, 'old'],
     [`node -e "require('fs').promises.open('f', 'w').then((h) => h.write('new')).then(() => process.exit(3))"`, 'new'],
     [`{ echo new; yes | head -c 0; sh -c 'kill -9 $$'; } > f 2> f.err`, 'new'],
     [': > f', ''],
   ];
-  for (const [command, expected] of cases) t.equal((await w.try(`echo old > f; ${command}; cat f`)).stdout.trim(), expected, command);
+  for (const [command, expected] of cases)
+    t.equal((await w.try(`echo old > f; ${command}; cat f`)).stdout.trim(), expected, command);
   t.equal(await w.metric('livefs_rewrite_discards_total{reason="killed"}'), 5);
   t.match(await w.reasons(), /killed by signal 9/);
-  t.equal((await w.try(`echo old > f; bash -c 'exec > f; echo half; echo appended >> f; kill -9 $$'; cat f`)).stdout, 'old\nappended\n');
+  t.equal(
+    (await w.try(`echo old > f; bash -c 'exec > f; echo half; echo appended >> f; kill -9 $$'; cat f`)).stdout,
+    'old\nappended\n',
+  );
 });
 
 t.test('a drain that is not read to its end removes nothing', async (t) => {
   const w = await mounted(t);
   w.put('f', '1\n2\n');
-  t.equal((await w.try(`head -n 1 f@drain; python3 -c "import os; f = open('f@drain'); f.read(); os.kill(os.getpid(), 9)"; stat f@drain > /dev/null; cat f`)).stdout, '1\n1\n2\n');
+  t.equal(
+    (
+      await w.try(
+        `head -n 1 f@drain; python3 -c "import os; f = open('f@drain'); f.read(); os.kill(os.getpid(), 9)"; stat f@drain > /dev/null; cat f`,
+      )
+    ).stdout,
+    '1\n1\n2\n',
+  );
   t.match((await w.try('exec 3<> f; cat f@drain')).stderr, /busy/);
-  t.same(await w.py(`d = open('f@drain'); text = d.read(); write('f', 'rewritten'); d.close(); out([text, read('f')])`), ['1\n2\n', 'rewritten']);
+  t.same(
+    await w.py(`d = open('f@drain'); text = d.read(); write('f', 'rewritten'); d.close(); out([text, read('f')])`),
+    ['1\n2\n', 'rewritten'],
+  );
   t.equal(await w.sh(`node -e "process.stdout.write(require('fs').readFileSync('f@drain'))"; cat f`), 'rewritten');
 });
 
 t.test('on a full source the writer gets the error and the old content stays', async (t) => {
   const w = await mounted(t, { before: (w) => w.sh('mount -t tmpfs -o size=1m tmpfs src') });
   await w.sh('echo old > f; echo old > linked; ln linked other');
-  for (const [size, file] of [['2M', 'f'], ['700K', 'linked'], ['2M', 'f@line/1']]) {
+  for (const [size, file] of [
+    ['2M', 'f'],
+    ['700K', 'linked'],
+    ['2M', 'f@line/1'],
+  ]) {
     t.match(await w.try(`head -c ${size} /dev/zero > ${file}`), { status: 1, stderr: /No space left/ }, file);
   }
   t.match(await w.try('livefs rewrite f -- head -c 2M /dev/zero'), { status: 1, stderr: /no space left.*unchanged/ });
-  t.equal(await w.sh('cat f linked; ls -A $SRC; head -c 400K /dev/zero > linked; wc -c < other'), 'old\nold\nf\nlinked\nother\n409600\n');
+  t.equal(
+    await w.sh('cat f linked; ls -A $SRC; head -c 400K /dev/zero > linked; wc -c < other'),
+    'old\nold\nf\nlinked\nother\n409600\n',
+  );
 });
 
 t.test('livefs rewrite commits only on exit 0', async (t) => {
   const w = await mounted(t, { args: ['--share', 'x=exclusive'] });
   await w.sh('seq 200000 > app.log; echo a > x');
-  t.match(await w.try(`livefs rewrite app.log -- sh -c 'echo new; exit 7'`), { status: 7, stderr: /^livefs: sh exited with status 7, so the file is unchanged\n$/ });
+  t.match(await w.try(`livefs rewrite app.log -- sh -c 'echo new; exit 7'`), {
+    status: 7,
+    stderr: /^livefs: sh exited with status 7, so the file is unchanged\n$/,
+  });
   t.equal((await w.try(`livefs rewrite app.log -- sh -c 'echo new; kill $$'`)).status, 143);
   t.equal((await w.try('livefs rewrite app.log -- no-such-command')).status, 127);
   t.match(await w.try('livefs rewrite $SRC/app.log -- cat'), { status: 1, stderr: /not on a livefs mount/ });
-  t.equal(await w.sh(`wc -l < app.log; livefs rewrite app.log -- sh -c 'echo late >> app.log; tail -n 1'; cat app.log`), '200000\n200000\nlate\n');
+  t.equal(
+    await w.sh(`wc -l < app.log; livefs rewrite app.log -- sh -c 'echo late >> app.log; tail -n 1'; cat app.log`),
+    '200000\n200000\nlate\n',
+  );
   t.equal(await w.sh('ln -s x soft; livefs rewrite soft -- tr a 007; cat x'), '0\n');
 });
 
-for (const [user, options] of [['root', { args: ['--allow-other'] }], ['nobody', { before: becomeNobody }]]) {
+for (const [user, options] of [
+  ['root', { args: ['--allow-other'] }],
+  ['nobody', { before: becomeNobody }],
+]) {
   t.test(`what survives a rewrite, as ${user}`, async (t) => {
     const w = await mounted(t, options);
     const describe = 'stat -c "%u:%g %a %h" d/f; getfattr -d -m - d/f; cat soft';
-    await w.sh(`mkdir d; echo old > d/f; ${user === 'root' ? 'chown 12:34 d/f;' : ''} chmod 2751 d/f; setfattr -n user.k -v v d/f; setfacl -d -m u:7:rw d; ln -s d/f soft; chmod g-s d/f`);
-    for (const [what, setup] of [['owner, mode and xattrs, without the folder’s default ACL', ''], ['an ACL', 'setfacl -m u:5:r d/f'], ['an unwritable folder', 'chmod 555 d .'], ['hard links', 'chmod 755 d .; ln d/f hard']]) {
+    await w.sh(
+      `mkdir d; echo old > d/f; ${user === 'root' ? 'chown 12:34 d/f;' : ''} chmod 2751 d/f; setfattr -n user.k -v v d/f; setfacl -d -m u:7:rw d; ln -s d/f soft; chmod g-s d/f`,
+    );
+    for (const [what, setup] of [
+      ['owner, mode and xattrs, without the folder’s default ACL', ''],
+      ['an ACL', 'setfacl -m u:5:r d/f'],
+      ['an unwritable folder', 'chmod 555 d .'],
+      ['hard links', 'chmod 755 d .; ln d/f hard'],
+    ]) {
       const before = await w.sh(`${setup}\necho old > d/f; ${describe}`);
       t.equal(await w.sh(`echo new > soft; ${describe}`), before.replace('old', 'new'), what);
     }
-    t.equal(await w.sh('cat hard; echo a > r; { echo moved; mv r s; } > r; cat s; { echo dead; rm s; } > s; ls -A $SRC $SRC/d | xargs'), `new\nmoved\n${w.src}: d hard soft ${w.src}/d: f\n`, 'the stage follows a rename and dies with an unlink');
-    t.equal(await w.sh('echo old > w; exec 3<> w; echo newer > w; cat w; printf N >&3; cat w'), 'newer\nNewer\n', 'a writer in place');
-    t.equal(await w.sh('echo old > w2; exec 3>> $SRC/w2; echo new > w2; cat w2; echo direct >&3; cat w2'), 'new\nnew\ndirect\n', 'a writer on the source');
-    t.equal(await w.sh('echo old > l; exec 3< l; flock 3; echo new > l; cat l; flock -n l true || flock -n $SRC/l true || echo locked'), 'new\nlocked\n', 'a lock');
-    t.equal(await w.sh('touch -d @1000 t; echo old > u; cp -p t u; cp -p t hard; stat -c %Y u hard'), '1000\n1000\n', 'times that the writer sets');
+    t.equal(
+      await w.sh(
+        'cat hard; echo a > r; { echo moved; mv r s; } > r; cat s; { echo dead; rm s; } > s; ls -A $SRC $SRC/d | xargs',
+      ),
+      `new\nmoved\n${w.src}: d hard soft ${w.src}/d: f\n`,
+      'the stage follows a rename and dies with an unlink',
+    );
+    t.equal(
+      await w.sh('echo old > w; exec 3<> w; echo newer > w; cat w; printf N >&3; cat w'),
+      'newer\nNewer\n',
+      'a writer in place',
+    );
+    t.equal(
+      await w.sh('echo old > w2; exec 3>> $SRC/w2; echo new > w2; cat w2; echo direct >&3; cat w2'),
+      'new\nnew\ndirect\n',
+      'a writer on the source',
+    );
+    t.equal(
+      await w.sh(
+        'echo old > l; exec 3< l; flock 3; echo new > l; cat l; flock -n l true || flock -n $SRC/l true || echo locked',
+      ),
+      'new\nlocked\n',
+      'a lock',
+    );
+    t.equal(
+      await w.sh('touch -d @1000 t; echo old > u; cp -p t u; cp -p t hard; stat -c %Y u hard'),
+      '1000\n1000\n',
+      'times that the writer sets',
+    );
   });
 }
 
 t.test('everyday programs', async (t) => {
   const w = await mounted(t);
   for (const backup of ['yes', 'no']) {
-    t.equal(await w.sh(`echo a > f; vim.tiny -u NONE -N -es -c 'set backupcopy=${backup}' -c s/a/b/ -c w -c s/b/c/ -c wq f; cat f`), 'c\n', 'vim');
+    t.equal(
+      await w.sh(
+        `echo a > f; vim.tiny -u NONE -N -es -c 'set backupcopy=${backup}' -c s/a/b/ -c w -c s/b/c/ -c wq f; cat f`,
+      ),
+      'c\n',
+      'vim',
+    );
   }
   t.equal(await w.sh('sed -i s/c/d/ f; cp f g; echo e > g; cp g f; sort -o f f; cat f'), 'e\n');
-  t.equal(await w.sh('git init -q .; git add f; git -c user.name=n -c user.email=e commit -qm m; echo x > f; git status -s f; git checkout -q f; cat f'), ' M f\ne\n');
+  t.equal(
+    await w.sh(
+      'git init -q .; git add f; git -c user.name=n -c user.email=e commit -qm m; echo x > f; git status -s f; git checkout -q f; cat f',
+    ),
+    ' M f\ne\n',
+  );
   const tail = w.bg('exec tail -F -s 0.05 f');
   await tail.shows('e\n');
   await w.sh('echo rewritten > f');
@@ -181,12 +288,21 @@ t.test('everyday programs', async (t) => {
   await tail.shows('rewritten\nappended\n');
   for (const how of ['create', 'copytruncate']) {
     fs.writeFileSync(`${w.dir}/rotate`, `${w.mnt}/${how} {\nrotate 2\n${how}\n}\n`);
-    t.equal(await w.sh(`echo 1 >> ${how}; logrotate -f -s $DIR/state $DIR/rotate; echo 2 >> ${how}; cat ${how}.1 ${how}`), '1\n2\n', `logrotate, ${how}`);
+    t.equal(
+      await w.sh(`echo 1 >> ${how}; logrotate -f -s $DIR/state $DIR/rotate; echo 2 >> ${how}; cat ${how}.1 ${how}`),
+      '1\n2\n',
+      `logrotate, ${how}`,
+    );
   }
   await eventually(async () => (await w.report('rewrites')).length === 0);
 });
 
 t.test('a caller whose pid cannot be seen still gets whole files', async (t) => {
   const w = await mounted(t, { wrap: ['unshare', '--pid', '--fork', '--kill-child=SIGTERM'] });
-  t.equal(await w.sh('printf "b\\na\\n" > f; exec 3< f; sort f > f; cat f - <&3; exec 4< $STATS/host/loadavg; wc -l < $STATS/host/loadavg'), 'a\nb\nb\na\n1\n');
+  t.equal(
+    await w.sh(
+      'printf "b\\na\\n" > f; exec 3< f; sort f > f; cat f - <&3; exec 4< $STATS/host/loadavg; wc -l < $STATS/host/loadavg',
+    ),
+    'a\nb\nb\na\n1\n',
+  );
 });

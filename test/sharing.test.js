@@ -43,13 +43,31 @@ t.test('the whole matrix follows Windows', async (t) => {
     const shared = first.split('/')[1];
     const deleting = verdict(shared.includes('d'));
     const expected = Object.fromEntries(opens.map((second) => [second, verdict(windowsAllows(first, second))]));
-    t.strictSame(found[first], { ...expected, truncate: verdict(shared.includes('w')), rename: deleting, unlink: deleting, 'rename over': deleting }, first);
+    t.strictSame(
+      found[first],
+      {
+        ...expected,
+        truncate: verdict(shared.includes('w')),
+        rename: deleting,
+        unlink: deleting,
+        'rename over': deleting,
+      },
+      first,
+    );
   }
 });
 
 t.test('the five rule modes', async (t) => {
   const modes = ['open', 'no-delete', 'single-writer', 'rw-lock', 'exclusive'];
-  const w = await mounted(t, { args: ['--share', '*=exclusive', ...modes.flatMap((mode) => ['--share', `${mode}=${mode}`]), '--share', 'top/a=b=open'] });
+  const w = await mounted(t, {
+    args: [
+      '--share',
+      '*=exclusive',
+      ...modes.flatMap((mode) => ['--share', `${mode}=${mode}`]),
+      '--share',
+      'top/a=b=open',
+    ],
+  });
   const found = await w.py(`
     os.makedirs('deep/top'); os.mkdir('top')
     def allowed(name, flags):
@@ -58,7 +76,17 @@ t.test('the five rule modes', async (t) => {
         found = ''.join(letter for letter, action in tries if code(action) == 'ok')
         os.close(holder); return found
     out([[allowed(name, flags) for flags in (os.O_RDONLY, os.O_WRONLY)] for name in ['deep/' + m for m in ${JSON.stringify(modes)}] + ['top/a=b', 'deep/top/a=b', '.dot', 'line\\nbreak']])`);
-  t.same(found, [['rwd', 'rwd'], ['rw', 'rw'], ['rwd', 'r'], ['r', ''], ['', ''], ['rwd', 'rwd'], ['', ''], ['', ''], ['', '']]);
+  t.same(found, [
+    ['rwd', 'rwd'],
+    ['rw', 'rw'],
+    ['rwd', 'r'],
+    ['r', ''],
+    ['', ''],
+    ['rwd', 'rwd'],
+    ['', ''],
+    ['', ''],
+    ['', ''],
+  ]);
 });
 
 t.test('a refusal changes nothing, names the holder, and has no way round', async (t) => {
@@ -68,18 +96,46 @@ t.test('a refusal changes nothing, names the holder, and has no way round', asyn
   await eventually(async () => (await w.report('locks'))[0]?.command === 'sleep');
   t.match((await w.try('echo x > f.db')).stderr, /busy/);
   t.match(await w.reasons(), `pid ${holder.pid} (sleep) holds it`);
-  const ways = ['alias', 'soft', 'f.db@share/rwd', 'f.db@line/1', 'alias@line/count', 'f.db@part/1of1', 'f.db@drain', 'f.db@follow'];
-  t.same(await w.py(`out([code(read, way) for way in ${JSON.stringify(ways)}] + [code(write, 'alias@line/1', 'x'), code(os.unlink, 'f.db@line/1')])`), Array(10).fill('EBUSY'));
-  t.match(JSON.parse(await w.sh('livefs locks $MNT --json')), [{ path: /f\.db|alias/, kind: 'share', state: 'held', access: 'r', share: 'none', pid: holder.pid }]);
+  const ways = [
+    'alias',
+    'soft',
+    'f.db@share/rwd',
+    'f.db@line/1',
+    'alias@line/count',
+    'f.db@part/1of1',
+    'f.db@drain',
+    'f.db@follow',
+  ];
+  t.same(
+    await w.py(
+      `out([code(read, way) for way in ${JSON.stringify(ways)}] + [code(write, 'alias@line/1', 'x'), code(os.unlink, 'f.db@line/1')])`,
+    ),
+    Array(10).fill('EBUSY'),
+  );
+  t.match(JSON.parse(await w.sh('livefs locks $MNT --json')), [
+    { path: /f\.db|alias/, kind: 'share', state: 'held', access: 'r', share: 'none', pid: holder.pid },
+  ]);
   t.equal(await w.sh(`livefs locks $MNT | awk 'NR > 1 { print $2, $7, $8 }'`), `share ${holder.pid} sleep\n`);
   t.match(await w.report('handles'), [{ access: 'r', pid: holder.pid, command: 'sleep' }]);
   t.ok((await w.metric('livefs_conflicts_total{kind="share"}')) >= 11);
   await holder.kill();
   t.equal(await w.sh('cat f.db'), 'whole\n', 'a killed holder frees the file');
   t.match((await w.try('exec 3< alias; cat alias')).stderr, /busy/, 'the rule of one name holds for the others');
-  t.match((await w.try('echo a > n; exec 3< n@share/rd; mv n m; echo b > m')).stderr, /busy/, 'the check follows a rename');
-  t.match((await w.try('echo a > k.txt; exec 3< k.txt; echo b > k.txt; cat k.txt; rm k.txt')), { stdout: 'b\n', stderr: /busy/ }, 'and a rewrite');
-  t.equal((await w.try('rm alias; sort f.db > f.db; cat f.db')).stdout, 'whole\n', 'a filter that could not read its file does not empty it');
+  t.match(
+    (await w.try('echo a > n; exec 3< n@share/rd; mv n m; echo b > m')).stderr,
+    /busy/,
+    'the check follows a rename',
+  );
+  t.match(
+    await w.try('echo a > k.txt; exec 3< k.txt; echo b > k.txt; cat k.txt; rm k.txt'),
+    { stdout: 'b\n', stderr: /busy/ },
+    'and a rewrite',
+  );
+  t.equal(
+    (await w.try('rm alias; sort f.db > f.db; cat f.db')).stdout,
+    'whole\n',
+    'a filter that could not read its file does not empty it',
+  );
 });
 
 for (const driver of KERNEL_MODES) {
@@ -95,7 +151,13 @@ for (const driver of KERNEL_MODES) {
       flock, lockf = lambda fd: fcntl.flock(fd, fcntl.LOCK_EX), lambda fd: fcntl.lockf(fd, fcntl.LOCK_EX)
       out([total('shared', lambda fd: None, ['.'] * 8), total('flock', flock, ['.'] * 8), total('flock2', flock, ['.', SRC] * 4), total('fcntl', lockf, ['.', SRC] * 4)])`);
     t.same(counts, ['4000', '4000', '4000', '4000']);
-    t.equal(await w.sh(`echo 0 > n; for i in 1 2 3 4; do (for j in $(seq 25); do (flock 9; read n <&9; echo $((n + 1)) > n) 9< n; done) & done; wait; cat n`), '100\n', 'with > under flock');
+    t.equal(
+      await w.sh(
+        `echo 0 > n; for i in 1 2 3 4; do (for j in $(seq 25); do (flock 9; read n <&9; echo $((n + 1)) > n) 9< n; done) & done; wait; cat n`,
+      ),
+      '100\n',
+      'with > under flock',
+    );
   });
 
   t.test(`close and reopen meets no ghost, ${driver}`, async (t) => {
@@ -124,7 +186,11 @@ t.test('waiting', async (t) => {
     listed = subprocess.call('ls -l > /dev/null && touch new && rm new', shell=True)
     refused = [code(os.open, 'f', os.O_RDONLY | os.O_NONBLOCK), code(os.unlink, 'f'), len(report('locks'))]
     os.close(holder); join(pids); out([listed, refused, read('f')])`);
-  t.same(order, [0, ['EBUSY', 'EBUSY', 201], Array.from({ length: 200 }, (_, index) => `${index} `).join('')], '200 waiters are served in order, and hold up nothing else');
+  t.same(
+    order,
+    [0, ['EBUSY', 'EBUSY', 201], Array.from({ length: 200 }, (_, index) => `${index} `).join('')],
+    '200 waiters are served in order, and hold up nothing else',
+  );
   t.ok((await w.metric('livefs_wait_seconds_total{kind="share"}')) > 0);
 
   const holder = w.bg('exec < f; echo ready; exec sleep 60');
@@ -139,16 +205,22 @@ t.test('waiting', async (t) => {
   await holder.kill();
   t.match(await patient.done, { status: 0, stderr: /^$/ }, "a child's exit does not");
 
-  const starved = await w.py(`
+  const starved = await w.py(
+    `
     def reading():
         while not os.path.exists(SRC + '/stop'):
             with open('g'): time.sleep(0.02)
     readers = [fork(reading) for _ in range(6)]; time.sleep(0.1)
-    result = code(write, 'g', 'written'); write(SRC + '/stop', ''); join(readers); out(result)`, { timeout: 20_000 });
+    result = code(write, 'g', 'written'); write(SRC + '/stop', ''); join(readers); out(result)`,
+    { timeout: 20_000 },
+  );
   t.equal(starved, 'ok', 'a stream of readers does not starve a writer');
 });
 
 t.test('a wait that runs out is EBUSY', async (t) => {
   const w = await mounted(t, { args: ['--share', 'f=exclusive', '--share-wait', '200ms'] });
-  t.same(await w.py(`holder = open('f', 'w'); start = time.time(); out([code(read, 'f'), time.time() - start > 0.19])`), ['EBUSY', true]);
+  t.same(
+    await w.py(`holder = open('f', 'w'); start = time.time(); out([code(read, 'f'), time.time() - start > 0.19])`),
+    ['EBUSY', true],
+  );
 });

@@ -16,9 +16,12 @@ t.test(`${SECONDS} seconds of mixed work under faults`, { timeout }, async (t) =
   const w = await mounted(t, { before, args: ['--share', 'guarded=exclusive', '--share-wait', '5s'] });
   const script = fs.readFileSync(new URL('support/soak.py', import.meta.url), 'utf8');
   const rounds = JSON.parse(await output([...python(script), String(SECONDS)], w.options({ timeout })));
-  const peak = (field, from, to) => Math.max(...rounds.slice(rounds.length * from, Math.ceil(rounds.length * to)).map((round) => round[field]));
+  const peak = (field, from, to) =>
+    Math.max(...rounds.slice(rounds.length * from, Math.ceil(rounds.length * to)).map((round) => round[field]));
   const [early, late] = [peak('memory', 0, 0.5), peak('memory', 0.5, 1)];
-  t.comment(`${rounds.length} rounds, ${rounds.reduce((sum, { appends }) => sum + appends, 0)} appends; peak memory by half ${early} and ${late}; descriptors ${peak('descriptors', 0, 0.5)} and ${peak('descriptors', 0.5, 1)}`);
+  t.comment(
+    `${rounds.length} rounds, ${rounds.reduce((sum, { appends }) => sum + appends, 0)} appends; peak memory by half ${early} and ${late}; descriptors ${peak('descriptors', 0, 0.5)} and ${peak('descriptors', 0.5, 1)}`,
+  );
   t.ok(rounds.every(({ appends }) => appends > 0));
   t.ok(peak('descriptors', 0.5, 1) <= rounds[0].descriptors + 3, 'descriptors are flat');
   // The heap takes about a minute to reach its working size.

@@ -4,13 +4,21 @@ import { eventually } from './support/run.js';
 
 t.test('livefs top', async (t) => {
   const w = await mounted(t);
-  await w.sh(`cd .livefs; for i in $(seq 40); do echo $i > values/v$i; done; echo 1 > "values/a,x=$(printf '\\033[31m\\a')日本語$(seq -s '' 60)"`);
+  await w.sh(
+    `cd .livefs; for i in $(seq 40); do echo $i > values/v$i; done; echo 1 > "values/a,x=$(printf '\\033[31m\\a')日本語$(seq -s '' 60)"`,
+  );
   w.bg(`exec 3> held; flock 3; while sleep 0.05; do echo $RANDOM > .livefs/values/b; done`);
   const tmux = (command) => w.sh(`tmux -u -S $DIR/tmux -f /dev/null ${command}`, { cwd: w.dir });
   w.beforeRemoval.unshift(() => tmux('kill-server || true'));
-  const screen = async (pattern, flags = '') => eventually(async () => ((text) => pattern.test(text) && text)(await tmux(`capture-pane -p ${flags}`)), String(pattern));
+  const screen = async (pattern, flags = '') =>
+    eventually(
+      async () => ((text) => pattern.test(text) && text)(await tmux(`capture-pane -p ${flags}`)),
+      String(pattern),
+    );
 
-  await tmux(`new-session -d -x 80 -y 24 'livefs top $MNT --interval 100ms; echo ended $?; NO_COLOR=1 sh -c "read x; livefs top $MNT"'`);
+  await tmux(
+    `new-session -d -x 80 -y 24 'livefs top $MNT --interval 100ms; echo ended $?; NO_COLOR=1 sh -c "read x; livefs top $MNT"'`,
+  );
   const lines = (await screen(/^b .*[▂-█]/m)).trimEnd().split('\n');
   t.equal(lines.length, 24);
   t.match(lines[0], /^livefs .* q quits$/, 'nothing has scrolled or wrapped');

@@ -4,7 +4,14 @@
  */
 import type { ChildProcess } from 'node:child_process';
 import { launch } from '../server/launch.js';
-import { toPayload, type Answer, type Definition, type FromServer, type Question, type ToServer } from '../server/messages.js';
+import {
+  toPayload,
+  type Answer,
+  type Definition,
+  type FromServer,
+  type Question,
+  type ToServer,
+} from '../server/messages.js';
 import { stateOf } from '../server/mountpoint.js';
 import type { Settings } from '../server/options.js';
 import { resolveSettings } from '../server/settings.js';
@@ -15,7 +22,17 @@ import { messageOf } from '../vfs/errors.js';
 import { after, recovering } from '../vfs/later.js';
 import type { Later } from '../vfs/types.js';
 import { render } from './content.js';
-import type { Content, DirOptions, DirSource, FileOptions, LiveFs, LiveStream, MetricsRegistry, MountOptions, StreamOptions } from './types.js';
+import type {
+  Content,
+  DirOptions,
+  DirSource,
+  FileOptions,
+  LiveFs,
+  LiveStream,
+  MetricsRegistry,
+  MountOptions,
+  StreamOptions,
+} from './types.js';
 
 /** What the program gave for one path. */
 interface Provider {
@@ -30,7 +47,9 @@ function timing({ cache = 0, timeout = DEFAULT_TIMEOUT_MS }: DirOptions) {
 
 /** Any thenable counts, and a plain value is used at once. */
 function settled(result: unknown): Later<unknown> {
-  return typeof (result as { then?: unknown } | null | undefined)?.then === 'function' ? Promise.resolve(result) : result;
+  return typeof (result as { then?: unknown } | null | undefined)?.then === 'function'
+    ? Promise.resolve(result)
+    : result;
 }
 
 function checkFunction(value: unknown, what: string): void {
@@ -52,7 +71,8 @@ class Mount implements LiveFs {
     for (const { path } of settings.files) this.providers.set(path, {});
     child.on('message', (message: FromServer) => message.type === 'question' && this.respond(message));
     // A child that was killed could not unmount.
-    const clearUp = async (status: unknown) => (status !== 0 && (await stateOf(this.mountpoint)) === 'dead' ? detach(this.mountpoint) : undefined);
+    const clearUp = async (status: unknown) =>
+      status !== 0 && (await stateOf(this.mountpoint)) === 'dead' ? detach(this.mountpoint) : undefined;
     this.closed = new Promise((resolve) => child.once('exit', resolve)).then(clearUp).catch(() => undefined);
   }
 
@@ -61,12 +81,21 @@ class Mount implements LiveFs {
     checkFunction(generate, 'the generator');
     if (write !== undefined) checkFunction(write, 'write');
     if (mode !== undefined && mode !== (mode & 0o777)) expected('a mode like 0o640', mode);
-    this.define(path, { read: () => generate(), write }, { kind: 'file', writable: write !== undefined, multiline, mode, ...timing(options) });
+    this.define(
+      path,
+      { read: () => generate(), write },
+      { kind: 'file', writable: write !== undefined, multiline, mode, ...timing(options) },
+    );
   }
 
   dir(path: string, source: DirSource, options: DirOptions = {}): void {
-    for (const method of ['list', 'read']) checkFunction((source as unknown as Record<string, unknown> | undefined)?.[method], method);
-    this.define(path, { list: () => source.list(), read: (name) => source.read(name) }, { kind: 'dir', ...timing(options) });
+    for (const method of ['list', 'read'])
+      checkFunction((source as unknown as Record<string, unknown> | undefined)?.[method], method);
+    this.define(
+      path,
+      { list: () => source.list(), read: (name) => source.read(name) },
+      { kind: 'dir', ...timing(options) },
+    );
   }
 
   stream(path: string, { size }: StreamOptions = {}): LiveStream {
@@ -126,8 +155,12 @@ class Mount implements LiveFs {
   private answer(question: Question): Later<Answer> {
     if (question.ask === 'metrics') return after(settled(this.registry?.metrics()), String);
     const { read, list, write } = this.providers.get(question.path) ?? {};
-    if (question.ask === 'read') return after(settled(read?.(question.name ?? '')), (content) => render(content as Content));
-    if (question.ask === 'list') return after(settled(list?.() ?? []), (names) => Array.from(names as Iterable<unknown>, String).filter(isValidName));
+    if (question.ask === 'read')
+      return after(settled(read?.(question.name ?? '')), (content) => render(content as Content));
+    if (question.ask === 'list')
+      return after(settled(list?.() ?? []), (names) =>
+        Array.from(names as Iterable<unknown>, String).filter(isValidName),
+      );
     if (!write) throw new Error('it is no longer a knob');
     return after(settled(write(question.text)), () => undefined);
   }
@@ -137,6 +170,10 @@ class Mount implements LiveFs {
 export async function mount(mountpoint: string, { registry, ...options }: MountOptions = {}): Promise<LiveFs> {
   if (registry !== undefined) checkFunction((registry as { metrics?: unknown } | null)?.metrics, 'registry.metrics');
   const settings = await resolveSettings(mountpoint, options, true, (key) => key);
-  const { child, metricsUrl } = await launch({ type: 'start', settings, application: { hasRegistry: registry !== undefined } });
+  const { child, metricsUrl } = await launch({
+    type: 'start',
+    settings,
+    application: { hasRegistry: registry !== undefined },
+  });
   return new Mount(child, settings, metricsUrl, registry);
 }

@@ -13,7 +13,12 @@ async function tryMounting(): Promise<Check> {
   try {
     const mounted = await mount(folder, { logLevel: 'silent' });
     const status = await readStats(folder, 'self/status.json').finally(() => mounted.unmount());
-    return { name: 'trial mount', ok: true, found: `works, with the ${(JSON.parse(status) as { driver: string }).driver} driver`, cure: '' };
+    return {
+      name: 'trial mount',
+      ok: true,
+      found: `works, with the ${(JSON.parse(status) as { driver: string }).driver} driver`,
+      cure: '',
+    };
   } catch (error) {
     return { name: 'trial mount', ok: false, found: 'failed', cure: messageOf(error) };
   } finally {

@@ -19,7 +19,14 @@ export async function main(args: string[]): Promise<number> {
     .scriptName('livefs')
     .locale('en')
     .usage('$0 <command>\n\nLive stats files, share modes, append-safe rewrites and line views.')
-    .parserConfiguration({ 'greedy-arrays': false, 'populate--': true, 'parse-numbers': false, 'parse-positional-numbers': false, 'dot-notation': false, 'camel-case-expansion': false })
+    .parserConfiguration({
+      'greedy-arrays': false,
+      'populate--': true,
+      'parse-numbers': false,
+      'parse-positional-numbers': false,
+      'dot-notation': false,
+      'camel-case-expansion': false,
+    })
     .command(mountCommand)
     .command(unmountCommand)
     .command(locksCommand)
@@ -37,7 +44,9 @@ export async function main(args: string[]): Promise<number> {
     .wrap(Math.min(process.stdout.columns || 100, 100))
     .exitProcess(false)
     .fail((message: string | null, error?: Error) => {
-      throw error && error.name !== 'YError' ? error : new UsageError(`${message ?? messageOf(error)} (see livefs --help)`);
+      throw error && error.name !== 'YError'
+        ? error
+        : new UsageError(`${message ?? messageOf(error)} (see livefs --help)`);
     });
   try {
     await parser.parseAsync();

@@ -25,7 +25,12 @@ export const mountCommand: CommandModule = {
   describe: 'serve a stats tree, or a folder with --source',
   builder(parser) {
     for (const [name, { describe, value, repeats }] of FLAGS) {
-      parser.option(flagOf(name), value ? { type: 'string', array: repeats, requiresArg: true, describe: `${value}: ${describe}` } : { type: 'boolean', describe });
+      parser.option(
+        flagOf(name),
+        value
+          ? { type: 'string', array: repeats, requiresArg: true, describe: `${value}: ${describe}` }
+          : { type: 'boolean', describe },
+      );
     }
     return parser
       .positional('mountpoint', { type: 'string', describe: 'created if it is missing' })
@@ -36,7 +41,9 @@ export const mountCommand: CommandModule = {
   async handler(args) {
     // A flag that takes one value and is given twice counts as its last.
     const last = (value: unknown): unknown => (Array.isArray(value) ? value.at(-1) : value);
-    const given = Object.fromEntries(FLAGS.map(([name, { repeats }]) => [name, repeats ? args[flagOf(name)] : last(args[flagOf(name)])]));
+    const given = Object.fromEntries(
+      FLAGS.map(([name, { repeats }]) => [name, repeats ? args[flagOf(name)] : last(args[flagOf(name)])]),
+    );
     const settings = await resolveSettings(args.mountpoint, given, false, (name) => `--${flagOf(name)}`);
     await (settings.daemon ? serveInBackground(settings) : serveInForeground(settings));
   },

@@ -16,12 +16,20 @@ export async function findStats(given: string): Promise<string> {
   const mountpoint = await realMountpoint(given);
   const state = await stateOf(mountpoint);
   if (state === 'alive') return statsFolderOf(mountpoint);
-  if (state === 'dead' || state === 'stuck') throw new Error(`the mount on ${mountpoint} does not answer; clear it with livefs unmount`);
+  if (state === 'dead' || state === 'stuck')
+    throw new Error(`the mount on ${mountpoint} does not answer; clear it with livefs unmount`);
   throw new Error(`livefs is not mounted on ${mountpoint}; give the mountpoint itself`);
 }
 
 export async function readStats(folder: string, ...files: string[]): Promise<string> {
-  const { ok, stdout, stderr } = await runTool('cat', files.map((file) => path.join(folder, file)), 8000);
-  if (!ok) throw new Error(`cannot read the mount's stats: ${stderr.trim() || 'it does not answer'}; is it still mounted, and by this user?`);
+  const { ok, stdout, stderr } = await runTool(
+    'cat',
+    files.map((file) => path.join(folder, file)),
+    8000,
+  );
+  if (!ok)
+    throw new Error(
+      `cannot read the mount's stats: ${stderr.trim() || 'it does not answer'}; is it still mounted, and by this user?`,
+    );
   return stdout;
 }

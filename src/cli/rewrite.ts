@@ -15,17 +15,24 @@ const KEPT = 'so the file is unchanged';
 
 async function openRewrite(file: string): Promise<FileHandle> {
   const view = `${await fs.realpath(file).catch(() => file)}@rewrite`;
-  if (!(await fs.stat(file).catch(() => undefined))?.isFile()) throw new Error(`${file} is not a regular file; name one that exists`);
-  if (!(await fs.stat(view).catch(() => undefined))) throw new Error(`${file} is not on a livefs mount; mount its folder with --source, and use the path through the mount`);
+  if (!(await fs.stat(file).catch(() => undefined))?.isFile())
+    throw new Error(`${file} is not a regular file; name one that exists`);
+  if (!(await fs.stat(view).catch(() => undefined)))
+    throw new Error(
+      `${file} is not on a livefs mount; mount its folder with --source, and use the path through the mount`,
+    );
   // Views are never listed. A real file of that name would win, and be overwritten.
-  if ((await fs.readdir(path.dirname(view)).catch((): string[] => [])).includes(path.basename(view))) throw new Error(`a real file named ${view} is in the way; rename it`);
+  if ((await fs.readdir(path.dirname(view)).catch((): string[] => [])).includes(path.basename(view)))
+    throw new Error(`a real file named ${view} is in the way; rename it`);
   return fs.open(view, 'r+').catch((error: unknown) => {
-    throw new Error(`cannot rewrite ${file}: ${codeOf(error) ?? messageOf(error)}; the mount's .livefs/self/errors may say why`);
+    throw new Error(
+      `cannot rewrite ${file}: ${codeOf(error) ?? messageOf(error)}; the mount's .livefs/self/errors may say why`,
+    );
   });
 }
 
 async function* oldContent(handle: FileHandle): AsyncGenerator<Buffer> {
-  for (let position = 0; ; ) {
+  for (let position = 0; ;) {
     const { buffer, bytesRead } = await handle.read(Buffer.allocUnsafe(CHUNK), 0, CHUNK, position);
     if (bytesRead === 0) return;
     position += bytesRead;
@@ -36,14 +43,16 @@ async function* oldContent(handle: FileHandle): AsyncGenerator<Buffer> {
 async function writeNewContent(handle: FileHandle, output: AsyncIterable<Buffer>): Promise<void> {
   let position = 0;
   for await (const chunk of output) {
-    for (const end = position + chunk.length; position < end; ) position += (await handle.write(chunk, chunk.length - (end - position), end - position, position)).bytesWritten;
+    for (const end = position + chunk.length; position < end;)
+      position += (await handle.write(chunk, chunk.length - (end - position), end - position, position)).bytesWritten;
   }
 }
 
 /** A command such as `head` may stop reading. A failure to read the file is another matter. */
 async function feed(handle: FileHandle, input: Writable): Promise<void> {
   await pipeline(oldContent(handle), input).catch((error: unknown) => {
-    if (!['EPIPE', 'ECONNRESET', 'ERR_STREAM_PREMATURE_CLOSE'].includes((error as { code?: string }).code ?? '')) throw error;
+    if (!['EPIPE', 'ECONNRESET', 'ERR_STREAM_PREMATURE_CLOSE'].includes((error as { code?: string }).code ?? ''))
+      throw error;
   });
 }
 

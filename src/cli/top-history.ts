@@ -59,11 +59,20 @@ export class History {
       readStats(this.stats, ...['status', 'ops', 'io', 'locks'].map((name) => `self/${name}.json`)),
     ]);
     // Only the start of a JSON document stands in the first column.
-    const [status, ops, io, locks] = reports.split(/^(?=[[{])/m).map((text) => JSON.parse(text) as unknown) as [Row, Row[], { files: Row[] }, Row[]];
+    const [status, ops, io, locks] = reports.split(/^(?=[[{])/m).map((text) => JSON.parse(text) as unknown) as [
+      Row,
+      Row[],
+      { files: Row[] },
+      Row[],
+    ];
     const seconds = (performance.now() - this.sampledAt) / 1000;
     this.sampledAt = performance.now();
     [this.status, this.files, this.locks] = [status, io.files, locks];
     this.values = advance(this.values, published(metrics), seconds);
-    this.ops = advance(this.ops, ops.map(({ op, count }) => ({ name: String(op), value: Number(count), rising: true })), seconds);
+    this.ops = advance(
+      this.ops,
+      ops.map(({ op, count }) => ({ name: String(op), value: Number(count), rising: true })),
+      seconds,
+    );
   }
 }

@@ -38,12 +38,17 @@ function fit(text: string, width: number): string {
 function sparkline(points: number[]): string {
   const recent = points.slice(-SPARK_WIDTH).filter(Number.isFinite);
   const [low, high] = [Math.min(...recent), Math.max(...recent)];
-  return recent.map((point) => BARS.charAt(high > low ? Math.round(((point - low) / (high - low)) * 7) : 0)).join('').padStart(SPARK_WIDTH);
+  return recent
+    .map((point) => BARS.charAt(high > low ? Math.round(((point - low) / (high - low)) * 7) : 0))
+    .join('')
+    .padStart(SPARK_WIDTH);
 }
 
 function number(value: number): string {
   if (Number.isInteger(value) && Math.abs(value) < 1e12) return String(value);
-  return Math.abs(value) >= 1e6 || Math.abs(value) < 1e-4 ? value.toExponential(3) : String(Number(value.toPrecision(6)));
+  return Math.abs(value) >= 1e6 || Math.abs(value) < 1e-4
+    ? value.toExponential(3)
+    : String(Number(value.toPrecision(6)));
 }
 
 function bytes(count: number): string {
@@ -60,11 +65,17 @@ function sectionsOf({ values, ops, files, locks }: History, live: boolean): Sect
   const trend = (each: Trend) => [each.name, number(each.value), ...(live ? [rate(each), sparkline(each.points)] : [])];
   const moving = live ? ['PER SEC', 'TREND'] : [];
   const busiest = [...ops].sort((a, b) => (b.points.at(-1) ?? 0) - (a.points.at(-1) ?? 0));
-  const lock = ({ path, kind, state, access, pid, command }: Row) => [path, kind, state, access, pid, command].map(String);
+  const lock = ({ path, kind, state, access, pid, command }: Row) =>
+    [path, kind, state, access, pid, command].map(String);
   return [
     section(['VALUES', 'NOW', ...moving], values, trend),
     section(['OPERATIONS', 'TOTAL', ...moving], busiest, trend),
-    section(['HOT FILES', 'OPENS', 'READ', 'WRITTEN'], files, ({ path, opens, read, written }) => [String(path), String(opens), bytes(Number(read)), bytes(Number(written))]),
+    section(['HOT FILES', 'OPENS', 'READ', 'WRITTEN'], files, ({ path, opens, read, written }) => [
+      String(path),
+      String(opens),
+      bytes(Number(read)),
+      bytes(Number(written)),
+    ]),
     section(['LOCKS', 'KIND', 'STATE', 'ACCESS', 'PID', 'COMMAND'], locks, lock),
   ];
 }
@@ -72,7 +83,7 @@ function sectionsOf({ values, ops, files, locks }: History, live: boolean): Sect
 /** Hands out lines a round at a time, two to the values for one to the others. */
 function share(sections: Section[], room: number): number[] {
   const shown = sections.map(() => 0);
-  for (let given = true; given; ) {
+  for (let given = true; given;) {
     given = false;
     for (const index of [0, ...sections.keys()]) {
       if (room <= 0 || (shown[index] ?? 0) >= (sections[index]?.count ?? 0)) continue;
@@ -84,13 +95,23 @@ function share(sections: Section[], room: number): number[] {
 
 function drawSection({ heading, count, line }: Section, shown: number, { columns, color, live }: Screen): string[] {
   const [title = '', ...titles] = heading;
-  const lines = [[shown < count ? `${title} (${shown} of ${count})` : title, ...titles], ...Array.from({ length: shown }, (_, index) => line(index))];
-  const widths = heading.map((_, column) => lines.reduce((width, cells) => Math.max(width, stringWidth(printable(cells[column] ?? ''))), column ? 7 : 0));
+  const lines = [
+    [shown < count ? `${title} (${shown} of ${count})` : title, ...titles],
+    ...Array.from({ length: shown }, (_, index) => line(index)),
+  ];
+  const widths = heading.map((_, column) =>
+    lines.reduce((width, cells) => Math.max(width, stringWidth(printable(cells[column] ?? ''))), column ? 7 : 0),
+  );
   const others = () => widths.slice(1).reduce((sum, width) => sum + width + 2, 0);
   while (widths.length > 2 && columns - others() < NARROWEST_NAME) widths.pop();
   const nameWidth = live ? Math.max(columns - others(), 1) : (widths[0] ?? 0);
   return lines.map(([name = '', ...cells], index) => {
-    const rest = widths.slice(1).map((width, column) => ' '.repeat(width + 2 - stringWidth(printable(cells[column] ?? ''))) + printable(cells[column] ?? ''));
+    const rest = widths
+      .slice(1)
+      .map(
+        (width, column) =>
+          ' '.repeat(width + 2 - stringWidth(printable(cells[column] ?? ''))) + printable(cells[column] ?? ''),
+      );
     const text = fit(name, nameWidth) + rest.join('');
     const clipped = (live ? fit(text, columns) : text).trimEnd();
     return index === 0 && color ? `\x1b[1;36m${clipped}\x1b[0m` : clipped;

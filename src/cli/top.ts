@@ -15,14 +15,22 @@ async function watch(stats: string, intervalMs: number): Promise<void> {
   const history = new History(stats);
   await history.sample();
   if (!stdout.isTTY || process.env.TERM === 'dumb') {
-    return void stdout.write(drawScreen(history, { columns: PLAIN_WIDTH, rows: Infinity, color: false, live: false }).join('\n') + '\n');
+    return void stdout.write(
+      drawScreen(history, { columns: PLAIN_WIDTH, rows: Infinity, color: false, live: false }).join('\n') + '\n',
+    );
   }
 
   const color = !process.env.NO_COLOR;
-  const draw = () => stdout.write(`\x1b[H${drawScreen(history, { columns: stdout.columns || 80, rows: stdout.rows || 24, color, live: true }).map((line) => `\x1b[2K${line}`).join('\r\n')}\x1b[J`);
+  const draw = () =>
+    stdout.write(
+      `\x1b[H${drawScreen(history, { columns: stdout.columns || 80, rows: stdout.rows || 24, color, live: true })
+        .map((line) => `\x1b[2K${line}`)
+        .join('\r\n')}\x1b[J`,
+    );
   const quit = new Promise<'quit'>((resolve) => {
     for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.once(signal, () => resolve('quit'));
-    if (stdin.isTTY) stdin.setRawMode(true).on('data', (keys) => QUIT_KEYS.some((key) => keys.includes(key)) && resolve('quit'));
+    if (stdin.isTTY)
+      stdin.setRawMode(true).on('data', (keys) => QUIT_KEYS.some((key) => keys.includes(key)) && resolve('quit'));
   });
   stdout.write(ENTER);
   stdout.on('resize', draw);
@@ -41,7 +49,12 @@ export const topCommand: CommandModule<object, { mountpoint: string; interval: s
   builder: (parser) =>
     parser
       .positional('mountpoint', MOUNTPOINT)
-      .option('interval', { type: 'string', default: '1s', requiresArg: true, describe: 'DURATION: time between samples' })
+      .option('interval', {
+        type: 'string',
+        default: '1s',
+        requiresArg: true,
+        describe: 'DURATION: time between samples',
+      })
       .example('$0 top /run/stats', 'q quits; piped, it prints one snapshot'),
   async handler({ mountpoint, interval }) {
     let intervalMs: number;

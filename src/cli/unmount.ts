@@ -21,7 +21,8 @@ async function askServer(mountpoint: string): Promise<boolean> {
     const waited = Date.now() - start;
     // The server may not have been reached, or may have unmounted only in its own mount namespace.
     if (waited > 1000 && !(server > 0 && isRunning(server))) return false;
-    if (waited > PATIENCE_MS) throw new Error(`livefs is still finishing its work on ${mountpoint}; it unmounts when that is done`);
+    if (waited > PATIENCE_MS)
+      throw new Error(`livefs is still finishing its work on ${mountpoint}; it unmounts when that is done`);
   }
   return true;
 }
@@ -38,7 +39,9 @@ export const unmountCommand: CommandModule<object, { mountpoint: string }> = {
     if (state === 'foreign') throw new Error(`the mount on ${mountpoint} is not livefs; use umount`);
     if (state === 'alive' && (await askServer(mountpoint))) return;
     await detach(mountpoint).catch((error: unknown) => {
-      throw new Error(`cannot unmount ${mountpoint}: ${messageOf(error)}; run this as root, or as the user who mounted it`);
+      throw new Error(
+        `cannot unmount ${mountpoint}: ${messageOf(error)}; run this as root, or as the user who mounted it`,
+      );
     });
   },
 };

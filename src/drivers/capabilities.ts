@@ -7,7 +7,8 @@ export const CAPABILITIES = {
   'caller-pid': 'a killed writer leaves the old content; `self/` names processes',
   'source-locks': '`flock` and `fcntl` locks meet those on the source, show in `self/locks`, and can be mandatory',
   'own-inodes': '`fstat` and `sendfile` give the version that a descriptor has open',
-  'inode-numbers': 'inode numbers tell files apart: hard links share one, and a rewrite gets a new one (`rsync -H`, `tail -F`, `grep x f > f`)',
+  'inode-numbers':
+    'inode numbers tell files apart: hard links share one, and a rewrite gets a new one (`rsync -H`, `tail -F`, `grep x f > f`)',
   'shared-mmap': '`mmap` with `MAP_SHARED`, which SQLite’s WAL mode needs',
   interrupts: 'a signal ends any wait at once',
   poll: '`poll()` wakes on a change',

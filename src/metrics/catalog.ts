@@ -51,7 +51,8 @@ class Group {
   }
 }
 
-export const countSamples = (families: readonly Family[]): number => families.reduce((sum, { series }) => series.reduce((n, { samples }) => n + samples, sum), 0);
+export const countSamples = (families: readonly Family[]): number =>
+  families.reduce((sum, { series }) => series.reduce((n, { samples }) => n + samples, sum), 0);
 
 export class Catalog {
   private readonly groups = new Map<string, Group>();
@@ -68,13 +69,22 @@ export class Catalog {
       const line = family.series[0]?.line ?? 1;
       for (const name of namesOf(family)) {
         const group = this.bySampleName.get(name);
-        const other = group?.name === family.name && group.type === family.type ? undefined : group?.someoneElse(leaving);
-        if (group && other) throw new MetricError(line, `the ${family.type} ${family.name} clashes with the ${group.type} ${group.name} from ${other.label()}`);
+        const other =
+          group?.name === family.name && group.type === family.type ? undefined : group?.someoneElse(leaving);
+        if (group && other)
+          throw new MetricError(
+            line,
+            `the ${family.type} ${family.name} clashes with the ${group.type} ${group.name} from ${other.label()}`,
+          );
       }
       const owners = this.groups.get(family.name)?.owners;
       for (const series of owners ? family.series : []) {
         const owner = owners?.get(series.labels);
-        if (owner && !leaving.includes(owner)) throw new MetricError(series.line, `${family.name}{${series.labels}} is already published by ${owner.label()}`);
+        if (owner && !leaving.includes(owner))
+          throw new MetricError(
+            series.line,
+            `${family.name}{${series.labels}} is already published by ${owner.label()}`,
+          );
       }
     }
   }
@@ -105,7 +115,10 @@ export class Catalog {
       for (const name of namesOf(family)) {
         const group = this.bySampleName.get(name);
         const alike = group?.name === family.name && group.type === family.type;
-        for (const rival of alike ? family.series.map(({ labels }) => group.owners.get(labels)) : (group?.parts.keys() ?? [])) if (rival) rivals.add(rival);
+        for (const rival of alike
+          ? family.series.map(({ labels }) => group.owners.get(labels))
+          : (group?.parts.keys() ?? []))
+          if (rival) rivals.add(rival);
       }
     }
     rivals.delete(except);

@@ -27,12 +27,23 @@ export interface Endpoint {
   close(): void;
 }
 
-async function answer(request: http.IncomingMessage, response: http.ServerResponse, parts: EndpointParts): Promise<void> {
+async function answer(
+  request: http.IncomingMessage,
+  response: http.ServerResponse,
+  parts: EndpointParts,
+): Promise<void> {
   const send = (status: number, body: string | Buffer, headers: http.OutgoingHttpHeaders = {}) =>
-    void response.writeHead(status, { 'content-type': 'text/plain; charset=utf-8', 'content-length': Buffer.byteLength(body), ...headers }).end(body);
+    void response
+      .writeHead(status, {
+        'content-type': 'text/plain; charset=utf-8',
+        'content-length': Buffer.byteLength(body),
+        ...headers,
+      })
+      .end(body);
   const [route] = (request.url ?? '').split('?');
   if (route !== '/metrics' && route !== '/healthz') return send(404, 'not found: try /metrics or /healthz\n');
-  if (request.method !== 'GET' && request.method !== 'HEAD') return send(405, 'only GET and HEAD are served\n', { allow: 'GET, HEAD' });
+  if (request.method !== 'GET' && request.method !== 'HEAD')
+    return send(405, 'only GET and HEAD are served\n', { allow: 'GET, HEAD' });
   if (!parts.healthy()) return send(503, 'not mounted\n');
   if (route === '/healthz') return send(200, 'ok\n');
 
@@ -43,10 +54,16 @@ async function answer(request: http.IncomingMessage, response: http.ServerRespon
   const text = Buffer.from(await parts.scrape(format));
   const headers = { 'content-type': CONTENT_TYPES[format], vary: 'Accept, Accept-Encoding' };
   if (negotiator.encoding(['gzip', 'identity']) !== 'gzip') return send(200, text, headers);
-  send(200, await gzip(text, { level: zlib.constants.Z_BEST_SPEED, chunkSize: 256 << 10 }), { ...headers, 'content-encoding': 'gzip' });
+  send(200, await gzip(text, { level: zlib.constants.Z_BEST_SPEED, chunkSize: 256 << 10 }), {
+    ...headers,
+    'content-encoding': 'gzip',
+  });
 }
 
-export async function startEndpoint({ host, port }: { host: string; port: number }, parts: EndpointParts): Promise<Endpoint> {
+export async function startEndpoint(
+  { host, port }: { host: string; port: number },
+  parts: EndpointParts,
+): Promise<Endpoint> {
   const server = http.createServer({ headersTimeout: 10_000, requestTimeout: 10_000 }, (request, response) => {
     answer(request, response, parts).catch((error: unknown) => {
       parts.log.error({ err: error }, 'a scrape failed');

@@ -34,7 +34,10 @@ export class MetricError extends Error {
 export const OWN_PREFIX = 'livefs_';
 export const METRIC_NAME = /^[a-zA-Z_:][a-zA-Z0-9_:]*$/;
 const LABEL_NAME = /^(?!__)[a-zA-Z_][a-zA-Z0-9_]*$/;
-const SUFFIXES: Partial<Record<MetricType, string[]>> = { histogram: ['_bucket', '_sum', '_count'], summary: ['_sum', '_count'] };
+const SUFFIXES: Partial<Record<MetricType, string[]>> = {
+  histogram: ['_bucket', '_sum', '_count'],
+  summary: ['_sum', '_count'],
+};
 
 /** Every sample name that a family takes for itself. */
 export function namesOf({ name, type }: Pick<Family, 'name' | 'type'>): string[] {
@@ -51,7 +54,11 @@ export function canonicalLabels(labels: Labels, line: number): string {
   const sorted = labels.length > 1 ? [...labels].sort(([a], [b]) => (a < b ? -1 : 1)) : labels;
   let text = '';
   sorted.forEach(([name, value], index) => {
-    if (!LABEL_NAME.test(name)) throw new MetricError(line, `${quote(name)} is not a label name: use letters, digits and _, and do not start with __`);
+    if (!LABEL_NAME.test(name))
+      throw new MetricError(
+        line,
+        `${quote(name)} is not a label name: use letters, digits and _, and do not start with __`,
+      );
     if (name === sorted[index - 1]?.[0]) throw new MetricError(line, `the label ${name} is given twice`);
     if (value !== '') text += `${text && ','}${name}="${escapeText(value, true)}"`;
   });
@@ -66,9 +73,20 @@ export function sampleLine(name: string, labels: string, value: number): string 
   return `${name}${labels && `{${labels}}`} ${formatValue(value)}\n`;
 }
 
-export function singleSeries(name: string, type: MetricType, help: string | undefined, labels: Labels, value: number): Family {
+export function singleSeries(
+  name: string,
+  type: MetricType,
+  help: string | undefined,
+  labels: Labels,
+  value: number,
+): Family {
   const canonical = canonicalLabels(labels, 1);
-  return { name, type, help, series: [{ labels: canonical, text: sampleLine(name, canonical, value), samples: 1, line: 1 }] };
+  return {
+    name,
+    type,
+    help,
+    series: [{ labels: canonical, text: sampleLine(name, canonical, value), samples: 1, line: 1 }],
+  };
 }
 
 /** A user's text inside a message: quoted, and cut short. */

@@ -23,7 +23,10 @@ export function parseSample(text: string, line: number): Sample {
     return match;
   };
   const expected = (what: string): never => {
-    throw new MetricError(line, `expected ${what} at ${at < text.length ? quote(text.slice(at)) : 'the end of the line'}`);
+    throw new MetricError(
+      line,
+      `expected ${what} at ${at < text.length ? quote(text.slice(at)) : 'the end of the line'}`,
+    );
   };
   const labelValue = () => {
     for (let value = '', from = at; ; from = ++at) {
@@ -37,7 +40,7 @@ export function parseSample(text: string, line: number): Sample {
   const name = (take(NAME) ?? expected('a metric name and a value'))[0].trimEnd();
   const labels: [string, string][] = [];
   if (text[at] === '{') {
-    for (at++; !take(CLOSE); ) {
+    for (at++; !take(CLOSE);) {
       labels.push([(take(LABEL) ?? expected('a label like name="value"'))[1] ?? '', labelValue()]);
       if (!take(SEPARATOR)) expected('a comma or }');
     }
@@ -46,7 +49,10 @@ export function parseSample(text: string, line: number): Sample {
   const [number = '', next] = text.slice(at).split(/[ \t]+/, 2);
   const value = parseNumber(number) ?? expected('a number, written like 21.5,');
   if (next !== undefined && !next.startsWith('#')) {
-    const what = parseNumber(next) === undefined ? `${quote(next)} follows the value` : 'samples cannot have timestamps; publish the time as a value of its own';
+    const what =
+      parseNumber(next) === undefined
+        ? `${quote(next)} follows the value`
+        : 'samples cannot have timestamps; publish the time as a value of its own';
     throw new MetricError(line, what);
   }
   return { name, labels, value };

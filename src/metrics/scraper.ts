@@ -22,7 +22,9 @@ export class Scraper {
   ) {}
 
   async scrape(format: Format): Promise<string> {
-    const health = this.application && (await (this.asking ??= this.askApplication(this.application).finally(() => (this.asking = undefined))));
+    const health =
+      this.application &&
+      (await (this.asking ??= this.askApplication(this.application).finally(() => (this.asking = undefined))));
     const own = [...parseMetrics(await this.own.metrics()), ...(health ? [health] : [])];
     const { catalog } = this.board;
     const isTaken = (name: string) => catalog.hasName(name) || own.some((family) => family.name === name);
@@ -32,12 +34,24 @@ export class Scraper {
   private async askApplication(ask: () => Promise<string>): Promise<Family> {
     let families: Family[] | undefined;
     try {
-      families = await guarded(this.board.shown('metrics'), APPLICATION_TIMEOUT_MS, 'EIO', "the application's registry", async () => parse(await ask()));
+      families = await guarded(
+        this.board.shown('metrics'),
+        APPLICATION_TIMEOUT_MS,
+        'EIO',
+        "the application's registry",
+        async () => parse(await ask()),
+      );
     } catch (error) {
       this.activity.failed(error, SERVER);
     }
     this.board.setApplicationMetrics(families?.filter(({ name }) => !name.startsWith(OWN_PREFIX)) ?? []);
-    return singleSeries(`${OWN_PREFIX}application_up`, 'gauge', "Whether the application's registry answered this scrape.", [], families ? 1 : 0);
+    return singleSeries(
+      `${OWN_PREFIX}application_up`,
+      'gauge',
+      "Whether the application's registry answered this scrape.",
+      [],
+      families ? 1 : 0,
+    );
   }
 }
 

@@ -1,5 +1,14 @@
 /** Reads the Prometheus text format, and those parts of OpenMetrics that it can express. */
-import { canonicalLabels, formatValue, METRIC_NAME, MetricError, namesOf, parseNumber, quote, sampleLine } from './model.js';
+import {
+  canonicalLabels,
+  formatValue,
+  METRIC_NAME,
+  MetricError,
+  namesOf,
+  parseNumber,
+  quote,
+  sampleLine,
+} from './model.js';
 import type { Family, MetricType, Series } from './model.js';
 import { parseSample, type Sample } from './sample-line.js';
 
@@ -14,7 +23,10 @@ const TYPES = new Map<string, MetricType>([
   ['stateset', 'gauge'],
 ]);
 /** OpenMetrics declares these types under a name that lacks the samples' suffix. */
-const IMPLIED_SUFFIX = new Map([['counter', '_total'], ['info', '_info']]);
+const IMPLIED_SUFFIX = new Map([
+  ['counter', '_total'],
+  ['info', '_info'],
+]);
 const BOUND_LABEL: Partial<Record<MetricType, string>> = { histogram: 'le', summary: 'quantile' };
 const COMMENT = /^#[ \t]*(HELP|TYPE)[ \t]+([^ \t]+)(?:[ \t]+(.*))?$/s;
 
@@ -35,15 +47,20 @@ class FamilyDraft {
 
   add({ name, labels, value }: Sample, line: number): void {
     const suffix = name.slice(this.name.length);
-    if (this.type === 'histogram' && suffix === '') throw new MetricError(line, `a histogram has only _bucket, _sum and _count samples, and ${name} is none`);
+    if (this.type === 'histogram' && suffix === '')
+      throw new MetricError(line, `a histogram has only _bucket, _sum and _count samples, and ${name} is none`);
     const boundLabel = BOUND_LABEL[this.type];
     const bounds = labels.filter(([label]) => label === boundLabel);
     let key: string | number = suffix;
     if (boundLabel && (suffix === '' || suffix === '_bucket')) {
       key = parseNumber(bounds[0]?.[1] ?? '') ?? NaN;
-      if (Number.isNaN(key) || bounds.length > 1) throw new MetricError(line, `${name} needs one ${boundLabel} label that is a number`);
+      if (Number.isNaN(key) || bounds.length > 1)
+        throw new MetricError(line, `${name} needs one ${boundLabel} label that is a number`);
     }
-    const canonical = canonicalLabels(bounds.length > 0 ? labels.filter(([label]) => label !== boundLabel) : labels, line);
+    const canonical = canonicalLabels(
+      bounds.length > 0 ? labels.filter(([label]) => label !== boundLabel) : labels,
+      line,
+    );
     const draft = this.series.get(canonical) ?? { line, values: new Map<string | number, number>() };
     if (draft.values.has(key)) throw new MetricError(line, `this series of ${name} is already given above`);
     this.series.set(canonical, draft);
@@ -62,9 +79,15 @@ class FamilyDraft {
     if (!boundLabel) return { labels, line, samples: 1, text: sampleLine(name, labels, values.get('') ?? NaN) };
     const count = values.get('_count') ?? (type === 'histogram' ? values.get(Infinity) : undefined) ?? 0;
     if (type === 'histogram' && !values.has(Infinity)) values.set(Infinity, count);
-    const bounds = [...values].filter((entry): entry is [number, number] => typeof entry[0] === 'number').sort(([a], [b]) => a - b);
+    const bounds = [...values]
+      .filter((entry): entry is [number, number] => typeof entry[0] === 'number')
+      .sort(([a], [b]) => a - b);
     const lines = bounds.map(([bound, value]) =>
-      sampleLine(type === 'histogram' ? `${name}_bucket` : name, `${labels}${labels && ','}${boundLabel}="${formatBound(bound)}"`, value),
+      sampleLine(
+        type === 'histogram' ? `${name}_bucket` : name,
+        `${labels}${labels && ','}${boundLabel}="${formatBound(bound)}"`,
+        value,
+      ),
     );
     lines.push(sampleLine(`${name}_sum`, labels, values.get('_sum') ?? 0), sampleLine(`${name}_count`, labels, count));
     return { labels, line, samples: lines.length, text: lines.join('') };
@@ -86,7 +109,8 @@ class Parser {
   parse(text: string): Family[] {
     text.split('\n').forEach((raw, index) => {
       const line = raw.trim();
-      if (line.includes('\0')) throw new MetricError(index + 1, 'there is a NUL byte; if this is UTF-16, it needs a byte-order mark');
+      if (line.includes('\0'))
+        throw new MetricError(index + 1, 'there is a NUL byte; if this is UTF-16, it needs a byte-order mark');
       if (line.startsWith('#')) this.comment(line, index + 1);
       else if (line !== '') this.sample(parseSample(line, index + 1), index + 1);
     });
@@ -109,18 +133,24 @@ class Parser {
     const family = this.family(name);
     if (family.name !== name) throw new MetricError(line, `${name} is part of the ${family.type} ${family.name}`);
     if (keyword === 'TYPE') this.declare(family, rest.toLowerCase(), line);
-    else if (rest !== '') family.help ??= rest.replace(/\\([\\n"])/g, (_, escaped: string) => (escaped === 'n' ? '\n' : escaped));
+    else if (rest !== '')
+      family.help ??= rest.replace(/\\([\\n"])/g, (_, escaped: string) => (escaped === 'n' ? '\n' : escaped));
   }
 
   private declare(family: FamilyDraft, declared: string, line: number): void {
     const type = TYPES.get(declared);
-    if (!type) throw new MetricError(line, `${quote(declared)} is not a type: use counter, gauge, histogram, summary or untyped`);
+    if (!type)
+      throw new MetricError(
+        line,
+        `${quote(declared)} is not a type: use counter, gauge, histogram, summary or untyped`,
+      );
     if (family.declared === declared) return;
     if (family.declared) throw new MetricError(line, `${family.name} is already declared a ${family.declared}`);
     if (family.series.size > 0) throw new MetricError(line, `the TYPE of ${family.name} must come before its samples`);
     [family.type, family.declared] = [type, declared];
     for (const name of namesOf(family).slice(1)) {
-      if (this.bySampleName.has(name)) throw new MetricError(line, `${name} is used above, and would be part of the ${type} ${family.name}`);
+      if (this.bySampleName.has(name))
+        throw new MetricError(line, `${name} is used above, and would be part of the ${type} ${family.name}`);
       this.bySampleName.set(name, family);
     }
   }
@@ -132,7 +162,8 @@ class Parser {
 
   private adoptOpenMetricsName(name: string): void {
     const family = this.bySampleName.get(name.slice(0, name.lastIndexOf('_')));
-    if (!family || family.series.size > 0 || family.name + (IMPLIED_SUFFIX.get(family.declared ?? '') ?? '') !== name) return;
+    if (!family || family.series.size > 0 || family.name + (IMPLIED_SUFFIX.get(family.declared ?? '') ?? '') !== name)
+      return;
     this.bySampleName.delete(family.name);
     this.bySampleName.set((family.name = name), family);
   }

@@ -119,7 +119,8 @@ export class FileHandle extends BaseHandle {
 
   seek(offset: number, to: 'data' | 'hole'): number {
     const { size } = this.attr();
-    const found = offset < size ? (this.file.source.disk.seek?.(this.fd, offset, to) ?? (to === 'data' ? offset : size)) : size;
+    const found =
+      offset < size ? (this.file.source.disk.seek?.(this.fd, offset, to) ?? (to === 'data' ? offset : size)) : size;
     return offset >= size || (to === 'data' && found >= size) ? fail('ENXIO') : Math.min(found, size);
   }
 
@@ -145,7 +146,9 @@ export class FileHandle extends BaseHandle {
 
   /** True when it may change bytes anywhere at any time, unlike a program's redirected output. */
   get writesAnywhere(): boolean {
-    return this.role === 'writer' && (reads(this.flags) || !(this.flags & (fs.constants.O_TRUNC | fs.constants.O_EXCL)));
+    return (
+      this.role === 'writer' && (reads(this.flags) || !(this.flags & (fs.constants.O_TRUNC | fs.constants.O_EXCL)))
+    );
   }
 
   private writeNow(data: Buffer, offset: number, transfer: Transfer): Later<number> {
@@ -158,7 +161,10 @@ export class FileHandle extends BaseHandle {
     }
     this.enforceLocks({ type: 'write', offset, length: data.length }, transfer);
     dropSetId(file.inode, this.fd, transfer.caller);
-    if (this.role === 'writer') return data.length < LARGE_WRITE ? fs.writeSync(this.fd, data, 0, data.length, offset) : writeOffThread(this.fd, data, offset);
+    if (this.role === 'writer')
+      return data.length < LARGE_WRITE
+        ? fs.writeSync(this.fd, data, 0, data.length, offset)
+        : writeOffThread(this.fd, data, offset);
     // Appends stay on this thread, so none is ever under way when a commit looks at the end of the file.
     if (atEnd) return fs.writeSync(this.fd, data);
     // Our descriptor appends whatever the offset, and the program has turned that off or uses mmap.

@@ -6,7 +6,17 @@ import { closeSoon } from '../sys/io.js';
 import { codeOf, fail } from '../vfs/errors.js';
 import { isFile, writes } from '../vfs/flags.js';
 import { after, interruptible, recovering } from '../vfs/later.js';
-import { CACHE_ALL, CACHE_ATTR, CACHE_NOTHING, type Attr, type AttrChange, type Caching, type Caller, type Handle, type Later } from '../vfs/types.js';
+import {
+  CACHE_ALL,
+  CACHE_ATTR,
+  CACHE_NOTHING,
+  type Attr,
+  type AttrChange,
+  type Caching,
+  type Caller,
+  type Handle,
+  type Later,
+} from '../vfs/types.js';
 import { BaseHandle } from './base-handle.js';
 import type { Inode } from './inode.js';
 import { admit, openFile, type OpenOptions } from './open.js';
@@ -98,10 +108,18 @@ export class FileNode extends SourceNode {
     const { inode } = this;
     const { mode, ...rest } = change;
     const dropped = withoutSetId(inode.mode);
-    if (caller.uid === 0 || Object.keys(rest).length > 0 || dropped === (inode.mode & 0o7777) || (mode ?? dropped) !== dropped) return false;
+    if (
+      caller.uid === 0 ||
+      Object.keys(rest).length > 0 ||
+      dropped === (inode.mode & 0o7777) ||
+      (mode ?? dropped) !== dropped
+    )
+      return false;
     const writer = [...(inode.live?.handles ?? [])].find((handle) => writes(handle.flags));
     if (writer) dropSetId(inode, writer.fd, caller);
-    return (writer !== undefined && (inode.mode & 0o7777) === dropped) || (mode === undefined && this.stage !== undefined);
+    return (
+      (writer !== undefined && (inode.mode & 0o7777) === dropped) || (mode === undefined && this.stage !== undefined)
+    );
   }
 }
 
@@ -109,7 +127,13 @@ export class FileNode extends SourceNode {
  * Opens the file, or whatever has taken its name since the kernel looked. Sending the kernel back
  * to look again would not do: it does that once, and a busy name is replaced again meanwhile.
  */
-function openCurrent(inode: Inode, flags: number, caller: Caller, options: OpenOptions | undefined, chases: number): Later<Handle> {
+function openCurrent(
+  inode: Inode,
+  flags: number,
+  caller: Caller,
+  options: OpenOptions | undefined,
+  chases: number,
+): Later<Handle> {
   return recovering<Handle>(
     () => openFile(inode, flags, caller, options),
     (error) => {

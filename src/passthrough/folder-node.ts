@@ -8,7 +8,16 @@ import { attempt, codeOf, fail, Refusal } from '../vfs/errors.js';
 import { isFile, isFolder } from '../vfs/flags.js';
 import { after, ensuring } from '../vfs/later.js';
 import { joinPath } from '../vfs/names.js';
-import { RENAME_EXCHANGE, type Caller, type Entry, type Handle, type Later, type Listing, type NewMode, type Node } from '../vfs/types.js';
+import {
+  RENAME_EXCHANGE,
+  type Caller,
+  type Entry,
+  type Handle,
+  type Later,
+  type Listing,
+  type NewMode,
+  type Node,
+} from '../vfs/types.js';
 import { FileHandle } from './file-handle.js';
 import type { Inode, Link } from './inode.js';
 import { LiveFile } from './live-file.js';
@@ -76,11 +85,16 @@ export class FolderNode extends SourceNode {
     const { source } = this.inode;
     let fd: number;
     try {
-      fd = this.inFolder(caller, (folder) => withUmask(umask, () => folder.open(name, descriptorFlags(flags) | O_CREAT | O_EXCL, mode & 0o7777)));
+      fd = this.inFolder(caller, (folder) =>
+        withUmask(umask, () => folder.open(name, descriptorFlags(flags) | O_CREAT | O_EXCL, mode & 0o7777)),
+      );
     } catch (error) {
       if (codeOf(error) !== 'EEXIST' || flags & O_EXCL) throw error;
       // It was made behind the mount since the kernel looked.
-      return after(this.lookup(name, caller), (entry) => entry?.node.open?.(flags | O_NONBLOCK, caller) ?? fail('ESTALE'));
+      return after(
+        this.lookup(name, caller),
+        (entry) => entry?.node.open?.(flags | O_NONBLOCK, caller) ?? fail('ESTALE'),
+      );
     }
     const inode = source.adopt(this.inode, name, source.disk.spot(fd).stat());
     return LiveFile.using(inode, (file) => {
@@ -105,7 +119,8 @@ export class FolderNode extends SourceNode {
   link(name: string, existing: Node, caller: Caller): Later<Entry> {
     if (!(existing instanceof SourceNode)) fail('EXDEV');
     const { inode } = existing;
-    const link = () => inode.source.at(inode, (spot) => this.make(name, caller, (folder) => spot.linkInto(folder, name)));
+    const link = () =>
+      inode.source.at(inode, (spot) => this.make(name, caller, (folder) => spot.linkInto(folder, name)));
     return inode.live ? inode.live.inTurn(link) : link();
   }
 
@@ -122,7 +137,10 @@ export class FolderNode extends SourceNode {
     this.checkNewName(name);
     to.checkNewName(newName);
     const { source } = this.inode;
-    const [origin, target] = [{ parent: this.inode, name }, { parent: to.inode, name: newName }];
+    const [origin, target] = [
+      { parent: this.inode, name },
+      { parent: to.inode, name: newName },
+    ];
     const rename = (from: Folder, into: Folder) => {
       const [moved, replaced] = [from.statOf(name), into.statOf(newName)];
       const same = moved?.ino === replaced?.ino && moved?.dev === replaced?.dev;
@@ -133,7 +151,9 @@ export class FolderNode extends SourceNode {
       move(source.table.find(moved), origin, target);
     };
     return this.deleting([origin, target], caller, () =>
-      source.at(this.inode, (from) => (to === this ? rename(from, from) : source.at(to.inode, (into) => rename(from, into)))),
+      source.at(this.inode, (from) =>
+        to === this ? rename(from, from) : source.at(to.inode, (into) => rename(from, into)),
+      ),
     );
   }
 
@@ -147,7 +167,8 @@ export class FolderNode extends SourceNode {
   }
 
   private checkNewName(name: string): void {
-    if (this.isReserved(name)) throw new Refusal('EPERM', joinPath(this.inode.path(), name), 'livefs keeps this name for itself');
+    if (this.isReserved(name))
+      throw new Refusal('EPERM', joinPath(this.inode.path(), name), 'livefs keeps this name for itself');
   }
 
   private make(name: string, caller: Caller, action: (folder: Folder) => void): Entry {
@@ -175,12 +196,19 @@ export class FolderNode extends SourceNode {
   private deleting(links: Link[], caller: Caller, action: () => void): Later<void> {
     const { source } = this.inode;
     if (source.files.size === 0) return action();
-    const found = links.map(({ parent, name }) => source.table.find(source.at(parent, (folder) => folder.statOf(name))));
+    const found = links.map(({ parent, name }) =>
+      source.table.find(source.at(parent, (folder) => folder.statOf(name))),
+    );
     const guard = (next: () => Later<void>, inode: Inode | undefined) => () => {
       if (!inode?.live) return next();
       return LiveFile.using(inode, (file) => {
         const claim = new Claim(DELETE, EVERYTHING, caller);
-        return after(file.shares.claim(claim, 0, caller), () => ensuring(() => file.inTurn(next), () => file.shares.release(claim)));
+        return after(file.shares.claim(claim, 0, caller), () =>
+          ensuring(
+            () => file.inTurn(next),
+            () => file.shares.release(claim),
+          ),
+        );
       });
     };
     return [...new Set(found)].reduce(guard, action)();

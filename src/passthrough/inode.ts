@@ -44,7 +44,12 @@ export class Inode {
   }
 
   is(stat: Stat): boolean {
-    return stat.ino === this.ino && stat.dev === this.dev && stat.birth === this.birth && typeOf(stat.mode) === typeOf(this.mode);
+    return (
+      stat.ino === this.ino &&
+      stat.dev === this.dev &&
+      stat.birth === this.birth &&
+      typeOf(stat.mode) === typeOf(this.mode)
+    );
   }
 
   /** Where it is, or was, relative to the source. */

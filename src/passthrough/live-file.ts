@@ -35,7 +35,10 @@ export class LiveFile {
   static using<T>(inode: Inode, job: (file: LiveFile) => Later<T>): Later<T> {
     const file = inode.live ?? new LiveFile(inode);
     file.hold();
-    return ensuring(() => job(file), () => file.letGo());
+    return ensuring(
+      () => job(file),
+      () => file.letGo(),
+    );
   }
 
   hold(): void {
@@ -51,7 +54,9 @@ export class LiveFile {
   }
 
   get locks(): FileLocks {
-    return (this.lockState ??= new FileLocks(this.source.lockContext, (flags) => this.source.openAsServer(this.inode, flags)));
+    return (this.lockState ??= new FileLocks(this.source.lockContext, (flags) =>
+      this.source.openAsServer(this.inode, flags),
+    ));
   }
 
   get busy(): boolean {

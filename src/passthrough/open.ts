@@ -43,7 +43,8 @@ export function newClaim(inode: Inode, flags: number, caller: Caller, options: O
 /** Opens the current version with the caller's rights. Fails with ESTALE when no name leads to it. */
 export function openAsCaller(inode: Inode, flags: number, caller: Caller): [fd: number, stat: Stat] {
   const { source } = inode;
-  if (source.journal.damaged.has(inode)) throw new Refusal('EIO', inode.path(), 'a rewrite of it failed half way; mount again to finish it');
+  if (source.journal.damaged.has(inode))
+    throw new Refusal('EIO', inode.path(), 'a rewrite of it failed half way; mount again to finish it');
   const described = (fd: number): [number, Stat] => [fd, source.disk.spot(fd).stat()];
   if (flags & FOR_EXECUTION && !(flags & ACCESS_MODE)) {
     source.at(inode, (spot) => source.as(caller, () => spot.access(X_OK)));
@@ -71,7 +72,10 @@ export function admit<T>(
     const proceed = (opened?: [number, Stat]) =>
       file.inTurn(() => {
         const [fd, stat] = opened ?? openAsCaller(inode, flags, caller);
-        return undoing(() => finish(file, claim, fd, stat), () => closeSoon(fd));
+        return undoing(
+          () => finish(file, claim, fd, stat),
+          () => closeSoon(fd),
+        );
       });
     const unclaim = () => file.shares.release(claim);
 
@@ -80,7 +84,10 @@ export function admit<T>(
     // The file may be swapped during the wait, so it is opened again afterwards.
     closeSoon(opened[0]);
     const patience = mayBlock(flags) ? file.source.rules.shareWait : 0;
-    const claimed = undoing(() => file.shares.claim(claim, patience, caller), () => noteRefusedReader(file, claim));
+    const claimed = undoing(
+      () => file.shares.claim(claim, patience, caller),
+      () => noteRefusedReader(file, claim),
+    );
     return after(claimed, () => undoing(() => after(interruptible(file.settled(), caller), () => proceed()), unclaim));
   });
 }
@@ -88,7 +95,13 @@ export function admit<T>(
 /** A handle that reads the file as its opener should see it, which during a rewrite is as it stood before. */
 export function newReader(file: LiveFile, flags: number, claim: Claim, fd: number): FileHandle {
   const frozen = freezeFor(file, claim.pid);
-  const handle = new FileHandle(file, flags, claim, fd, frozen && { node: file.source.newVersion(file.inode), size: frozen.size });
+  const handle = new FileHandle(
+    file,
+    flags,
+    claim,
+    fd,
+    frozen && { node: file.source.newVersion(file.inode), size: frozen.size },
+  );
   if (frozen?.fd !== undefined) {
     repoint(fd, frozen.fd);
     handle.current = false;

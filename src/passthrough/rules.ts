@@ -37,7 +37,10 @@ export class Rules {
 
   shareFor(inode: Inode, access: number): number {
     if (this.share.empty) return EVERYTHING;
-    return shareUnder(inode.paths().map((path) => this.share.find(path) ?? 'open'), access);
+    return shareUnder(
+      inode.paths().map((path) => this.share.find(path) ?? 'open'),
+      access,
+    );
   }
 
   hasMandatoryLocks(inode: Inode): boolean {

@@ -1,7 +1,16 @@
 /** What files, folders, symlinks and special files of the source have in common: metadata. */
 import type { Spot, Stat } from '../sys/disk.js';
 import { codeOf } from '../vfs/errors.js';
-import { CACHE_ALL, type Attr, type AttrChange, type Caching, type Caller, type Later, type Node, type Usage } from '../vfs/types.js';
+import {
+  CACHE_ALL,
+  type Attr,
+  type AttrChange,
+  type Caching,
+  type Caller,
+  type Later,
+  type Node,
+  type Usage,
+} from '../vfs/types.js';
 import type { Inode } from './inode.js';
 
 const UNCHANGED = -1;
@@ -59,7 +68,9 @@ export class SourceNode implements Node {
 
   /** Acting as the caller leaves livefs the right to see trusted attributes, which the caller lacks. */
   listxattr(caller: Caller): string[] {
-    return this.asCaller(caller, (spot) => spot.listxattr()).filter((name) => caller.uid === 0 || !name.startsWith('trusted.'));
+    return this.asCaller(caller, (spot) => spot.listxattr()).filter(
+      (name) => caller.uid === 0 || !name.startsWith('trusted.'),
+    );
   }
 
   setxattr(name: string, value: Buffer, flags: number, caller: Caller): Later<void> {

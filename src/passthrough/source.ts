@@ -50,7 +50,13 @@ export class Source {
   private top: Folder;
 
   constructor(private readonly parts: SourceParts) {
-    ({ disk: this.disk, rules: this.rules, journal: this.journal, activity: this.activity, notifier: this.notifier } = parts);
+    ({
+      disk: this.disk,
+      rules: this.rules,
+      journal: this.journal,
+      activity: this.activity,
+      notifier: this.notifier,
+    } = parts);
     this.top = this.disk.top(parts.path);
     this.root = this.newInode(this.top.stat());
   }
@@ -111,7 +117,9 @@ export class Source {
   openByName(inode: Inode, flags: number, who: Identity): [fd: number, stat: Stat] | undefined {
     for (const { parent, name } of inode.links) {
       // If a pipe has taken the name, opening it must not block.
-      const fd = unlessMoved(() => this.at(parent, (folder) => this.as(who, () => folder.open(name, flags | constants.O_NONBLOCK))));
+      const fd = unlessMoved(() =>
+        this.at(parent, (folder) => this.as(who, () => folder.open(name, flags | constants.O_NONBLOCK))),
+      );
       if (fd === undefined) continue;
       const stat = attempt(() => this.disk.spot(fd).stat());
       if (stat && inode.is(stat)) {

@@ -53,23 +53,39 @@ export class Board {
   }
 
   countBytes(path: string, more: number): void {
-    if (more > 0 && this.bytes + more > this.limits.maxTotalSize) throw this.full(path, `${this.limits.maxTotalSize} bytes`, 'max-total-size');
+    if (more > 0 && this.bytes + more > this.limits.maxTotalSize)
+      throw this.full(path, `${this.limits.maxTotalSize} bytes`, 'max-total-size');
     this.bytes += more;
   }
 
   /** Throws a MetricError if `families` cannot take the place of what those `leaving` export. */
   check(families: readonly Family[], leaving: readonly Publisher[]): void {
     const reserved = families.find(({ name }) => `${name}_`.startsWith(OWN_PREFIX));
-    if (reserved) throw new MetricError(reserved.series[0]?.line ?? 1, `names that start with ${OWN_PREFIX} belong to livefs`);
+    if (reserved)
+      throw new MetricError(reserved.series[0]?.line ?? 1, `names that start with ${OWN_PREFIX} belong to livefs`);
     this.catalog.check(families, leaving);
-    const after = leaving.reduce((sum, publisher) => sum - (this.sampleCounts.get(publisher) ?? 0), this.series + countSamples(families));
-    if (after > this.limits.maxSeries) throw new MetricError(1, `publications can have ${this.limits.maxSeries} series in all; raise --max-series`, 'ENOSPC');
+    const after = leaving.reduce(
+      (sum, publisher) => sum - (this.sampleCounts.get(publisher) ?? 0),
+      this.series + countSamples(families),
+    );
+    if (after > this.limits.maxSeries)
+      throw new MetricError(
+        1,
+        `publications can have ${this.limits.maxSeries} series in all; raise --max-series`,
+        'ENOSPC',
+      );
   }
 
   /** Exports checked families, and with them the time of this update and any of livefs's own about it. */
   export(publication: Publication, families: readonly Family[], own: readonly Family[] = []): void {
     const path = spell(publication.location);
-    const updated = singleSeries(UPDATED, 'gauge', 'When a publication last changed, in seconds since 1970.', [['path', path]], Date.now() / 1000);
+    const updated = singleSeries(
+      UPDATED,
+      'gauge',
+      'When a publication last changed, in seconds since 1970.',
+      [['path', path]],
+      Date.now() / 1000,
+    );
     this.withdraw(publication);
     this.catalog.set(publication, [...families, ...own, updated]);
     this.sampleCounts.set(publication, countSamples(families));
@@ -87,7 +103,11 @@ export class Board {
     for (const rival of this.catalog.rivals(families, APPLICATION)) {
       const publication = rival as Publication;
       this.export(publication, []);
-      this.refuse(publication.location, new MetricError(1, "it is no longer exported: it clashes with the application's metrics"), SERVER);
+      this.refuse(
+        publication.location,
+        new MetricError(1, "it is no longer exported: it clashes with the application's metrics"),
+        SERVER,
+      );
     }
     this.catalog.set(APPLICATION, families);
   }

@@ -18,7 +18,11 @@ function sumOfLines(bytes: Buffer): number {
     .split('\n')
     .reduce((sum, text, index) => {
       const step = text.trim() === '' ? 0 : readNumber(text, index + 1);
-      if (!(step >= 0 && step < Infinity)) throw new MetricError(index + 1, `a counter takes only finite numbers from 0 up, not ${text.trim()}; use values/ for a gauge`);
+      if (!(step >= 0 && step < Infinity))
+        throw new MetricError(
+          index + 1,
+          `a counter takes only finite numbers from 0 up, not ${text.trim()}; use values/ for a gauge`,
+        );
       return sum + step;
     }, 0);
 }
@@ -109,7 +113,8 @@ class AdderHandle implements Handle {
     // UTF-16 is decoded in one piece, at close.
     const end = utf16Order(bytes) ? 0 : bytes.lastIndexOf('\n') + 1;
     this.unfinished = Buffer.alloc(0);
-    if (bytes.length - end > LONGEST_LINE) throw new Refusal('EFBIG', this.path(), `a line for a counter can have ${LONGEST_LINE} bytes`);
+    if (bytes.length - end > LONGEST_LINE)
+      throw new Refusal('EFBIG', this.path(), `a line for a counter can have ${LONGEST_LINE} bytes`);
     if (end > 0) this.node.add(bytes.subarray(0, end), caller);
     this.unfinished = bytes.subarray(end);
     return data.length;

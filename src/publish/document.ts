@@ -51,7 +51,9 @@ export abstract class Document extends Publication implements Drafted {
 
 export class Value extends Document {
   protected interpret(path: string, content: Buffer, actor?: Actor): Family[] {
-    return content.length === 0 ? [] : this.unlessUnfit(actor, () => seriesAt(path, 'gauge', readNumber(decodeText(content))));
+    return content.length === 0
+      ? []
+      : this.unlessUnfit(actor, () => seriesAt(path, 'gauge', readNumber(decodeText(content))));
   }
 }
 
@@ -61,7 +63,8 @@ export class Textfile extends Document {
 
   protected interpret(path: string, content: Buffer): Family[] {
     if (!path.endsWith('.prom')) return [];
-    if (this.parsed?.content.deref() !== content) this.parsed = { content: new WeakRef(content), result: parseOrError(content) };
+    if (this.parsed?.content.deref() !== content)
+      this.parsed = { content: new WeakRef(content), result: parseOrError(content) };
     const { result } = this.parsed;
     if (result instanceof MetricError) throw result;
     return result;

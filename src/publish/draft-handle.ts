@@ -113,7 +113,10 @@ export class DraftHandle implements Handle {
   }
 
   private content(): Buffer {
-    return (this.appending ? undefined : this.checked?.content) ?? Buffer.concat([this.before(), this.buffer.subarray(0, this.length)]);
+    return (
+      (this.appending ? undefined : this.checked?.content) ??
+      Buffer.concat([this.before(), this.buffer.subarray(0, this.length)])
+    );
   }
 
   private check(): NonNullable<typeof this.checked> {
@@ -157,7 +160,8 @@ export class DraftHandle implements Handle {
   private makeRoom(size: number): void {
     const { board, location } = this.node;
     const { maxFileSize, maxTotalSize } = board.limits;
-    if (this.before().length + size > maxFileSize) throw new Refusal('EFBIG', this.path(), `a publication can have ${maxFileSize} bytes; raise --max-file-size`);
+    if (this.before().length + size > maxFileSize)
+      throw new Refusal('EFBIG', this.path(), `a publication can have ${maxFileSize} bytes; raise --max-file-size`);
     if (size <= this.buffer.length) return;
     const capacity = Math.max(size, Math.min(this.buffer.length * 2, maxFileSize, maxTotalSize - board.bytes));
     board.countBytes(location, capacity - this.buffer.length);

@@ -42,11 +42,15 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
   /** Whatever the umask, others cannot write to a publication until its owner allows it with chmod. */
   create(name: string, flags: number, { mode, umask }: NewMode, caller: Caller): Later<Handle> {
     const existing = this.children.get(name);
-    if (existing) return existing instanceof Publication && !(flags & O_EXCL) ? existing.open(flags, caller) : fail('EEXIST');
+    if (existing)
+      return existing instanceof Publication && !(flags & O_EXCL) ? existing.open(flags, caller) : fail('EEXIST');
     this.admit(name, caller);
     const publication = new this.kind(this.board, this, name, newAttr(S_IFREG | (mode & ~umask & 0o755), caller));
     this.set(name, publication);
-    return undoing(() => publication.created(flags, caller), () => publication.remove());
+    return undoing(
+      () => publication.created(flags, caller),
+      () => publication.remove(),
+    );
   }
 
   mknod(name: string, mode: NewMode, _rdev: number, caller: Caller): Later<Entry> {

@@ -5,9 +5,14 @@ import type { Attr, AttrChange, Caller } from '../vfs/types.js';
 
 export const owns = (attr: Attr, caller: Caller): boolean => caller.uid === 0 || caller.uid === attr.uid;
 
-export function changeAttr(attr: Attr, { mode, uid = attr.uid, gid = attr.gid, atime, mtime }: AttrChange, caller: Caller): void {
+export function changeAttr(
+  attr: Attr,
+  { mode, uid = attr.uid, gid = attr.gid, atime, mtime }: AttrChange,
+  caller: Caller,
+): void {
   const givenAway = uid !== attr.uid || (gid !== attr.gid && gid !== caller.gid);
-  if ((givenAway && caller.uid !== 0) || (!owns(attr, caller) && (mode !== undefined || gid !== attr.gid))) fail('EPERM');
+  if ((givenAway && caller.uid !== 0) || (!owns(attr, caller) && (mode !== undefined || gid !== attr.gid)))
+    fail('EPERM');
   const time = now();
   if (mode !== undefined) attr.mode = (attr.mode & ~0o7777) | (mode & 0o1777);
   if (atime !== undefined) attr.atime = atime === 'now' ? time : atime;

@@ -66,9 +66,11 @@ export abstract class Publication implements MemoryFile, Publisher {
   }
 
   open(flags: number, caller: Caller): Later<Handle> {
-    if (!permits(this.attr, (reads(flags) ? constants.R_OK : 0) | (writes(flags) ? constants.W_OK : 0), caller)) fail('EACCES');
+    if (!permits(this.attr, (reads(flags) ? constants.R_OK : 0) | (writes(flags) ? constants.W_OK : 0), caller))
+      fail('EACCES');
     // It was replaced or removed since the kernel looked. A reader may as well have come a moment earlier.
-    if (!this.present && writes(flags)) return (this.folder.children.get(this.name) as Publication | undefined)?.open(flags, caller) ?? fail('ESTALE');
+    if (!this.present && writes(flags))
+      return (this.folder.children.get(this.name) as Publication | undefined)?.open(flags, caller) ?? fail('ESTALE');
     if (this.blank && !writes(flags)) fail('ENOENT');
     return this.openHandle(flags, caller);
   }
@@ -80,7 +82,13 @@ export abstract class Publication implements MemoryFile, Publisher {
 
   setattr(change: AttrChange, caller: Caller, handle?: Handle & { resize?(size: number): void }): void {
     const { size, atime, mtime } = change;
-    if (!handle && (size ?? atime ?? mtime) !== undefined && caller.uid !== this.attr.uid && !permits(this.attr, constants.W_OK, caller)) fail('EACCES');
+    if (
+      !handle &&
+      (size ?? atime ?? mtime) !== undefined &&
+      caller.uid !== this.attr.uid &&
+      !permits(this.attr, constants.W_OK, caller)
+    )
+      fail('EACCES');
     if (size !== undefined) return handle?.resize ? handle.resize(size) : this.truncate(size, caller);
     // `touch` is a sign of life.
     if (mtime === 'now' && !this.blank) this.updated(this.families, false);
@@ -90,7 +98,9 @@ export abstract class Publication implements MemoryFile, Publisher {
   /** Gives it a new name, in place of `replaced`, or throws and changes nothing. */
   move(folder: PublicationFolder, name: string, replaced: Publication | undefined, caller: Caller): void {
     const location = joinPath(folder.location, name);
-    const families = this.blank ? [] : this.refusing(location, () => this.checked((path) => this.familiesAt(path, caller), location, replaced));
+    const families = this.blank
+      ? []
+      : this.refusing(location, () => this.checked((path) => this.familiesAt(path, caller), location, replaced));
     replaced?.remove();
     this.board.refused.delete(this.label());
     this.folder.set(this.name, undefined);
@@ -126,7 +136,11 @@ export abstract class Publication implements MemoryFile, Publisher {
   }
 
   /** What `make` gives for a path under the top folder, once it is known to clash with nothing. */
-  protected checked(make: (path: string) => readonly Family[], location = this.location, replaced?: Publication): readonly Family[] {
+  protected checked(
+    make: (path: string) => readonly Family[],
+    location = this.location,
+    replaced?: Publication,
+  ): readonly Family[] {
     const families = isTemporary(location) || !this.present ? [] : make(location.slice(location.indexOf('/') + 1));
     this.board.check(families, replaced ? [this, replaced] : [this]);
     return families;
@@ -146,7 +160,11 @@ export abstract class Publication implements MemoryFile, Publisher {
       return [make()];
     } catch (error) {
       if (!(error instanceof MetricError)) throw error;
-      if (actor) this.board.activity.failed(new Refusal('EINVAL', this.path(), `kept, but not exported: ${error.message}`), actor);
+      if (actor)
+        this.board.activity.failed(
+          new Refusal('EINVAL', this.path(), `kept, but not exported: ${error.message}`),
+          actor,
+        );
       return [];
     }
   }

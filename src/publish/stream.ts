@@ -23,7 +23,15 @@ export class StreamFile extends Publication {
 
   protected override ownFamilies(): Family[] {
     const stream = spell(this.location.slice(this.location.indexOf('/') + 1));
-    return [singleSeries(`${OWN_PREFIX}stream_lines_total`, 'counter', 'Lines written to a stream.', [['stream', stream]], this.log.lines)];
+    return [
+      singleSeries(
+        `${OWN_PREFIX}stream_lines_total`,
+        'counter',
+        'Lines written to a stream.',
+        [['stream', stream]],
+        this.log.lines,
+      ),
+    ];
   }
 
   protected openHandle(flags: number): Handle {
@@ -32,7 +40,14 @@ export class StreamFile extends Publication {
     if (!writes(flags)) return reader;
     const write = (data: Buffer) => this.append(data);
     if (reads(flags)) return Object.assign(reader, { write });
-    return { node: this, io: 'direct', write, path: () => this.path(), attr: () => this.getattr(), release: () => undefined };
+    return {
+      node: this,
+      io: 'direct',
+      write,
+      path: () => this.path(),
+      attr: () => this.getattr(),
+      release: () => undefined,
+    };
   }
 
   protected truncate(): void {

@@ -13,7 +13,12 @@ export function decodeText(bytes: Buffer): string {
   try {
     text = new TextDecoder(utf16Order(bytes) ?? 'utf-8', { fatal: true }).decode(bytes);
   } catch {
-    const line = utf16Order(bytes) ? 1 : bytes.toString('latin1').split('\n').findIndex((raw) => !isUtf8(Buffer.from(raw, 'latin1'))) + 1;
+    const line = utf16Order(bytes)
+      ? 1
+      : bytes
+          .toString('latin1')
+          .split('\n')
+          .findIndex((raw) => !isUtf8(Buffer.from(raw, 'latin1'))) + 1;
     throw new MetricError(line, 'the text is neither UTF-8 nor UTF-16 with a byte-order mark; save it as UTF-8');
   }
   return text.includes('\n') ? text.replaceAll('\r\n', '\n') : text.replaceAll('\r', '\n');
@@ -24,6 +29,8 @@ export function readNumber(text: string, line = 1): number {
   const trimmed = text.trim();
   const value = parseNumber(trimmed);
   if (value !== undefined) return value;
-  const hint = /^[+-]?[\d.]*,[\d.,]+$/.test(trimmed) ? 'write it with a decimal point and no separators, like 1234.5' : 'write one like 21.5';
+  const hint = /^[+-]?[\d.]*,[\d.,]+$/.test(trimmed)
+    ? 'write it with a decimal point and no separators, like 1234.5'
+    : 'write one like 21.5';
   throw new MetricError(line, `${quote(trimmed)} is not a number: ${hint}`);
 }

@@ -73,7 +73,10 @@ export class Commit {
     followSplice(file, replacement.splice, replacement.trail);
     for (const node of new Set([previous, replacement.node])) source.notifier.attrChanged(node);
     source.rewriteStats.commits[method]++;
-    source.rewriteStats.carriedBytes += Math.max(this.carriedTo - (replacement.appendsFrom ?? replacement.splice.end), 0);
+    source.rewriteStats.carriedBytes += Math.max(
+      this.carriedTo - (replacement.appendsFrom ?? replacement.splice.end),
+      0,
+    );
   }
 }
 
@@ -81,7 +84,11 @@ export class Commit {
  * Queues a commit. From now on, whoever looks the file up is led to `node`, and waits for it.
  * `job` gets a descriptor of the current version, or undefined when the file has been deleted.
  */
-export async function queueCommit<T>(file: LiveFile, node: Node, job: (old: number | undefined) => Promise<T>): Promise<T> {
+export async function queueCommit<T>(
+  file: LiveFile,
+  node: Node,
+  job: (old: number | undefined) => Promise<T>,
+): Promise<T> {
   file.incoming = node;
   const run = async () => {
     const old = openUnlessDeleted(file);
@@ -100,7 +107,9 @@ export async function queueCommit<T>(file: LiveFile, node: Node, job: (old: numb
 
 function openUnlessDeleted({ source, inode }: LiveFile): number | undefined {
   try {
-    return source.at(inode, (_, { nlink }) => (nlink === 0 ? undefined : source.openAsServer(inode, fs.constants.O_RDONLY)));
+    return source.at(inode, (_, { nlink }) =>
+      nlink === 0 ? undefined : source.openAsServer(inode, fs.constants.O_RDONLY),
+    );
   } catch (error) {
     if (codeOf(error) === 'ENOENT') return undefined;
     throw error;

@@ -25,16 +25,22 @@ export async function reserve(file: LiveFile, fd: number, size: number): Promise
 
 /** Whoever must go on seeing the old content, and can. */
 function keepers(file: LiveFile, inPlace: boolean): { fd: number; current: boolean }[] {
-  const readers = [...file.handles].filter(({ role, freeze, backing }) => role === 'reader' && (freeze ?? (!inPlace && backing === undefined)));
-  return [...readers, ...[...file.stages].filter((stage) => !stage.committing).map((stage) => stage.pin)].filter(({ current }) => current);
+  const readers = [...file.handles].filter(
+    ({ role, freeze, backing }) => role === 'reader' && (freeze ?? (!inPlace && backing === undefined)),
+  );
+  return [...readers, ...[...file.stages].filter((stage) => !stage.committing).map((stage) => stage.pin)].filter(
+    ({ current }) => current,
+  );
 }
 
 async function letReadersFinish(file: LiveFile, inPlace: boolean): Promise<void> {
   const exposed = () => {
     const kept = new Set(keepers(file, inPlace));
-    return [...file.handles].some((handle) => handle.role === 'reader' && handle.current && !kept.has(handle) && !file.lockState?.involves(handle));
+    return [...file.handles].some(
+      (handle) => handle.role === 'reader' && handle.current && !kept.has(handle) && !file.lockState?.involves(handle),
+    );
   };
-  for (const start = performance.now(); exposed() && performance.now() - start < READER_GRACE_MS; ) await sleep(1);
+  for (const start = performance.now(); exposed() && performance.now() - start < READER_GRACE_MS;) await sleep(1);
 }
 
 async function moveKeepersToCopy({ file, old }: Commit, inPlace: boolean): Promise<void> {
@@ -68,7 +74,14 @@ export async function copyBack(commit: Commit): Promise<void> {
     await reserve(file, target, commit.size);
     const [ino, birth] = [String(inode.ino), String(inode.birth)];
     const oldSize = Math.min(commit.carriedTo, sizeOf(target));
-    await overwrite(commit, target, { livefsRedo: REDO_FORMAT, path: inode.path(), ino, birth, oldSize, size: commit.size });
+    await overwrite(commit, target, {
+      livefsRedo: REDO_FORMAT,
+      path: inode.path(),
+      ino,
+      birth,
+      oldSize,
+      size: commit.size,
+    });
 
     const spot = source.disk.spot(target);
     const { times } = commit;
@@ -85,7 +98,9 @@ async function overwrite({ file, replacement }: Commit, target: number, header: 
   const { disk, journal } = file.source;
   let failure: unknown = new FsError('EROFS', 'there is nowhere to keep the record of a copy-back');
   for (const shelf of journal.shelves(true)) {
-    const redo = await writeRedo(disk, shelf, header, replacement.scratch.fd).catch((error: unknown) => void (failure = error));
+    const redo = await writeRedo(disk, shelf, header, replacement.scratch.fd).catch(
+      (error: unknown) => void (failure = error),
+    );
     if (!redo) continue;
     try {
       await applyRedo(disk, redo, target);

@@ -27,16 +27,32 @@ export interface Patch {
 
 /** Bytes cannot be moved under someone who writes at offsets. */
 export function checkNoWriter(file: LiveFile, stagesToo: boolean): void {
-  const writer = file.writerInPlace()?.claim ?? [...file.stages].find((stage) => stage.isOpen && (stagesToo || stage.published));
-  if (writer) throw new Refusal('EBUSY', file.inode.path(), `${describeProcess(writer.pid)} has it open for writing without O_APPEND`);
+  const writer =
+    file.writerInPlace()?.claim ?? [...file.stages].find((stage) => stage.isOpen && (stagesToo || stage.published));
+  if (writer)
+    throw new Refusal(
+      'EBUSY',
+      file.inode.path(),
+      `${describeProcess(writer.pid)} has it open for writing without O_APPEND`,
+    );
 }
 
 /** Opens a file for a change that reads it and writes it, if the caller, the driver and its other users allow. */
-export function admitChange<T>(inode: Inode, flags: number, caller: Caller, finish: (file: LiveFile, claim: Claim, size: number) => T): Later<T> {
+export function admitChange<T>(
+  inode: Inode,
+  flags: number,
+  caller: Caller,
+  finish: (file: LiveFile, claim: Claim, size: number) => T,
+): Later<T> {
   const { rules } = inode.source;
   // A drain is opened for reading, which the kernel lets through.
   if (rules.readOnly) fail('EROFS');
-  if (!rules.driver.rewrites) throw new Refusal('ENOTSUP', inode.path(), 'this driver cannot tell appends from other writes, so it changes no file through a view');
+  if (!rules.driver.rewrites)
+    throw new Refusal(
+      'ENOTSUP',
+      inode.path(),
+      'this driver cannot tell appends from other writes, so it changes no file through a view',
+    );
   return admit(inode, O_RDWR | (flags & O_NONBLOCK), caller, {}, (file, claim, fd, { size }) => {
     if (rules.hasMandatoryLocks(inode)) file.enforceLocks({ type: 'write', offset: 0 });
     const result = finish(file, claim, size);
@@ -99,7 +115,14 @@ export class PartialChange {
       await copyExactly(source.disk, old, 0, scratch.fd, 0, start);
       await writeAll(scratch.fd, bytes, start);
       const splice = { start, end, length: bytes.length };
-      await commit(file, old, { scratch, size: start + bytes.length, splice, node, dropsSetId: this.claim.uid !== 0, appendsFrom: this.span.end });
+      await commit(file, old, {
+        scratch,
+        size: start + bytes.length,
+        splice,
+        node,
+        dropsSetId: this.claim.uid !== 0,
+        appendsFrom: this.span.end,
+      });
     });
     void file.inTurn(() => this.end());
     return done;

@@ -43,7 +43,8 @@ export class Recovery {
 
   private clear(shelf: Folder, name: string, pointsToFolder: boolean): void {
     const target = pointsToFolder ? attempt(() => this.within(shelf, name, (link) => link.readlink())) : undefined;
-    if (target !== undefined) attempt(() => this.within(this.top, target, (folder) => folder.unlink(withKind(name, 'new'))));
+    if (target !== undefined)
+      attempt(() => this.within(this.top, target, (folder) => folder.unlink(withKind(name, 'new'))));
     attempt(() => shelf.unlink(name));
   }
 
@@ -67,7 +68,8 @@ export class Recovery {
       const redo = readRedo(fd);
       const path = this.find(redo.header);
       // A record has the rights of whoever wrote it, and no more.
-      const open = (spot: Folder) => (stat.uid === SERVER.uid ? reopenAsOwner(spot, spot.stat(), O_RDWR) : this.openFor(stat.uid, spot));
+      const open = (spot: Folder) =>
+        stat.uid === SERVER.uid ? reopenAsOwner(spot, spot.stat(), O_RDWR) : this.openFor(stat.uid, spot);
       const target = path === undefined ? undefined : this.within(this.top, path, open);
       if (target === undefined) throw new Error(`its file, ${spell(redo.header.path)}, is gone`);
       keep(target);
@@ -90,12 +92,17 @@ export class Recovery {
   /** The file's path now: it, or a folder above it, may have been renamed since. */
   private find(header: RedoHeader): string | undefined {
     const isIt = (stat: Stat | undefined) =>
-      stat !== undefined && isFile(stat.mode) && String(stat.ino) === header.ino && (header.birth === '0' || stat.birth === 0n || String(stat.birth) === header.birth);
+      stat !== undefined &&
+      isFile(stat.mode) &&
+      String(stat.ino) === header.ino &&
+      (header.birth === '0' || stat.birth === 0n || String(stat.birth) === header.birth);
     if (isIt(attempt(() => this.within(this.top, header.path, (spot) => spot.stat())))) return header.path;
     const { dev } = this.top.stat();
-    for (const folders = ['']; folders.length > 0; ) {
+    for (const folders = ['']; folders.length > 0;) {
       const path = folders.pop() ?? '';
-      const children = attempt(() => this.within(this.top, path, (folder) => namesIn(folder).map((name) => [name, folder.statOf(name)] as const)));
+      const children = attempt(() =>
+        this.within(this.top, path, (folder) => namesIn(folder).map((name) => [name, folder.statOf(name)] as const)),
+      );
       for (const [name, stat] of children ?? []) {
         if (stat?.dev !== dev) continue;
         if (isIt(stat)) return joinPath(path, name);

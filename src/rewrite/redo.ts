@@ -31,12 +31,25 @@ export interface Redo {
   readonly offset: number;
 }
 
-export async function copyExactly(disk: Disk, from: number, fromOffset: number, to: number, toOffset: number, length: number): Promise<void> {
-  if ((await disk.copy(from, fromOffset, to, toOffset, length)) < length) throw new FsError('EIO', 'a file became shorter while it was copied');
+export async function copyExactly(
+  disk: Disk,
+  from: number,
+  fromOffset: number,
+  to: number,
+  toOffset: number,
+  length: number,
+): Promise<void> {
+  if ((await disk.copy(from, fromOffset, to, toOffset, length)) < length)
+    throw new FsError('EIO', 'a file became shorter while it was copied');
 }
 
 /** Writes a record under a `.redo` name, which it gets only once it is whole. The descriptor holds a lock on it. */
-export async function writeRedo(disk: Disk, shelf: Folder, header: RedoHeader, content: number): Promise<Redo & { name: string }> {
+export async function writeRedo(
+  disk: Disk,
+  shelf: Folder,
+  header: RedoHeader,
+  content: number,
+): Promise<Redo & { name: string }> {
   const temporary = newJournalName('new');
   const name = withKind(temporary, 'redo');
   const fd = createPrivate(shelf, temporary);

@@ -32,9 +32,17 @@ export class StageHandle extends BaseHandle {
   /** A second open of the same stage, as by `echo > /dev/stdout`. It is part of the first as far as others go. */
   static join(stage: Stage, flags: number, caller: Caller): Later<StageHandle> {
     const { source, inode } = stage.file;
-    source.at(inode, (spot) => source.as(caller, () => spot.access((reads(flags) ? R_OK : 0) | (writes(flags) ? W_OK : 0))));
+    source.at(inode, (spot) =>
+      source.as(caller, () => spot.access((reads(flags) ? R_OK : 0) | (writes(flags) ? W_OK : 0))),
+    );
     const handle = new StageHandle(stage, flags, new Claim(0, EVERYTHING, caller));
-    return after(undoing(() => (truncates(flags) ? handle.resize(0, caller) : undefined), () => handle.release()), () => handle);
+    return after(
+      undoing(
+        () => (truncates(flags) ? handle.resize(0, caller) : undefined),
+        () => handle.release(),
+      ),
+      () => handle,
+    );
   }
 
   get fd(): number {
@@ -66,13 +74,21 @@ export class StageHandle extends BaseHandle {
   }
 
   resize(size: number, caller: Caller): Later<void> {
-    return this.failing(() => this.stage.change(Infinity, caller, (fd, mustNotWait) => (mustNotWait ? fs.ftruncateSync(fd, size) : ftruncate(fd, size))));
+    return this.failing(() =>
+      this.stage.change(Infinity, caller, (fd, mustNotWait) =>
+        mustNotWait ? fs.ftruncateSync(fd, size) : ftruncate(fd, size),
+      ),
+    );
   }
 
   /** Programs try this and go on without, so a failure leaves the rewrite alive. */
   allocate(mode: number, offset: number, length: number, caller: Caller): Later<void> {
     const { disk } = this.file.source;
-    return this.stage.change(Infinity, caller, (fd, mustNotWait) => (mustNotWait ? undefined : disk.allocate?.(fd, mode, offset, length)) ?? fail('EOPNOTSUPP'));
+    return this.stage.change(
+      Infinity,
+      caller,
+      (fd, mustNotWait) => (mustNotWait ? undefined : disk.allocate?.(fd, mode, offset, length)) ?? fail('EOPNOTSUPP'),
+    );
   }
 
   fsync(): Promise<void> {

@@ -63,7 +63,12 @@ export class Stage {
       throw error;
     }
     this.node = this.nextNode = source.newVersion(inode);
-    this.trail = new Trail(file, stat.size, false, ({ truncation }) => (this.displaced ||= this.published && !truncation));
+    this.trail = new Trail(
+      file,
+      stat.size,
+      false,
+      ({ truncation }) => (this.displaced ||= this.published && !truncation),
+    );
     ({ uid: this.uid, pid: this.pid } = caller);
     this.writers = new Writers(caller.pid);
     this.dropsSetId = caller.uid !== 0;
@@ -113,7 +118,8 @@ export class Stage {
     return this.file.inTurn(() => {
       if (!this.published) return apply(this.scratch.fd, false);
       const appended = sizeOf(this.scratch.fd) > this.trail.offset;
-      if (this.displaced || this.file.stages.size > 1 || (appended && end > this.trail.offset)) return this.restage().then(() => apply(this.scratch.fd, false));
+      if (this.displaced || this.file.stages.size > 1 || (appended && end > this.trail.offset))
+        return this.restage().then(() => apply(this.scratch.fd, false));
       const result = apply(this.scratch.fd, true);
       if (!appended) this.trail.offset = this.pin.size = sizeOf(this.scratch.fd);
       this.file.inode.generation++;
@@ -124,7 +130,11 @@ export class Stage {
   /** Gives up the new content, unless it is the file's already. */
   fail(cause: unknown): Error {
     if (this.published) return cause as Error;
-    this.failure ??= new Refusal(codeOf(cause) ?? 'EIO', this.file.inode.path(), `the rewrite failed, so the old content stays: ${messageOf(cause)}`);
+    this.failure ??= new Refusal(
+      codeOf(cause) ?? 'EIO',
+      this.file.inode.path(),
+      `the rewrite failed, so the old content stays: ${messageOf(cause)}`,
+    );
     return this.failure;
   }
 
@@ -143,7 +153,13 @@ export class Stage {
 
   get needsPreparing(): boolean {
     if (this.published || this.committing || this.unsynced === 0 || this.file.inode.nlink === 0) return false;
-    return this.unsynced > SYNC_AT_CLOSE || this.file.handles.size > 0 || this.file.inode.nlink > 1 || !this.scratch.linkable || this.owed > 0;
+    return (
+      this.unsynced > SYNC_AT_CLOSE ||
+      this.file.handles.size > 0 ||
+      this.file.inode.nlink > 1 ||
+      !this.scratch.linkable ||
+      this.owed > 0
+    );
   }
 
   /** Commits now and durably, as fsync asks. */
@@ -164,7 +180,8 @@ export class Stage {
     const doubt = this.doubt(abandoned);
     if (doubt && !this.published) this.discard(...doubt);
     // Even a published rewrite may yet be displaced by a commit that is in line, and it closed later.
-    if (!doubt && (!this.writesTheFile || this.file.busy)) this.commit().catch((error: unknown) => this.discard('failed', error));
+    if (!doubt && (!this.writesTheFile || this.file.busy))
+      this.commit().catch((error: unknown) => this.discard('failed', error));
     void this.file.inTurn(() => this.dispose());
   }
 
@@ -173,7 +190,11 @@ export class Stage {
     if (abandoned) return ['abandoned', undefined];
     if (this.failure) return ['failed', undefined];
     if (signal !== undefined) return ['killed', new FsError('EINTR', `the writer was killed by signal ${signal}`)];
-    if (this.starved && sizeOf(this.fd) === 0) return ['failed', new FsError('EBUSY', 'a share mode kept the writer from reading the file, and it wrote nothing')];
+    if (this.starved && sizeOf(this.fd) === 0)
+      return [
+        'failed',
+        new FsError('EBUSY', 'a share mode kept the writer from reading the file, and it wrote nothing'),
+      ];
     return undefined;
   }
 
@@ -210,7 +231,15 @@ export class Stage {
       if (own === 0 && trail.spooled === 0 && trail.offset === 0 && !this.isOpen) return this.touch(old);
       if (trail.spool) await copyExactly(file.source.disk, trail.spool.fd, 0, scratch.fd, own, trail.spooled);
       const size = own + trail.spooled;
-      await commit(file, old, { scratch, size, splice: { start: 0, end: trail.offset, length: size }, node, dropsSetId, times, trail });
+      await commit(file, old, {
+        scratch,
+        size,
+        splice: { start: 0, end: trail.offset, length: size },
+        node,
+        dropsSetId,
+        times,
+        trail,
+      });
       file.source.rewriteStats.carriedBytes += trail.spooled;
       trail.dropSpool();
       repoint(this.pin.fd, scratch.fd);
@@ -234,7 +263,13 @@ export class Stage {
   private async restage(node = this.file.source.newVersion(this.file.inode)): Promise<void> {
     const scratch = openScratch(this.file);
     try {
-      await this.file.source.disk.copy(this.pin.fd, 0, scratch.fd, 0, this.displaced ? this.pin.size : this.trail.offset);
+      await this.file.source.disk.copy(
+        this.pin.fd,
+        0,
+        scratch.fd,
+        0,
+        this.displaced ? this.pin.size : this.trail.offset,
+      );
     } catch (error) {
       closeSoon(scratch.fd);
       throw error;
@@ -249,7 +284,8 @@ export class Stage {
 
   private warnOfSlowness(): void {
     if (this.published) return;
-    const message = 'a rewrite has been open for 30 s, and others see the old content until it is closed; for output that should show as it is written, use --in-place';
+    const message =
+      'a rewrite has been open for 30 s, and others see the old content until it is closed; for output that should show as it is written, use --in-place';
     this.file.source.activity.log.warn({ path: spell(this.file.inode.path()), caller: this.pid }, message);
   }
 }

@@ -21,15 +21,25 @@ export function isSharedInPlace(file: LiveFile): boolean {
 /** Whether a program on the source itself has the file locked, or open for writing. */
 function isUsedBehindTheMount({ file, old }: Commit): boolean {
   const { disk } = file.source;
-  if (attempt(() => tryFlock(old, 'write') && tryFlock(old, 'unlock')) === false || attempt(() => disk.hasRangeLocks?.(old))) return true;
+  if (
+    attempt(() => tryFlock(old, 'write') && tryFlock(old, 'unlock')) === false ||
+    attempt(() => disk.hasRangeLocks?.(old))
+  )
+    return true;
   // The kernel tells only whether there are writers, so livefs's own would hide the others.
-  const ownWriters = [...file.handles].some(({ role }) => role === 'appender') || [...file.stages].some((stage) => stage.writesTheFile);
+  const ownWriters =
+    [...file.handles].some(({ role }) => role === 'appender') || [...file.stages].some((stage) => stage.writesTheFile);
   return !ownWriters && disk.isOpenForWriting?.(old) === true;
 }
 
 export function wouldLoseBySwap(commit: Commit): boolean {
   const { file, old } = commit;
-  return !file.source.disk.copiesMetadata || isSharedInPlace(file) || fs.fstatSync(old).nlink !== 1 || isUsedBehindTheMount(commit);
+  return (
+    !file.source.disk.copiesMetadata ||
+    isSharedInPlace(file) ||
+    fs.fstatSync(old).nlink !== 1 ||
+    isUsedBehindTheMount(commit)
+  );
 }
 
 /** Gives false, with nothing changed, when the file or its folder does not allow a swap. */
@@ -95,7 +105,8 @@ function exchange(commit: Commit, folder: Folder, link: Link, temporary: string,
 
   const movers = new Map<FileHandle, number>();
   try {
-    for (const handle of file.handles) if (handle.role !== 'reader') movers.set(handle, folder.open(temporary, descriptorFlags(handle.flags)));
+    for (const handle of file.handles)
+      if (handle.role !== 'reader') movers.set(handle, folder.open(temporary, descriptorFlags(handle.flags)));
     const stat = source.disk.spot(fd).stat();
     carryStragglers(commit, fd);
     folder.rename(temporary, folder, link.name);

@@ -69,7 +69,13 @@ export class Trail {
     this.saved = 0;
     if (!this.losesBytesTo(splice)) return;
     this.spool ??= { fd: openScratch(this.file).fd, start: 0, end: 0 };
-    this.saved = await this.file.source.disk.copy(fd, this.offset, this.spool.fd, this.spool.end, splice.end - this.offset);
+    this.saved = await this.file.source.disk.copy(
+      fd,
+      this.offset,
+      this.spool.fd,
+      this.spool.end,
+      splice.end - this.offset,
+    );
   }
 
   follow(splice: Splice): void {

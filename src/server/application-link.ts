@@ -8,7 +8,15 @@ import { DEFAULT_TIMEOUT_MS } from '../stats/paths.js';
 import type { StatsTree } from '../stats/tree.js';
 import { splitPath, toName, toText } from '../vfs/names.js';
 import type { Application } from './filesystem.js';
-import { fromPayload, type Answer, type Definition, type FromServer, type Payload, type Question, type ToServer } from './messages.js';
+import {
+  fromPayload,
+  type Answer,
+  type Definition,
+  type FromServer,
+  type Payload,
+  type Question,
+  type ToServer,
+} from './messages.js';
 
 /** A program that has this many questions unanswered is not reading them, and is asked no more. */
 const MOST_UNANSWERED = 10_000;
@@ -63,14 +71,20 @@ export class ApplicationLink implements Application {
       return new DynamicFolder(shown, { cacheMs, timeoutMs, list, read: (name) => read(toText(name)) });
     }
     const write = async (text: string) => void (await this.ask({ ask: 'write', path, text }, timeoutMs));
-    return new GeneratedFile(shown, { ...definition, generate: () => read(), write: definition.writable ? write : undefined });
+    return new GeneratedFile(shown, {
+      ...definition,
+      generate: () => read(),
+      write: definition.writable ? write : undefined,
+    });
   }
 
   /** The program passes over a question whose deadline has gone: its asker was told that it failed. */
   private ask(question: Question, timeoutMs: number): Promise<Answer> {
     return new Promise((resolve, reject) => {
       if (this.unanswered.size >= MOST_UNANSWERED) throw new Error('the application has stopped answering');
-      this.unanswered.set(++this.lastId, (answer, error) => (error === undefined ? resolve(answer) : reject(new Error(error))));
+      this.unanswered.set(++this.lastId, (answer, error) =>
+        error === undefined ? resolve(answer) : reject(new Error(error)),
+      );
       this.send({ type: 'question', id: this.lastId, question, deadline: Date.now() + timeoutMs });
     });
   }

@@ -21,14 +21,18 @@ export async function serveForParent(): Promise<number> {
     const link = application && new ApplicationLink(send, application.hasRegistry, settings.streamSize);
     const server = await serve(settings, createLog(settings, link ? 'warn' : 'info'), link);
     if (link) {
-      process.on('message', (message: ToServer) => (message.type === 'stop' ? void server.stop() : link.receive(message, server.stats)));
+      process.on('message', (message: ToServer) =>
+        message.type === 'stop' ? void server.stop() : link.receive(message, server.stats),
+      );
       void orphaned.then(() => server.stop());
     }
     send({ type: 'ready', metricsUrl: server.metricsUrl });
     await server.stopped;
     return 0;
   } catch (error) {
-    await new Promise<void>((resolve) => send({ type: 'failed', message: messageOf(error), usage: error instanceof UsageError }, resolve));
+    await new Promise<void>((resolve) =>
+      send({ type: 'failed', message: messageOf(error), usage: error instanceof UsageError }, resolve),
+    );
     return 1;
   }
 }

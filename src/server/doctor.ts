@@ -27,35 +27,84 @@ function linuxChecks(): Check[] {
   const admin = ((BigInt(`0x${capabilities ?? 0}`) >> 21n) & 1n) === 1n;
   const checks: Check[] = [
     { name: 'Linux', ok: atLeast(os.release(), 5, 4), found: os.release(), cure: 'upgrade to Linux 5.4 or later' },
-    { name: '/proc', ok: capabilities !== undefined, found: capabilities ? 'mounted' : 'missing', cure: 'run mount -t proc proc /proc' },
+    {
+      name: '/proc',
+      ok: capabilities !== undefined,
+      found: capabilities ? 'mounted' : 'missing',
+      cure: 'run mount -t proc proc /proc',
+    },
     {
       name: '/dev/fuse',
       ok: usable,
       found: usable ? 'can be opened' : device ? 'cannot be opened' : 'missing',
-      cure: device ? 'run sudo chmod 666 /dev/fuse' : 'run sudo modprobe fuse, or start the container with --device /dev/fuse',
+      cure: device
+        ? 'run sudo chmod 666 /dev/fuse'
+        : 'run sudo modprobe fuse, or start the container with --device /dev/fuse',
     },
     root
-      ? { name: 'CAP_SYS_ADMIN', ok: admin, found: admin ? 'held' : 'missing', cure: 'start the container with --cap-add SYS_ADMIN' }
-      : { name: 'fusermount3', ok: helper !== undefined, found: helper ?? 'missing', cure: 'install it: sudo apt-get install fuse3' },
+      ? {
+          name: 'CAP_SYS_ADMIN',
+          ok: admin,
+          found: admin ? 'held' : 'missing',
+          cure: 'start the container with --cap-add SYS_ADMIN',
+        }
+      : {
+          name: 'fusermount3',
+          ok: helper !== undefined,
+          found: helper ?? 'missing',
+          cure: 'install it: sudo apt-get install fuse3',
+        },
   ];
   const fast = root && atLeast(os.release(), 6, 9);
-  const othersAllowed = root || /^\s*user_allow_other\b/m.test(attempt(() => fs.readFileSync('/etc/fuse.conf', 'utf8')) ?? '');
+  const othersAllowed =
+    root || /^\s*user_allow_other\b/m.test(attempt(() => fs.readFileSync('/etc/fuse.conf', 'utf8')) ?? '');
   return [
     ...checks,
-    { name: 'kernel passthrough', optional: true, ok: fast, found: fast ? 'likely' : 'no', cure: 'for the fastest reads and writes, run as root on Linux 6.9 or later' },
-    { name: '--allow-other', optional: true, ok: othersAllowed, found: othersAllowed ? 'allowed' : 'not allowed', cure: 'run as root, or add user_allow_other to /etc/fuse.conf' },
+    {
+      name: 'kernel passthrough',
+      optional: true,
+      ok: fast,
+      found: fast ? 'likely' : 'no',
+      cure: 'for the fastest reads and writes, run as root on Linux 6.9 or later',
+    },
+    {
+      name: '--allow-other',
+      optional: true,
+      ok: othersAllowed,
+      found: othersAllowed ? 'allowed' : 'not allowed',
+      cure: 'run as root, or add user_allow_other to /etc/fuse.conf',
+    },
   ];
 }
 
 function darwinChecks(): Check[] {
-  const bundle = ['macfuse', 'osxfuse'].map((name) => `/Library/Filesystems/${name}.fs`).find((folder) => fs.existsSync(folder));
-  return [{ name: 'macFUSE', ok: bundle !== undefined, found: bundle ?? 'missing', cure: 'install macFUSE, and allow its extension in System Settings' }];
+  const bundle = ['macfuse', 'osxfuse']
+    .map((name) => `/Library/Filesystems/${name}.fs`)
+    .find((folder) => fs.existsSync(folder));
+  return [
+    {
+      name: 'macFUSE',
+      ok: bundle !== undefined,
+      found: bundle ?? 'missing',
+      cure: 'install macFUSE, and allow its extension in System Settings',
+    },
+  ];
 }
 
 export function hostChecks(): Check[] {
-  const node = { name: 'Node', ok: atLeast(process.versions.node, 20, 19), found: process.versions.node, cure: 'install Node 20.19 or later' };
+  const node = {
+    name: 'Node',
+    ok: atLeast(process.versions.node, 20, 19),
+    found: process.versions.node,
+    cure: 'install Node 20.19 or later',
+  };
   if (process.platform === 'linux') return [node, ...linuxChecks()];
-  return [node, ...(process.platform === 'darwin' ? darwinChecks() : [{ name: 'system', ok: false, found: process.platform, cure: 'use Linux or macOS' }])];
+  return [
+    node,
+    ...(process.platform === 'darwin'
+      ? darwinChecks()
+      : [{ name: 'system', ok: false, found: process.platform, cure: 'use Linux or macOS' }]),
+  ];
 }
 
 export function firstProblem({ allowOther }: { allowOther: boolean }): Check | undefined {

@@ -58,13 +58,32 @@ export class Filesystem {
 
     const board = new Board(settings, stats.prefix, activity, driver.capabilities.has('rewrites'));
     const build = { version: VERSION, driver: driver.name };
-    const own = ownMetrics({ activity, board, source: this.source, build, indexBytes: () => views.indexes.memory, scannedBytes: () => scanTotals.bytes });
+    const own = ownMetrics({
+      activity,
+      board,
+      source: this.source,
+      build,
+      indexBytes: () => views.indexes.memory,
+      scannedBytes: () => scanTotals.bytes,
+    });
     this.scraper = new Scraper(own, board, activity, application?.metrics);
 
-    stats.put('metrics', new GeneratedFile(stats.shown('metrics'), { generate: () => this.scraper.scrape('prometheus') }));
-    const self = stats.put('self', reportFolder(stats.shown('self'), selfReports(activity, parts.status, () => this.source)));
+    stats.put(
+      'metrics',
+      new GeneratedFile(stats.shown('metrics'), { generate: () => this.scraper.scrape('prometheus') }),
+    );
+    const self = stats.put(
+      'self',
+      reportFolder(
+        stats.shown('self'),
+        selfReports(activity, parts.status, () => this.source),
+      ),
+    );
     const unmount = () => (parts.unmount(), `${process.pid}\n`);
-    self.hidden.set(UNMOUNT_FILE, new GeneratedFile(stats.shown(`self/${UNMOUNT_FILE}`), { generate: unmount, mode: 0o400 }));
+    self.hidden.set(
+      UNMOUNT_FILE,
+      new GeneratedFile(stats.shown(`self/${UNMOUNT_FILE}`), { generate: unmount, mode: 0o400 }),
+    );
     stats.put('host', reportFolder(stats.shown('host'), HOST_REPORTS));
     for (const folder of publicationFolders(board)) stats.put(folder.location, folder);
     for (const { path, exec, folder, cacheMs, timeoutMs = DEFAULT_TIMEOUT_MS } of settings.files) {
@@ -92,7 +111,10 @@ export class Filesystem {
   private openSource(path: string, views: Views): Source {
     const { settings, driver, activity, notifier } = this.parts;
     const { disk, capabilities } = driver;
-    const rules = new Rules(settings, { rewrites: capabilities.has('rewrites'), shareModes: capabilities.has('share-modes') });
+    const rules = new Rules(settings, {
+      rewrites: capabilities.has('rewrites'),
+      shareModes: capabilities.has('share-modes'),
+    });
     const overlay = { top: new Map([[STATS_FOLDER, this.stats.root]]), missing: views.lookup.bind(views) };
     return openSource({ path, disk, rules, activity, notifier, journal: new Journal(path, disk) }, overlay);
   }

@@ -15,18 +15,25 @@ export interface Launched {
 export function launch(start: Extract<ToServer, { type: 'start' }>): Promise<Launched> {
   // The parent's NODE_OPTIONS may load agents and debuggers that have no business in a filesystem.
   const env = { ...process.env, NODE_OPTIONS: undefined };
-  const child = spawn(process.execPath, [fileURLToPath(new URL('../entry.cjs', import.meta.url)), '--serve-for-parent'], {
-    env,
-    cwd: '/',
-    detached: true,
-    stdio: ['ignore', 'ignore', start.application ? 'inherit' : 'ignore', 'ipc'],
-  });
+  const child = spawn(
+    process.execPath,
+    [fileURLToPath(new URL('../entry.cjs', import.meta.url)), '--serve-for-parent'],
+    {
+      env,
+      cwd: '/',
+      detached: true,
+      stdio: ['ignore', 'ignore', start.application ? 'inherit' : 'ignore', 'ipc'],
+    },
+  );
   return new Promise((resolve, reject) => {
     child.on('error', reject);
-    child.once('disconnect', () => reject(new Error('the serving process ended before it had mounted; run livefs doctor')));
+    child.once('disconnect', () =>
+      reject(new Error('the serving process ended before it had mounted; run livefs doctor')),
+    );
     child.once('message', (message: FromServer) => {
       if (message.type === 'ready') resolve({ child, metricsUrl: message.metricsUrl });
-      else if (message.type === 'failed') reject(message.usage ? new UsageError(message.message) : new Error(message.message));
+      else if (message.type === 'failed')
+        reject(message.usage ? new UsageError(message.message) : new Error(message.message));
     });
     child.send(start);
   });

@@ -7,8 +7,16 @@ import type { Settings } from './options.js';
 const BACKLOG = 1 << 20;
 
 function forPeople(line: string): string {
-  const { level, time, msg, err, ...rest } = JSON.parse(line) as { level: number; time: number; msg: string; err?: { stack: string }; [field: string]: unknown };
-  const fields = Object.entries(rest).filter(([name]) => name !== 'pid' && name !== 'name').map(([name, value]) => ` ${name}=${JSON.stringify(value)}`);
+  const { level, time, msg, err, ...rest } = JSON.parse(line) as {
+    level: number;
+    time: number;
+    msg: string;
+    err?: { stack: string };
+    [field: string]: unknown;
+  };
+  const fields = Object.entries(rest)
+    .filter(([name]) => name !== 'pid' && name !== 'name')
+    .map(([name, value]) => ` ${name}=${JSON.stringify(value)}`);
   const heading = `${new Date(time).toTimeString().slice(0, 8)} ${(pino.levels.labels[level] ?? '').padEnd(5)} ${msg}${fields.join('')}`;
   return [heading, ...(err?.stack.split('\n') ?? [])].map((text) => `${printable(text)}\n`).join('');
 }
@@ -17,11 +25,18 @@ export function createLog({ logFile, logLevel }: Settings, defaultLevel: string)
   const options = { name: 'livefs', level: logLevel ?? defaultLevel, base: { pid: process.pid } };
   let sink: ReturnType<typeof destination>;
   try {
-    sink = destination(logFile === undefined ? { dest: 2, sync: false, maxLength: BACKLOG } : { dest: logFile, sync: true, maxLength: BACKLOG });
+    sink = destination(
+      logFile === undefined
+        ? { dest: 2, sync: false, maxLength: BACKLOG }
+        : { dest: logFile, sync: true, maxLength: BACKLOG },
+    );
   } catch (error) {
     throw new Error(`cannot open the log file: ${messageOf(error)}; name one in a folder that you can write to`);
   }
   // Nor may a full disk or a closed pipe.
   sink.on('error', () => undefined);
-  return pino(options, logFile === undefined && process.stderr.isTTY ? { write: (line) => sink.write(forPeople(line)) } : sink);
+  return pino(
+    options,
+    logFile === undefined && process.stderr.isTTY ? { write: (line) => sink.write(forPeople(line)) } : sink,
+  );
 }

@@ -5,7 +5,14 @@ import type { Settings } from './options.js';
 export type Payload = string | { readonly base64: string };
 
 export type Definition =
-  | { readonly kind: 'file'; readonly writable: boolean; readonly multiline: boolean; readonly cacheMs: number; readonly timeoutMs: number; readonly mode?: number }
+  | {
+      readonly kind: 'file';
+      readonly writable: boolean;
+      readonly multiline: boolean;
+      readonly cacheMs: number;
+      readonly timeoutMs: number;
+      readonly mode?: number;
+    }
   | { readonly kind: 'dir'; readonly cacheMs: number; readonly timeoutMs: number }
   | { readonly kind: 'stream'; readonly size?: number };
 
@@ -31,7 +38,9 @@ export type FromServer =
   | { readonly type: 'question'; readonly id: number; readonly question: Question; readonly deadline: number };
 
 export function toPayload(data: string | Uint8Array): Payload {
-  return typeof data === 'string' ? data : { base64: Buffer.from(data.buffer, data.byteOffset, data.length).toString('base64') };
+  return typeof data === 'string'
+    ? data
+    : { base64: Buffer.from(data.buffer, data.byteOffset, data.length).toString('base64') };
 }
 
 export function fromPayload(payload: Payload): Buffer {

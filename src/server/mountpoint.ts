@@ -34,7 +34,8 @@ export async function stateOf(mountpoint: string): Promise<MountState> {
 export async function prepareMountpoint(mountpoint: string): Promise<void> {
   let state = await stateOf(mountpoint);
   for (; state === 'dead'; state = await stateOf(mountpoint)) await detach(mountpoint);
-  if (state === 'alive' || state === 'stuck') throw new Error(`livefs is already mounted on ${mountpoint}; run livefs unmount on it first`);
+  if (state === 'alive' || state === 'stuck')
+    throw new Error(`livefs is already mounted on ${mountpoint}; run livefs unmount on it first`);
   try {
     fs.mkdirSync(mountpoint, { recursive: true });
   } catch (error) {

@@ -55,7 +55,8 @@ function under<T>(key: string | number, parse: () => T): T {
   }
 }
 
-const isMap = (value: unknown): value is Record<string, unknown> => typeof value === 'object' && value !== null && !Array.isArray(value);
+const isMap = (value: unknown): value is Record<string, unknown> =>
+  typeof value === 'object' && value !== null && !Array.isArray(value);
 
 function listOf<T>(value: unknown, parse: (item: unknown) => T): T[] {
   return Array.isArray(value) ? value.map((item, index) => under(index, () => parse(item))) : [parse(value)];
@@ -64,20 +65,31 @@ function listOf<T>(value: unknown, parse: (item: unknown) => T): T[] {
 function rulesOf<T>(value: unknown, example: string, parse: (item: unknown) => T): [string, T][] {
   const rule = ([glob, item]: [string, unknown]): [string, T] => [values.parseGlob(glob), parse(item)];
   if (isMap(value)) return Object.entries(value).map((pair) => under(pair[0], () => rule(pair)));
-  return listOf(value, (item) => (isMap(item) ? rulesOf(item, example, parse) : [rule(values.splitRule(item, example))])).flat();
+  return listOf(value, (item) =>
+    isMap(item) ? rulesOf(item, example, parse) : [rule(values.splitRule(item, example))],
+  ).flat();
 }
 
 function parseCommand(at: string, value: unknown, { folder, fromProgram }: Origin): Command {
   if (!isMap(value)) values.expected('something like { exec: [df, -h], cache: 30s }', value);
   const { exec, cache, timeout, ...rest } = value;
-  for (const key of Object.keys(rest)) throw new OptionError([key], 'there is no such key; a file has exec, cache and timeout');
-  const word = (item: unknown) => (typeof item === 'number' || typeof item === 'boolean' || item === '' ? String(item) : values.parseText(item, 'a word'));
+  for (const key of Object.keys(rest))
+    throw new OptionError([key], 'there is no such key; a file has exec, cache and timeout');
+  const word = (item: unknown) =>
+    typeof item === 'number' || typeof item === 'boolean' || item === ''
+      ? String(item)
+      : values.parseText(item, 'a word');
   return {
     path: at,
     folder,
-    exec: under('exec', () => (Array.isArray(exec) && exec.length > 0 ? listOf(exec, word) : values.expected('a list of words like [df, -h], which no shell reads', exec))),
+    exec: under('exec', () =>
+      Array.isArray(exec) && exec.length > 0
+        ? listOf(exec, word)
+        : values.expected('a list of words like [df, -h], which no shell reads', exec),
+    ),
     cacheMs: cache === undefined ? undefined : under('cache', () => values.parseDuration(cache, fromProgram)),
-    timeoutMs: timeout === undefined ? undefined : under('timeout', () => values.parsePositiveDuration(timeout, fromProgram)),
+    timeoutMs:
+      timeout === undefined ? undefined : under('timeout', () => values.parsePositiveDuration(timeout, fromProgram)),
   };
 }
 
@@ -97,28 +109,66 @@ function parseCommands(value: unknown, origin: Origin): Command[] {
 const option = <T>(spec: Option<T>) => spec;
 const toggle = (describe: string, initial = false) => option({ describe, initial, parse: values.parseBoolean });
 const place = (value: string, describe: string) =>
-  option<string | undefined>({ describe, value, initial: undefined, parse: (text, { folder }) => path.resolve(folder, values.parseText(text, 'a path')) });
-const globs = (describe: string) => option<string[]>({ describe, value: 'GLOB', repeats: true, initial: [], parse: (list) => listOf(list, values.parseGlob) });
-const count = (describe: string, initial: number) => option({ describe, value: 'N', initial, parse: values.parseCount });
+  option<string | undefined>({
+    describe,
+    value,
+    initial: undefined,
+    parse: (text, { folder }) => path.resolve(folder, values.parseText(text, 'a path')),
+  });
+const globs = (describe: string) =>
+  option<string[]>({
+    describe,
+    value: 'GLOB',
+    repeats: true,
+    initial: [],
+    parse: (list) => listOf(list, values.parseGlob),
+  });
+const count = (describe: string, initial: number) =>
+  option({ describe, value: 'N', initial, parse: values.parseCount });
 const size = (describe: string, initial: number, most = Infinity) =>
-  option({ describe, value: 'SIZE', initial, parse: (text) => (values.parseSize(text) <= most ? values.parseSize(text) : values.expected(`${most / MiB}M at most`, text)) });
+  option({
+    describe,
+    value: 'SIZE',
+    initial,
+    parse: (text) =>
+      values.parseSize(text) <= most ? values.parseSize(text) : values.expected(`${most / MiB}M at most`, text),
+  });
 
 export const OPTIONS = {
   source: place('DIR', 'pass DIR through at the mountpoint'),
-  metrics: option<{ host: string; port: number } | undefined>({ describe: 'serve /metrics and /healthz; port 0 picks one', value: '[HOST:]PORT', initial: undefined, parse: values.parseAddress }),
+  metrics: option<{ host: string; port: number } | undefined>({
+    describe: 'serve /metrics and /healthz; port 0 picks one',
+    value: '[HOST:]PORT',
+    initial: undefined,
+    parse: values.parseAddress,
+  }),
   daemon: toggle('go to the background once the mount answers'),
-  driver: option<(typeof DRIVER_NAMES)[number]>({ describe: DRIVER_NAMES.join(', '), value: 'NAME', initial: 'auto', parse: (name) => values.parseChoice(name, DRIVER_NAMES) }),
+  driver: option<(typeof DRIVER_NAMES)[number]>({
+    describe: DRIVER_NAMES.join(', '),
+    value: 'NAME',
+    initial: 'auto',
+    parse: (name) => values.parseChoice(name, DRIVER_NAMES),
+  }),
   allowOther: toggle('let other users in, each with their own rights'),
   readOnly: toggle('refuse all changes'),
-  kernelPassthrough: toggle('let the kernel read and write source files by itself; on unless --no-kernel-passthrough', true),
+  kernelPassthrough: toggle(
+    'let the kernel read and write source files by itself; on unless --no-kernel-passthrough',
+    true,
+  ),
   share: option<[string, ShareMode][]>({
     describe: Object.keys(SHARE_MODES).join(', '),
     value: 'GLOB=MODE',
     repeats: true,
     initial: [],
-    parse: (rules) => rulesOf(rules, '*.db=exclusive', (mode) => values.parseChoice(mode, Object.keys(SHARE_MODES) as ShareMode[])),
+    parse: (rules) =>
+      rulesOf(rules, '*.db=exclusive', (mode) => values.parseChoice(mode, Object.keys(SHARE_MODES) as ShareMode[])),
   }),
-  shareWait: option({ describe: 'wait this long for a busy file before failing', value: 'DURATION', initial: 0, parse: (text, { fromProgram }) => values.parseDuration(text, fromProgram) }),
+  shareWait: option({
+    describe: 'wait this long for a busy file before failing',
+    value: 'DURATION',
+    initial: 0,
+    parse: (text, { fromProgram }) => values.parseDuration(text, fromProgram),
+  }),
   mandatoryLocks: globs('locks on these files bind programs that never asked'),
   inPlace: globs('never stage these, besides *.log, *.out, *.pid and *.lock; !GLOB undoes'),
   expire: option<[string, number][]>({
@@ -135,7 +185,12 @@ export const OPTIONS = {
   maxSeries: count('most published series (200000)', 200_000),
   config: place('FILE', 'YAML or JSON with these options and files:; flags win'),
   files: option<Command[]>({ describe: '', initial: [], parse: parseCommands }),
-  logLevel: option<(typeof LOG_LEVELS)[number] | undefined>({ describe: LOG_LEVELS.join(', '), value: 'LEVEL', initial: undefined, parse: (level) => values.parseChoice(level, LOG_LEVELS) }),
+  logLevel: option<(typeof LOG_LEVELS)[number] | undefined>({
+    describe: LOG_LEVELS.join(', '),
+    value: 'LEVEL',
+    initial: undefined,
+    parse: (level) => values.parseChoice(level, LOG_LEVELS),
+  }),
   logFile: place('FILE', 'append the log here, as JSON lines'),
 } satisfies Record<keyof ServerOptions | 'daemon', unknown>;
 
@@ -157,7 +212,9 @@ export function parseOptions(given: unknown, origin: Origin): Partial<Options> {
 
 /** Later layers win. Lists are joined, which comes to the same, since their last match wins. */
 export function mergeOptions(...layers: Partial<Options>[]): Options {
-  const merged: Record<string, unknown> = Object.fromEntries(Object.entries(OPTIONS).map(([name, { initial }]) => [name, initial]));
+  const merged: Record<string, unknown> = Object.fromEntries(
+    Object.entries(OPTIONS).map(([name, { initial }]) => [name, initial]),
+  );
   for (const [name, value] of layers.flatMap((layer) => Object.entries(layer))) {
     const earlier = merged[name];
     merged[name] = Array.isArray(earlier) ? earlier.concat(value) : value;

@@ -27,7 +27,10 @@ function checkCapabilities(settings: Settings, { name, capabilities }: Driver): 
     [settings.mandatoryLocks.length > 0, '--mandatory-locks', 'source-locks', 'it does not see locks'],
   ];
   for (const [asked, flag, capability, reason] of needs) {
-    if (asked && !capabilities.has(capability)) throw new UsageError(`${flag} is refused with ${name}, because ${reason}; drop it, or use the kernel driver on Linux`);
+    if (asked && !capabilities.has(capability))
+      throw new UsageError(
+        `${flag} is refused with ${name}, because ${reason}; drop it, or use the kernel driver on Linux`,
+      );
   }
 }
 
@@ -54,7 +57,10 @@ export class Server {
       driver,
       application,
       activity: this.activity,
-      notifier: { attrChanged: (node) => this.connection?.attrChanged(node), nameChanged: (parent, name) => this.connection?.nameChanged(parent, name) },
+      notifier: {
+        attrChanged: (node) => this.connection?.attrChanged(node),
+        nameChanged: (parent, name) => this.connection?.nameChanged(parent, name),
+      },
       status: () => this.status(),
       unmount: () => void sleep(FAREWELL_MS).then(this.askToStop),
     });
@@ -94,12 +100,17 @@ export class Server {
       this.connection = await this.driver.mount(settings, filesystem.root, this.activity);
     } catch (error) {
       const message = messageOf(error);
-      const cure = firstProblem(settings)?.cure ?? (message.includes('; ') ? undefined : 'run livefs doctor, and check that you can write to the mountpoint');
+      const cure =
+        firstProblem(settings)?.cure ??
+        (message.includes('; ') ? undefined : 'run livefs doctor, and check that you can write to the mountpoint');
       throw new Error(`cannot mount ${settings.mountpoint}: ${message}${cure ? `; ${cure}` : ''}`);
     }
     void this.connection.ended.then(this.askToStop);
     this.mountId = (await mountAt(settings.mountpoint))?.id;
-    this.log.info({ mountpoint: settings.mountpoint, source: settings.source, driver: this.driver.name, metrics: this.metricsUrl }, 'mounted');
+    this.log.info(
+      { mountpoint: settings.mountpoint, source: settings.source, driver: this.driver.name, metrics: this.metricsUrl },
+      'mounted',
+    );
   }
 
   private async listen(): Promise<void> {
@@ -110,7 +121,11 @@ export class Server {
       await this.connection?.catchUp();
       return this.filesystem.scraper.scrape(format);
     };
-    this.endpoint = await startEndpoint(address, { scrape, log: this.log, healthy: () => this.connection !== undefined && !this.stopping }).catch((error: unknown) => {
+    this.endpoint = await startEndpoint(address, {
+      scrape,
+      log: this.log,
+      healthy: () => this.connection !== undefined && !this.stopping,
+    }).catch((error: unknown) => {
       throw new Error(`cannot serve metrics: ${messageOf(error)}; choose another address, or port 0 for any free one`);
     });
   }
@@ -134,7 +149,8 @@ export class Server {
   /** The mount goes only after the last commit, so whoever sees it gone finds the source complete. */
   private async shutDown(): Promise<void> {
     const { mountpoint } = this.settings;
-    const step = (work: Promise<void> | undefined) => work?.catch((error: unknown) => this.log.error(`while unmounting: ${messageOf(error)}`));
+    const step = (work: Promise<void> | undefined) =>
+      work?.catch((error: unknown) => this.log.error(`while unmounting: ${messageOf(error)}`));
     this.stopping = true;
     this.endpoint?.close();
     await step(this.connection?.stop());
@@ -151,7 +167,15 @@ export async function serve(settings: Settings, log: Logger, application?: Appli
   // This process must never hold a folder that is, or will be, under a mount.
   process.chdir('/');
   const starting = Server.start(settings, log, application);
-  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => void starting.then((server) => server.stop(), () => undefined));
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'])
+    process.on(
+      signal,
+      () =>
+        void starting.then(
+          (server) => server.stop(),
+          () => undefined,
+        ),
+    );
   const server = await starting;
   process.on('uncaughtException', (error) => log.error({ err: error }, 'an unexpected fault; the mount goes on'));
   return server;

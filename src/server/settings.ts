@@ -7,8 +7,14 @@ import { mergeOptions, OptionError, parseOptions, UsageError, type Settings } fr
 const isWithin = (inner: string, outer: string) => `${inner}/`.startsWith(path.join(outer, '/'));
 
 /** Checks what a user or a program asked for, and makes every path real and absolute. */
-export async function resolveSettings(mountpoint: unknown, given: unknown, fromProgram: boolean, nameOf: (key: string) => string): Promise<Settings> {
-  if (typeof mountpoint !== 'string' || mountpoint === '' || mountpoint.includes('\0')) throw new UsageError('the mountpoint must be the path of a folder');
+export async function resolveSettings(
+  mountpoint: unknown,
+  given: unknown,
+  fromProgram: boolean,
+  nameOf: (key: string) => string,
+): Promise<Settings> {
+  if (typeof mountpoint !== 'string' || mountpoint === '' || mountpoint.includes('\0'))
+    throw new UsageError('the mountpoint must be the path of a folder');
   let asked;
   try {
     asked = parseOptions(given, { folder: process.cwd(), fromProgram });
@@ -17,10 +23,14 @@ export async function resolveSettings(mountpoint: unknown, given: unknown, fromP
     const [key = 'options', ...rest] = error.keys;
     throw new UsageError(`${[nameOf(String(key)), ...(fromProgram ? rest : [])].join('.')}: ${error.message}`);
   }
-  const options = mergeOptions(asked.config === undefined ? {} : (await import('./config.js')).loadConfig(asked.config), asked);
+  const options = mergeOptions(
+    asked.config === undefined ? {} : (await import('./config.js')).loadConfig(asked.config),
+    asked,
+  );
 
   const real = await realMountpoint(mountpoint);
-  if (options.logFile !== undefined && isWithin(await realMountpoint(options.logFile), real)) throw new UsageError('the log file is inside the mountpoint; put it elsewhere');
+  if (options.logFile !== undefined && isWithin(await realMountpoint(options.logFile), real))
+    throw new UsageError('the log file is inside the mountpoint; put it elsewhere');
   if (options.source === undefined) {
     const needy = (['share', 'mandatoryLocks', 'inPlace'] as const).find((name) => options[name].length > 0);
     if (needy) throw new UsageError(`${nameOf(needy)} applies to the files of a source; add ${nameOf('source')}`);
@@ -28,8 +38,11 @@ export async function resolveSettings(mountpoint: unknown, given: unknown, fromP
   }
   const source = await realMountpoint(options.source);
   if (isWithin(real, source) || isWithin(source, real)) {
-    throw new UsageError(`the mountpoint ${real} and the source ${source} overlap, so livefs would call itself; put them side by side`);
+    throw new UsageError(
+      `the mountpoint ${real} and the source ${source} overlap, so livefs would call itself; put them side by side`,
+    );
   }
-  if (!attempt(() => fs.statSync(source).isDirectory())) throw new Error(`the source ${source} is not a folder that can be reached; create it, or name another`);
+  if (!attempt(() => fs.statSync(source).isDirectory()))
+    throw new Error(`the source ${source} is not a folder that can be reached; create it, or name another`);
   return { ...options, source, mountpoint: real };
 }

@@ -8,7 +8,12 @@ const LONGEST_MS = 24 * 86_400_000;
 
 export type Duration = number | string;
 
-const shown = (value: unknown) => (typeof value === 'string' ? quote(value) : typeof value === 'object' ? JSON.stringify(value) : String(value as number));
+const shown = (value: unknown) =>
+  typeof value === 'string'
+    ? quote(value)
+    : typeof value === 'object'
+      ? JSON.stringify(value)
+      : String(value as number);
 
 export function expected(what: string, value: unknown): never {
   throw new Error(`expected ${what}, not ${shown(value)}`);
@@ -17,7 +22,12 @@ export function expected(what: string, value: unknown): never {
 /** A bare number is milliseconds from a program. From a person it could be anything, unless it is 0. */
 export function parseDuration(value: unknown, fromProgram: boolean): number {
   const [, amount, unit = ''] = /^(\d+(?:\.\d+)?)([a-z]+)$/.exec(typeof value === 'string' ? value : '') ?? [];
-  const ms = value === '0' || value === 0 ? 0 : typeof value === 'number' && fromProgram ? value : Number(amount) * (TIME_UNITS[unit] ?? NaN);
+  const ms =
+    value === '0' || value === 0
+      ? 0
+      : typeof value === 'number' && fromProgram
+        ? value
+        : Number(amount) * (TIME_UNITS[unit] ?? NaN);
   return ms >= 0 && ms <= LONGEST_MS ? ms : expected('a duration like 250ms, 8s or 5m, up to 24d', value);
 }
 
@@ -26,14 +36,19 @@ export function parsePositiveDuration(value: unknown, fromProgram: boolean): num
 }
 
 export function parseSize(value: unknown): number {
-  const [, amount, unit] = /^(\d+) ?(?:([KMG])(?:i?B)?|B)?$/i.exec(typeof value === 'string' || typeof value === 'number' ? String(value) : '') ?? [];
+  const [, amount, unit] =
+    /^(\d+) ?(?:([KMG])(?:i?B)?|B)?$/i.exec(
+      typeof value === 'string' || typeof value === 'number' ? String(value) : '',
+    ) ?? [];
   const bytes = Number(amount) * 1024 ** (unit ? 'KMG'.indexOf(unit.toUpperCase()) + 1 : 0);
   return bytes > 0 && Number.isSafeInteger(bytes) ? bytes : expected('a size like 4096, 64K or 4M', value);
 }
 
 export function parseCount(value: unknown): number {
   const count = typeof value === 'string' && /^\d+$/.test(value) ? Number(value) : value;
-  return typeof count === 'number' && Number.isSafeInteger(count) && count > 0 ? count : expected('a whole number above 0', value);
+  return typeof count === 'number' && Number.isSafeInteger(count) && count > 0
+    ? count
+    : expected('a whole number above 0', value);
 }
 
 export function parseText(value: unknown, what: string): string {
@@ -49,7 +64,10 @@ export function parseChoice<T extends string>(value: unknown, choices: readonly 
 }
 
 export function parseAddress(value: unknown): { host: string; port: number } {
-  const [, host, bracketed, port] = /^(?:(?:([^\s:[\]]*)|\[([\w:.%]+)\]):)?(\d{1,5})$/.exec(typeof value === 'string' || typeof value === 'number' ? String(value) : '') ?? [];
+  const [, host, bracketed, port] =
+    /^(?:(?:([^\s:[\]]*)|\[([\w:.%]+)\]):)?(\d{1,5})$/.exec(
+      typeof value === 'string' || typeof value === 'number' ? String(value) : '',
+    ) ?? [];
   if (!(Number(port) <= 65535)) expected('PORT or HOST:PORT, like 9464 or 0.0.0.0:9464', value);
   return { host: bracketed ?? (host === undefined || host === '' ? '127.0.0.1' : host), port: Number(port) };
 }
@@ -63,5 +81,7 @@ export function parseGlob(value: unknown): string {
 /** `GLOB=VALUE` splits at the last `=`, since a glob may have one. */
 export function splitRule(value: unknown, example: string): [glob: string, value: string] {
   const equals = typeof value === 'string' ? value.lastIndexOf('=') : -1;
-  return typeof value === 'string' && equals > 0 ? [value.slice(0, equals), value.slice(equals + 1)] : expected(`a rule like ${example}`, value);
+  return typeof value === 'string' && equals > 0
+    ? [value.slice(0, equals), value.slice(equals + 1)]
+    : expected(`a rule like ${example}`, value);
 }

@@ -33,17 +33,25 @@ export class FileLocks {
   }
 
   involves(handle: object): boolean {
-    return [this.fcntl, this.flock].some((table) => [...table.holdings.values(), ...table.waiters.keys()].some((use) => use.handle === handle));
+    return [this.fcntl, this.flock].some((table) =>
+      [...table.holdings.values(), ...table.waiters.keys()].some((use) => use.handle === handle),
+    );
   }
 
-  apply({ kind, type, start, end, owner, pid }: LockRequest, handle: Locker, wait: boolean, caller: Caller): Later<void> {
+  apply(
+    { kind, type, start, end, owner, pid }: LockRequest,
+    handle: Locker,
+    wait: boolean,
+    caller: Caller,
+  ): Later<void> {
     if (type === 'unlock') return this[kind].unlock(owner, { start, end });
     return this[kind].lock({ owner, range: { type, start, end }, pid, handle }, wait, caller);
   }
 
   test(request: LockRequest): LockRequest | undefined {
     const { type, start, end } = request;
-    const clash = type === 'unlock' ? undefined : this.fcntl.clash({ type, start, end }, (owner) => owner === request.owner);
+    const clash =
+      type === 'unlock' ? undefined : this.fcntl.clash({ type, start, end }, (owner) => owner === request.owner);
     return clash && { ...request, ...clash };
   }
 
@@ -54,12 +62,20 @@ export class FileLocks {
 
   /** Fails with EAGAIN if another's lock is against `io`. */
   enforce({ type, offset, length, handle, owner }: Io, path: () => string): void {
-    const range = { type, start: BigInt(offset), end: length === undefined ? END_OF_FILE : BigInt(offset + length - 1) };
+    const range = {
+      type,
+      start: BigInt(offset),
+      end: length === undefined ? END_OF_FILE : BigInt(offset + length - 1),
+    };
     for (const table of [this.fcntl, this.flock]) {
       const clash = table.clash(range, (its, holding) => its === owner || holding.handle === handle);
       if (!clash) continue;
       this.context.stats.conflicts++;
-      throw new Refusal('EAGAIN', path(), `${type} refused: ${describeProcess(clash.pid)} holds a mandatory ${table.kind} ${clash.type} lock`);
+      throw new Refusal(
+        'EAGAIN',
+        path(),
+        `${type} refused: ${describeProcess(clash.pid)} holds a mandatory ${table.kind} ${clash.type} lock`,
+      );
     }
   }
 }

@@ -61,7 +61,8 @@ export class LockTable {
   lock(wish: Wish, wait: boolean, caller: Caller): Later<void> {
     try {
       // Changing a flock's type first gives it up, as on Linux.
-      if (this.kind === 'flock' && this.holdings.get(wish.owner)?.ranges[0]?.type !== wish.range.type) this.remove(wish.owner, WHOLE_FILE);
+      if (this.kind === 'flock' && this.holdings.get(wish.owner)?.ranges[0]?.type !== wish.range.type)
+        this.remove(wish.owner, WHOLE_FILE);
       if (this.tryLock(wish)) return undefined;
       this.context.stats.conflicts++;
       if (!wait) fail('EAGAIN');
@@ -96,7 +97,8 @@ export class LockTable {
 
   private blockers({ owner, range }: Wish): bigint[] {
     const owners: bigint[] = [];
-    for (const [other, { ranges }] of this.holdings) if (other !== owner && firstClash(ranges, range)) owners.push(other);
+    for (const [other, { ranges }] of this.holdings)
+      if (other !== owner && firstClash(ranges, range)) owners.push(other);
     return owners;
   }
 
@@ -145,7 +147,7 @@ export class LockTable {
   /** Grants what can be granted, in order of arrival. */
   private admit(): void {
     // A grant can turn a write lock into a read lock, and so free someone earlier in the queue.
-    for (let before = Infinity; this.waiters.size < before; ) {
+    for (let before = Infinity; this.waiters.size < before;) {
       before = this.waiters.size;
       for (const [wish, wait] of this.waiters) {
         try {
@@ -156,7 +158,8 @@ export class LockTable {
       }
     }
     clearTimeout(this.retry);
-    if ([...this.waiters.keys()].some((wish) => this.blockers(wish).length === 0)) this.retry = setTimeout(() => this.admit(), RETRY_MS);
+    if ([...this.waiters.keys()].some((wish) => this.blockers(wish).length === 0))
+      this.retry = setTimeout(() => this.admit(), RETRY_MS);
     if (!this.inUse) this.onSource.close();
   }
 }

@@ -28,7 +28,10 @@ export type ShareMode = keyof typeof SHARE_MODES;
 
 /** The share set of an open, under the rules of all the names that its file has. */
 export function shareUnder(modes: ShareMode[], access: number): number {
-  return modes.reduce<number>((share, mode) => share & SHARE_MODES[mode][access & WRITE ? 'writer' : 'reader'], EVERYTHING);
+  return modes.reduce<number>(
+    (share, mode) => share & SHARE_MODES[mode][access & WRITE ? 'writer' : 'reader'],
+    EVERYTHING,
+  );
 }
 
 /** The names of the sets, by value. */

@@ -15,7 +15,10 @@ const overlap = (a: Span, b: Span) => a.start <= b.end && b.start <= a.end;
 export function without<T extends Span>(spans: readonly T[], cut: Span): T[] {
   return spans.flatMap((span) => {
     if (!overlap(span, cut)) return [span];
-    const parts = [{ ...span, end: cut.start - 1n }, { ...span, start: cut.end + 1n }];
+    const parts = [
+      { ...span, end: cut.start - 1n },
+      { ...span, start: cut.end + 1n },
+    ];
     return parts.filter((part) => part.start <= part.end);
   });
 }

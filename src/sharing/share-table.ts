@@ -78,7 +78,10 @@ export class ShareTable {
       else this.admit();
     });
     // Timers run before requests are read, so the verdict waits for a release that may be among those.
-    const timer = setTimeout(() => setImmediate(() => this.waiters.has(claim) && wait.end(this.refusal(claim))), patienceMs);
+    const timer = setTimeout(
+      () => setImmediate(() => this.waiters.has(claim) && wait.end(this.refusal(claim))),
+      patienceMs,
+    );
     this.waiters.set(claim, wait);
     this.wanted.add(claim, 1);
     return wait.outcome;
@@ -117,7 +120,9 @@ export class ShareTable {
     const terms = ({ access, share }: Terms) => `access ${nameOfSet(access)}, share ${nameOfSet(share)}`;
     const holder = this.blockers(claim)[0];
     const other = holder ?? this.blockers(claim, this.waiters.keys())[0];
-    const cause = other ? `${describeProcess(other.pid)} ${holder ? 'holds' : 'is waiting for'} it with ${terms(other)}` : 'it is in use';
+    const cause = other
+      ? `${describeProcess(other.pid)} ${holder ? 'holds' : 'is waiting for'} it with ${terms(other)}`
+      : 'it is in use';
     return new Refusal('EBUSY', this.path(), `${terms(claim)} refused: ${cause}`);
   }
 }

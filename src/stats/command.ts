@@ -15,7 +15,10 @@ export class Commands {
   /** The command leads a process group of its own, and the whole group is ended with it. */
   run(argv: readonly string[], cwd: string, timeoutMs: number): Promise<Buffer> {
     return new Promise((resolve, reject) => {
-      const child = spawn('/bin/sh', ['-c', LAUNCH, cwd, ...argv], { detached: true, stdio: ['ignore', 'pipe', 'pipe'] });
+      const child = spawn('/bin/sh', ['-c', LAUNCH, cwd, ...argv], {
+        detached: true,
+        stdio: ['ignore', 'pipe', 'pipe'],
+      });
       const output: Buffer[] = [];
       let [size, complaint] = [0, ''];
       const end = () => {
@@ -42,11 +45,18 @@ export class Commands {
         resolve(Buffer.concat(output));
         end();
       });
-      child.stderr.setEncoding('utf8').on('data', (text: string) => (complaint = (complaint + text).slice(-STDERR_KEPT)));
+      child.stderr
+        .setEncoding('utf8')
+        .on('data', (text: string) => (complaint = (complaint + text).slice(-STDERR_KEPT)));
       child.on('close', (code, signal) => {
         end();
         if (code === 0) resolve(Buffer.concat(output));
-        else reject(new Error(`${argv[0]} ended with ${signal ?? `status ${code}`}${complaint.trim() && `: ${complaint.trim()}`}`));
+        else
+          reject(
+            new Error(
+              `${argv[0]} ended with ${signal ?? `status ${code}`}${complaint.trim() && `: ${complaint.trim()}`}`,
+            ),
+          );
       });
     });
   }

@@ -58,15 +58,21 @@ export class DynamicFolder implements MemoryNode {
   }
 
   opendir(caller: Caller): Later<Listing> {
-    const entries = () => [...this.members].map(([name, member]) => ({ name, ino: member.getattr().ino, type: constants.S_IFREG }));
-    return interruptible(listingOf(this.attr, () => after(this.refresh(), entries)), caller);
+    const entries = () =>
+      [...this.members].map(([name, member]) => ({ name, ino: member.getattr().ino, type: constants.S_IFREG }));
+    return interruptible(
+      listingOf(this.attr, () => after(this.refresh(), entries)),
+      caller,
+    );
   }
 
   private refresh(): Later<void> {
     if (this.gone) fail('ENOENT');
     const { list, read, cacheMs, timeoutMs } = this.generator;
     return after(guarded(this.path, timeoutMs, 'EIO', 'listing it', list), (names) => {
-      const member = (name: string) => this.members.get(name) ?? new Member(joinPath(this.path, name), { generate: () => read(name), cacheMs, timeoutMs });
+      const member = (name: string) =>
+        this.members.get(name) ??
+        new Member(joinPath(this.path, name), { generate: () => read(name), cacheMs, timeoutMs });
       this.members = new Map(names.map((name) => [name, member(name)]));
       this.listedAt = performance.now();
     });

@@ -2,7 +2,17 @@ import { constants } from 'node:fs';
 import { newAttr, now } from '../vfs/attr.js';
 import { typeOf } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
-import { CACHE_ALL, type Attr, type Caching, type Caller, type DirEntry, type Entry, type Later, type Listing, type Node } from '../vfs/types.js';
+import {
+  CACHE_ALL,
+  type Attr,
+  type Caching,
+  type Caller,
+  type DirEntry,
+  type Entry,
+  type Later,
+  type Listing,
+  type Node,
+} from '../vfs/types.js';
 
 /** A node that lives in memory, and so knows its attributes at once. */
 export interface MemoryNode extends Node {

@@ -4,7 +4,15 @@ import { fail, messageOf, Refusal } from '../vfs/errors.js';
 import { reads, writes } from '../vfs/flags.js';
 import { after, ensuring, interruptible, recovering, within } from '../vfs/later.js';
 import { permits } from '../vfs/permissions.js';
-import { CACHE_NAME, type Attr, type AttrChange, type Caching, type Caller, type Handle, type Later } from '../vfs/types.js';
+import {
+  CACHE_NAME,
+  type Attr,
+  type AttrChange,
+  type Caching,
+  type Caller,
+  type Handle,
+  type Later,
+} from '../vfs/types.js';
 import { Changes } from './changes.js';
 import { KnobHandle } from './knob-handle.js';
 import { DEFAULT_TIMEOUT_MS } from './paths.js';
@@ -24,7 +32,13 @@ export interface Generator {
 }
 
 /** Calls an application's or a command's code: its faults become errors with a reason, and it cannot hang. */
-export function guarded<T>(path: string, timeoutMs: number, code: 'EIO' | 'EINVAL', what: string, call: () => Later<T>): Later<T> {
+export function guarded<T>(
+  path: string,
+  timeoutMs: number,
+  code: 'EIO' | 'EINVAL',
+  what: string,
+  call: () => Later<T>,
+): Later<T> {
   const outcome = recovering(call, (error) => {
     throw error instanceof Refusal ? error : new Refusal(code, path, `${what} failed: ${messageOf(error)}`);
   });
@@ -92,7 +106,10 @@ export class GeneratedFile implements Snapshots {
 
   set(text: string, caller: Caller): Later<void> {
     const { write, timeoutMs = DEFAULT_TIMEOUT_MS } = this.generator;
-    const written = ensuring(() => guarded(this.location, timeoutMs, 'EINVAL', 'setting it', () => write?.(text)), () => this.notify());
+    const written = ensuring(
+      () => guarded(this.location, timeoutMs, 'EINVAL', 'setting it', () => write?.(text)),
+      () => this.notify(),
+    );
     return interruptible(written, caller);
   }
 
@@ -106,7 +123,8 @@ export class GeneratedFile implements Snapshots {
     );
     return after(made, (result) => {
       const content = typeof result === 'string' ? Buffer.from(result) : (result ?? fail('ENOENT'));
-      if (content.length > MAX_GENERATED_SIZE) throw new Refusal('EFBIG', this.location, `a generated file can have ${MAX_GENERATED_SIZE} bytes at most`);
+      if (content.length > MAX_GENERATED_SIZE)
+        throw new Refusal('EFBIG', this.location, `a generated file can have ${MAX_GENERATED_SIZE} bytes at most`);
       if (!isLatest()) return content;
       if (this.last && !this.last.equals(content)) this.attr.mtime = this.attr.ctime = now();
       [this.last, this.freshUntil] = [content, cacheMs > 0 ? performance.now() + cacheMs : 0];

@@ -19,14 +19,25 @@ function cpu() {
   const cpus = os.cpus();
   const row = (name: string, some: os.CpuInfo[]) => ({
     cpu: name,
-    ...Object.fromEntries(CPU_STATES.map((state) => [state, some.reduce((sum, { times }) => sum + times[state], 0) / 1000])),
+    ...Object.fromEntries(
+      CPU_STATES.map((state) => [state, some.reduce((sum, { times }) => sum + times[state], 0) / 1000]),
+    ),
   });
   return [row('all', cpus), ...cpus.map((one, index) => row(String(index), [one]))];
 }
 
 export const HOST_REPORTS: Record<string, Report> = {
-  loadavg: report(loadavg, (loads) => `${Object.values(loads).map((load) => load.toFixed(2)).join(' ')}\n`),
+  loadavg: report(
+    loadavg,
+    (loads) =>
+      `${Object.values(loads)
+        .map((load) => load.toFixed(2))
+        .join(' ')}\n`,
+  ),
   memory: valuesReport(memory),
   cpu: tableReport(['cpu', ...CPU_STATES], cpu),
-  uptime: report(() => ({ seconds: rounded(os.uptime(), 2) }), ({ seconds }) => `${seconds}\n`),
+  uptime: report(
+    () => ({ seconds: rounded(os.uptime(), 2) }),
+    ({ seconds }) => `${seconds}\n`,
+  ),
 };

@@ -11,10 +11,14 @@ export function isValidName(name: string): boolean {
 }
 
 /** Why an application or a config file cannot have a file at `path`, given those it has. */
-export function whyNotPath(path: string, taken: { has(path: string): boolean; hasFolder(path: string): boolean }): string | undefined {
+export function whyNotPath(
+  path: string,
+  taken: { has(path: string): boolean; hasFolder(path: string): boolean },
+): string | undefined {
   const names = path.split('/');
   if (!names.every(isValidName)) return 'write it like queue/depth: relative, with names of 1 to 255 bytes';
-  if (BUILT_IN.includes(names[0] ?? '') || names[0] === STATS_FOLDER) return `${names[0]} belongs to livefs; choose another name`;
+  if (BUILT_IN.includes(names[0] ?? '') || names[0] === STATS_FOLDER)
+    return `${names[0]} belongs to livefs; choose another name`;
   if (taken.hasFolder(path)) return 'it is a folder of other files';
   const parent = parentsOf(path).find((folder) => taken.has(folder));
   return parent === undefined ? undefined : `${parent} is not a folder that can take files`;

@@ -122,7 +122,8 @@ export function namesIn(folder: Folder): string[] {
   const reader = folder.read();
   try {
     const names: string[] = [];
-    for (let batch = reader.next(); batch.length > 0; batch = reader.next()) for (const { name } of batch) names.push(name);
+    for (let batch = reader.next(); batch.length > 0; batch = reader.next())
+      for (const { name } of batch) names.push(name);
     return names.filter((name) => name !== '.' && name !== '..');
   } finally {
     reader.close();

@@ -67,14 +67,20 @@ export async function writeOffThread(fd: number, data: Buffer, offset: number): 
 
 /** Writes all of `data`, or throws. */
 export async function writeAll(fd: number, data: Buffer, offset: number): Promise<void> {
-  for (let done = 0; done < data.length; ) done += await writeOffThread(fd, data.subarray(done), offset + done);
+  for (let done = 0; done < data.length;) done += await writeOffThread(fd, data.subarray(done), offset + done);
 }
 
 export function writeAllSync(fd: number, data: Buffer, offset: number): void {
-  for (let done = 0; done < data.length; ) done += fs.writeSync(fd, data, done, data.length - done, offset + done);
+  for (let done = 0; done < data.length;) done += fs.writeSync(fd, data, done, data.length - done, offset + done);
 }
 
-export async function copyByReading(from: number, fromOffset: number, to: number, toOffset: number, length: number): Promise<number> {
+export async function copyByReading(
+  from: number,
+  fromOffset: number,
+  to: number,
+  toOffset: number,
+  length: number,
+): Promise<number> {
   const buffer = Buffer.allocUnsafe(Math.min(length, COPY_CHUNK));
   let done = 0;
   while (done < length) {

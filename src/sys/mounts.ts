@@ -10,12 +10,17 @@ export interface MountEntry {
 }
 
 export function parseLinuxMounts(mountinfo: string): MountEntry[] {
-  const unescape = (text: string) => text.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
+  const unescape = (text: string) =>
+    text.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
   return mountinfo.split('\n').flatMap((line) => {
     const fields = line.split(' ');
     const [id, , device, , mountpoint] = fields;
     if (mountpoint === undefined) return [];
-    return { mountpoint: unescape(mountpoint), isLivefs: fields[fields.indexOf('-', 6) + 1] === 'fuse.livefs', id: `${id} ${device}` };
+    return {
+      mountpoint: unescape(mountpoint),
+      isLivefs: fields[fields.indexOf('-', 6) + 1] === 'fuse.livefs',
+      id: `${id} ${device}`,
+    };
   });
 }
 

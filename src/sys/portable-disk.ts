@@ -68,7 +68,11 @@ class PortableSpot extends WithXattrs implements Folder {
 
   stat(): Stat {
     const { target } = this;
-    return convert(typeof target === 'number' ? fs.fstatSync(target, { bigint: true }) : fs.lstatSync(bytes(target), { bigint: true }));
+    return convert(
+      typeof target === 'number'
+        ? fs.fstatSync(target, { bigint: true })
+        : fs.lstatSync(bytes(target), { bigint: true }),
+    );
   }
 
   chmod(mode: number): void {
@@ -127,9 +131,15 @@ class PortableSpot extends WithXattrs implements Folder {
   }
 
   read(): FolderReader {
-    const list = (): DirEntry[] => fs.readdirSync(bytes(this.path), 'latin1').map((name) => ({ name, ino: 0n, type: 0 }));
+    const list = (): DirEntry[] =>
+      fs.readdirSync(bytes(this.path), 'latin1').map((name) => ({ name, ino: 0n, type: 0 }));
     let entries = list();
-    return { folder: this, next: () => entries.splice(0), rewind: () => (entries = list()), close: () => (entries = []) };
+    return {
+      folder: this,
+      next: () => entries.splice(0),
+      rewind: () => (entries = list()),
+      close: () => (entries = []),
+    };
   }
 
   mkdir(name: string, mode: number): void {

@@ -62,7 +62,8 @@ export function describeProcess(thread: number): string {
 /** The thread's process, then its parent, and so on up. */
 export function lineage(thread: number): number[] {
   const pids: number[] = [];
-  for (let status = processStatus(thread); status && !pids.includes(status.pid); status = processStatus(status.parent)) pids.push(status.pid);
+  for (let status = processStatus(thread); status && !pids.includes(status.pid); status = processStatus(status.parent))
+    pids.push(status.pid);
   return pids;
 }
 

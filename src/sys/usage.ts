@@ -6,5 +6,13 @@ const REMOTE = new Set([0x6969, 0xff534d42, 0xfe534d42, 0x01021997, 0x00c36400, 
 
 export function usageOf(path: PathLike): Usage {
   const { type, bsize, blocks, bfree, bavail, files, ffree } = statfsSync(path);
-  return { blockSize: bsize, blocks, freeBlocks: bfree, availableBlocks: bavail, files, freeFiles: ffree, remote: process.platform === 'linux' && REMOTE.has(type >>> 0) };
+  return {
+    blockSize: bsize,
+    blocks,
+    freeBlocks: bfree,
+    availableBlocks: bavail,
+    files,
+    freeFiles: ffree,
+    remote: process.platform === 'linux' && REMOTE.has(type >>> 0),
+  };
 }

@@ -34,7 +34,8 @@ export abstract class WithXattrs {
 
   getxattr(name: string): Buffer | undefined {
     const [calls, subject] = this.calls();
-    const get = (into: Buffer | null) => calls.get(subject, nameSlot(name), into, into?.length ?? 0, ...onDarwin(0, calls.options));
+    const get = (into: Buffer | null) =>
+      calls.get(subject, nameSlot(name), into, into?.length ?? 0, ...onDarwin(0, calls.options));
     // A resource fork can be any size, and macOS cuts it short rather than fail.
     if (DARWIN) {
       const needed = get(null);

@@ -14,7 +14,19 @@ let lastInode = MADE_UP_INODES;
 export function newAttr(mode: number, owner: { uid: number; gid: number } = SERVER): Attr {
   const time = now();
   const { uid, gid } = owner;
-  return { ino: ++lastInode, mode, nlink: 1, uid, gid, rdev: 0, size: 0, blocks: 0, atime: time, mtime: time, ctime: time };
+  return {
+    ino: ++lastInode,
+    mode,
+    nlink: 1,
+    uid,
+    gid,
+    rdev: 0,
+    size: 0,
+    blocks: 0,
+    atime: time,
+    mtime: time,
+    ctime: time,
+  };
 }
 
 /** `blocks` must cover the size, or `cp` takes the file for a sparse one. */

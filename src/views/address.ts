@@ -9,14 +9,16 @@ export interface Lines {
   readonly single: boolean;
 }
 
-export type LineAddress = { kind: 'count' } | { kind: 'lines'; lines: Lines } | { kind: 'field'; lines: Lines; field: number };
+export type LineAddress =
+  { kind: 'count' } | { kind: 'lines'; lines: Lines } | { kind: 'field'; lines: Lines; field: number };
 
 export class AddressError extends Error {}
 
 const MAX_DIGITS = 15;
 
 function parseIndex(text: string, what: string): number {
-  if (text.replace(/^-?0*/, '').length > MAX_DIGITS) throw new AddressError(`a ${what} number can have ${MAX_DIGITS} digits at most`);
+  if (text.replace(/^-?0*/, '').length > MAX_DIGITS)
+    throw new AddressError(`a ${what} number can have ${MAX_DIGITS} digits at most`);
   if (Number(text) === 0) throw new AddressError(`${what}s count from 1, so there is no ${what} 0`);
   return Number(text);
 }
@@ -24,10 +26,12 @@ function parseIndex(text: string, what: string): number {
 export function parseLineAddress(name: string): LineAddress {
   if (name === 'count') return { kind: 'count' };
   const [, from, dots, to, field] = /^(-?\d+)(?:(\.\.)(-?\d+)?|:(-?\d+))?$/.exec(name) ?? [];
-  if (from === undefined) throw new AddressError(`${quote(name)} is not a line address: write 7, -1, 10..20, 10.., 7:3 or count`);
+  if (from === undefined)
+    throw new AddressError(`${quote(name)} is not a line address: write 7, -1, 10..20, 10.., 7:3 or count`);
   const first = parseIndex(from, 'line');
   const last = dots ? parseIndex(to ?? '-1', 'line') : first;
-  if (last < first && last < 0 === first < 0) throw new AddressError(`the range ends before it starts: write ${last}..${first}`);
+  if (last < first && last < 0 === first < 0)
+    throw new AddressError(`the range ends before it starts: write ${last}..${first}`);
   const lines = { first, last, single: !dots };
   return field === undefined ? { kind: 'lines', lines } : { kind: 'field', lines, field: parseIndex(field, 'field') };
 }

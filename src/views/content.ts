@@ -24,7 +24,9 @@ export function raw({ start, end }: Extent): Content {
   return {
     size: end - start,
     read: (reader, size, offset, transfer) =>
-      start + offset >= end ? Buffer.alloc(0) : reader.read(Math.min(size, end - start - offset), start + offset, transfer),
+      start + offset >= end
+        ? Buffer.alloc(0)
+        : reader.read(Math.min(size, end - start - offset), start + offset, transfer),
   };
 }
 
@@ -71,13 +73,19 @@ async function fieldsOf(text: TextFile, extent: Extent, fileName: string): Promi
 }
 
 /** `path` is the view's, and `fileName` that of the file under it. */
-export async function lineContent(text: TextFile, address: LineAddress, path: string, fileName: string): Promise<Content> {
+export async function lineContent(
+  text: TextFile,
+  address: LineAddress,
+  path: string,
+  fileName: string,
+): Promise<Content> {
   if (address.kind === 'count') return held(Buffer.from(`${await text.count()}\n`));
   const extent = await text.find(address.lines);
   if (!extent) throw new FsError('ENOENT');
   if (address.kind === 'lines') return text.format.encoding === 'bytes' ? raw(extent) : transcoded(text, extent);
 
-  if (extent.end - extent.start > LONGEST_LINE_WITH_FIELDS) throw new Refusal('EFBIG', path, `fields are read from lines of up to ${LONGEST_LINE_WITH_FIELDS} bytes`);
+  if (extent.end - extent.start > LONGEST_LINE_WITH_FIELDS)
+    throw new Refusal('EFBIG', path, `fields are read from lines of up to ${LONGEST_LINE_WITH_FIELDS} bytes`);
   const fields = await fieldsOf(text, extent, fileName).catch((error: unknown) => {
     throw error instanceof AmbiguousField ? new Refusal('EINVAL', path, error.message) : error;
   });

@@ -47,10 +47,18 @@ class DrainHandle implements Handle {
   ) {
     const { file, span } = change;
     // A drain that is open has claimed its bytes, so this one starts after them.
-    for (const other of file.spans) if (drainSpans.has(other) && !other.disturbed) span.start = Math.min(Math.max(span.start, other.end), span.end);
+    for (const other of file.spans)
+      if (drainSpans.has(other) && !other.disturbed) span.start = Math.min(Math.max(span.start, other.end), span.end);
     drainSpans.add(span);
     this.size = span.end - span.start;
-    this.reader = new FileHandle(file, constants.O_RDONLY, new Claim(0, EVERYTHING, change.claim), file.source.openAsServer(file.inode, constants.O_RDONLY), undefined, true);
+    this.reader = new FileHandle(
+      file,
+      constants.O_RDONLY,
+      new Claim(0, EVERYTHING, change.claim),
+      file.source.openAsServer(file.inode, constants.O_RDONLY),
+      undefined,
+      true,
+    );
     this.ends = this.endsAt(this.reader.fd);
   }
 

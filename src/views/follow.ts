@@ -39,7 +39,11 @@ export class FollowView extends ViewNode {
     readonly indexes: LineIndexes,
     file?: Inode,
   ) {
-    super(file ?? target.folder, file ? '@follow' : `/${target.name}@follow`, (mode) => S_IFREG | (file ? mode & 0o444 : 0o444));
+    super(
+      file ?? target.folder,
+      file ? '@follow' : `/${target.name}@follow`,
+      (mode) => S_IFREG | (file ? mode & 0o444 : 0o444),
+    );
   }
 
   override path(): string {
@@ -172,10 +176,14 @@ class Follower implements Handle {
     await this.turns.run(async () => {
       // Newer files are looked at first: a writer that has moved on has finished with the older.
       const busy = this.tracks.map((track) => track.hasUnread);
-      const from = Math.max(this.tracks.findLastIndex((track) => track.midLine), 0);
+      const from = Math.max(
+        this.tracks.findLastIndex((track) => track.midLine),
+        0,
+      );
       for (const [index, track] of [...this.tracks.entries()].slice(from)) {
         if (this.ready.length > 0 || this.closed) return;
-        if (busy[index] || index === this.tracks.length - 1 || track.midLine) this.ready = await track.next(track.expired || busy.includes(true, index + 1));
+        if (busy[index] || index === this.tracks.length - 1 || track.midLine)
+          this.ready = await track.next(track.expired || busy.includes(true, index + 1));
       }
       this.dropFinished();
     });
@@ -195,7 +203,8 @@ class Follower implements Handle {
 
   private remember(key: string, offset: number): void {
     this.offsets.set(key, offset);
-    for (const oldest of this.offsets.keys()) if (this.offsets.size <= OFFSETS_KEPT || !this.offsets.delete(oldest)) break;
+    for (const oldest of this.offsets.keys())
+      if (this.offsets.size <= OFFSETS_KEPT || !this.offsets.delete(oldest)) break;
   }
 
   private noteDeletions(): void {
@@ -228,8 +237,14 @@ class Follower implements Handle {
       await this.turns.run(async () => {
         for (const [name, stat] of this.closed ? [] : this.candidates(only)) {
           const known = stat.birth === 0n && !this.node.target.glob ? undefined : this.offsets.get(keyOf(stat));
-          if (this.tracks.some(({ handle }) => handle.file.inode.is(stat)) || (this.node.target.glob && known === stat.size)) continue;
-          await this.adopt(name, stat, O_NONBLOCK, this.opener, (_inode, _fd, size) => (known !== undefined && known <= size ? known : 0));
+          if (
+            this.tracks.some(({ handle }) => handle.file.inode.is(stat)) ||
+            (this.node.target.glob && known === stat.size)
+          )
+            continue;
+          await this.adopt(name, stat, O_NONBLOCK, this.opener, (_inode, _fd, size) =>
+            known !== undefined && known <= size ? known : 0,
+          );
         }
       });
       this.wake();
@@ -241,14 +256,24 @@ class Follower implements Handle {
     const { folder, name, glob } = this.node.target;
     const { source } = folder;
     const found = source.at(folder, (spot) =>
-      source.as(this.opener, () => (glob && only === undefined ? namesIn(spot).filter(glob) : [only ?? name]).map((each) => [each, spot.statOf(each)] as const)),
+      source.as(this.opener, () =>
+        (glob && only === undefined ? namesIn(spot).filter(glob) : [only ?? name]).map(
+          (each) => [each, spot.statOf(each)] as const,
+        ),
+      ),
     );
     return found
       .filter((pair): pair is [string, Stat] => pair[1] !== undefined && isFile(pair[1].mode))
       .sort(([a, first], [b, second]) => Number(first.mtime - second.mtime) || (a < b ? -1 : 1));
   }
 
-  private async adopt(name: string, stat: Stat, flags: number, caller: Caller, startAt: (inode: Inode, fd: number, size: number) => number | Promise<number>): Promise<void> {
+  private async adopt(
+    name: string,
+    stat: Stat,
+    flags: number,
+    caller: Caller,
+    startAt: (inode: Inode, fd: number, size: number) => number | Promise<number>,
+  ): Promise<void> {
     const { folder } = this.node.target;
     const inode = folder.source.adopt(folder, name, stat);
     const track = await admit(inode, O_RDONLY | flags, caller, {}, async (file, claim, fd, { size }) => {
@@ -260,7 +285,12 @@ class Follower implements Handle {
     for (const old of this.tracks.slice(0, -ROTATED_KEPT - 1)) old.expired = true;
     this.dropFinished();
     for (const old of this.tracks.slice(0, -MOST_TRACKS)) {
-      folder.source.activity.gaveUp(this.path(), this.opener, 'a follower misses lines', new FsError('ENOBUFS', `it is ${MOST_TRACKS} files behind`));
+      folder.source.activity.gaveUp(
+        this.path(),
+        this.opener,
+        'a follower misses lines',
+        new FsError('ENOBUFS', `it is ${MOST_TRACKS} files behind`),
+      );
       this.drop(old);
     }
   }

@@ -44,7 +44,11 @@ export class TextFormat {
   /** The code unit at a byte offset. */
   unitAt(raw: Buffer, at: number): number | undefined {
     if (at < 0 || at + this.unit > raw.length) return undefined;
-    return this.encoding === 'bytes' ? raw[at] : this.encoding === 'utf-16le' ? raw.readUInt16LE(at) : raw.readUInt16BE(at);
+    return this.encoding === 'bytes'
+      ? raw[at]
+      : this.encoding === 'utf-16le'
+        ? raw.readUInt16LE(at)
+        : raw.readUInt16BE(at);
   }
 
   /** How much of `raw` can be decoded without cutting a character of UTF-16 in two. */
@@ -66,7 +70,8 @@ export class TextFormat {
 export function formatByMark(head: Buffer): TextFormat {
   if (head[0] === 0xef && head[1] === 0xbb && head[2] === 0xbf) return new TextFormat('bytes', 3, LF);
   // With two more zeros this is the mark of UTF-32, which is left as bytes.
-  if (head[0] === 0xff && head[1] === 0xfe && !(head[2] === 0 && head[3] === 0)) return new TextFormat('utf-16le', 2, LF);
+  if (head[0] === 0xff && head[1] === 0xfe && !(head[2] === 0 && head[3] === 0))
+    return new TextFormat('utf-16le', 2, LF);
   return head[0] === 0xfe && head[1] === 0xff ? new TextFormat('utf-16be', 2, LF) : new TextFormat('bytes', 0, LF);
 }
 

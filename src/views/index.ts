@@ -9,7 +9,15 @@ import { isFile, isSymlink } from '../vfs/flags.js';
 import { compileGlob } from '../vfs/globs.js';
 import { after } from '../vfs/later.js';
 import { splitPath, toText } from '../vfs/names.js';
-import { CACHE_NOTHING, type Caching, type Caller, type Entry, type Handle, type Later, type Listing } from '../vfs/types.js';
+import {
+  CACHE_NOTHING,
+  type Caching,
+  type Caller,
+  type Entry,
+  type Handle,
+  type Later,
+  type Listing,
+} from '../vfs/types.js';
 import { AddressError, parseLineAddress, parsePartAddress } from './address.js';
 import { lineContent, raw } from './content.js';
 import { DrainView } from './drain.js';
@@ -45,7 +53,9 @@ class ViewFolder extends ViewNode {
   }
 
   unlink(name: string, caller: Caller): Later<void> {
-    return after(this.lookup(name, caller), ({ node }) => (node instanceof LinesView ? node.remove(caller) : fail('EPERM')));
+    return after(this.lookup(name, caller), ({ node }) =>
+      node instanceof LinesView ? node.remove(caller) : fail('EPERM'),
+    );
   }
 }
 
@@ -88,7 +98,8 @@ export class Views {
     if (base === undefined || kind === undefined) return undefined;
     const { source } = folder;
     const stat = source.at(folder, (spot) => source.as(caller, () => spot.statOf(base)));
-    if (!stat && kind === 'follow' && /[*?[{]/.test(base)) return new FollowView({ folder, name: base, glob: compileGlob(toText(base)) }, this.indexes).entry();
+    if (!stat && kind === 'follow' && /[*?[{]/.test(base))
+      return new FollowView({ folder, name: base, glob: compileGlob(toText(base)) }, this.indexes).entry();
     if (!stat || !(isFile(stat.mode) || isSymlink(stat.mode))) return undefined;
     const inode = source.adopt(folder, base, stat);
     if (isSymlink(stat.mode)) return new LinkToView(inode, `@${kind}`).entry();
@@ -113,13 +124,19 @@ export class Views {
     }
     const address = parseLineAddress(toText(name));
     if (address.kind === 'lines') return new LinesView(inode, suffix, this.indexes, address.lines).entry();
-    return new ReadingView(inode, suffix, this.indexes, (text, path) => lineContent(text, address, path, splitPath(inode.path())[1])).entry();
+    return new ReadingView(inode, suffix, this.indexes, (text, path) =>
+      lineContent(text, address, path, splitPath(inode.path())[1]),
+    ).entry();
   }
 }
 
 function sharedFile(inode: Inode, name: string): Entry {
   const { source } = inode;
-  if (!source.rules.driver.shareModes) throw new Refusal('ENOTSUP', inode.path(), 'this driver does not see each open, so it has no share modes');
+  if (!source.rules.driver.shareModes)
+    throw new Refusal('ENOTSUP', inode.path(), 'this driver does not see each open, so it has no share modes');
   if (!SET_NAMES.includes(name)) throw new AddressError(`a share set is one of ${SET_NAMES.join(', ')}`);
-  return { node: new SharedFile(inode, SET_NAMES.indexOf(name)), attr: source.at(inode, (_, stat) => source.attrOf(stat)) };
+  return {
+    node: new SharedFile(inode, SET_NAMES.indexOf(name)),
+    attr: source.at(inode, (_, stat) => source.attrOf(stat)),
+  };
 }

@@ -29,15 +29,26 @@ async function endingNear(text: TextFile, end: number): Promise<string> {
 }
 
 /** Puts `written` in the place of `extent`, or after it, in the file's own encoding and line ending. */
-async function patchFor(text: TextFile, extent: Extent, written: Buffer, inserting: boolean, path: string): Promise<Patch> {
+async function patchFor(
+  text: TextFile,
+  extent: Extent,
+  written: Buffer,
+  inserting: boolean,
+  path: string,
+): Promise<Patch> {
   const own = formatByMark(written);
   const plain = own.decode(written.subarray(own.start));
-  if (text.format.unit === 2 && !isUtf8(plain)) throw new Refusal('EILSEQ', path, 'the file is UTF-16, so new text must be UTF-8 or UTF-16');
+  if (text.format.unit === 2 && !isUtf8(plain))
+    throw new Refusal('EILSEQ', path, 'the file is UTF-16, so new text must be UTF-8 or UTF-16');
   const [ending, terminated] = [await endingNear(text, extent.end), await text.endsLine(extent.end)];
   let lines = plain.toString('latin1').replace(/\r?\n/g, ending);
   if (lines !== '' && terminated && !lines.endsWith(ending)) lines += ending;
   if (lines !== '' && inserting && !terminated) lines = ending + lines;
-  return { start: inserting ? extent.end : extent.start, end: extent.end, bytes: text.format.encode(Buffer.from(lines, 'latin1')) };
+  return {
+    start: inserting ? extent.end : extent.start,
+    end: extent.end,
+    bytes: text.format.encode(Buffer.from(lines, 'latin1')),
+  };
 }
 
 /** A line or a range of them, which can be read, replaced, added to and removed. */
@@ -114,8 +125,10 @@ class EditHandle implements Handle {
   }
 
   write(data: Buffer, offset: number, { caller }: Transfer): number {
-    if (this.committed || (offset !== this.size && !this.inserting)) this.refuse('ESPIPE', 'the text of an edit is written once, from start to end');
-    if (this.size + data.length > LARGEST_EDIT) this.refuse('EFBIG', `an edit can have ${LARGEST_EDIT} bytes; for more, rewrite the file`);
+    if (this.committed || (offset !== this.size && !this.inserting))
+      this.refuse('ESPIPE', 'the text of an edit is written once, from start to end');
+    if (this.size + data.length > LARGEST_EDIT)
+      this.refuse('EFBIG', `an edit can have ${LARGEST_EDIT} bytes; for more, rewrite the file`);
     this.writers.wrote(caller.pid);
     this.pieces.push(Buffer.from(data));
     [this.size, this.dirty] = [this.size + data.length, true];
@@ -164,8 +177,10 @@ class EditHandle implements Handle {
     if (this.committed) return;
     if (!this.dirty) change.end();
     else if (this.failure !== undefined) change.discard('failed');
-    else if (signal !== undefined) change.discard('killed', OUTCOME, new FsError('EINTR', `the writer was killed by signal ${signal}`));
-    else if (change.span.starved && this.size === 0) change.discard('failed', OUTCOME, new FsError('EBUSY', 'a share mode refused a reader, and nothing was written'));
+    else if (signal !== undefined)
+      change.discard('killed', OUTCOME, new FsError('EINTR', `the writer was killed by signal ${signal}`));
+    else if (change.span.starved && this.size === 0)
+      change.discard('failed', OUTCOME, new FsError('EBUSY', 'a share mode refused a reader, and nothing was written'));
     else change.applyUnattended((old) => this.node.plan(old, change, this.written(), this.inserting), OUTCOME);
   }
 

@@ -41,7 +41,7 @@ export class LineIndex {
     const { start } = scanner.format;
     const whole = Math.floor((size - start) / SCAN_BLOCK);
     const endings = (block: number) => this.before[block] ?? 0;
-    for (let more = true; more && this.blocks < whole && endings(this.blocks) < wanted; ) {
+    for (let more = true; more && this.blocks < whole && endings(this.blocks) < wanted;) {
       const block = this.blocks;
       more = await scanner.visit(start + block * SCAN_BLOCK, SCAN_BLOCK, (read) => {
         if (read.length === SCAN_BLOCK && block === this.blocks) this.push(endings(block) + read.count());
@@ -91,18 +91,36 @@ export class LineIndexes {
     if (stat.size < SCAN_BLOCK || !inode.is(stat)) return new LineIndex();
     const { generation } = inode;
     const found = this.kept.get(inode);
-    const old = found?.generation === generation && found.stat.ino === stat.ino && found.format.equals(scanner.format) ? found : undefined;
+    const old =
+      found?.generation === generation && found.stat.ino === stat.ino && found.format.equals(scanner.format)
+        ? found
+        : undefined;
     const untouched = old?.stat.ctime === stat.ctime && old.stat.size === stat.size;
     if (old && untouched && !old.racy) return this.keep(inode, old);
 
     const racy = now() - stat.ctime < CLOCK_TICK;
-    const onlyGrew = old && stat.size > old.stat.size && ![...(inode.live?.handles ?? [])].some((handle) => handle.writesAnywhere);
+    const onlyGrew =
+      old && stat.size > old.stat.size && ![...(inode.live?.handles ?? [])].some((handle) => handle.writesAnywhere);
     const intact = old && (untouched || onlyGrew) && (await fingerprint(scanner, old.stat.size)) === old.fingerprint;
     const mark = await fingerprint(scanner, stat.size);
     // Another reader may have got here meanwhile, and the two should share their work.
     const rival = this.kept.get(inode);
-    if (rival && rival !== found && rival.generation === generation && rival.stat.ctime === stat.ctime && rival.fingerprint === mark) return rival.index;
-    return this.keep(inode, { index: intact ? old.index : new LineIndex(), format: scanner.format, generation, stat, fingerprint: mark, racy });
+    if (
+      rival &&
+      rival !== found &&
+      rival.generation === generation &&
+      rival.stat.ctime === stat.ctime &&
+      rival.fingerprint === mark
+    )
+      return rival.index;
+    return this.keep(inode, {
+      index: intact ? old.index : new LineIndex(),
+      format: scanner.format,
+      generation,
+      stat,
+      fingerprint: mark,
+      racy,
+    });
   }
 
   /** Call it after an index may have grown. */

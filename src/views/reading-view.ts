@@ -40,7 +40,9 @@ export class ReadingView extends ViewNode {
     const [fd, { size }] = openAsCaller(inode, O_RDONLY, caller);
     try {
       const limit = Math.min((inode.live && freezeFor(inode.live, 0)?.size) ?? size, size);
-      return this.attrWithSize((await this.resolve(new TextFile(inode, this.indexes, fd, limit, caller), this.path())).size);
+      return this.attrWithSize(
+        (await this.resolve(new TextFile(inode, this.indexes, fd, limit, caller), this.path())).size,
+      );
     } finally {
       closeSync(fd);
     }
@@ -50,7 +52,10 @@ export class ReadingView extends ViewNode {
     if (writes(flags)) fail('EACCES');
     const reader = await openReader(this.inode, flags, caller);
     try {
-      const content = await this.resolve(new TextFile(this.inode, this.indexes, reader.fd, reader.attr().size, caller), this.path());
+      const content = await this.resolve(
+        new TextFile(this.inode, this.indexes, reader.fd, reader.attr().size, caller),
+        this.path(),
+      );
       return {
         node: this,
         io: 'private',

@@ -23,7 +23,9 @@ let loaded: { block: Buffer; count8: Count; count16: Count } | undefined;
 
 function vectorCode(): NonNullable<typeof loaded> {
   if (loaded) return loaded;
-  const { exports } = new WebAssembly.Instance(new WebAssembly.Module(readFileSync(new URL('count.wasm', import.meta.url))));
+  const { exports } = new WebAssembly.Instance(
+    new WebAssembly.Module(readFileSync(new URL('count.wasm', import.meta.url))),
+  );
   return (loaded = { block: Buffer.from(exports.memory.buffer), count8: exports.count8, count16: exports.count16 });
 }
 
@@ -40,14 +42,21 @@ export class Block {
   count(from = 0, to = this.length): number {
     const { encoding, ending } = this.format;
     const { count8, count16 } = vectorCode();
-    return encoding === 'bytes' ? count8(from, to, ending) : count16(from, to & ~1, encoding === 'utf-16le' ? ending : ending << 8);
+    return encoding === 'bytes'
+      ? count8(from, to, ending)
+      : count16(from, to & ~1, encoding === 'utf-16le' ? ending : ending << 8);
   }
 
   /** The file offset just past the block's nth ending, which must be there. */
   after(nth: number): number {
     let at = 0;
     for (const step of [NARROW_TO, this.format.unit]) {
-      for (let found = 0; at < this.length && (found = this.count(at, Math.min(at + step, this.length))) < nth; at += step) nth -= found;
+      for (
+        let found = 0;
+        at < this.length && (found = this.count(at, Math.min(at + step, this.length))) < nth;
+        at += step
+      )
+        nth -= found;
     }
     return this.position + at + this.format.unit;
   }

@@ -37,7 +37,9 @@ export class TextFile {
 
   async count(): Promise<number> {
     const [position, endings] = await this.checkpoint(Infinity);
-    const rest = await this.scanner.visit(position, Math.min(this.end - position, SCAN_BLOCK), (block) => block.count());
+    const rest = await this.scanner.visit(position, Math.min(this.end - position, SCAN_BLOCK), (block) =>
+      block.count(),
+    );
     return endings + rest + (this.end > this.format.start && !(await this.endsLine(this.end)) ? 1 : 0);
   }
 
@@ -49,7 +51,8 @@ export class TextFile {
     const span = last - first + 1;
     let end: number | undefined;
     if (last === -1 || start === this.end) end = this.end;
-    else if (found !== undefined && last < 0 === first < 0 && span <= SHORT_RANGE) end = await this.forward(start, span);
+    else if (found !== undefined && last < 0 === first < 0 && span <= SHORT_RANGE)
+      end = await this.forward(start, span);
     else end = last > 0 ? await this.startOf(last + 1) : ((await this.startOf(last + 1)) ?? start);
     return { start, end: Math.max(end ?? this.end, start) };
   }

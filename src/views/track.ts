@@ -127,7 +127,9 @@ export class Track extends Trail {
 
   private async readHere(): Promise<Buffer> {
     const length = Math.min(sizeOf(this.handle.fd) - this.offset, CHUNK);
-    return length > 0 ? this.file.source.disk.read(this.handle.fd, length, this.offset, Buffer.allocUnsafeSlow(length)) : NOTHING;
+    return length > 0
+      ? this.file.source.disk.read(this.handle.fd, length, this.offset, Buffer.allocUnsafeSlow(length))
+      : NOTHING;
   }
 
   /** Passes a byte-order mark, and the NULs that a writer without O_APPEND leaves after a truncation. */

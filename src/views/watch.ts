@@ -3,8 +3,14 @@ import type { Spot } from '../sys/disk.js';
 import { attempt } from '../vfs/errors.js';
 
 /** Gives undefined where there is no watch to be had, for want of a path or of room in the kernel. */
-export function watchQuietly(spot: Spot, changed: (name: string | null, renamed: boolean) => void): FSWatcher | undefined {
+export function watchQuietly(
+  spot: Spot,
+  changed: (name: string | null, renamed: boolean) => void,
+): FSWatcher | undefined {
   const path = spot.locator();
-  const watcher = path === undefined ? undefined : attempt(() => watch(path, 'latin1', (event, name) => changed(name, event === 'rename')));
+  const watcher =
+    path === undefined
+      ? undefined
+      : attempt(() => watch(path, 'latin1', (event, name) => changed(name, event === 'rename')));
   return watcher?.on('error', () => changed(null, true));
 }

@@ -42,7 +42,9 @@ export function start(argv, { cwd, env, input, timeout = TIMEOUT_MS } = {}) {
       job.kill();
       for (const handle of [child.stdout, child.stderr]) handle.destroy();
       child.unref();
-      reject(new Error(`timed out: ${argv.join(' ').slice(0, 300)}\n${job.stdout.slice(-1000)}${job.stderr.slice(-1000)}`));
+      reject(
+        new Error(`timed out: ${argv.join(' ').slice(0, 300)}\n${job.stdout.slice(-1000)}${job.stderr.slice(-1000)}`),
+      );
     }, timeout).unref();
     child.on('close', (status, signal) => {
       clearTimeout(timer);
@@ -59,7 +61,10 @@ export const run = (argv, options) => start(argv, options).done;
 /** The output of a program that must succeed. */
 export async function output(argv, options) {
   const { status, signal, stdout, stderr } = await run(argv, options);
-  if (status !== 0) throw new Error(`${signal ?? status} from ${argv.join(' ').slice(0, 600)}\n${stdout.slice(-2000)}${stderr.slice(-2000)}`);
+  if (status !== 0)
+    throw new Error(
+      `${signal ?? status} from ${argv.join(' ').slice(0, 600)}\n${stdout.slice(-2000)}${stderr.slice(-2000)}`,
+    );
   return stdout;
 }
 

@@ -7,16 +7,28 @@ import { eventually } from './run.js';
 /** Holds that every list of steps (see agent.py) has the same results on the mount as in a plain folder. */
 export async function assertTwins(w, steps, { seed, numRuns }) {
   fs.mkdirSync(`${w.dir}/plain`);
-  const agent = w.start(['/usr/bin/python3', fileURLToPath(new URL('agent.py', import.meta.url)), w.mnt, `${w.dir}/plain`], { input: null, timeout: 200_000 });
+  const agent = w.start(
+    ['/usr/bin/python3', fileURLToPath(new URL('agent.py', import.meta.url)), w.mnt, `${w.dir}/plain`],
+    { input: null, timeout: 200_000 },
+  );
   const outcomes = new Set();
   const property = fc.asyncProperty(steps, async (list) => {
     agent.stdout = '';
     agent.stdin.write(`${JSON.stringify(list)}\n`);
-    await eventually(() => agent.stdout.endsWith('\n'), () => `the agents: ${agent.stderr}`);
+    await eventually(
+      () => agent.stdout.endsWith('\n'),
+      () => `the agents: ${agent.stderr}`,
+    );
     const [onMount, plain] = JSON.parse(agent.stdout);
     list.forEach((step, index) => {
-      assert.deepStrictEqual(onMount[index], plain[index], `step ${index}, ${JSON.stringify(step)}: ${JSON.stringify([onMount[index], plain[index]])}`);
-      outcomes.add(`${step[1]} ${typeof plain[index] === 'string' ? plain[index] : plain[index] === null ? 'null' : 'value'}`);
+      assert.deepStrictEqual(
+        onMount[index],
+        plain[index],
+        `step ${index}, ${JSON.stringify(step)}: ${JSON.stringify([onMount[index], plain[index]])}`,
+      );
+      outcomes.add(
+        `${step[1]} ${typeof plain[index] === 'string' ? plain[index] : plain[index] === null ? 'null' : 'value'}`,
+      );
     });
   });
   await fc.assert(property, { seed, numRuns, includeErrorInReport: true });

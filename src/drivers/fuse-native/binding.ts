@@ -21,6 +21,23 @@ export interface Binding {
   create(mountpoint: string, handlers: Handlers, mountOptions: string[]): Mounted;
 }
 
-export function statfsFields({ blockSize, blocks, freeBlocks, availableBlocks, files, freeFiles }: Usage): Record<string, number> {
-  return { bsize: blockSize, frsize: blockSize, blocks, bfree: freeBlocks, bavail: availableBlocks, files, ffree: freeFiles, favail: freeFiles, namemax: 255 };
+export function statfsFields({
+  blockSize,
+  blocks,
+  freeBlocks,
+  availableBlocks,
+  files,
+  freeFiles,
+}: Usage): Record<string, number> {
+  return {
+    bsize: blockSize,
+    frsize: blockSize,
+    blocks,
+    bfree: freeBlocks,
+    bavail: availableBlocks,
+    files,
+    ffree: freeFiles,
+    favail: freeFiles,
+    namemax: 255,
+  };
 }

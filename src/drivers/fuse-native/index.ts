@@ -19,7 +19,15 @@ import { PathTree } from './path-tree.js';
 const SHORT_WAIT_MS = 250;
 /** Neither binding says when it is unmounted, so the mount table is asked. */
 const CHECK_MOUNT_MS = 2000;
-const NO_USAGE: Usage = { blockSize: 4096, blocks: 0, freeBlocks: 0, availableBlocks: 0, files: 0, freeFiles: 0, remote: false };
+const NO_USAGE: Usage = {
+  blockSize: 4096,
+  blocks: 0,
+  freeBlocks: 0,
+  availableBlocks: 0,
+  files: 0,
+  freeFiles: 0,
+  remote: false,
+};
 
 class PendingCall implements Call {
   readonly uid = SERVER.uid;
@@ -64,7 +72,9 @@ class PortableConnection implements Connection {
   ) {
     this.tree = new PathTree(root, activity);
     const operations = Object.entries(operationsOn(this.tree, activity));
-    const handlers = Object.fromEntries(operations.map(([name, operation]) => [name, this.handler(name as keyof Operations, operation)]));
+    const handlers = Object.fromEntries(
+      operations.map(([name, operation]) => [name, this.handler(name as keyof Operations, operation)]),
+    );
     this.mounted = binding.create(settings.mountpoint, handlers as Handlers, mountOptions(binding, settings));
     this.ended = new Promise((resolve) => (this.end = resolve));
   }
@@ -74,7 +84,10 @@ class PortableConnection implements Connection {
     const isMounted = async () => (await mountAt(mountpoint))?.isLivefs;
     let answering = false;
     // The timer starts first: while fuse-napi mounts, nothing else keeps the process alive.
-    this.watch = setInterval(() => answering && void isMounted().then((mounted) => mounted || this.end()), CHECK_MOUNT_MS);
+    this.watch = setInterval(
+      () => answering && void isMounted().then((mounted) => mounted || this.end()),
+      CHECK_MOUNT_MS,
+    );
     await this.mounted.mount().catch(async (error: unknown) => {
       this.close();
       if (await isMounted()) await detach(mountpoint);
@@ -115,7 +128,13 @@ class PortableConnection implements Connection {
       };
       this.pending.add(call);
       // fuse-napi gives large numbers as bigints.
-      const run = () => (this.stopped ? fail('ENOTCONN') : operation(call, ...(args.map((arg) => (typeof arg === 'bigint' && name !== 'utimens' ? Number(arg) : arg)) as never[])));
+      const run = () =>
+        this.stopped
+          ? fail('ENOTCONN')
+          : operation(
+              call,
+              ...(args.map((arg) => (typeof arg === 'bigint' && name !== 'utimens' ? Number(arg) : arg)) as never[]),
+            );
       const outcome: Later<[number, unknown?]> = recovering<[number, unknown?]>(
         () => after(run(), (result) => [0, this.convert(name, result)]),
         (error) => {

@@ -5,7 +5,10 @@ import type { Attr, AttrChange } from '../../vfs/types.js';
 import { statfsFields, type Binding, type Callback } from './binding.js';
 
 /** Only Linux has the /proc that makes a caller's pid useful. */
-export const NAPI_CAPABILITIES: Binding['capabilities'] = { linux: ['single-times', 'caller-pid'], darwin: ['single-times'] };
+export const NAPI_CAPABILITIES: Binding['capabilities'] = {
+  linux: ['single-times', 'caller-pid'],
+  darwin: ['single-times'],
+};
 /** The most it allows. Each waiting read holds one. */
 const WORKERS = 64;
 
@@ -28,22 +31,46 @@ function stat(attr: Attr): object {
     return { seconds, nanoseconds };
   };
   const { mode, uid, gid, size, nlink, ino, rdev, blocks } = attr;
-  return { mode, uid, gid, size, nlink, ino, rdev, blocks, blksize: 4096, atime: timespec(attr.atime), mtime: timespec(attr.mtime), ctime: timespec(attr.ctime) };
+  return {
+    mode,
+    uid,
+    gid,
+    size,
+    nlink,
+    ino,
+    rdev,
+    blocks,
+    blksize: 4096,
+    atime: timespec(attr.atime),
+    mtime: timespec(attr.mtime),
+    ctime: timespec(attr.ctime),
+  };
 }
 
 export function napiBinding(Base: typeof Fuse): Binding {
   const timeOf = ({ seconds, nanoseconds }: Timespec): AttrChange['mtime'] =>
-    nanoseconds === Base.UTIME_OMIT ? undefined : nanoseconds === Base.UTIME_NOW ? 'now' : fromTimespec(BigInt(seconds), nanoseconds);
+    nanoseconds === Base.UTIME_OMIT
+      ? undefined
+      : nanoseconds === Base.UTIME_NOW
+        ? 'now'
+        : fromTimespec(BigInt(seconds), nanoseconds);
 
-  const create: Binding['create'] = (mountpoint, { create: createWithFlags, utimens, getxattr, read, write, ...rest }, mountOptions) => {
-    const counting = (transfer: typeof read) => (path: string, fd: number, buffer: Buffer, size: number, offset: number | bigint, done: Callback) =>
-      transfer(path, fd, buffer, size, Number(offset), (code: number, count = 0) => done(code < 0 ? code : count));
+  const create: Binding['create'] = (
+    mountpoint,
+    { create: createWithFlags, utimens, getxattr, read, write, ...rest },
+    mountOptions,
+  ) => {
+    const counting =
+      (transfer: typeof read) =>
+      (path: string, fd: number, buffer: Buffer, size: number, offset: number | bigint, done: Callback) =>
+        transfer(path, fd, buffer, size, Number(offset), (code: number, count = 0) => done(code < 0 ? code : count));
     const operations = {
       ...rest,
       createWithFlags,
       read: counting(read),
       write: counting(write),
-      utimensWithTimespec: (path: string, atime: Timespec, mtime: Timespec, done: Callback) => utimens(path, timeOf(atime), timeOf(mtime), done),
+      utimensWithTimespec: (path: string, atime: Timespec, mtime: Timespec, done: Callback) =>
+        utimens(path, timeOf(atime), timeOf(mtime), done),
       getxattr: (path: string, name: string, position: number, done: Callback) =>
         getxattr(path, name, (code: number, value?: Buffer) => done(code, value?.subarray(position))),
     };

@@ -9,7 +9,10 @@ import { takeOverUtimens } from '../../sys/linux/libfuse2.js';
 import type { Attr, Usage } from '../../vfs/types.js';
 import { statfsFields, type Binding, type Callback, type Handlers } from './binding.js';
 
-export const NATIVE_CAPABILITIES: Binding['capabilities'] = { linux: ['inode-numbers', 'single-times'], darwin: ['inode-numbers'] };
+export const NATIVE_CAPABILITIES: Binding['capabilities'] = {
+  linux: ['inode-numbers', 'single-times'],
+  darwin: ['inode-numbers'],
+};
 export const NATIVE_VERSION = '2.2.6';
 const LINUX = process.platform === 'linux';
 /** Offsets in fuse_thread_locals_t. mode_t and dev_t are narrower on macOS. */
@@ -37,9 +40,21 @@ function stat(attr: Attr): object {
 /** The fields have 32 bits, so a large disk is counted in larger blocks. */
 function statfs(usage: Usage): object {
   const scale = 2 ** Math.max(Math.ceil(Math.log2((usage.blocks + 1) / U32)), 0);
-  const [blocks, freeBlocks, availableBlocks] = [usage.blocks / scale, usage.freeBlocks / scale, usage.availableBlocks / scale];
+  const [blocks, freeBlocks, availableBlocks] = [
+    usage.blocks / scale,
+    usage.freeBlocks / scale,
+    usage.availableBlocks / scale,
+  ];
   const [files, freeFiles] = [Math.min(usage.files, U32 - 1), Math.min(usage.freeFiles, U32 - 1)];
-  return statfsFields({ ...usage, blockSize: usage.blockSize * scale, blocks, freeBlocks, availableBlocks, files, freeFiles });
+  return statfsFields({
+    ...usage,
+    blockSize: usage.blockSize * scale,
+    blocks,
+    freeBlocks,
+    availableBlocks,
+    files,
+    freeFiles,
+  });
 }
 
 /** Answers getxattr or listxattr. The package itself would cut the value short rather than say ERANGE. */
@@ -52,10 +67,14 @@ function answerSized(signal: Signal, into: Buffer, code: number, value: Buffer |
 
 export function nativeBinding(Base: typeof Fuse): Binding {
   const create: Binding['create'] = (mountpoint, handlers: Handlers, mountOptions) => {
-    if (Buffer.byteLength(mountpoint) > LONGEST_MOUNTPOINT) throw new Error(`fuse-native takes mountpoints of up to ${LONGEST_MOUNTPOINT} bytes; choose a shorter one`);
+    if (Buffer.byteLength(mountpoint) > LONGEST_MOUNTPOINT)
+      throw new Error(`fuse-native takes mountpoints of up to ${LONGEST_MOUNTPOINT} bytes; choose a shorter one`);
     let locals: Buffer = Buffer.alloc(0);
     let describe: ((path: string, done: Callback) => void) | undefined;
-    const operations = { ...handlers, getattr: (path: string, done: Callback) => (describe ?? handlers.getattr)(path, done) };
+    const operations = {
+      ...handlers,
+      getattr: (path: string, done: Callback) => (describe ?? handlers.getattr)(path, done),
+    };
     const unreadable = -errnoOfCode('ENOTSUP');
 
     class Mended extends Base {
@@ -64,7 +83,11 @@ export function nativeBinding(Base: typeof Fuse): Binding {
       }
 
       override _makeHandlerArray() {
-        return super._makeHandlerArray().map((handler) => (own: Buffer, ...args: unknown[]) => handler((locals = own), ...args));
+        return super._makeHandlerArray().map(
+          (handler) =>
+            (own: Buffer, ...args: unknown[]) =>
+              handler((locals = own), ...args),
+        );
       }
 
       /** The package would call getattr, without the descriptor. */
@@ -88,20 +111,28 @@ export function nativeBinding(Base: typeof Fuse): Binding {
       }
 
       _op_getxattr(signal: Signal, path: string, name: string, into: Buffer, position: number): void {
-        handlers.getxattr(path, name, (code: number, value?: Buffer) => answerSized(signal, into, code, value?.subarray(position)));
+        handlers.getxattr(path, name, (code: number, value?: Buffer) =>
+          answerSized(signal, into, code, value?.subarray(position)),
+        );
       }
 
       _op_listxattr(signal: Signal, path: string, into: Buffer): void {
-        handlers.listxattr(path, (code: number, names?: string[]) => answerSized(signal, into, code, names && Buffer.from(names.map((name) => `${name}\0`).join(''))));
+        handlers.listxattr(path, (code: number, names?: string[]) =>
+          answerSized(signal, into, code, names && Buffer.from(names.map((name) => `${name}\0`).join(''))),
+        );
       }
 
       /** The C side takes its first argument for the count, as well as for the error. */
       _op_read(signal: Signal, path: string, fd: number, into: Buffer, size: number, low: number, high: number): void {
-        handlers.read(path, fd, into, size, low + high * U32, (code: number, count = 0) => signal(code < 0 ? code : count, 0, into.buffer));
+        handlers.read(path, fd, into, size, low + high * U32, (code: number, count = 0) =>
+          signal(code < 0 ? code : count, 0, into.buffer),
+        );
       }
 
       _op_write(signal: Signal, path: string, fd: number, data: Buffer, size: number, low: number, high: number): void {
-        handlers.write(path, fd, data, size, low + high * U32, (code: number, count = 0) => signal(code < 0 ? code : count, 0, data.buffer));
+        handlers.write(path, fd, data, size, low + high * U32, (code: number, count = 0) =>
+          signal(code < 0 ? code : count, 0, data.buffer),
+        );
       }
     }
     // Its own timeout would answer for us, and leave a commit to go on unseen.

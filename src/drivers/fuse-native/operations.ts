@@ -20,7 +20,8 @@ export interface Call extends Caller {
 function allNames(listing: Listing): string[] {
   try {
     const names = new Set(['.', '..']);
-    for (let batch = listing.next(); batch.length > 0; batch = listing.next()) for (const { name } of batch) names.add(toText(name));
+    for (let batch = listing.next(); batch.length > 0; batch = listing.next())
+      for (const { name } of batch) names.add(toText(name));
     return [...names];
   } finally {
     listing.close?.();
@@ -28,7 +29,8 @@ function allNames(listing: Listing): string[] {
 }
 
 export function operationsOn(tree: PathTree, activity: Activity) {
-  const onNode = <T>(call: Call, path: string, action: (node: Node) => Later<T>) => after(tree.resolve(pathOf(path), call), action);
+  const onNode = <T>(call: Call, path: string, action: (node: Node) => Later<T>) =>
+    after(tree.resolve(pathOf(path), call), action);
   const inFolder = (call: Call, path: string, action: (folder: Node, name: string) => Later<unknown>): Later<void> =>
     after(tree.resolveParent(pathOf(path), call), ([folder, name]) => after(action(folder, name), () => undefined));
   const setattr = (call: Call, path: string, change: AttrChange, handle?: OpenFile['handle']) =>
@@ -43,14 +45,20 @@ export function operationsOn(tree: PathTree, activity: Activity) {
     },
     access: (call: Call, path: string, mask: number) => onNode(call, path, (node) => checkAccess(node, mask, call)),
     statfs: (call: Call): Later<Usage | undefined> => onNode(call, '/', (root) => root.statfs?.()),
-    readlink: (call: Call, path: string) => onNode(call, path, (node) => toText(node.readlink?.(call) ?? fail('EINVAL'))),
-    readdir: (call: Call, path: string) => onNode(call, path, (node) => after(node.opendir?.(call) ?? fail('ENOTDIR'), allNames)),
+    readlink: (call: Call, path: string) =>
+      onNode(call, path, (node) => toText(node.readlink?.(call) ?? fail('EINVAL'))),
+    readdir: (call: Call, path: string) =>
+      onNode(call, path, (node) => after(node.opendir?.(call) ?? fail('ENOTDIR'), allNames)),
     fsyncdir: (call: Call, path: string) =>
-      onNode(call, path, (node) => after(node.opendir?.(call), (listing) => listing?.sync?.().finally(() => listing.close?.()))),
+      onNode(call, path, (node) =>
+        after(node.opendir?.(call), (listing) => listing?.sync?.().finally(() => listing.close?.())),
+      ),
 
     chmod: (call: Call, path: string, mode: number) => setattr(call, path, { mode: mode & 0o7777 }),
-    chown: (call: Call, path: string, uid: number, gid: number) => setattr(call, path, { uid: idOrNothing(uid), gid: idOrNothing(gid) }),
-    utimens: (call: Call, path: string, atime: AttrChange['atime'], mtime: AttrChange['mtime']) => setattr(call, path, { atime, mtime }),
+    chown: (call: Call, path: string, uid: number, gid: number) =>
+      setattr(call, path, { uid: idOrNothing(uid), gid: idOrNothing(gid) }),
+    utimens: (call: Call, path: string, atime: AttrChange['atime'], mtime: AttrChange['mtime']) =>
+      setattr(call, path, { atime, mtime }),
     truncate: (call: Call, path: string, size: number) =>
       setattr(call, path, { size }, process.platform === 'darwin' ? tree.freshWriter(pathOf(path)) : undefined),
     ftruncate(call: Call, _path: string, fd: number, size: number) {
@@ -60,31 +68,52 @@ export function operationsOn(tree: PathTree, activity: Activity) {
       return node.setattr ? node.setattr({ size }, call, file.handle) : fail('EPERM');
     },
 
-    mknod: (call: Call, path: string, mode: number, rdev: number) => inFolder(call, path, (folder, name) => folder.mknod?.(name, newMode(mode), rdev, call) ?? fail('EPERM')),
-    mkdir: (call: Call, path: string, mode: number) => inFolder(call, path, (folder, name) => folder.mkdir?.(name, newMode(mode), call) ?? fail('EPERM')),
-    symlink: (call: Call, target: string, path: string) => inFolder(call, path, (folder, name) => folder.symlink?.(name, pathOf(`/${target}`), call) ?? fail('EPERM')),
+    mknod: (call: Call, path: string, mode: number, rdev: number) =>
+      inFolder(call, path, (folder, name) => folder.mknod?.(name, newMode(mode), rdev, call) ?? fail('EPERM')),
+    mkdir: (call: Call, path: string, mode: number) =>
+      inFolder(call, path, (folder, name) => folder.mkdir?.(name, newMode(mode), call) ?? fail('EPERM')),
+    symlink: (call: Call, target: string, path: string) =>
+      inFolder(call, path, (folder, name) => folder.symlink?.(name, pathOf(`/${target}`), call) ?? fail('EPERM')),
     link: (call: Call, from: string, path: string) =>
-      onNode(call, from, (existing) => inFolder(call, path, (folder, name) => folder.link?.(name, existing, call) ?? fail('EPERM'))),
-    unlink: (call: Call, path: string) => inFolder(call, path, (folder, name) => (folder.unlink ? folder.unlink(name, call) : fail('EPERM'))),
-    rmdir: (call: Call, path: string) => inFolder(call, path, (folder, name) => (folder.rmdir ? folder.rmdir(name, call) : fail('EPERM'))),
+      onNode(call, from, (existing) =>
+        inFolder(call, path, (folder, name) => folder.link?.(name, existing, call) ?? fail('EPERM')),
+      ),
+    unlink: (call: Call, path: string) =>
+      inFolder(call, path, (folder, name) => (folder.unlink ? folder.unlink(name, call) : fail('EPERM'))),
+    rmdir: (call: Call, path: string) =>
+      inFolder(call, path, (folder, name) => (folder.rmdir ? folder.rmdir(name, call) : fail('EPERM'))),
     rename: (call: Call, from: string, to: string) =>
-      inFolder(call, from, (folder, name) => inFolder(call, to, (into, newName) => (folder.rename ? folder.rename(name, into, newName, 0, call) : fail('EPERM')))),
+      inFolder(call, from, (folder, name) =>
+        inFolder(call, to, (into, newName) =>
+          folder.rename ? folder.rename(name, into, newName, 0, call) : fail('EPERM'),
+        ),
+      ),
 
-    getxattr: (call: Call, path: string, name: string) => onNode(call, path, (node) => node.getxattr?.(toName(name), call) ?? fail('ENODATA')),
+    getxattr: (call: Call, path: string, name: string) =>
+      onNode(call, path, (node) => node.getxattr?.(toName(name), call) ?? fail('ENODATA')),
     listxattr: (call: Call, path: string) => onNode(call, path, (node) => (node.listxattr?.(call) ?? []).map(toText)),
     setxattr(call: Call, path: string, name: string, value: Buffer, position: number, flags: number) {
       // Only macOS's resource forks are written in pieces.
       if (position !== 0) fail('ENOTSUP');
       const copy = Buffer.from(value);
-      return onNode(call, path, (node) => (node.setxattr ? node.setxattr(toName(name), copy, flags, call) : fail('ENOTSUP')));
+      return onNode(call, path, (node) =>
+        node.setxattr ? node.setxattr(toName(name), copy, flags, call) : fail('ENOTSUP'),
+      );
     },
-    removexattr: (call: Call, path: string, name: string) => onNode(call, path, (node) => (node.removexattr ? node.removexattr(toName(name), call) : fail('ENOTSUP'))),
+    removexattr: (call: Call, path: string, name: string) =>
+      onNode(call, path, (node) => (node.removexattr ? node.removexattr(toName(name), call) : fail('ENOTSUP'))),
 
     open: (call: Call, path: string, flags: number) =>
-      onNode(call, path, (node) => after(node.open?.(flags, call) ?? fail('EACCES'), (handle) => tree.register(pathOf(path), handle, flags, call, node))),
+      onNode(call, path, (node) =>
+        after(node.open?.(flags, call) ?? fail('EACCES'), (handle) =>
+          tree.register(pathOf(path), handle, flags, call, node),
+        ),
+      ),
     create: (call: Call, path: string, mode: number, flags: number) =>
       after(tree.resolveParent(pathOf(path), call), ([folder, name]) =>
-        after(folder.create?.(name, flags, newMode(mode), call) ?? fail('EACCES'), (handle) => tree.register(pathOf(path), handle, flags, call)),
+        after(folder.create?.(name, flags, newMode(mode), call) ?? fail('EACCES'), (handle) =>
+          tree.register(pathOf(path), handle, flags, call),
+        ),
       ),
     read(call: Call, _path: string, fd: number, into: Buffer, size: number, offset: number) {
       const file = tree.file(fd);
@@ -99,17 +128,21 @@ export function operationsOn(tree: PathTree, activity: Activity) {
     write(call: Call, _path: string, fd: number, data: Buffer, size: number, offset: number) {
       const file = tree.file(fd);
       tree.touch(file);
-      return after(file.handle.write?.(data.subarray(0, size), offset, transfer(call, file)) ?? fail('EBADF'), (count) => {
-        activity.wrote(file.record, count);
-        return count;
-      });
+      return after(
+        file.handle.write?.(data.subarray(0, size), offset, transfer(call, file)) ?? fail('EBADF'),
+        (count) => {
+          activity.wrote(file.record, count);
+          return count;
+        },
+      );
     },
     flush(call: Call, _path: string, fd: number) {
       const file = tree.file(fd);
       const noted = () => tree.noteClose(file);
       return after(file.handle.flush?.(call), noted);
     },
-    fsync: (_call: Call, _path: string, dataOnly: unknown, fd: number) => tree.file(fd).handle.fsync?.(Boolean(dataOnly)),
+    fsync: (_call: Call, _path: string, dataOnly: unknown, fd: number) =>
+      tree.file(fd).handle.fsync?.(Boolean(dataOnly)),
     release: (_call: Call, _path: string, fd: number) => tree.release(fd),
   };
 }

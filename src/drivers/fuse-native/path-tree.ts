@@ -62,7 +62,9 @@ export class PathTree {
       if (own[0]) return attrOfAll(own[0], own);
       // grep and cat refuse an input that has their output's inode number, and they ask about the output first.
       const awaitingReader = this.rewritesOf(path).find(({ readers }) => readers?.length === 0);
-      return after(node.getattr(caller), (attr) => (awaitingReader ? { ...attr, ino: awaitingReader.handle.attr().ino } : attr));
+      return after(node.getattr(caller), (attr) =>
+        awaitingReader ? { ...attr, ino: awaitingReader.handle.attr().ino } : attr,
+      );
     });
   }
 
@@ -73,7 +75,10 @@ export class PathTree {
       const left = (file.closing?.at ?? 0) + RELEASE_LAG_MS - performance.now();
       if (left <= 0) this.endClosing(file);
       else if (everything || fileOf(file.path) === fileOf(path)) {
-        return after(within(left, file.closing?.released, () => this.endClosing(file)), () => this.catchUp(path));
+        return after(
+          within(left, file.closing?.released, () => this.endClosing(file)),
+          () => this.catchUp(path),
+        );
       }
     }
     return undefined;
@@ -81,8 +86,16 @@ export class PathTree {
 
   register(path: string, handle: Handle, flags: number, caller: Caller, opened = handle.node): number {
     const staged = truncates(flags) && handle.node !== opened && handle.node.identity !== undefined;
-    const file = { handle, path, touched: false, record: this.activity.opened(handle, flags, caller), readers: staged ? [] : undefined };
-    if (!writes(flags)) for (const { readers } of this.rewritesOf(path)) if (readers && readers.length < READERS_NOTED) readers.push(file);
+    const file = {
+      handle,
+      path,
+      touched: false,
+      record: this.activity.opened(handle, flags, caller),
+      readers: staged ? [] : undefined,
+    };
+    if (!writes(flags))
+      for (const { readers } of this.rewritesOf(path))
+        if (readers && readers.length < READERS_NOTED) readers.push(file);
     this.files.set(++this.lastFd, file);
     this.byPath.set(path, (this.byPath.get(path) ?? new Set<OpenFile>()).add(file));
     return this.lastFd;
@@ -94,7 +107,8 @@ export class PathTree {
 
   /** A handle just opened for writing. On macOS, O_TRUNC arrives after it as a truncation by path. */
   freshWriter(path: string): Handle | undefined {
-    return [...(this.byPath.get(path) ?? [])].findLast(({ record, touched }) => writes(record.flags) && !touched)?.handle;
+    return [...(this.byPath.get(path) ?? [])].findLast(({ record, touched }) => writes(record.flags) && !touched)
+      ?.handle;
   }
 
   touch(file: OpenFile): void {
@@ -123,7 +137,13 @@ export class PathTree {
     this.endClosing(file);
     // Where the inode numbers cannot be told apart, `grep x f > f` gives up unread. That must not empty the file.
     const gaveUp = !file.touched && file.readers?.some(({ touched }) => !touched);
-    if (gaveUp) this.activity.gaveUp(path, file.record, 'a rewrite was discarded', new FsError('EINVAL', 'its input was opened and never read; with this driver, use livefs rewrite'));
+    if (gaveUp)
+      this.activity.gaveUp(
+        path,
+        file.record,
+        'a rewrite was discarded',
+        new FsError('EINVAL', 'its input was opened and never read; with this driver, use livefs rewrite'),
+      );
     if ((abandoned || gaveUp) && handle.abandon) handle.abandon();
     else handle.release();
   }
@@ -144,7 +164,9 @@ export class PathTree {
 
   private walk(path: string, caller: Caller): Later<Node> {
     const step = (node: Later<Node>, name: string) =>
-      after(node, (folder) => after(folder.lookup ? folder.lookup(name, caller) : fail('ENOTDIR'), (entry) => entry?.node ?? fail('ENOENT')));
+      after(node, (folder) =>
+        after(folder.lookup ? folder.lookup(name, caller) : fail('ENOTDIR'), (entry) => entry?.node ?? fail('ENOENT')),
+      );
     return path === '' ? this.root : path.split('/').reduce(step, this.root);
   }
 }

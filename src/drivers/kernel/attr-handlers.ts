@@ -15,8 +15,10 @@ function parseChange(request: Request): AttrChange {
   const valid = request.u32(0);
   const change: AttrChange = {};
   if (valid & FATTR.SIZE) change.size = request.u64(16);
-  if (valid & FATTR.ATIME) change.atime = valid & FATTR.ATIME_NOW ? 'now' : fromTimespec(request.big(32), request.u32(56));
-  if (valid & FATTR.MTIME) change.mtime = valid & FATTR.MTIME_NOW ? 'now' : fromTimespec(request.big(40), request.u32(60));
+  if (valid & FATTR.ATIME)
+    change.atime = valid & FATTR.ATIME_NOW ? 'now' : fromTimespec(request.big(32), request.u32(56));
+  if (valid & FATTR.MTIME)
+    change.mtime = valid & FATTR.MTIME_NOW ? 'now' : fromTimespec(request.big(40), request.u32(60));
   if (valid & FATTR.MODE) change.mode = request.u32(68) & 0o7777;
   if (valid & FATTR.UID) change.uid = request.u32(76);
   if (valid & FATTR.GID) change.gid = request.u32(80);
@@ -31,7 +33,15 @@ export function attrHandlers(context: Context): Handlers {
     const found = handle ? after(handle.settled?.(), () => handle.attr()) : inode.getattr(request);
     return after(found, (attr) => {
       const seconds = inode.node.caching.attr;
-      context.reply(request, wire.begin().u64(0).u32(seconds * 1e9).u32(0).attr(inode.told(attr)));
+      context.reply(
+        request,
+        wire
+          .begin()
+          .u64(0)
+          .u32(seconds * 1e9)
+          .u32(0)
+          .attr(inode.told(attr)),
+      );
     });
   }
 
@@ -59,13 +69,22 @@ export function attrHandlers(context: Context): Handlers {
       });
     },
 
-    access: (request) => after(checkAccess(context.node(request), request.u32(0), request), () => context.reply(request)),
+    access: (request) =>
+      after(checkAccess(context.node(request), request.u32(0), request), () => context.reply(request)),
 
-    readlink: (request) => context.reply(request, wire.begin().text(context.node(request).readlink?.(request) ?? fail('EINVAL'))),
+    readlink: (request) =>
+      context.reply(request, wire.begin().text(context.node(request).readlink?.(request) ?? fail('EINVAL'))),
 
     statfs(request) {
       const usage = context.node(request).statfs?.() ?? inodes.get(ROOT_ID).node.statfs?.();
-      const { blockSize = 4096, blocks = 0, freeBlocks = 0, availableBlocks = 0, files = 0, freeFiles = 0 } = usage ?? {};
+      const {
+        blockSize = 4096,
+        blocks = 0,
+        freeBlocks = 0,
+        availableBlocks = 0,
+        files = 0,
+        freeFiles = 0,
+      } = usage ?? {};
       const message = wire.begin().u64(blocks).u64(freeBlocks).u64(availableBlocks).u64(files).u64(freeFiles);
       context.reply(request, message.u32(blockSize).u32(NAME_MAX).u32(blockSize).zeros(28));
     },
@@ -85,12 +104,16 @@ export function attrHandlers(context: Context): Handlers {
       const node = context.node(request);
       const name = request.name(8);
       const value = Buffer.from(request.bytes(9 + name.length, request.u32(0)));
-      return after(node.setxattr ? node.setxattr(name, value, request.u32(4), request) : fail('ENOTSUP'), () => context.reply(request));
+      return after(node.setxattr ? node.setxattr(name, value, request.u32(4), request) : fail('ENOTSUP'), () =>
+        context.reply(request),
+      );
     },
 
     removexattr(request) {
       const node = context.node(request);
-      return after(node.removexattr ? node.removexattr(request.name(0), request) : fail('ENOTSUP'), () => context.reply(request));
+      return after(node.removexattr ? node.removexattr(request.name(0), request) : fail('ENOTSUP'), () =>
+        context.reply(request),
+      );
     },
   };
 }

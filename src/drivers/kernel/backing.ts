@@ -36,7 +36,8 @@ export class Backing {
       this.refused = undefined;
       return id;
     } catch (error) {
-      this.refused = codeOf(error) === 'ELOOP' ? 'the source is on a stacked filesystem' : `the kernel refused: ${messageOf(error)}`;
+      this.refused =
+        codeOf(error) === 'ELOOP' ? 'the source is on a stacked filesystem' : `the kernel refused: ${messageOf(error)}`;
       return 0;
     }
   }

@@ -43,7 +43,14 @@ export class Context {
   }
 
   /** Writes an entry, and counts the lookup that the kernel will later forget. */
-  putEntry(message: Message, parent: number, name: string, { node, attr }: Entry, inode = this.inodes.main(node), caching = node.caching): Message {
+  putEntry(
+    message: Message,
+    parent: number,
+    name: string,
+    { node, attr }: Entry,
+    inode = this.inodes.main(node),
+    caching = node.caching,
+  ): Message {
     inode.lookups++;
     inode.parent = parent;
     inode.name = name;

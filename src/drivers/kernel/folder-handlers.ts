@@ -57,14 +57,19 @@ export function folderHandlers(context: Context): Handlers {
     const [cursor, position, room] = [cursorOf(request), request.u64(8), request.u32(16)];
     return after(cursor.seek(position), () => {
       const listed = cursor.take(room, plus ? ENTRY_OUT + DIRENT : DIRENT);
-      const names = plus && position < WITH_ATTRIBUTES ? listed.map(({ name }) => name).filter((name) => !DOTS.includes(name)) : [];
+      const names =
+        plus && position < WITH_ATTRIBUTES ? listed.map(({ name }) => name).filter((name) => !DOTS.includes(name)) : [];
       const found = new Map(cursor.listing.entries?.(names, request).map((entry, index) => [names[index], entry]));
       const message = wire.begin();
       listed.forEach(({ name, ino, type }, index) => {
         const entry = found.get(name);
         if (entry) context.putEntry(message, request.nodeId, name, entry);
         else if (plus) message.zeros(ENTRY_OUT);
-        message.big(entry?.attr.ino ?? ino).u64(position + index + 1).u32(name.length).u32((entry?.attr.mode ?? type) >> 12);
+        message
+          .big(entry?.attr.ino ?? ino)
+          .u64(position + index + 1)
+          .u32(name.length)
+          .u32((entry?.attr.mode ?? type) >> 12);
         message.text(name).zeros(padding(name));
       });
       context.reply(request, message);

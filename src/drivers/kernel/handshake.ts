@@ -20,7 +20,8 @@ export function handshake(context: Context, request: Request, settings: DriverSe
   const [major, minor] = [request.u32(0), request.u32(4)];
   // A newer kernel is told our version, and asks again.
   if (major > MAJOR) return context.reply(request, context.wire.begin().u32(MAJOR).u32(MINOR));
-  if (major < MAJOR || minor < OLDEST_MINOR) throw new FsError('EPROTO', `this kernel speaks FUSE ${major}.${minor}; livefs needs Linux 5.4 or later`);
+  if (major < MAJOR || minor < OLDEST_MINOR)
+    throw new FsError('EPROTO', `this kernel speaks FUSE ${major}.${minor}; livefs needs Linux 5.4 or later`);
 
   let offered = BigInt(request.u32(12));
   if (offered & bit('INIT_EXT')) offered |= BigInt(request.u32(16)) << 32n;
@@ -33,9 +34,26 @@ export function handshake(context: Context, request: Request, settings: DriverSe
   const wanted = (Object.keys(INIT) as Feature[]).filter((feature) => !unwanted.includes(feature));
   const agreed = wanted.reduce((flags, feature) => flags | bit(feature), 0n) & offered;
 
-  const message = context.wire.begin().u32(MAJOR).u32(Math.min(minor, MINOR)).u32(request.u32(8)).u32(Number(agreed & 0xffffffffn));
-  message.u16(MAX_BACKGROUND).u16(MAX_BACKGROUND).u32(MAX_TRANSFER).u32(1).u16(MAX_TRANSFER / SMALLEST_PAGE).u16(0);
-  context.reply(request, message.u32(Number(agreed >> 32n)).u32(noPassthrough ? 0 : 1).zeros(24));
+  const message = context.wire
+    .begin()
+    .u32(MAJOR)
+    .u32(Math.min(minor, MINOR))
+    .u32(request.u32(8))
+    .u32(Number(agreed & 0xffffffffn));
+  message
+    .u16(MAX_BACKGROUND)
+    .u16(MAX_BACKGROUND)
+    .u32(MAX_TRANSFER)
+    .u32(1)
+    .u16(MAX_TRANSFER / SMALLEST_PAGE)
+    .u16(0);
+  context.reply(
+    request,
+    message
+      .u32(Number(agreed >> 32n))
+      .u32(noPassthrough ? 0 : 1)
+      .zeros(24),
+  );
 
   if (noPassthrough) context.backing.disable(noPassthrough);
   else context.backing.enable();

@@ -14,7 +14,9 @@ export const kernelDriver: Driver = {
 
   async mount(settings, root, activity) {
     if (settings.allowOther && settings.source !== undefined && !canActAsOthers()) {
-      throw new Error('with --allow-other and --source, livefs must act as each caller; run it as root, or drop --allow-other');
+      throw new Error(
+        'with --allow-other and --source, livefs must act as each caller; run it as root, or drop --allow-other',
+      );
     }
     const device = FuseDevice.mount({ ...settings, label: settings.source ?? 'livefs' });
     const session = new Session(device, settings, root, activity);

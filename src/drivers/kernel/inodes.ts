@@ -46,7 +46,9 @@ export class KernelInode {
   getattr(caller: Caller): Later<Attr> {
     const handle = this.spokesman();
     if (!handle) return this.node.getattr(caller);
-    return after(handle.settled?.(), () => (this.handles?.has(handle) ? attrOfAll(handle, this.handles) : this.getattr(caller)));
+    return after(handle.settled?.(), () =>
+      this.handles?.has(handle) ? attrOfAll(handle, this.handles) : this.getattr(caller),
+    );
   }
 
   /** A lookup must not change the size under a handle that has its own. */

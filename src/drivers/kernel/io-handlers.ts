@@ -60,14 +60,18 @@ export function ioHandlers(context: Context): Handlers {
     write(request) {
       const file = fileOf(request);
       const transfer = transferOf(request, (request.u32(20) & WRITE_CACHE) !== 0);
-      return after(file.handle.write?.(request.bytes(40, request.u32(16)), request.u64(8), transfer) ?? fail('EBADF'), (count) => {
-        activity.wrote(file.record, count);
-        files.changedThrough(file);
-        context.reply(request, wire.begin().u32(count).u32(0));
-      });
+      return after(
+        file.handle.write?.(request.bytes(40, request.u32(16)), request.u64(8), transfer) ?? fail('EBADF'),
+        (count) => {
+          activity.wrote(file.record, count);
+          files.changedThrough(file);
+          context.reply(request, wire.begin().u32(count).u32(0));
+        },
+      );
     },
 
-    fsync: (request) => after(fileOf(request).handle.fsync?.((request.u32(8) & FSYNC_DATA_ONLY) !== 0), () => context.reply(request)),
+    fsync: (request) =>
+      after(fileOf(request).handle.fsync?.((request.u32(8) & FSYNC_DATA_ONLY) !== 0), () => context.reply(request)),
 
     fallocate(request) {
       const file = fileOf(request);
@@ -88,7 +92,13 @@ export function ioHandlers(context: Context): Handlers {
       const pollHandle = request.big(8);
       const wake = request.u32(16) & POLL_SCHEDULE_NOTIFY ? () => wire.wakePoll(pollHandle) : undefined;
       const { readable, changed } = fileOf(request).handle.poll?.(wake) ?? { readable: true, changed: false };
-      context.reply(request, wire.begin().u32(POLL.OUT | (readable ? POLL.IN : 0) | (changed ? POLL.PRI | POLL.ERR : 0)).u32(0));
+      context.reply(
+        request,
+        wire
+          .begin()
+          .u32(POLL.OUT | (readable ? POLL.IN : 0) | (changed ? POLL.PRI | POLL.ERR : 0))
+          .u32(0),
+      );
     },
 
     getlk(request) {

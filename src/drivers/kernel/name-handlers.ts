@@ -19,7 +19,9 @@ export function nameHandlers(context: Context): Handlers {
 
   const rename = (request: Request, flags: number, [name, newName]: [string, string]) => {
     const [from, to] = [context.node(request), inodes.get(request.u64(0)).node];
-    return after(from.rename ? from.rename(name, to, newName, flags, request) : fail('EPERM'), () => context.reply(request));
+    return after(from.rename ? from.rename(name, to, newName, flags, request) : fail('EPERM'), () =>
+      context.reply(request),
+    );
   };
 
   return {
@@ -54,7 +56,11 @@ export function nameHandlers(context: Context): Handlers {
 
     mkdir(request) {
       const name = request.name(8);
-      return made(request, name, context.node(request).mkdir?.(name, { mode: request.u32(0), umask: request.u32(4) }, request));
+      return made(
+        request,
+        name,
+        context.node(request).mkdir?.(name, { mode: request.u32(0), umask: request.u32(4) }, request),
+      );
     },
 
     symlink(request) {

@@ -64,7 +64,8 @@ export class OpenFiles {
     if (handle.io === 'stream') flags |= FOPEN.STREAM | FOPEN.NONSEEKABLE;
     if (handle.io !== 'shared' || !atHome) flags |= FOPEN.DIRECT_IO;
     if (atHome && handle.io === 'private') this.announceSize(inode, handle.attr().size);
-    if (atHome && handle.io === 'shared' && this.refresh(inode, handle.attr()) && !inode.backingId) flags |= FOPEN.KEEP_CACHE;
+    if (atHome && handle.io === 'shared' && this.refresh(inode, handle.attr()) && !inode.backingId)
+      flags |= FOPEN.KEEP_CACHE;
     this.byFh.set(++this.lastFh, { handle, inode, record: this.activity.opened(handle, openFlags, opener) });
     return { fh: this.lastFh, flags, backingId: inode.backingId };
   }
@@ -107,7 +108,8 @@ export class OpenFiles {
 
   /** Expires attributes that are out of date, and says whether the cached pages are still good. */
   private refresh(inode: KernelInode, attr: Attr): boolean {
-    if (attr.mtime !== inode.toldMtime || (attr.size !== inode.toldSize && inode.toldSize >= 0)) this.wire.expireAttr(inode.id);
+    if (attr.mtime !== inode.toldMtime || (attr.size !== inode.toldSize && inode.toldSize >= 0))
+      this.wire.expireAttr(inode.id);
     const good = inode.pagesCtime === attr.ctime;
     inode.pagesCtime = good || now() - attr.ctime > CLOCK_TICK ? attr.ctime : undefined;
     return good;

@@ -61,7 +61,8 @@ export function openHandlers(context: Context): Handlers {
       }
       if (parked) files.abandon(parked.handle, parked.to);
       return recovering(
-        () => after(inode.node.open?.(flags, request) ?? fail('EACCES'), (handle) => place(request, flags, handle, inode)),
+        () =>
+          after(inode.node.open?.(flags, request) ?? fail('EACCES'), (handle) => place(request, flags, handle, inode)),
         (error) => {
           throw request.retry && codeOf(error) === 'ESTALE' ? new FsError('ENOENT') : error;
         },
@@ -76,12 +77,18 @@ export function openHandlers(context: Context): Handlers {
         const { node } = handle;
         const home = inodes.homeFor(handle);
         files.seat(handle, home);
-        const found = undoing(() => handle.attr(), () => files.abandon(handle, home));
+        const found = undoing(
+          () => handle.attr(),
+          () => files.abandon(handle, home),
+        );
         return after(found, (attr) => {
           home.told(attr);
           const reply = register(request, flags, handle, home, true);
           const caching = home === inodes.of(node)[0] ? node.caching : CACHE_NOTHING;
-          context.reply(request, putOpen(context.putEntry(wire.begin(), request.nodeId, name, { node, attr }, home, caching), reply));
+          context.reply(
+            request,
+            putOpen(context.putEntry(wire.begin(), request.nodeId, name, { node, attr }, home, caching), reply),
+          );
         });
       });
     },

@@ -78,9 +78,26 @@ export const INIT = {
   PASSTHROUGH: 37,
 } as const;
 
-export const FOPEN = { DIRECT_IO: 1, KEEP_CACHE: 2, NONSEEKABLE: 4, STREAM: 16, NOFLUSH: 32, PASSTHROUGH: 128 } as const;
+export const FOPEN = {
+  DIRECT_IO: 1,
+  KEEP_CACHE: 2,
+  NONSEEKABLE: 4,
+  STREAM: 16,
+  NOFLUSH: 32,
+  PASSTHROUGH: 128,
+} as const;
 
-export const FATTR = { MODE: 1, UID: 2, GID: 4, SIZE: 8, ATIME: 16, MTIME: 32, FH: 64, ATIME_NOW: 128, MTIME_NOW: 256 } as const;
+export const FATTR = {
+  MODE: 1,
+  UID: 2,
+  GID: 4,
+  SIZE: 8,
+  ATIME: 16,
+  MTIME: 32,
+  FH: 64,
+  ATIME_NOW: 128,
+  MTIME_NOW: 256,
+} as const;
 
 export const NOTIFY = { POLL: 1, INVAL_INODE: 2, INVAL_ENTRY: 3, STORE: 4 } as const;
 

@@ -64,8 +64,12 @@ export class Session implements Connection {
       this.route({ init });
       void this.ended.then(() => reject(new Error('it was unmounted while starting')));
     });
-    for (const handlers of [nameHandlers, attrHandlers, openHandlers, ioHandlers, folderHandlers]) this.route(handlers(context));
-    this.route({ interrupt: (request) => this.interrupt(request.u64(0)), destroy: (request) => context.reply(request) });
+    for (const handlers of [nameHandlers, attrHandlers, openHandlers, ioHandlers, folderHandlers])
+      this.route(handlers(context));
+    this.route({
+      interrupt: (request) => this.interrupt(request.u64(0)),
+      destroy: (request) => context.reply(request),
+    });
     device.onReadable(() => this.pump());
   }
 
@@ -133,7 +137,8 @@ export class Session implements Connection {
   private serve(request: Request): void {
     const route = this.routes.get(request.opcode);
     const start = performance.now();
-    const finish = (failed: boolean) => route?.stats.record(((this.lastBusy = performance.now()) - start) / 1000, failed);
+    const finish = (failed: boolean) =>
+      route?.stats.record(((this.lastBusy = performance.now()) - start) / 1000, failed);
     let outcome: Later<void>;
     try {
       if (this.context.stopped && !UNANSWERED.has(request.opcode)) fail('ENOTCONN');
@@ -169,7 +174,8 @@ export class Session implements Connection {
     // The kernel would never send this kind of request again, to any file.
     if (code === 'ENOSYS' && this.routes.has(request.opcode)) code = 'EOPNOTSUPP';
     const checksRights = this.settings.allowOther && request.opcode === OPCODES.getattr;
-    if (code === 'ESTALE' && (STEPS_OF_OPEN.has(request.opcode) || checksRights)) this.context.detours.begin(request.pid);
+    if (code === 'ESTALE' && (STEPS_OF_OPEN.has(request.opcode) || checksRights))
+      this.context.detours.begin(request.pid);
     this.context.wire.replyError(request.unique, errnoOfCode(code));
   }
 

@@ -58,13 +58,21 @@ export class Message {
 
   /** Both lifetimes are under a second, so they go in the nanosecond fields. */
   entry(id: number, attr: Attr, caching: Caching): this {
-    return this.u64(id).u64(0).u64(0).u64(0).u32(caching.name * 1e9).u32(caching.attr * 1e9).attr(attr);
+    return this.u64(id)
+      .u64(0)
+      .u64(0)
+      .u64(0)
+      .u32(caching.name * 1e9)
+      .u32(caching.attr * 1e9)
+      .attr(attr);
   }
 
   seal(unique: number, code: number, extra = 0): this {
     const length = this.length;
     this.length = 0;
-    this.u32(length + extra).u32(code).u64(unique);
+    this.u32(length + extra)
+      .u32(code)
+      .u64(unique);
     this.length = length;
     return this;
   }
@@ -109,7 +117,15 @@ export class Wire {
 
   /** Raises the inode's size by storing its last byte. No read of the inode may be under way. */
   growTo(id: number, size: number): void {
-    this.send(this.begin().u64(id).u64(size - 1).u32(1).u32(0).zeros(1).seal(0, NOTIFY.STORE));
+    this.send(
+      this.begin()
+        .u64(id)
+        .u64(size - 1)
+        .u32(1)
+        .u32(0)
+        .zeros(1)
+        .seal(0, NOTIFY.STORE),
+    );
   }
 
   /** Writes back the inode's dirty pages, and drops them all. */
@@ -118,7 +134,9 @@ export class Wire {
   }
 
   expireName(parent: number, name: string): Promise<void> {
-    return this.sendOffThread(this.begin().u64(parent).u32(name.length).u32(0).text(name).zeros(1).seal(0, NOTIFY.INVAL_ENTRY));
+    return this.sendOffThread(
+      this.begin().u64(parent).u32(name.length).u32(0).text(name).zeros(1).seal(0, NOTIFY.INVAL_ENTRY),
+    );
   }
 
   private send(message: Message): void {

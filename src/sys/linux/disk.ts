@@ -19,7 +19,9 @@ const WHENCE = { data: 3, hole: 4 };
 const COPY_STEP = 16 << 20;
 
 const slot = stringSlot();
-const how = new Uint8Array(BigUint64Array.of(BigInt(O_PATH | O_CLOEXEC | fs.constants.O_NOFOLLOW), 0n, RESOLVE_NO_SYMLINKS).buffer);
+const how = new Uint8Array(
+  BigUint64Array.of(BigInt(O_PATH | O_CLOEXEC | fs.constants.O_NOFOLLOW), 0n, RESOLVE_NO_SYMLINKS).buffer,
+);
 const iovec = Buffer.alloc(16);
 
 /** A name at a time, for kernels before 5.6 and for paths longer than PATH_MAX. */
@@ -74,7 +76,9 @@ export const linuxDisk: Disk = {
     while (done < length) {
       const at = (offset: number) => new Uint8Array(BigInt64Array.of(BigInt(offset + done)).buffer);
       const [source, target] = [at(fromOffset), at(toOffset)];
-      const count = await copyFileRange.offload(from, source, to, target, Math.min(length - done, COPY_STEP), 0).catch(() => 0);
+      const count = await copyFileRange
+        .offload(from, source, to, target, Math.min(length - done, COPY_STEP), 0)
+        .catch(() => 0);
       // Plain reads and writes cross filesystems, and meet any real error again.
       if (count === 0) return done + (await copyByReading(from, fromOffset + done, to, toOffset + done, length - done));
       done += count;

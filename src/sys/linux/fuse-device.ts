@@ -33,7 +33,13 @@ const accessOptions = ({ allowOther }: MountRequest) => (allowOther ? ['allow_ot
 function mountDirectly(request: MountRequest): number | undefined {
   if (process.geteuid?.() !== 0) return undefined;
   const fd = fs.openSync('/dev/fuse', 'r+');
-  const options = [`fd=${fd}`, 'rootmode=40000', 'user_id=0', `group_id=${process.getegid?.() ?? 0}`, ...accessOptions(request)];
+  const options = [
+    `fd=${fd}`,
+    'rootmode=40000',
+    'user_id=0',
+    `group_id=${process.getegid?.() ?? 0}`,
+    ...accessOptions(request),
+  ];
   const flags = MS_NOSUID | MS_NODEV | (request.readOnly ? MS_RDONLY : 0);
   if (mount(request.label, request.mountpoint, 'fuse.livefs', flags, options.join()) === 0) return fd;
   const error = new SystemError(lastError());

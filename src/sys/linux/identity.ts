@@ -18,7 +18,8 @@ let recentSince = 0;
 
 /** FUSE does not send supplementary groups. A caller that cannot be seen, or has changed, gets none. */
 function groupsOf({ uid, gid, pid }: Identity): Uint8Array {
-  if (performance.now() - recentSince > GROUPS_FRESH_MS) [recent, recentSince] = [new Map<string, Uint8Array>(), performance.now()];
+  if (performance.now() - recentSince > GROUPS_FRESH_MS)
+    [recent, recentSince] = [new Map<string, Uint8Array>(), performance.now()];
   const key = `${pid} ${uid} ${gid}`;
   let groups = recent.get(key);
   if (!groups) {
@@ -49,7 +50,10 @@ export function canActAsOthers(): boolean {
   const probe = 65534;
   const unchanged = 0xffffffff;
   try {
-    return actAs({ uid: probe, gid: probe, pid: 0 }, () => setfsuid(unchanged) === probe && setfsgid(unchanged) === probe);
+    return actAs(
+      { uid: probe, gid: probe, pid: 0 },
+      () => setfsuid(unchanged) === probe && setfsgid(unchanged) === probe,
+    );
   } catch {
     return false;
   }

@@ -17,11 +17,18 @@ const FUSE_SIZE = 512n;
 
 function timeAt(address: bigint): NewTime {
   const nanoseconds = Number(readLong(address + 8n));
-  return nanoseconds === UTIME_OMIT ? undefined : nanoseconds === UTIME_NOW ? 'now' : fromTimespec(readLong(address), nanoseconds);
+  return nanoseconds === UTIME_OMIT
+    ? undefined
+    : nanoseconds === UTIME_NOW
+      ? 'now'
+      : fromTimespec(readLong(address), nanoseconds);
 }
 
 /** Changes nothing, and throws, unless the structures are where they should be. `utimens` gives a negative errno or 0. */
-export function takeOverUtimens(thread: Buffer, utimens: (path: string, atime: NewTime, mtime: NewTime) => number): void {
+export function takeOverUtimens(
+  thread: Buffer,
+  utimens: (path: string, atime: NewTime, mtime: NewTime) => number,
+): void {
   // Through this file, a wrong address is an error and not a crash.
   const memory = fs.openSync('/proc/self/mem', 'r+');
   const word = Buffer.alloc(8);
@@ -41,8 +48,11 @@ export function takeOverUtimens(thread: Buffer, utimens: (path: string, atime: N
     let slot = fuse;
     // The pointer to the fuse_fs is the one whose user data is fuse-native's own structure.
     while (slot < fuse + FUSE_SIZE && peek(peek(slot) + FS.userData) !== addressOf(thread)) slot += 8n;
-    if (slot === fuse + FUSE_SIZE || peek(slot + 8n) !== 0n) throw new Error('this libfuse would lose modification times; use the kernel driver, or install fuse-napi');
-    const callback = callbackFor('int (const char *, uintptr_t)', (path: string, times: number | bigint) => utimens(path, timeAt(BigInt(times)), timeAt(BigInt(times) + 16n)));
+    if (slot === fuse + FUSE_SIZE || peek(slot + 8n) !== 0n)
+      throw new Error('this libfuse would lose modification times; use the kernel driver, or install fuse-napi');
+    const callback = callbackFor('int (const char *, uintptr_t)', (path: string, times: number | bigint) =>
+      utimens(path, timeAt(BigInt(times)), timeAt(BigInt(times) + 16n)),
+    );
     poke(peek(slot) + FS.utimens, callback, 8);
     poke(slot + FROM_FS_TO_OMIT_OK, 1n, 4);
   } finally {

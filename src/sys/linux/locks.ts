@@ -43,7 +43,12 @@ export function findRangeLock(fd: number, lock: RangeLock): (RangeLock & { pid: 
   if (!type || type === 'unlock') return undefined;
   const start = flock.readBigInt64LE(8);
   const length = flock.readBigInt64LE(16);
-  return { type, start, end: length === 0n ? END_OF_FILE : start + length - 1n, pid: Math.max(flock.readInt32LE(24), 0) };
+  return {
+    type,
+    start,
+    end: length === 0n ? END_OF_FILE : start + length - 1n,
+    pid: Math.max(flock.readInt32LE(24), 0),
+  };
 }
 
 /**
