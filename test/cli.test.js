@@ -63,7 +63,7 @@ for (const user of ['root', 'nobody']) {
     );
     t.match(await w.sh('livefs doctor'), /ok {4}trial mount: works/);
     if (user === 'nobody')
-      t.match(await w.try('livefs mount mnt --source src --allow-other'), { status: 1, stderr: /run it as root/ });
+      t.match(await w.try('livefs mount mnt --source src --allow-other'), { status: 1, stderr: /run as root/ });
   });
 }
 

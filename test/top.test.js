@@ -29,7 +29,7 @@ t.test('livefs top', async (t) => {
   await tmux('resize-window -x 120 -y 40');
   t.equal((await screen(/^VALUES.{105,}TREND$/m)).trimEnd().split('\n').length, 40, 'it follows a resize');
   await tmux('resize-window -x 30 -y 8');
-  t.match(await screen(/^VALUES.{0,20}NOW$/m), /^livefs /);
+  t.match(await screen(/^VALUES.{21}NOW$/m), /^livefs /);
   await tmux('resize-window -x 80 -y 24 \\; send-keys q');
   t.notMatch(await screen(/ended 0/), 'VALUES', 'q restores the screen');
   await tmux('send-keys Enter');

@@ -51,9 +51,9 @@ export class FileNode extends SourceNode {
   }
 
   open(flags: number, caller: Caller, options?: OpenOptions): Later<Handle> {
-    // Only /dev/stdout and its kin lead to a stage's node.
+    // Until a commit makes lookups give a stage's node, only /dev/stdout and its kin lead to it.
     const { stage } = this;
-    if (stage?.isOpen) return StageHandle.join(stage, flags, caller);
+    if (stage?.isOpen && !stage.announced) return StageHandle.join(stage, flags, caller);
     return openCurrent(this.inode, flags, caller, options, CHASES);
   }
 

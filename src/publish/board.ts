@@ -6,7 +6,7 @@ import { SERVER } from '../vfs/attr.js';
 import { Refusal } from '../vfs/errors.js';
 import { GlobRules } from '../vfs/globs.js';
 import { joinPath, spell } from '../vfs/names.js';
-import type { Publication } from './publication.js';
+import { Publication } from './publication.js';
 
 export interface BoardSettings {
   readonly expire: readonly (readonly [string, number])[];
@@ -101,10 +101,10 @@ export class Board {
   /** The application cannot be refused, so a publication in its way stops being exported. */
   setApplicationMetrics(families: readonly Family[]): void {
     for (const rival of this.catalog.rivals(families, APPLICATION)) {
-      const publication = rival as Publication;
-      this.export(publication, []);
+      if (!(rival instanceof Publication)) continue;
+      this.export(rival, []);
       this.refuse(
-        publication.location,
+        rival.location,
         new MetricError(1, "it is no longer exported: it clashes with the application's metrics"),
         SERVER,
       );

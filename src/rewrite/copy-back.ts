@@ -24,18 +24,21 @@ export async function reserve(file: LiveFile, fd: number, size: number): Promise
 }
 
 /** Whoever must go on seeing the old content, and can. */
-function keepers(file: LiveFile, inPlace: boolean): { fd: number; current: boolean }[] {
+function keepers({ file, replacement }: Commit, inPlace: boolean): { fd: number; current: boolean }[] {
   const readers = [...file.handles].filter(
     ({ role, freeze, backing }) => role === 'reader' && (freeze ?? (!inPlace && backing === undefined)),
   );
-  return [...readers, ...[...file.stages].filter((stage) => !stage.committing).map((stage) => stage.pin)].filter(
-    ({ current }) => current,
+  // A published rewrite has its content only in the file, and needs it for its own commit too.
+  const stages = [...file.stages].filter(
+    ({ trail, committing, published }) => trail !== replacement.trail && (published || !committing),
   );
+  return [...readers, ...stages.map(({ pin }) => pin)].filter(({ current }) => current);
 }
 
-async function letReadersFinish(file: LiveFile, inPlace: boolean): Promise<void> {
+async function letReadersFinish(commit: Commit, inPlace: boolean): Promise<void> {
+  const { file } = commit;
   const exposed = () => {
-    const kept = new Set(keepers(file, inPlace));
+    const kept = new Set(keepers(commit, inPlace));
     return [...file.handles].some(
       (handle) => handle.role === 'reader' && handle.current && !kept.has(handle) && !file.lockState?.involves(handle),
     );
@@ -43,8 +46,9 @@ async function letReadersFinish(file: LiveFile, inPlace: boolean): Promise<void>
   for (const start = performance.now(); exposed() && performance.now() - start < READER_GRACE_MS;) await sleep(1);
 }
 
-async function moveKeepersToCopy({ file, old }: Commit, inPlace: boolean): Promise<void> {
-  if (keepers(file, inPlace).length === 0) return;
+async function moveKeepersToCopy(commit: Commit, inPlace: boolean): Promise<void> {
+  const { file, old } = commit;
+  if (keepers(commit, inPlace).length === 0) return;
   const { fd } = openScratch(file);
   try {
     const { disk } = file.source;
@@ -52,7 +56,7 @@ async function moveKeepersToCopy({ file, old }: Commit, inPlace: boolean): Promi
     await copyExactly(disk, old, 0, fd, 0, size);
     disk.spot(fd).utimes(atime, mtime);
     disk.spot(fd).chmod(mode & 0o777);
-    for (const keeper of keepers(file, inPlace)) {
+    for (const keeper of keepers(commit, inPlace)) {
       repoint(keeper.fd, fd);
       keeper.current = false;
     }
@@ -68,7 +72,7 @@ export async function copyBack(commit: Commit): Promise<void> {
   const target = source.openAsServer(inode, fs.constants.O_RDWR);
   try {
     await source.journal.syncSwaps();
-    await letReadersFinish(file, inPlace);
+    await letReadersFinish(commit, inPlace);
     await moveKeepersToCopy(commit, inPlace);
     await commit.carry();
     await reserve(file, target, commit.size);

@@ -37,6 +37,8 @@ export class Stage {
   scratch: Scratch;
   published = false;
   committing = false;
+  /** Lookups have been given its node, so anyone may come by it. */
+  announced = false;
   handles = 0;
   failure?: Refusal;
   /** Its own process was refused when it tried to read the file. */
@@ -218,7 +220,7 @@ export class Stage {
 
   private commit(): Promise<void> {
     const { file, trail } = this;
-    this.committing = true;
+    this.committing = this.announced = true;
     if (this.published) this.nextNode = file.source.newVersion(file.inode);
     const node = this.nextNode;
     return queueCommit(file, node, async (old) => {

@@ -1,4 +1,5 @@
 /** The kinds of value that options take. Each parser throws a message that says how to write one. */
+import { inspect } from 'node:util';
 import { quote } from '../metrics/model.js';
 import { compileGlob } from '../vfs/globs.js';
 
@@ -9,11 +10,7 @@ const LONGEST_MS = 24 * 86_400_000;
 export type Duration = number | string;
 
 const shown = (value: unknown) =>
-  typeof value === 'string'
-    ? quote(value)
-    : typeof value === 'object'
-      ? JSON.stringify(value)
-      : String(value as number);
+  typeof value === 'string' ? quote(value) : inspect(value, { breakLength: Infinity, depth: 1 });
 
 export function expected(what: string, value: unknown): never {
   throw new Error(`expected ${what}, not ${shown(value)}`);

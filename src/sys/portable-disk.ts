@@ -110,7 +110,7 @@ class PortableSpot extends WithXattrs implements Folder {
   }
 
   linkInto(folder: Folder, name: string): void {
-    fs.linkSync(bytes(this.path), (folder as PortableSpot).child(name));
+    fs.linkSync(bytes(this.path), own(folder).child(name));
   }
 
   close(): void {
@@ -166,15 +166,20 @@ class PortableSpot extends WithXattrs implements Folder {
 
   rename(name: string, to: Folder, newName: string, flags = 0): void {
     if (flags !== 0) throw new SystemError('EINVAL');
-    fs.renameSync(this.child(name), (to as PortableSpot).child(newName));
+    fs.renameSync(this.child(name), own(to).child(newName));
   }
+}
+
+function own(folder: Folder): PortableSpot {
+  if (!(folder instanceof PortableSpot)) throw new SystemError('EXDEV');
+  return folder;
 }
 
 export const portableDisk: Disk = {
   // macOS keeps ACLs and file flags outside the extended attributes.
   copiesMetadata: process.platform === 'linux',
   top: (path) => new PortableSpot(Buffer.from(path).toString('latin1')),
-  reach: (top, path) => (path === '' ? top : new PortableSpot(`${(top as PortableSpot).path}/${path}`)),
+  reach: (top, path) => (path === '' ? top : new PortableSpot(`${own(top).path}/${path}`)),
   spot: (fd) => new PortableSpot(fd),
   actAs: (_who, action) => action(),
   read: readOffThread,

@@ -17,7 +17,7 @@ interface Timespec {
   readonly nanoseconds: number;
 }
 
-declare class Fuse {
+export declare class Fuse {
   static UTIME_NOW: number;
   static UTIME_OMIT: number;
   constructor(mountpoint: string, operations: object, options: object);
@@ -47,7 +47,7 @@ function stat(attr: Attr): object {
   };
 }
 
-export function napiBinding(Base: typeof Fuse): Binding {
+export function napiBinding(Base: NapiFuse): Binding {
   const timeOf = ({ seconds, nanoseconds }: Timespec): AttrChange['mtime'] =>
     nanoseconds === Base.UTIME_OMIT
       ? undefined

@@ -22,7 +22,7 @@ const U32 = 2 ** 32;
 
 type Signal = (code: number, ...results: unknown[]) => void;
 
-declare class Fuse {
+export declare class Fuse {
   constructor(mountpoint: string, operations: object, options: object);
   mount(done: (error?: Error | null) => void): void;
   _thread: Buffer;
@@ -65,7 +65,7 @@ function answerSized(signal: Signal, into: Buffer, code: number, value: Buffer |
   signal(value.length, into.buffer);
 }
 
-export function nativeBinding(Base: typeof Fuse): Binding {
+export function nativeBinding(Base: NativeFuse): Binding {
   const create: Binding['create'] = (mountpoint, handlers: Handlers, mountOptions) => {
     if (Buffer.byteLength(mountpoint) > LONGEST_MOUNTPOINT)
       throw new Error(`fuse-native takes mountpoints of up to ${LONGEST_MOUNTPOINT} bytes; choose a shorter one`);

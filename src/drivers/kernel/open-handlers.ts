@@ -101,9 +101,8 @@ export function openHandlers(context: Context): Handlers {
 
     release(request) {
       // The kernel limits unanswered releases, so this one must not wait for a commit.
-      const fh = request.u64(0);
+      files.release(request.u64(0));
       context.reply(request);
-      files.release(fh);
     },
   };
 }

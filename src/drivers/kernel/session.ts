@@ -1,9 +1,10 @@
 /** The request loop of one mount. */
 import { availableParallelism } from 'node:os';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { errnoOfCode } from '../../sys/errno.js';
 import { hasOnlyRoutineSignals } from '../../sys/process.js';
 import type { Activity, OpStats } from '../../vfs/activity.js';
-import { codeOf, fail } from '../../vfs/errors.js';
+import { codeOf, fail, messageOf } from '../../vfs/errors.js';
 import { within } from '../../vfs/later.js';
 import type { Later, Node } from '../../vfs/types.js';
 import type { Connection, DriverSettings } from '../driver.js';
@@ -57,7 +58,7 @@ export class Session implements Connection {
           handshake(context, request, settings);
           resolve();
         } catch (error) {
-          reject(error as Error);
+          reject(new Error(messageOf(error)));
           throw error;
         }
       };
@@ -96,6 +97,8 @@ export class Session implements Connection {
     this.context.stopped = true;
     this.context.detours.cancelAll();
     this.context.files.abandonAll();
+    // Followers answer with the end of the file first.
+    await nextTurn();
     for (const request of this.waiting.values()) request.interrupt();
   }
 

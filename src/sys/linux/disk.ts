@@ -5,7 +5,7 @@ import { addressOf, bind, check, lastError, stringSlot } from '../libc.js';
 import { O_CLOEXEC, O_PATH, SYS } from './abi.js';
 import { actAs } from './identity.js';
 import { END_OF_FILE, findRangeLock, isOpenForWriting } from './locks.js';
-import { LinuxSpot } from './spot.js';
+import { fdOf, LinuxSpot } from './spot.js';
 
 const openat2 = bind('long syscall(long, long, const void *, const void *, long)');
 const preadv2 = bind('long syscall(long, long, const void *, long, long, long, long)');
@@ -25,8 +25,8 @@ const how = new Uint8Array(
 const iovec = Buffer.alloc(16);
 
 /** A name at a time, for kernels before 5.6 and for paths longer than PATH_MAX. */
-function walk(top: LinuxSpot, path: string): Folder {
-  let spot = new LinuxSpot(top.fd, false);
+function walk(top: number, path: string): Folder {
+  let spot = new LinuxSpot(top, false);
   for (const name of path.split('/')) {
     const parent = spot;
     try {
@@ -48,11 +48,11 @@ export const linuxDisk: Disk = {
   spot: (fd) => new LinuxSpot(fd, false),
 
   reach(top, path) {
-    const { fd } = top as LinuxSpot;
+    const fd = fdOf(top);
     if (path === '') return new LinuxSpot(fd, false);
     const opened = openat2(SYS.openat2, fd, slot(path), how, how.length);
     // Container sandboxes answer EPERM to calls that they do not know.
-    if (opened < 0 && ['ENOSYS', 'EPERM', 'ENAMETOOLONG'].includes(lastError())) return walk(top as LinuxSpot, path);
+    if (opened < 0 && ['ENOSYS', 'EPERM', 'ENAMETOOLONG'].includes(lastError())) return walk(fd, path);
     return new LinuxSpot(check(opened), true);
   },
 
@@ -90,5 +90,5 @@ export const linuxDisk: Disk = {
     await fallocate.offload(fd, mode, offset, length);
   },
 
-  seek: (fd, offset, to) => Number(check(lseek(fd, offset, WHENCE[to]))),
+  seek: (fd, offset, to) => check(lseek(fd, offset, WHENCE[to])),
 };

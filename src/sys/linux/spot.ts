@@ -37,8 +37,10 @@ function putTime(time: NewTime, at: number): void {
   scratch.writeBigInt64LE(BigInt(nanoseconds), at + 8);
 }
 
-function fdOf(folder: Folder): number {
-  return (folder as LinuxSpot).fd;
+/** A folder from another Disk is as good as one on another device. */
+export function fdOf(folder: Folder): number {
+  if (!(folder instanceof LinuxSpot)) throw new SystemError('EXDEV');
+  return folder.fd;
 }
 
 export class LinuxSpot extends WithXattrs implements Folder {
