@@ -55,7 +55,7 @@ t.test('syncs come in the order that a power cut needs', async (t) => {
     'linkat new',
     'renameat2 f',
     'unlinkat dir',
-    'fsync stage',
+    'fsync f',
     'fsync d',
   ]);
   t.strictSame(await trace(w, 'echo new > d/linked; cat link'), [
