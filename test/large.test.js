@@ -5,6 +5,19 @@ import { eventually } from './support/run.js';
 const MB = 1e6;
 const scanned = (w) => w.metric('livefs_line_scanned_bytes_total');
 
+// The others run during its half minute.
+t.jobs = 2;
+
+t.test('a rewrite that stays open for 30 s is logged', async (t) => {
+  const w = await mounted(t);
+  w.put('output', 'old\n');
+  const started = Date.now();
+  w.bg('exec sleep 50 > output');
+  await w.server.shows('use --in-place', 45_000);
+  t.ok(Date.now() - started >= 30_000);
+  t.match(w.server.stderr, '"path":"output"');
+});
+
 t.test('huge files and lines read in bounded memory', async (t) => {
   const w = await mounted(t);
   await w.sh(
