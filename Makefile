@@ -27,7 +27,7 @@ lint: node_modules/.package-lock.json
 
 test: build test/peers/node_modules/.package-lock.json
 	@.ci/packages test
-	$(AS_ROOT) npx tap --disable-coverage --allow-empty-coverage --jobs=2 --timeout=420 --reporter=terse $(TESTS)
+	$(AS_ROOT) npx tap --disable-coverage --allow-empty-coverage --jobs=2 --timeout=420 --reporter=min $(TESTS)
 
 soak: build
 	@.ci/packages test

@@ -6,8 +6,9 @@ const TIMEOUT_MS = 60_000;
 
 /** Starts a program in a process group of its own. `done` rejects if it outlasts its timeout. */
 export function start(argv, { cwd, env, input, timeout = TIMEOUT_MS } = {}) {
-  // tap puts its own loaders into NODE_OPTIONS.
-  const child = spawn('env', ['-u', 'NODE_OPTIONS', 'sh', '-c', 'cd "$0" && exec "$@"', cwd ?? '/', ...argv], {
+  // tap puts its own loaders and its choice of colour into the environment.
+  const unset = ['NODE_OPTIONS', 'NO_COLOR', 'FORCE_COLOR'].flatMap((name) => ['-u', name]);
+  const child = spawn('env', [...unset, 'sh', '-c', 'cd "$0" && exec "$@"', cwd ?? '/', ...argv], {
     detached: true,
     env: { ...process.env, LC_ALL: 'C.UTF-8', ...env },
   });
