@@ -73,6 +73,10 @@ def churn():
         shutil.rmtree(folder, ignore_errors=True)
 
 
+def descriptors():
+    return [os.path.realpath(entry.path) for entry in os.scandir('/proc/%d/fd' % PID)]
+
+
 def one_round():
     for path in ['queue', 'jobs', 'guarded', DIR + '/acknowledged']:
         write(path, '')
@@ -97,7 +101,9 @@ def one_round():
     assert code(read, 'queue') == code(write, 'new', '') == 'ENOENT'
     os.mkdir(SRC)
     until(lambda: len(report('handles')) == 0)
-    return {'appends': len(lines), 'memory': metric('livefs_resident_memory_bytes'), 'descriptors': len(os.listdir('/proc/%d/fd' % PID))}
+    # The open of a client that was killed half way through it is given up after two seconds.
+    until(lambda: not any(path.startswith(SRC + '/') for path in descriptors()))
+    return {'appends': len(lines), 'memory': metric('livefs_resident_memory_bytes'), 'descriptors': len(descriptors())}
 
 
 rounds, end = [], time.time() + int(sys.argv[1])
