@@ -47,7 +47,7 @@ export class FolderNode extends SourceNode {
     const node = inode === inode.source.root ? this.overlay.top.get(name) : undefined;
     if (node) return after(node.getattr(caller), (attr) => ({ node, attr }));
     if (isJournalName(name)) return undefined;
-    const stat = this.inFolder(caller, (folder) => folder.statOf(name));
+    const stat = inode.source.lookInto(inode, caller, (folder) => folder.statOf(name));
     return stat ? inode.source.entry(inode, name, stat) : this.overlay.missing(inode, name, caller);
   }
 

@@ -1,5 +1,5 @@
 /** What files, folders, symlinks and special files of the source have in common: metadata. */
-import type { Spot, Stat } from '../sys/disk.js';
+import type { Spot } from '../sys/disk.js';
 import { codeOf } from '../vfs/errors.js';
 import {
   CACHE_ALL,
@@ -81,8 +81,8 @@ export class SourceNode implements Node {
     return this.asCaller(caller, (spot) => spot.removexattr(name));
   }
 
-  protected asCaller<T>(caller: Caller, action: (spot: Spot, stat: Stat) => T): T {
+  protected asCaller<T>(caller: Caller, action: (spot: Spot) => T): T {
     const { source } = this.inode;
-    return source.at(this.inode, (spot, stat) => source.as(caller, () => action(spot, stat)));
+    return source.on(this.inode, (spot) => source.as(caller, () => action(spot)));
   }
 }

@@ -1,8 +1,8 @@
 /**
  * The tree that is passed through, and the one way from an Inode to the thing itself.
  *
- * No descriptor is kept for an Inode. Each call walks down from the top, following no symlink, and
- * checks that it arrived at the same inode; only the last step is taken with the caller's rights.
+ * No descriptor is kept for an Inode that is not in use. A call walks down from the top, following no symlink,
+ * and checks that it arrived at the same inode; only the last step is taken with the caller's rights.
  * So whatever is renamed or planted in the source, a call acts on the file that the kernel checked.
  */
 import { closeSync, constants, realpathSync } from 'node:fs';
@@ -19,6 +19,7 @@ import type { Attr, Entry, Node, Notifier } from '../vfs/types.js';
 import { InodeTable } from './inode-table.js';
 import { Inode, pathOf, type Link } from './inode.js';
 import type { LiveFile } from './live-file.js';
+import { RecentFolders } from './recent-folders.js';
 import type { Rules } from './rules.js';
 
 export interface SourceParts {
@@ -47,6 +48,7 @@ export class Source {
   readonly shareStats = new WaitStats();
   readonly lockContext: LockContext = { stats: new WaitStats(), blocked: new Map() };
   readonly rewriteStats = new RewriteStats();
+  private readonly recent = new RecentFolders();
   private top: Folder;
 
   constructor(private readonly parts: SourceParts) {
@@ -105,6 +107,21 @@ export class Source {
     }
   }
 
+  /** Like `at`, for those who need no `stat`. */
+  on<T>(inode: Inode, action: (spot: Spot) => T): T {
+    const held = this.held(inode);
+    return held ? action(held) : this.at(inode, action);
+  }
+
+  /**
+   * Runs `look` in a folder with the caller's rights. The folder may have just been moved, so `look` must
+   * change nothing. Other users get no such short cut: the move may have been meant to shut them out.
+   */
+  lookInto<T>(folder: Inode, who: Identity, look: (folder: Folder) => T): T {
+    if (this.rules.impersonate) return this.at(folder, (spot) => this.as(who, () => look(spot)));
+    return look(this.recent.get(folder, () => this.reach(folder)[0]));
+  }
+
   /** The first of its names that still leads to it. */
   linkOf(inode: Inode): Link | undefined {
     return inode.links.find(({ parent, name }) => {
@@ -118,7 +135,7 @@ export class Source {
     for (const { parent, name } of inode.links) {
       // If a pipe has taken the name, opening it must not block.
       const fd = unlessMoved(() =>
-        this.at(parent, (folder) => this.as(who, () => folder.open(name, flags | constants.O_NONBLOCK))),
+        this.lookInto(parent, who, (folder) => folder.open(name, flags | constants.O_NONBLOCK)),
       );
       if (fd === undefined) continue;
       const stat = attempt(() => this.disk.spot(fd).stat());
@@ -148,10 +165,15 @@ export class Source {
     return inode;
   }
 
+  private held(inode: Inode): Spot | undefined {
+    const fd = this.disk.worksByDescriptor ? inode.live?.descriptor() : undefined;
+    return fd === undefined ? undefined : this.disk.spot(fd);
+  }
+
   private reach(inode: Inode): [Folder, Stat] {
     if (inode === this.root) return this.reachTop();
     const open = inode.live?.descriptor();
-    for (const link of inode.links) {
+    for (const link of this.held(inode) ? [] : inode.links) {
       const go = () => this.disk.reach(this.top, pathOf(link));
       const spot = open === undefined ? unlessMoved(go) : attempt(go);
       const stat = spot && attempt(() => spot.stat());
@@ -170,6 +192,7 @@ export class Source {
     if (stat.nlink === 0 && attempt(() => realpathSync.native(path)) === path) {
       const removed = this.top;
       this.top = this.disk.top(path);
+      this.recent.clear();
       removed.close();
       this.root.become((stat = this.top.stat()));
     }

@@ -8,23 +8,29 @@ export interface Launched {
   readonly metricsUrl?: string;
 }
 
-/**
- * Starts a serving process, and waits until its mount answers. It gets a session of its own, so
- * that a signal to the parent's whole group cannot kill it before it has unmounted.
- */
+let spare: ChildProcess | undefined;
+
+/** It gets a session of its own, so that a signal to the parent's whole group cannot kill it before it has unmounted. */
+function spawnServer(stderr: 'inherit' | 'ignore'): ChildProcess {
+  const entry = fileURLToPath(new URL('../entry.cjs', import.meta.url));
+  return spawn(process.execPath, [entry, '--serve-for-parent'], {
+    // The parent's NODE_OPTIONS may load agents and debuggers that have no business in a filesystem.
+    env: { ...process.env, NODE_OPTIONS: undefined },
+    cwd: '/',
+    detached: true,
+    stdio: ['ignore', 'ignore', stderr, 'ipc'],
+  });
+}
+
+/** Lets the server for `--daemon` load while the command does. Unless it is launched, it ends with this process. */
+export function spawnAhead(): void {
+  spare = spawnServer('ignore').on('error', () => undefined);
+}
+
+/** Starts a serving process, and waits until its mount answers. */
 export function launch(start: Extract<ToServer, { type: 'start' }>): Promise<Launched> {
-  // The parent's NODE_OPTIONS may load agents and debuggers that have no business in a filesystem.
-  const env = { ...process.env, NODE_OPTIONS: undefined };
-  const child = spawn(
-    process.execPath,
-    [fileURLToPath(new URL('../entry.cjs', import.meta.url)), '--serve-for-parent'],
-    {
-      env,
-      cwd: '/',
-      detached: true,
-      stdio: ['ignore', 'ignore', start.application ? 'inherit' : 'ignore', 'ipc'],
-    },
-  );
+  const child = spare?.connected ? spare : spawnServer(start.application ? 'inherit' : 'ignore');
+  spare = undefined;
   return new Promise((resolve, reject) => {
     child.on('error', reject);
     child.once('disconnect', () =>

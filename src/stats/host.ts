@@ -1,11 +1,12 @@
 import os from 'node:os';
+import { loadAverages } from '../sys/usage.js';
 import { rounded } from './format.js';
 import { report, tableReport, valuesReport, type Report } from './reports.js';
 
 const CPU_STATES = ['user', 'nice', 'sys', 'idle', 'irq'] as const;
 
 function loadavg() {
-  const [load1 = 0, load5 = 0, load15 = 0] = os.loadavg();
+  const [load1 = 0, load5 = 0, load15 = 0] = loadAverages();
   return { load1: rounded(load1, 2), load5: rounded(load5, 2), load15: rounded(load15, 2) };
 }
 

@@ -97,6 +97,8 @@ export interface Folder extends Spot {
 export interface Disk {
   /** False where a new file cannot be given all of an old one's metadata. */
   readonly copiesMetadata: boolean;
+  /** False where the Spot of a descriptor can do less than that of a path. */
+  readonly worksByDescriptor: boolean;
 
   /** Opens a folder by its absolute path, as the top of a tree. */
   top(path: string): Folder;

@@ -35,11 +35,11 @@ export function tryFlock(fd: number, type: keyof typeof FLOCK): boolean {
   return true;
 }
 
-/** Closes `fd`, off this thread when it may be the last hold on a large deleted file. */
+/** Closes `fd`, off this thread when it may be the last hold on a deleted file, whose blocks are then freed. */
 export function closeSoon(fd: number): void {
   try {
-    const { nlink, size } = fs.fstatSync(fd);
-    if (nlink === 0 && size > LARGE_FILE) return fs.close(fd, () => undefined);
+    const { nlink, blocks } = fs.fstatSync(fd);
+    if (nlink === 0 && blocks > 0) return fs.close(fd, () => undefined);
   } catch {
     // A file that cannot be examined must still be closed.
   }

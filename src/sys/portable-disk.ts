@@ -178,6 +178,7 @@ function own(folder: Folder): PortableSpot {
 export const portableDisk: Disk = {
   // macOS keeps ACLs and file flags outside the extended attributes.
   copiesMetadata: process.platform === 'linux',
+  worksByDescriptor: false,
   top: (path) => new PortableSpot(Buffer.from(path).toString('latin1')),
   reach: (top, path) => (path === '' ? top : new PortableSpot(`${own(top).path}/${path}`)),
   spot: (fd) => new PortableSpot(fd),

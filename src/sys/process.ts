@@ -80,8 +80,8 @@ function statFields(pid: number): string[] {
  */
 export function exitSignal(thread: number): number | undefined {
   // Reading `stat` takes a lock that a thread holds while exec closes its files, which would wait for
-  // us. `status` takes none, and shows that a thread is exiting by having no memory any more.
-  if (readProc(thread, 'status')?.includes('\nVmSize:') ?? true) return undefined;
+  // us. `statm` takes none, and shows that a thread is exiting by having no memory any more.
+  if (!readProc(thread, 'statm')?.startsWith('0 ')) return undefined;
   const fields = statFields(thread);
   return Number(fields[9 - 3]) & PF_EXITING ? Number(fields[52 - 3]) & SIGNAL_BITS : undefined;
 }

@@ -36,19 +36,18 @@ export abstract class WithXattrs {
     const [calls, subject] = this.calls();
     const get = (into: Buffer | null) =>
       calls.get(subject, nameSlot(name), into, into?.length ?? 0, ...onDarwin(0, calls.options));
-    // A resource fork can be any size, and macOS cuts it short rather than fail.
-    if (DARWIN) {
-      const needed = get(null);
-      if (needed > scratch.length) scratch = Buffer.allocUnsafeSlow(needed);
-    }
-    const size = get(scratch);
+    // Linux clears as much memory as it is offered, and macOS cuts a long resource fork short rather than fail.
+    const needed = get(null);
+    if (needed > scratch.length) scratch = Buffer.allocUnsafeSlow(needed);
+    const size = needed > 0 ? get(scratch) : needed;
     if (size < 0 && lastError() === 'ENODATA') return undefined;
     return Buffer.from(scratch.subarray(0, check(size)));
   }
 
   listxattr(): string[] {
     const [calls, subject] = this.calls();
-    const size = calls.list(subject, scratch, scratch.length, ...onDarwin(calls.options));
+    const list = (into: Buffer | null) => calls.list(subject, into, into?.length ?? 0, ...onDarwin(calls.options));
+    const size = list(null) === 0 ? 0 : list(scratch);
     if (size >= 0) return scratch.toString('latin1', 0, size).split('\0').slice(0, -1);
     const code = lastError();
     if (code === 'ENOTSUP' || code === 'EOPNOTSUPP') return [];

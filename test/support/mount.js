@@ -84,7 +84,7 @@ export function workspace(t) {
       await run([...LIVEFS, 'unmount', point]);
       await run(['umount', '-l', point]);
     }
-    await output(['rm', '-rf', '--one-file-system', dir]);
+    await output(['rm', '-rf', '--one-file-system', dir], { timeout: 300_000 });
   });
   return w;
 }

@@ -57,8 +57,10 @@ export function folderHandlers(context: Context): Handlers {
     const [cursor, position, room] = [cursorOf(request), request.u64(8), request.u32(16)];
     return after(cursor.seek(position), () => {
       const listed = cursor.take(room, plus ? ENTRY_OUT + DIRENT : DIRENT);
-      const names =
-        plus && position < WITH_ATTRIBUTES ? listed.map(({ name }) => name).filter((name) => !DOTS.includes(name)) : [];
+      const all = listed.map(({ name }) => name).filter((name) => !DOTS.includes(name));
+      // git looks at each file before it lists their folder, and the kernel has those attributes still.
+      const known = context.inodes.get(request.nodeId).namesCached >= position + all.length;
+      const names = plus && position < WITH_ATTRIBUTES && !known ? all : [];
       const found = new Map(cursor.listing.entries?.(names, request).map((entry, index) => [names[index], entry]));
       const message = wire.begin();
       listed.forEach(({ name, ino, type }, index) => {

@@ -31,6 +31,8 @@ export class KernelInode {
   toldMtime = -1n;
   /** The ctime of the content in the page cache, when that can be trusted. */
   pagesCtime?: bigint;
+  /** For a folder: how many names the kernel has lately found in it, and until when it keeps the first of them. */
+  private found?: { count: number; readonly until: number };
 
   constructor(
     readonly id: number,
@@ -55,6 +57,16 @@ export class KernelInode {
   attrForLookup(found: Attr): Attr {
     const handle = this.io === 'private' ? this.spokesman() : undefined;
     return handle ? attrOfAll(handle, this.handles ?? []) : found;
+  }
+
+  noteFound(seconds: number): void {
+    const now = performance.now();
+    if (this.found && now < this.found.until) this.found.count++;
+    else this.found = { count: 1, until: now + seconds * 1000 };
+  }
+
+  get namesCached(): number {
+    return this.found && performance.now() < this.found.until ? this.found.count : 0;
   }
 
   told(attr: Attr): Attr {

@@ -27,11 +27,13 @@ export function nameHandlers(context: Context): Handlers {
   return {
     lookup(request) {
       const name = request.name(0);
-      return after(context.node(request).lookup?.(name, request), (entry) => {
+      const folder = inodes.get(request.nodeId);
+      return after(folder.node.lookup?.(name, request), (entry) => {
         if (!entry) {
           detours.cancel(request.pid);
           return wire.replyError(request.unique, errnoOfCode('ENOENT'));
         }
+        folder.noteFound(entry.node.caching.name);
         const parked = detours.destination(request.pid, request.nodeId, name, entry);
         if (!parked) return context.replyEntry(request, name, entry);
         // Nobody else may find this inode under the name, so the kernel must not remember it.

@@ -5,7 +5,7 @@ import { addressOf, bind, check, lastError, stringSlot } from '../libc.js';
 import { O_CLOEXEC, O_PATH, SYS } from './abi.js';
 import { actAs } from './identity.js';
 import { END_OF_FILE, findRangeLock, isOpenForWriting } from './locks.js';
-import { fdOf, LinuxSpot } from './spot.js';
+import { fdOf, LinuxSpot, OpenSpot } from './spot.js';
 
 const openat2 = bind('long syscall(long, long, const void *, const void *, long)');
 const preadv2 = bind('long syscall(long, long, const void *, long, long, long, long)');
@@ -40,12 +40,13 @@ function walk(top: number, path: string): Folder {
 
 export const linuxDisk: Disk = {
   copiesMetadata: true,
+  worksByDescriptor: true,
   actAs,
   isOpenForWriting,
   hasRangeLocks: (fd) => findRangeLock(fd, { type: 'write', start: 0n, end: END_OF_FILE }) !== undefined,
 
   top: (path) => new LinuxSpot(fs.openSync(path, O_PATH | fs.constants.O_DIRECTORY), true),
-  spot: (fd) => new LinuxSpot(fd, false),
+  spot: (fd) => new OpenSpot(fd, false),
 
   reach(top, path) {
     const fd = fdOf(top);

@@ -86,6 +86,14 @@ function mountWithHelper(request: MountRequest): number {
   }
 }
 
+const argument = Buffer.alloc(16);
+
+/** Both ioctls take an int, and zeros after it. */
+function ioctlArgument(value: number): Buffer {
+  argument.writeInt32LE(value);
+  return argument;
+}
+
 export class FuseDevice {
   private watcher?: { close(): void };
 
@@ -128,11 +136,11 @@ export class FuseDevice {
   }
 
   openBacking(fd: number): number {
-    return check(ioctl(this.fd, BACKING_OPEN, new Uint8Array(Int32Array.of(fd, 0, 0, 0).buffer)));
+    return check(ioctl(this.fd, BACKING_OPEN, ioctlArgument(fd)));
   }
 
   closeBacking(id: number): void {
-    ioctl(this.fd, BACKING_CLOSE, new Uint8Array(Int32Array.of(id).buffer));
+    ioctl(this.fd, BACKING_CLOSE, ioctlArgument(id));
   }
 
   /** Ends the connection: whoever still waits for an answer gets an error. */

@@ -17,6 +17,8 @@ const close = bind('int close(int)');
 const lseek = bind('int64_t lseek(int, int64_t, int)');
 const fchownat = bind('int fchownat(int, const void *, int, int, int)');
 const utimensat = bind('int utimensat(int, const void *, const void *, int)');
+const futimens = bind('int futimens(int, const void *)');
+const fchmod = bind('int fchmod(int, int)');
 const faccessat = bind('int faccessat(int, const void *, int, int)');
 const readlinkat = bind('long readlinkat(int, const void *, void *, size_t)');
 const mkdirat = bind('int mkdirat(int, const void *, int)');
@@ -35,6 +37,12 @@ function putTime(time: NewTime, at: number): void {
   const [seconds, nanoseconds] = typeof time === 'bigint' ? toTimespec(time) : [0n, time ? UTIME_NOW : UTIME_OMIT];
   scratch.writeBigInt64LE(seconds, at);
   scratch.writeBigInt64LE(BigInt(nanoseconds), at + 8);
+}
+
+function timespecs(atime: NewTime, mtime: NewTime): Buffer {
+  putTime(atime, 0);
+  putTime(mtime, 16);
+  return scratch;
 }
 
 /** A folder from another Disk is as good as one on another device. */
@@ -56,7 +64,7 @@ export class LinuxSpot extends WithXattrs implements Folder {
     return `/proc/self/fd/${this.fd}`;
   }
 
-  protected xattrTarget(): ['path', string] {
+  protected xattrTarget(): ['path' | 'fd', string | number] {
     return ['path', this.locator()];
   }
 
@@ -75,9 +83,7 @@ export class LinuxSpot extends WithXattrs implements Folder {
   }
 
   utimes(atime: NewTime, mtime: NewTime): void {
-    putTime(atime, 0);
-    putTime(mtime, 16);
-    check(utimensat(AT_FDCWD, first(this.locator()), scratch, 0));
+    check(utimensat(AT_FDCWD, first(this.locator()), timespecs(atime, mtime), 0));
   }
 
   access(mask: number): void {
@@ -148,6 +154,21 @@ export class LinuxSpot extends WithXattrs implements Folder {
 
   rename(name: string, to: Folder, newName: string, flags = 0): void {
     check(renameat2(SYS.renameat2, this.fd, first(name), fdOf(to), second(newName), flags));
+  }
+}
+
+/** A descriptor that is open for reading or writing, and so needs no way round through /proc. */
+export class OpenSpot extends LinuxSpot {
+  protected override xattrTarget(): ['fd', number] {
+    return ['fd', this.fd];
+  }
+
+  override chmod(mode: number): void {
+    check(fchmod(this.fd, mode));
+  }
+
+  override utimes(atime: NewTime, mtime: NewTime): void {
+    check(futimens(this.fd, timespecs(atime, mtime)));
   }
 }
 
