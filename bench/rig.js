@@ -8,9 +8,6 @@ const ROUNDS = Number(process.env.ROUNDS ?? 5);
 export const LONG = { timeout: 3_600_000 };
 export const here = (name) => fileURLToPath(new URL(name, import.meta.url));
 
-// With this set, every Node process spends its first 0.1 s on reading certificates.
-delete process.env.NODE_EXTRA_CA_CERTS;
-
 const teardowns = [];
 export const newWorkspace = () => workspace({ teardown: (step) => teardowns.push(step) });
 

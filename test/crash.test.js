@@ -48,7 +48,7 @@ async function trace(w, script) {
 
 t.test('syncs come in the order that a power cut needs', async (t) => {
   const w = await mounted(t);
-  await w.sh('mkdir d; echo old > d/f; echo older > d/linked; ln d/linked link');
+  await w.sh('mkdir d; echo old > d/f; echo older > d/linked; mkdir e; ln d/linked e');
   t.strictSame(await trace(w, '{ echo new; echo carried >> d/f; } > d/f; sync d/f'), [
     'copy_file_range stage',
     'fsync stage',
@@ -58,7 +58,7 @@ t.test('syncs come in the order that a power cut needs', async (t) => {
     'fsync f',
     'fsync d',
   ]);
-  t.strictSame(await trace(w, 'echo new > d/linked; cat link'), [
+  t.strictSame(await trace(w, 'echo new > d/linked; cat d/linked'), [
     'copy_file_range new',
     'fsync new',
     'renameat2 redo',

@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import t from 'tap';
 import { ROOT, workspace } from './support/mount.js';
 
-const SLOW = { timeout: 300_000 };
+const SLOW = { timeout: 300_000, env: { NODE_EXTRA_CA_CERTS: process.env.NODE_EXTRA_CA_CERTS } };
 const README_PROGRAM = /^```js\n(.*?)^```/ms.exec(fs.readFileSync(`${ROOT}/README.md`, 'utf8'))[1].replace('9464', '0');
 
 /** A repository with the files of this checkout as they are now, and no build. */

@@ -10,7 +10,8 @@ export function start(argv, { cwd, env, input, timeout = TIMEOUT_MS } = {}) {
   const unset = ['NODE_OPTIONS', 'NO_COLOR', 'FORCE_COLOR'].flatMap((name) => ['-u', name]);
   const child = spawn('env', [...unset, 'sh', '-c', 'cd "$0" && exec "$@"', cwd ?? '/', ...argv], {
     detached: true,
-    env: { ...process.env, LC_ALL: 'C.UTF-8', ...env },
+    // Extra certificates cost every Node process 0.1 s at its start.
+    env: { ...process.env, NODE_EXTRA_CA_CERTS: undefined, LC_ALL: 'C.UTF-8', ...env },
   });
   const job = {
     pid: child.pid,
