@@ -199,8 +199,8 @@ const GROUPS = {
       fs
         .readdirSync(`/proc/${pid}/task`)
         .reduce((sum, task) => sum + parseInt(fs.readFileSync(`/proc/${pid}/task/${task}/schedstat`, 'utf8')) / 1e9, 0);
-    // V8 tidies its heap in the first seconds.
-    await sleep(12_000);
+    // V8 tidies its heap once, in the first half minute.
+    await sleep(30_000);
     const before = cpu();
     await sleep(5000);
     under('CPU time in 5 idle seconds', cpu() - before, 0.001);

@@ -110,6 +110,19 @@ for (const driver of KERNEL_MODES) {
   });
 }
 
+t.test('a file made just after its folder was replaced behind the mount lands in the new folder', async (t) => {
+  const w = await mounted(t);
+  const script = `
+    for n in range(50):
+        os.mkdir('d%d' % n)
+        assert code(read, 'd%d/f' % n) == 'ENOENT'
+        os.rename('%s/d%d' % (SRC, n), '%s/old%d' % (SRC, n))
+        os.mkdir('%s/d%d' % (SRC, n))
+        write('d%d/f' % n, 'x')
+    out([[os.listdir('%s/%s%d' % (SRC, name, n)) for name in ['d', 'old']] for n in range(50)])`;
+  t.strictSame(await w.py(script), Array(50).fill([['f'], []]));
+});
+
 t.test('--allow-other gives each caller its own rights', async (t) => {
   const w = await mounted(t, { args: ['--allow-other'] });
   await w.sh(

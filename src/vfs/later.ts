@@ -65,11 +65,6 @@ export class Turns {
     return take();
   }
 
-  /** Waits for the jobs that are there now. */
-  settled(): Later<void> {
-    return this.taken ? this.run(() => undefined) : undefined;
-  }
-
   private pass(): void {
     const next = this.waiting.shift();
     if (next) next();

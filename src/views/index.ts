@@ -7,7 +7,6 @@ import { listingOf } from '../stats/folder.js';
 import { fail, Refusal } from '../vfs/errors.js';
 import { isFile, isSymlink } from '../vfs/flags.js';
 import { compileGlob } from '../vfs/globs.js';
-import { after } from '../vfs/later.js';
 import { splitPath, toText } from '../vfs/names.js';
 import {
   CACHE_NOTHING,
@@ -35,7 +34,7 @@ class ViewFolder extends ViewNode {
   constructor(
     inode: Inode,
     suffix: string,
-    private readonly child: (name: string, caller: Caller) => Later<Entry>,
+    private readonly child: (name: string) => Entry,
   ) {
     super(inode, suffix, () => constants.S_IFDIR | 0o777);
   }
@@ -44,18 +43,17 @@ class ViewFolder extends ViewNode {
     return listingOf(this.base, () => []);
   }
 
-  lookup(name: string, caller: Caller): Later<Entry> {
+  lookup(name: string): Entry {
     try {
-      return this.child(name, caller);
+      return this.child(name);
     } catch (error) {
       throw error instanceof AddressError ? new Refusal('EINVAL', `${this.path()}/${name}`, error.message) : error;
     }
   }
 
   unlink(name: string, caller: Caller): Later<void> {
-    return after(this.lookup(name, caller), ({ node }) =>
-      node instanceof LinesView ? node.remove(caller) : fail('EPERM'),
-    );
+    const { node } = this.lookup(name);
+    return node instanceof LinesView ? node.remove(caller) : fail('EPERM');
   }
 }
 
@@ -97,7 +95,7 @@ export class Views {
     const [, base, kind] = name.includes('@') ? (VIEW_NAME.exec(name) ?? []) : [];
     if (base === undefined || kind === undefined) return undefined;
     const { source } = folder;
-    const stat = source.at(folder, (spot) => source.as(caller, () => spot.statOf(base)));
+    const stat = source.lookInto(folder, caller, (spot) => spot.statOf(base));
     if (!stat && kind === 'follow' && /[*?[{]/.test(base))
       return new FollowView({ folder, name: base, glob: compileGlob(toText(base)) }, this.indexes).entry();
     if (!stat || !(isFile(stat.mode) || isSymlink(stat.mode))) return undefined;
