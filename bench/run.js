@@ -52,7 +52,7 @@ const GROUPS = {
     );
     against(
       'read 1 GiB, kernel passthrough',
-      await medians({ livefs: work('read', `${mnt}/big`, 'yes'), plain: work('read', `${src}/big`, 'no') }),
+      await medians({ livefs: work('read', `${mnt}/big`, 'yes'), plain: work('read', `${src}/big`, 'no') }, 15),
       'plain',
       1 / 0.9,
     );
@@ -120,14 +120,13 @@ const GROUPS = {
     const first = () => w.sh('touch src/big; sleep 0.05').then(work('shell', `cat ${mnt}/big@line/${line}`));
     against(
       'first `@line/N` near the end of 1 GiB',
-      await medians({ livefs: first, '`wc -l`': work('shell', `wc -l ${src}/big`) }),
+      await medians({ livefs: first, '`wc -l`': work('shell', `wc -l ${src}/big`) }, 15),
       '`wc -l`',
       1,
     );
-    let n = line;
     const later = await medians(
       {
-        livefs: () => work('cat', `${mnt}/big@line/${(n -= 99_999)}`, '200')(),
+        livefs: work('lines', `${mnt}/big`, String(line)),
         '`sed -n`': work('shell', `sed -n '${line}{p;q}' ${src}/big`),
       },
       3,

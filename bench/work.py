@@ -1,5 +1,5 @@
 """The timed work. `work.py NAME ARGUMENT...` prints one number: seconds, for one operation where there are many."""
-import os, subprocess, sys, time
+import os, random, subprocess, sys, time
 from urllib.request import Request, urlopen
 
 clock = time.perf_counter
@@ -34,6 +34,11 @@ def p99(times):
 
 def cat(path, count=4000):
     return each(int(count), lambda: slurp(path))
+
+
+def lines(path, last):
+    """A different line each time."""
+    return each(2000, lambda: slurp('%s@line/%d' % (path, random.randint(int(last) * 9 // 10, int(last)))))
 
 
 def read(path, on_mount):

@@ -20,6 +20,8 @@ import { Request } from './request.js';
 
 /** A program's next request usually follows within this time, and waking up for it costs more than looking. */
 const STAY_AWAKE_MS = availableParallelism() > 1 ? 0.06 : 0;
+/** The same goes for what a request waits for, such as an application's answer or a quick sync. */
+const AWAIT_AWAKE_MS = STAY_AWAKE_MS * 5;
 /** Timers, scrapes and finished work get a turn at least this often. */
 const SLICE_MS = 1;
 const SIGNAL_RECHECK_MS = 25;
@@ -42,6 +44,7 @@ export class Session implements Connection {
   private buffer = newBuffer();
   private readonly spares: Buffer<ArrayBuffer>[] = [];
   private lastBusy = 0;
+  private lastWait = 0;
   private scheduled = false;
 
   constructor(
@@ -118,12 +121,17 @@ export class Session implements Connection {
     // A request that has to wait ends the run, so that the work it started gets going.
     while (this.serveNext() && this.waiting.size <= waiting && this.lastBusy - start < SLICE_MS);
     // Whatever was served may have settled promises, which only run once the loop calls back.
-    if (this.scheduled || (this.lastBusy < start && performance.now() - this.lastBusy > STAY_AWAKE_MS)) return;
+    if (this.scheduled || (this.lastBusy < start && !this.expectsWork())) return;
     this.scheduled = true;
     setImmediate(() => {
       this.scheduled = false;
       this.pump();
     });
+  }
+
+  private expectsWork(): boolean {
+    const now = performance.now();
+    return now - this.lastBusy <= STAY_AWAKE_MS || (this.waiting.size > 0 && now - this.lastWait < AWAIT_AWAKE_MS);
   }
 
   private serveNext(): boolean {
@@ -154,6 +162,7 @@ export class Session implements Connection {
     if (!(outcome instanceof Promise)) return finish(false);
 
     this.waiting.set(request.unique, request);
+    this.lastWait = start;
     const lent = request.opcode === OPCODES.write ? this.buffer : undefined;
     if (lent) this.buffer = this.spares.pop() ?? newBuffer();
     const settle = (failed: boolean) => {
