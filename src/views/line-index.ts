@@ -1,4 +1,4 @@
-/** The sparse index: for each block of a file, how many line endings come before it. */
+/** The sparse index: for each stride of a file, how many line endings come before it. */
 import { createHash } from 'node:crypto';
 import type { Inode } from '../passthrough/inode.js';
 import type { Stat } from '../sys/disk.js';
@@ -6,8 +6,10 @@ import { now } from '../vfs/attr.js';
 import type { TextFormat } from './format.js';
 import { SCAN_BLOCK, type Scanner } from './scanner.js';
 
-/** The least recently used indexes go when all together pass this. It covers about 800 GiB of files. */
+/** The least recently used indexes go when all together pass this. It covers about 200 GiB of files. */
 export const INDEX_MEMORY = 32 << 20;
+/** The index has an entry for this many bytes, so a lookup searches no more. */
+const STRIDE = 64 << 10;
 /** What an index is taken to cost besides its table. It also bounds their number. */
 const OVERHEAD = 8192;
 const CLOCK_TICK = 20_000_000n;
@@ -27,43 +29,47 @@ async function fingerprint(scanner: Scanner, size: number): Promise<string> {
 
 export class LineIndex {
   private before = new Float64Array(16);
-  private blocks = 0;
+  private strides = 0;
 
   get memory(): number {
     return OVERHEAD + this.before.byteLength;
   }
 
   /**
-   * The last block boundary within `size` that has fewer than `wanted` endings before it, and
+   * The last stride boundary within `size` that has fewer than `wanted` endings before it, and
    * their number. Several callers may extend one index at a time.
    */
   async checkpoint(scanner: Scanner, size: number, wanted: number): Promise<[position: number, endings: number]> {
     const { start } = scanner.format;
-    const whole = Math.floor((size - start) / SCAN_BLOCK);
-    const endings = (block: number) => this.before[block] ?? 0;
-    for (let more = true; more && this.blocks < whole && endings(this.blocks) < wanted;) {
-      const block = this.blocks;
-      more = await scanner.visit(start + block * SCAN_BLOCK, SCAN_BLOCK, (read) => {
-        if (read.length === SCAN_BLOCK && block === this.blocks) this.push(endings(block) + read.count());
-        return read.length === SCAN_BLOCK;
+    const whole = Math.floor((size - start) / STRIDE);
+    const endings = (stride: number) => this.before[stride] ?? 0;
+    for (let more = true; more && this.strides < whole && endings(this.strides) < wanted;) {
+      const from = this.strides;
+      const length = Math.min((whole - from) * STRIDE, SCAN_BLOCK);
+      more = await scanner.visit(start + from * STRIDE, length, (block) => {
+        if (from === this.strides) {
+          for (let end = STRIDE; end <= block.length; end += STRIDE)
+            this.push(endings(this.strides) + block.count(end - STRIDE, end));
+        }
+        return block.length === length;
       });
     }
-    let [low, high] = [0, Math.min(this.blocks, whole)];
+    let [low, high] = [0, Math.min(this.strides, whole)];
     while (low < high) {
       const middle = Math.ceil((low + high) / 2);
       if (endings(middle) < wanted) low = middle;
       else high = middle - 1;
     }
-    return [start + low * SCAN_BLOCK, endings(low)];
+    return [start + low * STRIDE, endings(low)];
   }
 
   private push(endings: number): void {
-    if (++this.blocks === this.before.length) {
-      const grown = new Float64Array(Math.ceil(this.blocks * 1.25));
+    if (++this.strides === this.before.length) {
+      const grown = new Float64Array(Math.ceil(this.strides * 1.25));
       grown.set(this.before);
       this.before = grown;
     }
-    this.before[this.blocks] = endings;
+    this.before[this.strides] = endings;
   }
 }
 
