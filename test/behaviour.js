@@ -186,6 +186,47 @@ export function behaviour(t, driver) {
     );
   });
 
+  t.test('a refused rename keeps the open file that it would have replaced', async (t) => {
+    const w = await mounted(t, { driver });
+    const script = `
+      S = os.environ['STATS'] + '/textfile/'
+      for path, text in [('kept', 'kept'), ('removed', ''), ('new', ''), (S + 'a.prom', 'a 1\\n'), (S + 'bad.tmp', 'not valid\\n')]:
+          write(path, text)
+      held = [open(path) for path in ['kept', 'removed', 'new@share/r', S + 'a.prom']]
+      os.unlink('removed')
+      outcomes = [code(os.rename, 'new', 'kept'), code(os.rename, 'new', 'removed'), code(os.rename, S + 'bad.tmp', S + 'a.prom')]
+      for file in held:
+          file.close()
+      until(lambda: not any(name.startswith('.fuse') for name in os.listdir(SRC)))
+      out([outcomes, sorted(os.listdir(SRC)), read(SRC + '/kept'), read(S + 'a.prom')])`;
+    t.same(await w.py(script), [['EBUSY', 'EBUSY', 'EINVAL'], ['kept', 'new'], 'kept', 'a 1\n']);
+  });
+
+  t.test('a truncating open that the kernel fails after our answer commits nothing', async (t) => {
+    const w = await mounted(t, { driver });
+    w.put('f', 'one\ntwo\n');
+    // Landlock is asked about the truncation only once the file is open.
+    const outcomes = await w.py(`
+      import ctypes
+      libc, TRUNCATE = ctypes.CDLL(None), 1 << 14
+      ruleset = libc.syscall(444, struct.pack('Q', TRUNCATE), 8, 0)
+      out([code(write, path, '') for path in ['f', 'f@line/1']] if ruleset >= 0 and libc.syscall(446, ruleset, 0) == 0 else None)`);
+    if (outcomes === null) return t.skip('this kernel has no Landlock');
+    t.same([outcomes, await w.sh('cat f')], [['EACCES', 'EACCES'], 'one\ntwo\n']);
+    t.equal(await w.sh(': > f; wc -c < f'), '0\n', 'one that succeeds still empties the file');
+  });
+
+  t.test('huge offsets, huge counts and long names that are not UTF-8', async (t) => {
+    const before = (w) => w.sh('mount -t tmpfs -o size=1m,nr_inodes=10000000000000000 tmpfs src; printf whole > src/f');
+    const w = await mounted(t, { driver, before, args: ['--no-kernel-passthrough'] });
+    const script = `
+      open(SRC.encode() + b'/' + b'\\xe9' * 90, 'w').close()
+      fd = os.open('f', os.O_RDWR)
+      out([code(os.pwrite, fd, b'x', 1 << 60), code(os.ftruncate, fd, 1 << 60), code(os.truncate, 'f', 1 << 60), len(os.pread(fd, 9, 1 << 60)),
+           read('f'), len(os.listdir()), os.statvfs('.').f_files > 0])`;
+    t.same(await w.py(script), ['EFBIG', 'EFBIG', 'EFBIG', 0, 'whole', 2, true]);
+  });
+
   t.test('--read-only, and unmounting from outside', async (t) => {
     const w = await mounted(t, { driver, args: ['--read-only'] });
     w.put('f', 'a\n');

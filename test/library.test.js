@@ -113,6 +113,8 @@ t.test("the application's registry is served, and cannot be broken by a publishe
     prom.collectDefaultMetrics();
     new prom.Histogram({ name: 'wait_seconds', help: 'Waits.', buckets: [1] }).observe(0.5);
     new prom.Gauge({ name: 'livefs_open_handles', help: 'A clash.' }).set(-1);
+    const hits = new prom.Counter({ name: 'hits_total', help: 'Hits.', labelNames: ['url'] });
+    for (const labels of [{ url: String.fromCharCode(0) }, { url: '' }, {}, { url: '/' }]) hits.inc(labels);
     live.file('block', () => { for (const end = Date.now() + 3000; Date.now() < end; ); return 1; })`,
     '{ registry: prom.register, metrics: 0 }',
   );
@@ -123,6 +125,12 @@ t.test("the application's registry is served, and cannot be broken by a publishe
     'livefs_application_up 1',
     'wait_seconds_count 1',
   ]);
+  t.same(
+    text.match(/^hits_total.*/gm),
+    ['hits_total 1', 'hits_total{url="/"} 1'],
+    'odd labels cost only their own line',
+  );
+  t.match(await w.reasons(), /line \d+ of the application's registry is left out/);
   t.match(await w.sh('cat metrics'), /^process_resident_memory_bytes \d+$/m);
   t.equal(await w.py(`out(code(write, 'values/wait_seconds', '1'))`), 'EINVAL');
   t.match(

@@ -3,7 +3,8 @@ import type { Board } from '../publish/board.js';
 import { guarded } from '../stats/generated-file.js';
 import type { Activity } from '../vfs/activity.js';
 import { SERVER } from '../vfs/attr.js';
-import { MetricError, OWN_PREFIX, singleSeries, type Family } from './model.js';
+import { Refusal } from '../vfs/errors.js';
+import { OWN_PREFIX, singleSeries, type Family, type MetricError } from './model.js';
 import { parseMetrics } from './text-parser.js';
 import { blockOf, writeMetrics, type Format } from './text-writer.js';
 
@@ -39,7 +40,7 @@ export class Scraper {
         APPLICATION_TIMEOUT_MS,
         'EIO',
         "the application's registry",
-        async () => parse(await ask()),
+        async () => this.parseApplication(await ask()),
       );
     } catch (error) {
       this.activity.failed(error, SERVER);
@@ -53,12 +54,15 @@ export class Scraper {
       families ? 1 : 0,
     );
   }
-}
 
-function parse(text: string): Family[] {
-  try {
-    return parseMetrics(text);
-  } catch (error) {
-    throw error instanceof MetricError ? new Error(`line ${error.line}: ${error.message}`) : error;
+  /** A label that came from one of the application's users must not take all its metrics away. */
+  private parseApplication(text: string): Family[] {
+    let first: MetricError | undefined;
+    const families = parseMetrics(text, (fault) => (first ??= fault));
+    if (first) {
+      const reason = `line ${first.line} of the application's registry is left out: ${first.message}`;
+      this.activity.failed(new Refusal('EINVAL', this.board.shown('metrics'), reason), SERVER);
+    }
+    return families;
   }
 }

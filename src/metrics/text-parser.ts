@@ -106,15 +106,23 @@ class Parser {
   private readonly families = new Set<FamilyDraft>();
   private readonly bySampleName = new Map<string, FamilyDraft>();
 
-  parse(text: string): Family[] {
+  parse(text: string, skip?: (fault: MetricError) => void): Family[] {
     text.split('\n').forEach((raw, index) => {
-      const line = raw.trim();
-      if (line.includes('\0'))
-        throw new MetricError(index + 1, 'there is a NUL byte; if this is UTF-16, it needs a byte-order mark');
-      if (line.startsWith('#')) this.comment(line, index + 1);
-      else if (line !== '') this.sample(parseSample(line, index + 1), index + 1);
+      try {
+        this.line(raw.trim(), index + 1);
+      } catch (error) {
+        if (!skip || !(error instanceof MetricError)) throw error;
+        skip(error);
+      }
     });
     return [...this.families].filter(({ series }) => series.size > 0).map((family) => family.finish());
+  }
+
+  private line(text: string, line: number): void {
+    if (text.includes('\0'))
+      throw new MetricError(line, 'there is a NUL byte; if this is UTF-16, it needs a byte-order mark');
+    if (text.startsWith('#')) this.comment(text, line);
+    else if (text !== '') this.sample(parseSample(text, line), line);
   }
 
   private family(name: string): FamilyDraft {
@@ -169,6 +177,7 @@ class Parser {
   }
 }
 
-export function parseMetrics(text: string): Family[] {
-  return new Parser().parse(text);
+/** A line that is at fault fails the whole text, unless there is a `skip` to tell. */
+export function parseMetrics(text: string, skip?: (fault: MetricError) => void): Family[] {
+  return new Parser().parse(text, skip);
 }

@@ -20,7 +20,7 @@ import {
 import { BaseHandle } from './base-handle.js';
 import type { Inode } from './inode.js';
 import { admit, openFile, type OpenOptions } from './open.js';
-import { dropSetId, withoutSetId } from './set-id.js';
+import { dropSetId, SET_ID, withoutSetId } from './set-id.js';
 import { SourceNode } from './source-node.js';
 
 const { O_WRONLY, O_NONBLOCK } = fs.constants;
@@ -111,14 +111,15 @@ export class FileNode extends SourceNode {
     if (
       caller.uid === 0 ||
       Object.keys(rest).length > 0 ||
-      dropped === (inode.mode & 0o7777) ||
+      (mode === undefined ? !(inode.mode & SET_ID) : dropped === (inode.mode & 0o7777)) ||
       (mode ?? dropped) !== dropped
     )
       return false;
     const writer = [...(inode.live?.handles ?? [])].find((handle) => writes(handle.flags));
     if (writer) dropSetId(inode, writer.fd, caller);
     return (
-      (writer !== undefined && (inode.mode & 0o7777) === dropped) || (mode === undefined && this.stage !== undefined)
+      (writer !== undefined && withoutSetId(inode.mode) === (inode.mode & 0o7777)) ||
+      (mode === undefined && this.stage !== undefined)
     );
   }
 }

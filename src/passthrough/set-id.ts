@@ -1,5 +1,6 @@
 import { fchmodSync, fstatSync } from 'node:fs';
 import type { Identity } from '../sys/disk.js';
+import { processStatus } from '../sys/process.js';
 import { SERVER } from '../vfs/attr.js';
 import type { Inode } from './inode.js';
 
@@ -7,14 +8,15 @@ const [SET_UID, SET_GID, GROUP_EXECUTE] = [0o4000, 0o2000, 0o010];
 export const SET_ID = SET_UID | SET_GID;
 
 /** The permission bits that are left when someone other than root changes a file's content. */
-export function withoutSetId(mode: number): number {
-  return mode & 0o7777 & ~(mode & GROUP_EXECUTE ? SET_ID : SET_UID);
+export function withoutSetId(mode: number, inGroup = true): number {
+  return mode & 0o7777 & ~(mode & GROUP_EXECUTE || !inGroup ? SET_ID : SET_UID);
 }
 
 /** The source does this by itself for every writer but root, and root may be writing for another. */
 export function dropSetId(inode: Inode, fd: number, writer: Identity): void {
   if (!(inode.mode & SET_ID) || writer.uid === 0 || SERVER.uid !== 0) return;
-  fchmodSync(fd, withoutSetId(fstatSync(fd).mode));
+  const { mode, gid } = fstatSync(fd);
+  fchmodSync(fd, withoutSetId(mode, gid === writer.gid || (processStatus(writer.pid)?.groups.includes(gid) ?? false)));
   inode.mode = fstatSync(fd).mode;
   inode.source.notifier.attrChanged(inode.node);
 }

@@ -4,7 +4,7 @@ import { codeOfErrno, SystemError, type ErrorCode } from './errno.js';
 
 export type Argument = number | bigint | Uint8Array | string | null;
 
-// Every offloaded call must be accepted, however many wait for a thread.
+// koffi refuses offloaded calls past this many, and this is the most that it allows.
 koffi.config({ ...koffi.config(), max_async_calls: 4096, resident_async_pools: 2 });
 const libc = koffi.load(process.platform === 'darwin' ? '/usr/lib/libSystem.B.dylib' : null);
 

@@ -14,15 +14,18 @@ export function loadAverages(): number[] {
   return [0, 8, 16].map((at) => loads.readDoubleLE(at));
 }
 
+/** Some filesystems say "no limit" with the largest 64-bit number. */
+const count = (value: number) => Math.min(value, Number.MAX_SAFE_INTEGER);
+
 export function usageOf(path: PathLike): Usage {
   const { type, bsize, blocks, bfree, bavail, files, ffree } = statfsSync(path);
   return {
     blockSize: bsize,
-    blocks,
-    freeBlocks: bfree,
-    availableBlocks: bavail,
-    files,
-    freeFiles: ffree,
+    blocks: count(blocks),
+    freeBlocks: count(bfree),
+    availableBlocks: count(bavail),
+    files: count(files),
+    freeFiles: count(ffree),
     remote: process.platform === 'linux' && REMOTE.has(type >>> 0),
   };
 }

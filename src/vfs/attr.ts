@@ -1,3 +1,4 @@
+import { fail } from './errors.js';
 import type { Attr, Handle } from './types.js';
 
 export const SERVER = { uid: process.geteuid?.() ?? 0, gid: process.getegid?.() ?? 0, pid: 0 };
@@ -27,6 +28,13 @@ export function newAttr(mode: number, owner: { uid: number; gid: number } = SERV
     mtime: time,
     ctime: time,
   };
+}
+
+/** Offsets are numbers, and Node takes one past this for "the current position". */
+export const LARGEST_FILE = Number.MAX_SAFE_INTEGER;
+
+export function checkExtent(end: number): number {
+  return end > LARGEST_FILE ? fail('EFBIG') : end;
 }
 
 /** `blocks` must cover the size, or `cp` takes the file for a sparse one. */

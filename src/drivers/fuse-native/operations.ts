@@ -1,10 +1,12 @@
 /** libfuse's operations, in the terms that both bindings share. */
+import { checkExtent, LARGEST_FILE } from '../../vfs/attr.js';
 import { fail } from '../../vfs/errors.js';
 import { after } from '../../vfs/later.js';
 import { toName, toText } from '../../vfs/names.js';
 import { checkAccess } from '../../vfs/permissions.js';
 import type { Activity } from '../../vfs/activity.js';
 import type { Attr, AttrChange, Caller, Later, Listing, Node, Transfer, Usage } from '../../vfs/types.js';
+import { HiddenNames } from './hidden-names.js';
 import { pathOf, type OpenFile, type PathTree } from './path-tree.js';
 
 /** libfuse has applied the umask already. */
@@ -17,11 +19,17 @@ export interface Call extends Caller {
   keepShort(): void;
 }
 
+/** Each byte that is not UTF-8 grows to three, and one name that is too long fails the whole listing. */
+function shown(name: string): string {
+  const text = toText(name);
+  return text.includes('\ufffd') && Buffer.byteLength(text) > 255 ? `${text.slice(0, 80)}\ufffd` : text;
+}
+
 function allNames(listing: Listing): string[] {
   try {
     const names = new Set(['.', '..']);
     for (let batch = listing.next(); batch.length > 0; batch = listing.next())
-      for (const { name } of batch) names.add(toText(name));
+      for (const { name } of batch) names.add(shown(name));
     return [...names];
   } finally {
     listing.close?.();
@@ -36,9 +44,23 @@ export function operationsOn(tree: PathTree, activity: Activity) {
   const setattr = (call: Call, path: string, change: AttrChange, handle?: OpenFile['handle']) =>
     onNode(call, path, (node) => (node.setattr ? node.setattr(change, call, handle) : fail('EPERM')));
   const transfer = (caller: Call, { record }: OpenFile): Transfer => ({ caller, flags: record.flags, paging: false });
+  const hidden = new HiddenNames();
+  const link = (call: Call, from: string, path: string) =>
+    onNode(call, from, (existing) =>
+      inFolder(call, path, (folder, name) => folder.link?.(name, existing, call) ?? fail('EPERM')),
+    );
+  const rename = (call: Call, from: string, to: string) =>
+    inFolder(call, from, (folder, name) =>
+      inFolder(call, to, (into, newName) =>
+        folder.rename ? folder.rename(name, into, newName, 0, call) : fail('EPERM'),
+      ),
+    );
 
   return {
-    getattr: (call: Call, path: string): Later<Attr> => tree.getattr(pathOf(path), call),
+    getattr(call: Call, path: string): Later<Attr> {
+      hidden.lookedUp(path);
+      return tree.getattr(pathOf(path), call);
+    },
     fgetattr(call: Call, _path: string, fd: number): Later<Attr> {
       const { handle } = tree.file(fd);
       return after(handle.seekingEnd?.(call), () => after(handle.settled?.(), () => handle.attr()));
@@ -60,12 +82,17 @@ export function operationsOn(tree: PathTree, activity: Activity) {
     utimens: (call: Call, path: string, atime: AttrChange['atime'], mtime: AttrChange['mtime']) =>
       setattr(call, path, { atime, mtime }),
     truncate: (call: Call, path: string, size: number) =>
-      setattr(call, path, { size }, process.platform === 'darwin' ? tree.freshWriter(pathOf(path)) : undefined),
+      setattr(
+        call,
+        path,
+        { size: checkExtent(size) },
+        process.platform === 'darwin' ? tree.freshWriter(pathOf(path)) : undefined,
+      ),
     ftruncate(call: Call, _path: string, fd: number, size: number) {
       const file = tree.file(fd);
       const { node } = file.handle;
       tree.touch(file);
-      return node.setattr ? node.setattr({ size }, call, file.handle) : fail('EPERM');
+      return node.setattr ? node.setattr({ size: checkExtent(size) }, call, file.handle) : fail('EPERM');
     },
 
     mknod: (call: Call, path: string, mode: number, rdev: number) =>
@@ -74,20 +101,15 @@ export function operationsOn(tree: PathTree, activity: Activity) {
       inFolder(call, path, (folder, name) => folder.mkdir?.(name, newMode(mode), call) ?? fail('EPERM')),
     symlink: (call: Call, target: string, path: string) =>
       inFolder(call, path, (folder, name) => folder.symlink?.(name, pathOf(`/${target}`), call) ?? fail('EPERM')),
-    link: (call: Call, from: string, path: string) =>
-      onNode(call, from, (existing) =>
-        inFolder(call, path, (folder, name) => folder.link?.(name, existing, call) ?? fail('EPERM')),
-      ),
-    unlink: (call: Call, path: string) =>
-      inFolder(call, path, (folder, name) => (folder.unlink ? folder.unlink(name, call) : fail('EPERM'))),
+    link,
+    unlink(call: Call, path: string) {
+      hidden.unlinked(path);
+      return inFolder(call, path, (folder, name) => (folder.unlink ? folder.unlink(name, call) : fail('EPERM')));
+    },
     rmdir: (call: Call, path: string) =>
       inFolder(call, path, (folder, name) => (folder.rmdir ? folder.rmdir(name, call) : fail('EPERM'))),
     rename: (call: Call, from: string, to: string) =>
-      inFolder(call, from, (folder, name) =>
-        inFolder(call, to, (into, newName) =>
-          folder.rename ? folder.rename(name, into, newName, 0, call) : fail('EPERM'),
-        ),
-      ),
+      hidden.rename(from, to, rename.bind(null, call), link.bind(null, call)),
 
     getxattr: (call: Call, path: string, name: string) =>
       onNode(call, path, (node) => node.getxattr?.(toName(name), call) ?? fail('ENODATA')),
@@ -118,6 +140,7 @@ export function operationsOn(tree: PathTree, activity: Activity) {
     read(call: Call, _path: string, fd: number, into: Buffer, size: number, offset: number) {
       const file = tree.file(fd);
       file.touched = true;
+      if (offset + size > LARGEST_FILE) return 0;
       // These bindings hear of no signals, and a caller in an unanswered read cannot even be killed.
       if (file.handle.io === 'stream') call.keepShort();
       return after(file.handle.read?.(size, offset, transfer(call, file)) ?? fail('EBADF'), (data) => {
@@ -127,6 +150,7 @@ export function operationsOn(tree: PathTree, activity: Activity) {
     },
     write(call: Call, _path: string, fd: number, data: Buffer, size: number, offset: number) {
       const file = tree.file(fd);
+      checkExtent(offset + size);
       tree.touch(file);
       return after(
         file.handle.write?.(data.subarray(0, size), offset, transfer(call, file)) ?? fail('EBADF'),

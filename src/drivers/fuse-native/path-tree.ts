@@ -20,6 +20,7 @@ export interface OpenFile {
   /** The path that it was opened by. */
   readonly path: string;
   touched: boolean;
+  closed?: boolean;
   /** For a rewrite: the readers of the same path that have come since it began. */
   readonly readers?: OpenFile[];
   closing?: { readonly at: number; readonly released: Promise<void>; readonly settle: () => void };
@@ -119,6 +120,7 @@ export class PathTree {
   /** Notes a close whose release, if it was the last, will change what others see. */
   noteClose(file: OpenFile): void {
     const { flags } = file.record;
+    file.closed = true;
     const plainAppender = appends(flags) && file.handle.node.identity !== undefined;
     if (writes(flags) ? plainAppender : !file.path.endsWith('@drain')) return;
     this.endClosing(file);
@@ -144,7 +146,9 @@ export class PathTree {
         'a rewrite was discarded',
         new FsError('EINVAL', 'its input was opened and never read; with this driver, use livefs rewrite'),
       );
-    if ((abandoned || gaveUp) && handle.abandon) handle.abandon();
+    // The kernel can still fail an open after our answer, and then sends a release with no close before it.
+    const neverOpened = truncates(file.record.flags) && !file.touched && !file.closed;
+    if ((abandoned || gaveUp || neverOpened) && handle.abandon) handle.abandon();
     else handle.release();
   }
 

@@ -1,8 +1,9 @@
 /** Requests about a node's attributes. */
 import { errnoOfCode } from '../../sys/errno.js';
 import { fromTimespec } from '../../sys/time.js';
-import { fail } from '../../vfs/errors.js';
-import { after } from '../../vfs/later.js';
+import { checkExtent } from '../../vfs/attr.js';
+import { codeOf, fail } from '../../vfs/errors.js';
+import { after, recovering } from '../../vfs/later.js';
 import { checkAccess } from '../../vfs/permissions.js';
 import type { AttrChange, Handle, Later } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
@@ -10,11 +11,13 @@ import { FATTR, GETATTR_FH, ROOT_ID } from './protocol.js';
 import type { Request } from './request.js';
 
 const NAME_MAX = 255;
+const ACL = 'system.posix_acl_';
+const FILE_CAPABILITIES = 'security.capability';
 
 function parseChange(request: Request): AttrChange {
   const valid = request.u32(0);
   const change: AttrChange = {};
-  if (valid & FATTR.SIZE) change.size = request.u64(16);
+  if (valid & FATTR.SIZE) change.size = checkExtent(request.u64(16));
   if (valid & FATTR.ATIME)
     change.atime = valid & FATTR.ATIME_NOW ? 'now' : fromTimespec(request.big(32), request.u32(56));
   if (valid & FATTR.MTIME)
@@ -50,6 +53,12 @@ export function attrHandlers(context: Context): Handlers {
     const size = request.u32(0);
     if (size === 0) context.reply(request, wire.begin().u32(value.length).u32(0));
     else wire.replyData(request.unique, value.length <= size ? value : fail('ERANGE'));
+  }
+
+  /** An ACL sets the mode, and the kernel does not always think of that. */
+  function replyChanged(request: Request, name: string): void {
+    if (name.startsWith(ACL)) wire.expireAttr(request.nodeId);
+    context.reply(request);
   }
 
   return {
@@ -90,9 +99,18 @@ export function attrHandlers(context: Context): Handlers {
     },
 
     getxattr(request) {
-      const value = context.node(request).getxattr?.(request.name(8), request);
-      if (value) replyValue(request, value);
-      else wire.replyError(request.unique, errnoOfCode('ENODATA'));
+      const name = request.name(8);
+      const found = recovering(
+        () => context.node(request).getxattr?.(name, request),
+        (error) => {
+          // The kernel would fail its permission check with this, on a source that has no ACLs.
+          if (name.startsWith(ACL) && ['ENOTSUP', 'EOPNOTSUPP'].includes(codeOf(error) ?? '')) return undefined;
+          throw error;
+        },
+      );
+      return after(found, (value) =>
+        value ? replyValue(request, value) : wire.replyError(request.unique, errnoOfCode('ENODATA')),
+      );
     },
 
     listxattr(request) {
@@ -105,15 +123,21 @@ export function attrHandlers(context: Context): Handlers {
       const name = request.name(8);
       const value = Buffer.from(request.bytes(9 + name.length, request.u32(0)));
       return after(node.setxattr ? node.setxattr(name, value, request.u32(4), request) : fail('ENOTSUP'), () =>
-        context.reply(request),
+        replyChanged(request, name),
       );
     },
 
     removexattr(request) {
       const node = context.node(request);
-      return after(node.removexattr ? node.removexattr(request.name(0), request) : fail('ENOTSUP'), () =>
-        context.reply(request),
+      const name = request.name(0);
+      const removed = recovering(
+        () => (node.removexattr ? node.removexattr(name, request) : fail('ENOTSUP')),
+        (error) => {
+          // The kernel asks for this before a write. Without the right to it, the write itself removes them.
+          if (name !== FILE_CAPABILITIES || codeOf(error) !== 'EPERM') throw error;
+        },
       );
+      return after(removed, () => replyChanged(request, name));
     },
   };
 }

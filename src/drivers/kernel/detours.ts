@@ -19,20 +19,36 @@ export interface Parked {
   readonly to: KernelInode;
 }
 
+/** An ESTALE that may have gone to some other call than open(), such as stat(). */
+interface Suspicion {
+  /** The name that went stale, unless it was a folder's. */
+  readonly name?: string;
+  /** The inode that the thread has since found. A second try looks its whole path up again. */
+  found?: number;
+}
+
 export class Detours {
-  private readonly byThread = new Map<number, { timer: NodeJS.Timeout; parked?: Parked }>();
+  private readonly byThread = new Map<number, { timer: NodeJS.Timeout; parked?: Parked; suspicion?: Suspicion }>();
 
   constructor(private readonly abandon: (parked: Parked) => void) {}
 
   /** Notes that the thread's call has been sent ESTALE. */
-  begin(thread: number, parked?: Parked): void {
-    if (thread === 0 || (!parked && this.byThread.has(thread))) return;
+  begin(thread: number, parked?: Parked, suspicion?: Suspicion): void {
+    const earlier = this.byThread.get(thread);
+    if (thread === 0 || (!parked && earlier && !earlier.suspicion)) return;
     this.cancel(thread);
-    this.byThread.set(thread, { parked, timer: setTimeout(() => this.cancel(thread), PATIENCE_MS).unref() });
+    const timer = setTimeout(() => this.cancel(thread), PATIENCE_MS).unref();
+    this.byThread.set(thread, { parked, suspicion, timer });
   }
 
-  isRetrying(thread: number): boolean {
-    return this.byThread.has(thread);
+  found(thread: number, name: string, inode: number): void {
+    const suspicion = this.byThread.get(thread)?.suspicion;
+    if (suspicion) suspicion.found = (suspicion.name ?? name) === name ? inode : undefined;
+  }
+
+  isRetrying(thread: number, inode: number): boolean {
+    const detour = this.byThread.get(thread);
+    return detour !== undefined && (!detour.suspicion || detour.suspicion.found === inode);
   }
 
   /** The parked handle that this lookup is on its way to, if any. */

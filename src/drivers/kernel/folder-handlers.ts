@@ -3,7 +3,7 @@ import { fail } from '../../vfs/errors.js';
 import { after } from '../../vfs/later.js';
 import type { DirEntry, Later, Listing } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
-import { ENTRY_OUT } from './protocol.js';
+import { ENTRY_OUT, MAX_TRANSFER } from './protocol.js';
 import type { Request } from './request.js';
 
 const DIRENT = 24;
@@ -54,7 +54,7 @@ export function folderHandlers(context: Context): Handlers {
   const cursorOf = (request: Request) => cursors.get(request.u64(0)) ?? fail('EBADF');
 
   const list = (plus: boolean) => (request: Request) => {
-    const [cursor, position, room] = [cursorOf(request), request.u64(8), request.u32(16)];
+    const [cursor, position, room] = [cursorOf(request), request.u64(8), Math.min(request.u32(16), MAX_TRANSFER)];
     return after(cursor.seek(position), () => {
       const listed = cursor.take(room, plus ? ENTRY_OUT + DIRENT : DIRENT);
       const all = listed.map(({ name }) => name).filter((name) => !DOTS.includes(name));

@@ -5,6 +5,7 @@ import { canActAsOthers } from '../../sys/linux/identity.js';
 import { detach } from '../../sys/mounts.js';
 import { ALL_CAPABILITIES } from '../capabilities.js';
 import type { Driver } from '../driver.js';
+import { MAX_TRANSFER } from './protocol.js';
 import { Session } from './session.js';
 
 export const kernelDriver: Driver = {
@@ -18,7 +19,7 @@ export const kernelDriver: Driver = {
         'with --allow-other and --source, livefs must act as each caller; run it as root, or drop --allow-other',
       );
     }
-    const device = FuseDevice.mount({ ...settings, label: settings.source ?? 'livefs' });
+    const device = FuseDevice.mount({ ...settings, label: settings.source ?? 'livefs', maxRead: MAX_TRANSFER });
     const session = new Session(device, settings, root, activity);
     try {
       await session.started;

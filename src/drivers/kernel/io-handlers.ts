@@ -1,5 +1,6 @@
 /** Requests on an open file. */
 import { LOCK_TYPES } from '../../sys/linux/locks.js';
+import { checkExtent, LARGEST_FILE } from '../../vfs/attr.js';
 import { fail } from '../../vfs/errors.js';
 import { after } from '../../vfs/later.js';
 import type { Handle, LockRequest, Transfer } from '../../vfs/types.js';
@@ -48,6 +49,7 @@ export function ioHandlers(context: Context): Handlers {
   return {
     read(request) {
       const { handle, record } = fileOf(request);
+      if (request.u64(8) + request.u32(16) > LARGEST_FILE) return context.reply(request);
       request.unbounded = handle.io === 'stream';
       // Only a program's own read carries a lock owner.
       const transfer = transferOf(request, !(request.u32(20) & HAS_LOCK_OWNER));
@@ -59,6 +61,8 @@ export function ioHandlers(context: Context): Handlers {
 
     write(request) {
       const file = fileOf(request);
+      file.used = true;
+      checkExtent(request.u64(8) + request.u32(16));
       const transfer = transferOf(request, (request.u32(20) & WRITE_CACHE) !== 0);
       return after(
         file.handle.write?.(request.bytes(40, request.u32(16)), request.u64(8), transfer) ?? fail('EBADF'),
@@ -76,6 +80,7 @@ export function ioHandlers(context: Context): Handlers {
     fallocate(request) {
       const file = fileOf(request);
       if (!file.handle.allocate) fail('EOPNOTSUPP');
+      checkExtent(request.u64(8) + request.u64(16));
       return after(file.handle.allocate(request.u32(24), request.u64(8), request.u64(16), request), () => {
         files.changedThrough(file);
         context.reply(request);

@@ -35,7 +35,10 @@ export function nameHandlers(context: Context): Handlers {
         }
         folder.noteFound(entry.node.caching.name);
         const parked = detours.destination(request.pid, request.nodeId, name, entry);
-        if (!parked) return context.replyEntry(request, name, entry);
+        if (!parked) {
+          detours.found(request.pid, name, inodes.main(entry.node).id);
+          return context.replyEntry(request, name, entry);
+        }
         // Nobody else may find this inode under the name, so the kernel must not remember it.
         const own = { node: parked.to.node, attr: parked.handle.attr() };
         context.reply(request, context.putEntry(wire.begin(), request.nodeId, name, own, parked.to, CACHE_NOTHING));

@@ -4,7 +4,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { errnoOfCode } from '../../sys/errno.js';
 import { hasOnlyRoutineSignals } from '../../sys/process.js';
 import type { Activity, OpStats } from '../../vfs/activity.js';
-import { codeOf, fail, messageOf } from '../../vfs/errors.js';
+import { attempt, codeOf, fail, messageOf } from '../../vfs/errors.js';
 import { within } from '../../vfs/later.js';
 import type { Later, Node } from '../../vfs/types.js';
 import type { Connection, DriverSettings } from '../driver.js';
@@ -29,8 +29,6 @@ const WRITE_BACK_MS = 3000;
 const SPARE_BUFFERS = 4;
 
 const UNANSWERED: ReadonlySet<number> = new Set([OPCODES.forget, OPCODES.batch_forget, OPCODES.interrupt]);
-/** The steps of open() that can fail with ESTALE and so use up its second try. */
-const STEPS_OF_OPEN: ReadonlySet<number> = new Set([OPCODES.lookup, OPCODES.open, OPCODES.create, OPCODES.readlink]);
 
 const newBuffer = () => Buffer.allocUnsafeSlow(MAX_TRANSFER + 4096);
 
@@ -153,7 +151,7 @@ export class Session implements Connection {
     let outcome: Later<void>;
     try {
       if (this.context.stopped && !UNANSWERED.has(request.opcode)) fail('ENOTCONN');
-      request.retry = this.context.detours.isRetrying(request.pid);
+      request.retry = this.context.detours.isRetrying(request.pid, request.nodeId);
       outcome = route ? route.handler(request) : fail('ENOSYS');
     } catch (error) {
       this.refuse(request, error);
@@ -185,10 +183,20 @@ export class Session implements Connection {
     let code = codeOf(error) ?? 'EIO';
     // The kernel would never send this kind of request again, to any file.
     if (code === 'ENOSYS' && this.routes.has(request.opcode)) code = 'EOPNOTSUPP';
-    const checksRights = this.settings.allowOther && request.opcode === OPCODES.getattr;
-    if (code === 'ESTALE' && (STEPS_OF_OPEN.has(request.opcode) || checksRights))
-      this.context.detours.begin(request.pid);
+    if (code === 'ESTALE') this.noteStale(request);
     this.context.wire.replyError(request.unique, errnoOfCode(code));
+  }
+
+  /** ESTALE at any step of an open() uses up its second try. */
+  private noteStale({ opcode, pid, nodeId }: Request): void {
+    const { detours, inodes } = this.context;
+    const checksRights = this.settings.allowOther && (opcode === OPCODES.getattr || opcode === OPCODES.getxattr);
+    if (opcode === OPCODES.open || opcode === OPCODES.create) detours.begin(pid);
+    else if (opcode === OPCODES.lookup || opcode === OPCODES.readlink) detours.begin(pid, undefined, {});
+    else if (checksRights) {
+      const inode = attempt(() => inodes.get(nodeId));
+      detours.begin(pid, undefined, { name: inode?.node.open && inode.name });
+    }
   }
 
   /**

@@ -25,10 +25,15 @@ export interface MountRequest {
   readonly label: string;
   readonly allowOther: boolean;
   readonly readOnly: boolean;
+  /** Otherwise the limit is in pages, whose size varies. */
+  readonly maxRead: number;
 }
 
 /** Once other users come in, the kernel checks their rights too, since it answers many calls from its cache. */
-const accessOptions = ({ allowOther }: MountRequest) => (allowOther ? ['allow_other', 'default_permissions'] : []);
+const commonOptions = ({ allowOther, maxRead }: MountRequest) => [
+  `max_read=${maxRead}`,
+  ...(allowOther ? ['allow_other', 'default_permissions'] : []),
+];
 
 function mountDirectly(request: MountRequest): number | undefined {
   if (process.geteuid?.() !== 0) return undefined;
@@ -38,7 +43,7 @@ function mountDirectly(request: MountRequest): number | undefined {
     'rootmode=40000',
     'user_id=0',
     `group_id=${process.getegid?.() ?? 0}`,
-    ...accessOptions(request),
+    ...commonOptions(request),
   ];
   const flags = MS_NOSUID | MS_NODEV | (request.readOnly ? MS_RDONLY : 0);
   if (mount(request.label, request.mountpoint, 'fuse.livefs', flags, options.join()) === 0) return fd;
@@ -67,7 +72,7 @@ function mountWithHelper(request: MountRequest): number {
   const helper = findFusermount();
   if (!helper) throw new Error('fusermount3 is not installed');
   const label = request.label.replace(/[\\,]/g, '\\$&');
-  const options = [`fsname=${label}`, 'subtype=livefs', request.readOnly ? 'ro' : 'rw', ...accessOptions(request)];
+  const options = [`fsname=${label}`, 'subtype=livefs', request.readOnly ? 'ro' : 'rw', ...commonOptions(request)];
   const pair = Buffer.alloc(8);
   check(socketpair(AF_UNIX, SOCK_STREAM | O_CLOEXEC, 0, pair));
   const [ours, theirs] = [pair.readInt32LE(0), pair.readInt32LE(4)];
