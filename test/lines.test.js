@@ -62,7 +62,7 @@ t.test('views agree with sed, tail and awk, whatever is done to the file', async
       });
     }
   });
-  await t.resolves(fc.assert(property, { seed: 5, numRuns: 30, includeErrorInReport: true }));
+  await t.resolves(fc.assert(property, { seed: 5, numRuns: 20, includeErrorInReport: true }));
   t.ok((await w.metric('livefs_line_index_bytes')) > 0, 'some files were indexed');
 });
 

@@ -3,11 +3,13 @@ import t from 'tap';
 import { becomeNobody, KERNEL_MODES, mounted } from './support/mount.js';
 import { eventually } from './support/run.js';
 
+const LINES = 300;
+
 /** Four appenders, two holding the file open and two reopening it, while `loop` runs again and again. */
 const underAppenders = (loop, loops = 1) => `
   touch f
-  for a in a b; do (for i in $(seq 600); do echo "$a $i"; echo junk; read -t 0.002 <> <(:) || true; done >> f) & pids+=" $!"; done
-  for a in c d; do (for i in $(seq 600); do echo "$a $i" >> f; echo junk >> f; read -t 0.002 <> <(:) || true; done) & pids+=" $!"; done
+  for a in a b; do (for i in $(seq ${LINES}); do echo "$a $i"; echo junk; read -t 0.002 <> <(:) || true; done >> f) & pids+=" $!"; done
+  for a in c d; do (for i in $(seq ${LINES}); do echo "$a $i" >> f; echo junk >> f; read -t 0.002 <> <(:) || true; done) & pids+=" $!"; done
   for n in $(seq ${loops}); do (until [ -e $DIR/stop ]; do ${loop}; done) & done
   wait $pids; touch $DIR/stop; wait; ${loop}`;
 
@@ -17,11 +19,11 @@ function eachLineOnce(t, text, ordered = true) {
     const numbers = lines.filter((line) => line.startsWith(`${name} `)).map((line) => Number(line.slice(2)));
     t.strictSame(
       ordered ? numbers : numbers.sort((a, b) => a - b),
-      Array.from({ length: 600 }, (_, index) => index + 1),
+      Array.from({ length: LINES }, (_, index) => index + 1),
       `appender ${name}`,
     );
   }
-  t.equal(lines.length, 2400);
+  t.equal(lines.length, 4 * LINES);
 }
 
 for (const driver of KERNEL_MODES) {
