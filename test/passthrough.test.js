@@ -97,18 +97,42 @@ for (const driver of KERNEL_MODES) {
     const list = "find . -mindepth 1 -printf '%p %s %i\\n' | sort; ls removed d 2>&1 || true";
     t.equal(await w.sh(list), await w.sh(list, { cwd: w.src }));
   });
+}
 
-  t.test(`a name that is replaced again and again always opens, ${driver}`, async (t) => {
-    const w = await mounted(t, { driver });
-    const seen = await w.py(`
+for (const args of [[], ['--no-kernel-passthrough'], ['--allow-other']]) {
+  t.test(`a name that is replaced again and again is always there [${args}]`, async (t) => {
+    const w = await mounted(t, { args });
+    const outcomes = await w.py(`
       def replace(folder):
-          for i in range(1500): write(folder + '/tmp%d' % os.getpid(), str(i % 10) * 100); os.rename(folder + '/tmp%d' % os.getpid(), folder + '/f')
-      write('f', '0' * 100); writers = [fork(replace, '.'), fork(replace, SRC)]
-      seen = {len(text) == 100 and len(set(text)) == 1 for text in (read('f') for _ in range(3000))}
-      join(writers); out(list(seen))`);
-    t.same(seen, [true]);
+          temporary = folder + '/tmp%d' % os.getpid()
+          while not os.path.exists(SRC + '/../stop'):
+              write(temporary, random.choice('0123456789') * 99 + '\\n'); os.rename(temporary, folder + '/f')
+              os.symlink('f', temporary); os.rename(temporary, folder + '/link')
+      def whole(name):
+          text = read(name); return len(text) == 100 and len(set(text)) == 2
+      def outcome(look, name):
+          try: return look(name) or 'wrong: ' + name
+          except OSError as error: return str(error)
+      looks = [whole, lambda name: os.stat(name).st_size == 100, lambda name: os.access(name, os.R_OK)]
+      write('f', '0' * 99 + '\\n'); os.symlink('f', 'link'); writers = [fork(replace, '.'), fork(replace, SRC)]
+      seen = {outcome(look, name) for _ in range(60) for look in looks for name in ['f', 'link', 'f@line/1', 'link@line/1', 'f@share/rwd']}
+      write(SRC + '/../stop', ''); join(writers); out(list(seen))`);
+    t.strictSame(outcomes, [true]);
   });
 }
+
+t.test("what takes a name's place is not shown to a user who has been shut out", async (t) => {
+  const w = await mounted(t, { args: ['--allow-other'] });
+  const targets = await w.py(`
+    os.makedirs('a/b'); os.symlink('old', 'a/b/link'); held = os.open('a/b/link', os.O_PATH | os.O_NOFOLLOW)
+    os.symlink('new', SRC + '/a/b/next'); os.rename(SRC + '/a/b/next', SRC + '/a/b/link')
+    def as_nobody():
+        os.seteuid(65534)
+        try: return code(lambda: os.readlink('', dir_fd=held))
+        finally: os.seteuid(0)
+    before = as_nobody(); os.chmod(SRC + '/a', 0o700); out([before, as_nobody()])`);
+  t.strictSame(targets, ['ok', 'ESTALE']);
+});
 
 t.test('a file made just after its folder was replaced behind the mount lands in the new folder', async (t) => {
   const w = await mounted(t);

@@ -3,9 +3,8 @@ import { StageHandle } from '../rewrite/stage-handle.js';
 import type { Stage } from '../rewrite/stage.js';
 import { truncateInPlace } from '../rewrite/truncate.js';
 import { closeSoon } from '../sys/io.js';
-import { codeOf, fail } from '../vfs/errors.js';
-import { isFile, writes } from '../vfs/flags.js';
-import { after, interruptible, recovering } from '../vfs/later.js';
+import { writes } from '../vfs/flags.js';
+import { after, interruptible } from '../vfs/later.js';
 import {
   CACHE_ALL,
   CACHE_ATTR,
@@ -18,14 +17,12 @@ import {
   type Later,
 } from '../vfs/types.js';
 import { BaseHandle } from './base-handle.js';
-import type { Inode } from './inode.js';
 import { admit, openFile, type OpenOptions } from './open.js';
 import { dropSetId, SET_ID, withoutSetId } from './set-id.js';
 import { SourceNode } from './source-node.js';
+import { withFileOrSuccessor } from './successor.js';
 
 const { O_WRONLY, O_NONBLOCK } = fs.constants;
-/** How often an open chases a name that keeps being replaced. */
-const CHASES = 8;
 
 /**
  * One version of a regular file. The node is only a token, by which the kernel keeps the sizes and
@@ -45,16 +42,18 @@ export class FileNode extends SourceNode {
     return undefined;
   }
 
-  override getattr(caller?: Caller): Later<Attr> {
+  override getattr(caller: Caller): Later<Attr> {
     const settled = this.inode.live?.settled();
-    return after(caller ? interruptible(settled, caller) : settled, () => super.getattr());
+    return after(interruptible(settled, caller), () => super.getattr(caller));
   }
 
   open(flags: number, caller: Caller, options?: OpenOptions): Later<Handle> {
     // Until a commit makes lookups give a stage's node, only /dev/stdout and its kin lead to it.
     const { stage } = this;
     if (stage?.isOpen && !stage.announced) return StageHandle.join(stage, flags, caller);
-    return openCurrent(this.inode, flags, caller, options, CHASES);
+    return withFileOrSuccessor(this.inode, flags, caller, (inode, opened) =>
+      openFile(inode, flags, caller, { ...options, opened }),
+    );
   }
 
   override setattr(change: AttrChange, caller: Caller, handle?: Handle): Later<void> {
@@ -122,28 +121,4 @@ export class FileNode extends SourceNode {
       (mode === undefined && this.stage !== undefined)
     );
   }
-}
-
-/**
- * Opens the file, or whatever has taken its name since the kernel looked. Sending the kernel back
- * to look again would not do: it does that once, and a busy name is replaced again meanwhile.
- */
-function openCurrent(
-  inode: Inode,
-  flags: number,
-  caller: Caller,
-  options: OpenOptions | undefined,
-  chases: number,
-): Later<Handle> {
-  return recovering<Handle>(
-    () => openFile(inode, flags, caller, options),
-    (error) => {
-      const link = inode.links[0] ?? inode.remains?.link;
-      if (codeOf(error) !== 'ESTALE' || !link || chases === 0 || inode.live?.descriptor() !== undefined) throw error;
-      const { source } = inode;
-      const stat = source.at(link.parent, (folder) => source.as(caller, () => folder.statOf(link.name)));
-      if (!stat || !isFile(stat.mode)) fail('ESTALE');
-      return openCurrent(source.adopt(link.parent, link.name, stat), flags, caller, options, chases - 1);
-    },
-  );
 }

@@ -52,9 +52,13 @@ export class Inode {
     );
   }
 
+  lastLink(): Link | undefined {
+    return this.links[0] ?? this.remains?.link;
+  }
+
   /** Where it is, or was, relative to the source. */
   path(): string {
-    const link = this.links[0] ?? this.remains?.link;
+    const link = this.lastLink();
     return link ? pathOf(link) : '';
   }
 

@@ -16,6 +16,7 @@ import type { BaseHandle } from './base-handle.js';
 import { FileHandle } from './file-handle.js';
 import type { Inode } from './inode.js';
 import { LiveFile } from './live-file.js';
+import type { Opened } from './source.js';
 
 const { O_RDONLY, O_WRONLY, O_RDWR, O_APPEND, X_OK } = fs.constants;
 const O_NOATIME = (fs.constants as { O_NOATIME?: number }).O_NOATIME ?? 0;
@@ -27,7 +28,11 @@ export interface OpenOptions {
   readonly share?: number;
   /** The access to claim, where it is more than the flags say. */
   readonly access?: number;
+  /** The file, already opened with the caller's rights. */
+  readonly opened?: Opened;
 }
+
+export const executes = (flags: number): boolean => (flags & FOR_EXECUTION) !== 0 && !(flags & ACCESS_MODE);
 
 /** The flags of livefs's own descriptor. Truncation and syncing are done by hand, at the right moment. */
 export function descriptorFlags(flags: number): number {
@@ -41,12 +46,12 @@ export function newClaim(inode: Inode, flags: number, caller: Caller, options: O
 }
 
 /** Opens the current version with the caller's rights. Fails with ESTALE when no name leads to it. */
-export function openAsCaller(inode: Inode, flags: number, caller: Caller): [fd: number, stat: Stat] {
+export function openAsCaller(inode: Inode, flags: number, caller: Caller): Opened {
   const { source } = inode;
   if (source.journal.damaged.has(inode))
     throw new Refusal('EIO', inode.path(), 'a rewrite of it failed half way; mount again to finish it');
-  const described = (fd: number): [number, Stat] => [fd, source.disk.spot(fd).stat()];
-  if (flags & FOR_EXECUTION && !(flags & ACCESS_MODE)) {
+  const described = (fd: number): Opened => [fd, source.disk.spot(fd).stat()];
+  if (executes(flags)) {
     source.at(inode, (spot) => source.as(caller, () => spot.access(X_OK)));
     return described(source.openAsServer(inode, O_RDONLY));
   }
@@ -69,7 +74,7 @@ export function admit<T>(
 ): Later<T> {
   return LiveFile.using(inode, (file) => {
     const claim = newClaim(inode, flags, caller, options);
-    const proceed = (opened?: [number, Stat]) =>
+    const proceed = (opened?: Opened) =>
       file.inTurn(() => {
         const [fd, stat] = opened ?? openAsCaller(inode, flags, caller);
         return undoing(
@@ -79,7 +84,7 @@ export function admit<T>(
       });
     const unclaim = () => file.shares.release(claim);
 
-    const opened = openAsCaller(inode, flags, caller);
+    const opened = options.opened ?? openAsCaller(inode, flags, caller);
     if (!file.busy && file.shares.tryClaim(claim)) return undoing(() => proceed(opened), unclaim);
     // The file may be swapped during the wait, so it is opened again afterwards.
     closeSoon(opened[0]);

@@ -1,6 +1,6 @@
 /** What files, folders, symlinks and special files of the source have in common: metadata. */
 import type { Spot } from '../sys/disk.js';
-import { codeOf } from '../vfs/errors.js';
+import { attempt } from '../vfs/errors.js';
 import {
   CACHE_ALL,
   type Attr,
@@ -12,6 +12,7 @@ import {
   type Usage,
 } from '../vfs/types.js';
 import type { Inode } from './inode.js';
+import { lookAtOrSuccessor } from './successor.js';
 
 const UNCHANGED = -1;
 
@@ -26,15 +27,12 @@ export class SourceNode implements Node {
     return this.inode;
   }
 
-  getattr(): Later<Attr> {
+  getattr(caller: Caller): Later<Attr> {
     const { inode } = this;
-    try {
-      return inode.source.at(inode, (_, stat) => inode.source.attrOf(stat));
-    } catch (error) {
-      // A removed folder may be someone's working directory, and a removed pipe may be open.
-      if (inode.remains && codeOf(error)) return inode.source.attrOf(inode.remains.stat);
-      throw error;
-    }
+    const { source, remains } = inode;
+    // A removed folder may be someone's working directory, and a removed pipe may be open.
+    if (remains) return source.attrOf(attempt(() => source.at(inode, (_, stat) => stat)) ?? remains.stat);
+    return lookAtOrSuccessor(inode, caller, (_, stat) => source.attrOf(stat));
   }
 
   setattr(change: AttrChange, caller: Caller): Later<void> {
@@ -50,7 +48,7 @@ export class SourceNode implements Node {
   }
 
   access(mask: number, caller: Caller): void {
-    this.asCaller(caller, (spot) => spot.access(mask));
+    this.lookAsCaller(caller, (spot) => spot.access(mask));
   }
 
   statfs(): Usage {
@@ -58,17 +56,17 @@ export class SourceNode implements Node {
     return source.at(this.inode.nlink === 0 ? source.root : this.inode, (spot) => spot.statfs());
   }
 
-  readlink(): string {
-    return this.inode.source.at(this.inode, (spot) => spot.readlink());
+  readlink(caller: Caller): string {
+    return lookAtOrSuccessor(this.inode, caller, (spot) => spot.readlink());
   }
 
   getxattr(name: string, caller: Caller): Buffer | undefined {
-    return this.asCaller(caller, (spot) => spot.getxattr(name));
+    return this.lookAsCaller(caller, (spot) => spot.getxattr(name));
   }
 
   /** Acting as the caller leaves livefs the right to see trusted attributes, which the caller lacks. */
   listxattr(caller: Caller): string[] {
-    return this.asCaller(caller, (spot) => spot.listxattr()).filter(
+    return this.lookAsCaller(caller, (spot) => spot.listxattr()).filter(
       (name) => caller.uid === 0 || !name.startsWith('trusted.'),
     );
   }
@@ -79,6 +77,12 @@ export class SourceNode implements Node {
 
   removexattr(name: string, caller: Caller): Later<void> {
     return this.asCaller(caller, (spot) => spot.removexattr(name));
+  }
+
+  private lookAsCaller<T>(caller: Caller, look: (spot: Spot) => T): T {
+    const { inode } = this;
+    if (inode.live?.descriptor() !== undefined) return this.asCaller(caller, look);
+    return lookAtOrSuccessor(inode, caller, (spot) => inode.source.as(caller, () => look(spot)));
   }
 
   protected asCaller<T>(caller: Caller, action: (spot: Spot) => T): T {

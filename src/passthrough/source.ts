@@ -32,6 +32,8 @@ export interface SourceParts {
   readonly makeNode: (inode: Inode) => Node;
 }
 
+export type Opened = [fd: number, stat: Stat];
+
 /** Errors that mean a path no longer leads where it did. */
 const MOVED = new Set(['ENOENT', 'ENOTDIR', 'ELOOP', 'ESTALE', 'ENXIO', 'EISDIR']);
 
@@ -131,20 +133,26 @@ export class Source {
   }
 
   /** Opens a regular file by name with the caller's rights. Gives undefined when no name leads to it. */
-  openByName(inode: Inode, flags: number, who: Identity): [fd: number, stat: Stat] | undefined {
-    for (const { parent, name } of inode.links) {
-      // If a pipe has taken the name, opening it must not block.
-      const fd = unlessMoved(() =>
-        this.lookInto(parent, who, (folder) => folder.open(name, flags | constants.O_NONBLOCK)),
-      );
-      if (fd === undefined) continue;
-      const stat = attempt(() => this.disk.spot(fd).stat());
-      if (stat && inode.is(stat)) {
-        inode.become(stat);
-        return [fd, stat];
-      }
-      closeSync(fd);
+  openByName(inode: Inode, flags: number, who: Identity): Opened | undefined {
+    for (const link of inode.links) {
+      const opened = this.openLink(link, flags, who, (stat) => inode.is(stat));
+      if (!opened) continue;
+      inode.become(opened[1]);
+      return opened;
     }
+    return undefined;
+  }
+
+  /** Opens what has the name now, with the caller's rights, and keeps it if it is `wanted`. */
+  openLink({ parent, name }: Link, flags: number, who: Identity, wanted: (stat: Stat) => boolean): Opened | undefined {
+    // If a pipe has taken the name, opening it must not block.
+    const fd = unlessMoved(() =>
+      this.lookInto(parent, who, (folder) => folder.open(name, flags | constants.O_NONBLOCK)),
+    );
+    if (fd === undefined) return undefined;
+    const stat = attempt(() => this.disk.spot(fd).stat());
+    if (stat && wanted(stat)) return [fd, stat];
+    closeSync(fd);
     return undefined;
   }
 

@@ -2,6 +2,7 @@
 import { constants } from 'node:fs';
 import { FileNode } from '../passthrough/file-node.js';
 import type { Inode } from '../passthrough/inode.js';
+import { lookAtOrSuccessor } from '../passthrough/successor.js';
 import { SET_NAMES } from '../sharing/modes.js';
 import { listingOf } from '../stats/folder.js';
 import { fail, Refusal } from '../vfs/errors.js';
@@ -25,7 +26,7 @@ import { LinesView } from './line-edit.js';
 import { LineIndexes } from './line-index.js';
 import { ReadingView } from './reading-view.js';
 import { RewriteView } from './rewrite-view.js';
-import { ViewNode } from './view-node.js';
+import { lastSeen, statOfViewed, ViewNode } from './view-node.js';
 
 const VIEW_NAME = /^(.+)@(line|part|share|follow|drain|rewrite)$/s;
 
@@ -79,11 +80,11 @@ class SharedFile extends FileNode {
 class LinkToView extends ViewNode {
   constructor(inode: Inode, suffix: string) {
     super(inode, suffix, () => constants.S_IFLNK | 0o777);
-    this.base.size = this.readlink().length;
+    this.base.size = statOfViewed(inode).size + suffix.length;
   }
 
-  readlink(): string {
-    return this.inode.source.at(this.inode, (spot) => spot.readlink()) + this.suffix;
+  readlink(caller: Caller): string {
+    return lookAtOrSuccessor(this.inode, caller, (spot) => spot.readlink()) + this.suffix;
   }
 }
 
@@ -100,6 +101,7 @@ export class Views {
       return new FollowView({ folder, name: base, glob: compileGlob(toText(base)) }, this.indexes).entry();
     if (!stat || !(isFile(stat.mode) || isSymlink(stat.mode))) return undefined;
     const inode = source.adopt(folder, base, stat);
+    lastSeen.set(inode, stat);
     if (isSymlink(stat.mode)) return new LinkToView(inode, `@${kind}`).entry();
     if (kind === 'follow') return new FollowView({ folder, name: base }, this.indexes, inode).entry();
     if (kind === 'drain') return new DrainView(inode).entry();
@@ -135,6 +137,6 @@ function sharedFile(inode: Inode, name: string): Entry {
   if (!SET_NAMES.includes(name)) throw new AddressError(`a share set is one of ${SET_NAMES.join(', ')}`);
   return {
     node: new SharedFile(inode, SET_NAMES.indexOf(name)),
-    attr: source.at(inode, (_, stat) => source.attrOf(stat)),
+    attr: source.attrOf(statOfViewed(inode)),
   };
 }

@@ -2,6 +2,7 @@ import { closeSync, constants } from 'node:fs';
 import type { FileHandle } from '../passthrough/file-handle.js';
 import type { Inode } from '../passthrough/inode.js';
 import { admit, newReader, openAsCaller } from '../passthrough/open.js';
+import { withFileOrSuccessor } from '../passthrough/successor.js';
 import { freezeFor } from '../rewrite/readers.js';
 import { fail } from '../vfs/errors.js';
 import { writes } from '../vfs/flags.js';
@@ -15,11 +16,13 @@ import { READ_ONLY, ViewNode } from './view-node.js';
 const { O_RDONLY, O_NONBLOCK } = constants;
 
 /** Opens the file under a view as any reader would: with the caller's rights, and under the share modes. */
-export function openReader(inode: Inode, flags: number, caller: Caller): Later<FileHandle> {
-  return admit(inode, O_RDONLY | (flags & O_NONBLOCK), caller, {}, (file, claim, fd) => {
-    if (inode.source.rules.hasMandatoryLocks(inode)) file.enforceLocks({ type: 'read', offset: 0 });
-    return newReader(file, O_RDONLY, claim, fd);
-  });
+export function openReader(viewed: Inode, flags: number, caller: Caller): Later<FileHandle> {
+  return withFileOrSuccessor(viewed, O_RDONLY, caller, (inode, opened) =>
+    admit(inode, O_RDONLY | (flags & O_NONBLOCK), caller, { opened }, (file, claim, fd) => {
+      if (inode.source.rules.hasMandatoryLocks(inode)) file.enforceLocks({ type: 'read', offset: 0 });
+      return newReader(file, O_RDONLY, claim, fd);
+    }),
+  );
 }
 
 /** A view whose content is worked out from the file at each open. */
@@ -35,17 +38,18 @@ export class ReadingView extends ViewNode {
   }
 
   override async getattr(caller: Caller): Promise<Attr> {
-    const { inode } = this;
-    await interruptible(inode.live?.settled(), caller);
-    const [fd, { size }] = openAsCaller(inode, O_RDONLY, caller);
-    try {
-      const limit = Math.min((inode.live && freezeFor(inode.live, 0)?.size) ?? size, size);
-      return this.attrWithSize(
-        (await this.resolve(new TextFile(inode, this.indexes, fd, limit, caller), this.path())).size,
-      );
-    } finally {
-      closeSync(fd);
-    }
+    return withFileOrSuccessor(this.inode, O_RDONLY, caller, async (inode, opened) => {
+      if (!opened) await interruptible(inode.live?.settled(), caller);
+      const [fd, { size }] = opened ?? openAsCaller(inode, O_RDONLY, caller);
+      try {
+        const limit = Math.min((inode.live && freezeFor(inode.live, 0)?.size) ?? size, size);
+        return this.attrWithSize(
+          (await this.resolve(new TextFile(inode, this.indexes, fd, limit, caller), this.path())).size,
+        );
+      } finally {
+        closeSync(fd);
+      }
+    });
   }
 
   async open(flags: number, caller: Caller): Promise<Handle> {
@@ -53,7 +57,7 @@ export class ReadingView extends ViewNode {
     const reader = await openReader(this.inode, flags, caller);
     try {
       const content = await this.resolve(
-        new TextFile(this.inode, this.indexes, reader.fd, reader.attr().size, caller),
+        new TextFile(reader.file.inode, this.indexes, reader.fd, reader.attr().size, caller),
         this.path(),
       );
       return {

@@ -1,14 +1,22 @@
 import { createHash } from 'node:crypto';
 import { constants } from 'node:fs';
 import type { Inode } from '../passthrough/inode.js';
+import type { Stat } from '../sys/disk.js';
 import { MADE_UP_INODES, withSize } from '../vfs/attr.js';
-import { fail } from '../vfs/errors.js';
+import { attempt, fail } from '../vfs/errors.js';
 import { isFolder } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
 import { CACHE_NOTHING, type Attr, type Caller, type Entry, type Later, type Node } from '../vfs/types.js';
 
 const ACL = 'system.posix_acl_access';
 const INODE_BITS = 60n;
+
+/** What the lookup of a view found. The file may be replaced before the rest of the view's path is looked up. */
+export const lastSeen = new WeakMap<Inode, Stat>();
+
+export function statOfViewed(inode: Inode): Stat {
+  return attempt(() => inode.source.at(inode, (_, stat) => stat)) ?? lastSeen.get(inode) ?? fail('ESTALE');
+}
 
 /** Something reached by a name made from a real file's. It has that file's owner, times and permissions. */
 export class ViewNode implements Node {
@@ -21,7 +29,7 @@ export class ViewNode implements Node {
     readonly suffix: string,
     mode: (fileMode: number) => number,
   ) {
-    const stat = inode.source.at(inode, (_, found) => found);
+    const stat = statOfViewed(inode);
     // `cp` checks that a name keeps its inode number from one look to the next.
     const digest = createHash('sha256').update(`${inode.path()}${suffix}`, 'latin1').digest();
     const ino = MADE_UP_INODES + (1n << INODE_BITS) + (digest.readBigUInt64LE() >> (64n - INODE_BITS));
