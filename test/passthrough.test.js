@@ -121,6 +121,25 @@ for (const args of [[], ['--no-kernel-passthrough'], ['--allow-other']]) {
   });
 }
 
+t.test('an open or a lock sees growth behind the mount, while others open and lock the file', async (t) => {
+  const w = await mounted(t, { driver: 'kernel without passthrough' });
+  const short = await w.py(`
+    def visit(name, lock):
+        while not os.path.exists(SRC + '/stop-' + name):
+            with open(name) as f: lock and fcntl.flock(f, lock)
+    def misses(name, lock):
+        if not lock: write(SRC + '/' + name, 'x', 'a')
+        with open(name, 'rb', 0) as f:
+            if lock: write(SRC + '/' + name, 'x', 'a'); fcntl.flock(f, lock)
+            return len(f.read(4096)) != os.stat(SRC + '/' + name).st_size
+    def count(name, own, others):
+        write(SRC + '/' + name, 'x'); visitors = [fork(visit, name, others) for _ in range(2)]
+        total = sum(misses(name, own) for _ in range(300))
+        write(SRC + '/stop-' + name, ''); join(visitors); return total
+    out([count('open', 0, 0), count('exclusive', fcntl.LOCK_EX, 0), count('shared', fcntl.LOCK_SH, fcntl.LOCK_SH)])`);
+  t.strictSame(short, [0, 0, 0]);
+});
+
 t.test("what takes a name's place is not shown to a user who has been shut out", async (t) => {
   const w = await mounted(t, { args: ['--allow-other'] });
   const targets = await w.py(`

@@ -30,9 +30,13 @@ export class KernelInode {
   backingId = 0;
   /** What the kernel was last told. */
   toldSize = -1;
-  toldMtime = -1n;
+  private toldMtime = -1n;
+  /** How many different things it was told since they were last expired. Of several, it may have kept any. */
+  private tellings: 'none' | 'one' | 'several' = 'none';
   /** The ctime of the content in the page cache, when that can be trusted. */
   pagesCtime?: bigint;
+  /** Set from a dropping of its pages until the next read or write. */
+  pagesDropped?: Promise<void>;
   /** For a folder: how many names the kernel has lately found in it, and until when it keeps the first of them. */
   private found?: { count: number; readonly until: number };
 
@@ -71,7 +75,18 @@ export class KernelInode {
     return this.found && performance.now() < this.found.until ? this.found.count : 0;
   }
 
+  /** Whether the kernel may believe something other than `attr`. */
+  mayBeStale(attr: Attr): boolean {
+    if (this.tellings !== 'one') return this.tellings === 'several';
+    return attr.mtime !== this.toldMtime || (attr.size !== this.toldSize && this.toldSize >= 0);
+  }
+
+  expired(): void {
+    this.tellings = 'none';
+  }
+
   told(attr: Attr): Attr {
+    this.tellings = this.mayBeStale(attr) ? 'several' : 'one';
     this.toldSize = attr.size;
     this.toldMtime = attr.mtime;
     return attr;

@@ -48,7 +48,8 @@ export function ioHandlers(context: Context): Handlers {
 
   return {
     read(request) {
-      const { handle, record } = fileOf(request);
+      const { handle, inode, record } = fileOf(request);
+      inode.pagesDropped = undefined;
       if (request.u64(8) + request.u32(16) > LARGEST_FILE) return context.reply(request);
       request.unbounded = handle.io === 'stream';
       // Only a program's own read carries a lock owner.
@@ -62,6 +63,7 @@ export function ioHandlers(context: Context): Handlers {
     write(request) {
       const file = fileOf(request);
       file.used = true;
+      file.inode.pagesDropped = undefined;
       checkExtent(request.u64(8) + request.u32(16));
       const transfer = transferOf(request, (request.u32(20) & WRITE_CACHE) !== 0);
       return after(

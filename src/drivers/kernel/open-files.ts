@@ -51,7 +51,7 @@ export class OpenFiles {
     this.backing.recall(inode.backingId);
     // Writes and truncation move the kernel's idea of the size.
     if (inode.io !== 'private') inode.toldSize = -1;
-    inode.handles = inode.io = undefined;
+    inode.handles = inode.io = inode.pagesDropped = undefined;
     inode.backingId = 0;
     this.inodes.dropIfUnused(inode);
   }
@@ -103,13 +103,18 @@ export class OpenFiles {
   /** A program that has just taken a lock must see what the last holder wrote, on the source too. */
   catchUp({ handle, inode }: OpenFile): Later<void> {
     if (inode.io !== 'shared' || this.refresh(inode, handle.attr()) || inode.backingId) return undefined;
-    return this.wire.dropPages(inode.id);
+    return (inode.pagesDropped ??= this.wire.dropPages(inode.id));
   }
 
-  /** Expires attributes that are out of date, and says whether the cached pages are still good. */
+  /**
+   * Expires attributes that are out of date, and says whether the cached pages are still good.
+   * Every invalidation voids the GETATTRs under way, and their reads then stop at the old size. So none is sent twice.
+   */
   private refresh(inode: KernelInode, attr: Attr): boolean {
-    if (attr.mtime !== inode.toldMtime || (attr.size !== inode.toldSize && inode.toldSize >= 0))
+    if (inode.mayBeStale(attr)) {
       this.wire.expireAttr(inode.id);
+      inode.expired();
+    }
     const good = inode.pagesCtime === attr.ctime;
     inode.pagesCtime = good || now() - attr.ctime > CLOCK_TICK ? attr.ctime : undefined;
     return good;
