@@ -1,6 +1,6 @@
 import { fchmodSync, fstatSync } from 'node:fs';
 import type { Identity } from '../sys/disk.js';
-import { processStatus } from '../sys/process.js';
+import { supplementaryGroups } from '../sys/process.js';
 import { SERVER } from '../vfs/attr.js';
 import type { Inode } from './inode.js';
 
@@ -16,7 +16,7 @@ export function withoutSetId(mode: number, inGroup = true): number {
 export function dropSetId(inode: Inode, fd: number, writer: Identity): void {
   if (!(inode.mode & SET_ID) || writer.uid === 0 || SERVER.uid !== 0) return;
   const { mode, gid } = fstatSync(fd);
-  fchmodSync(fd, withoutSetId(mode, gid === writer.gid || (processStatus(writer.pid)?.groups.includes(gid) ?? false)));
+  fchmodSync(fd, withoutSetId(mode, gid === writer.gid || supplementaryGroups(writer).includes(gid)));
   inode.mode = fstatSync(fd).mode;
   inode.source.notifier.attrChanged(inode.node);
 }

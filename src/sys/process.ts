@@ -1,6 +1,7 @@
 /** What can be learned about another process. Only Linux tells; elsewhere nothing is known. */
 import fs from 'node:fs';
 import { constants } from 'node:os';
+import type { Identity } from './disk.js';
 
 export interface ProcessStatus {
   /** The process's id, where the one asked about was a thread's. */
@@ -41,6 +42,12 @@ export function processStatus(thread: number): ProcessStatus | undefined {
     uids: numbers(/\nUid:(.*)/),
     groups: numbers(/\nGroups:(.*)/),
   };
+}
+
+/** FUSE does not send supplementary groups. A caller that cannot be seen, or has changed, gets none. */
+export function supplementaryGroups({ uid, pid }: Identity): number[] {
+  const status = processStatus(pid);
+  return status?.uids.includes(uid) ? status.groups : [];
 }
 
 export function processOf(thread: number): number {

@@ -1,7 +1,7 @@
 /** Taking on a caller's file permissions. These calls change this thread alone. */
 import type { Identity } from '../disk.js';
 import { bind, check } from '../libc.js';
-import { processStatus } from '../process.js';
+import { supplementaryGroups } from '../process.js';
 import { SYS } from './abi.js';
 
 const setfsuid = bind('int setfsuid(uint32_t)');
@@ -16,16 +16,12 @@ const own = { uid: process.geteuid?.() ?? 0, gid: process.getegid?.() ?? 0, grou
 let recent = new Map<string, Uint8Array>();
 let recentSince = 0;
 
-/** FUSE does not send supplementary groups. A caller that cannot be seen, or has changed, gets none. */
-function groupsOf({ uid, gid, pid }: Identity): Uint8Array {
+function groupsOf(who: Identity): Uint8Array {
   if (performance.now() - recentSince > GROUPS_FRESH_MS)
     [recent, recentSince] = [new Map<string, Uint8Array>(), performance.now()];
-  const key = `${pid} ${uid} ${gid}`;
+  const key = `${who.pid} ${who.uid} ${who.gid}`;
   let groups = recent.get(key);
-  if (!groups) {
-    const status = processStatus(pid);
-    recent.set(key, (groups = pack(status?.uids.includes(uid) ? status.groups : [])));
-  }
+  if (!groups) recent.set(key, (groups = pack(supplementaryGroups(who))));
   return groups;
 }
 
