@@ -31,7 +31,7 @@ export class SourceNode implements Node {
     const { inode } = this;
     const { source, remains } = inode;
     // A removed folder may be someone's working directory, and a removed pipe may be open.
-    if (remains) return source.attrOf(attempt(() => source.at(inode, (_, stat) => stat)) ?? remains.stat);
+    if (remains) return source.attrOf(attempt(() => source.stat(inode)) ?? remains.stat);
     return lookAtOrSuccessor(inode, caller, (_, stat) => source.attrOf(stat));
   }
 

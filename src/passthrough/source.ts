@@ -109,6 +109,10 @@ export class Source {
     }
   }
 
+  stat(inode: Inode): Stat {
+    return this.at(inode, (_, stat) => stat);
+  }
+
   /** Like `at`, for those who need no `stat`. */
   on<T>(inode: Inode, action: (spot: Spot) => T): T {
     const held = this.held(inode);

@@ -75,6 +75,6 @@ function reachSuccessor(inode: Inode, who: Identity): Spot | undefined {
   const link = inode.lastLink();
   if (!link) return undefined;
   // In a sticky folder, the kernel decides by a symlink's owner whether it may be followed.
-  if (isSymlink(inode.mode) && source.at(link.parent, (_, { mode }) => mode & STICKY)) return undefined;
+  if (isSymlink(inode.mode) && source.stat(link.parent).mode & STICKY) return undefined;
   return source.at(source.root, (top) => source.as(who, () => source.disk.reach(top, pathOf(link))));
 }

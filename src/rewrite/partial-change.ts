@@ -96,7 +96,7 @@ export class PartialChange {
     const { source, inode } = this.file;
     checkNoWriter(this.file, false);
     this.scratch ??= openScratch(this.file);
-    await reserve(this.file, this.scratch.fd, source.at(inode, (_, { size }) => size) + growth);
+    await reserve(this.file, this.scratch.fd, source.stat(inode).size + growth);
     await this.expireName();
   }
 

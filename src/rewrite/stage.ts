@@ -100,7 +100,7 @@ export class Stage {
   /** How many appended bytes a commit would carry now. */
   get owed(): number {
     const { source, inode } = this.file;
-    const size = this.pin.current ? sizeOf(this.pin.fd) : source.at(inode, (_, stat) => stat.size);
+    const size = this.pin.current ? sizeOf(this.pin.fd) : source.stat(inode).size;
     return this.trail.spooled + Math.max(size - this.trail.offset, 0);
   }
 

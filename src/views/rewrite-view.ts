@@ -32,15 +32,7 @@ export class RewriteView extends ViewNode {
     if (!writes(flags)) fail('EACCES');
     return admitChange(this.inode, flags, caller, (file, claim) => {
       checkNoWriter(file, false);
-      return new ExplicitRewrite(
-        new Stage(
-          file,
-          file.source.at(file.inode, (_, stat) => stat),
-          caller,
-        ),
-        flags,
-        claim,
-      );
+      return new ExplicitRewrite(new Stage(file, file.source.stat(file.inode), caller), flags, claim);
     });
   }
 }

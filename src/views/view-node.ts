@@ -15,7 +15,7 @@ const INODE_BITS = 60n;
 export const lastSeen = new WeakMap<Inode, Stat>();
 
 export function statOfViewed(inode: Inode): Stat {
-  return attempt(() => inode.source.at(inode, (_, stat) => stat)) ?? lastSeen.get(inode) ?? fail('ESTALE');
+  return attempt(() => inode.source.stat(inode)) ?? lastSeen.get(inode) ?? fail('ESTALE');
 }
 
 /** Something reached by a name made from a real file's. It has that file's owner, times and permissions. */
