@@ -27,18 +27,32 @@ interface Suspicion {
   found?: number;
 }
 
+interface Detour {
+  readonly parked?: Parked;
+  readonly suspicion?: Suspicion;
+}
+
 export class Detours {
-  private readonly byThread = new Map<number, { timer: NodeJS.Timeout; parked?: Parked; suspicion?: Suspicion }>();
+  private readonly byThread = new Map<number, Detour & { timer: NodeJS.Timeout }>();
 
   constructor(private readonly abandon: (parked: Parked) => void) {}
 
-  /** Notes that the thread's call has been sent ESTALE. */
-  begin(thread: number, parked?: Parked, suspicion?: Suspicion): void {
+  /** Notes that the thread's open() has been sent ESTALE. */
+  begin(thread: number, parked?: Parked): void {
+    this.note(thread, { parked });
+  }
+
+  /** Notes an ESTALE for a request that open() shares with other calls. */
+  suspect(thread: number, name?: string): void {
+    this.note(thread, { suspicion: { name } });
+  }
+
+  private note(thread: number, detour: Detour): void {
     const earlier = this.byThread.get(thread);
-    if (thread === 0 || (!parked && earlier && !earlier.suspicion)) return;
+    if (thread === 0 || (!detour.parked && earlier && !earlier.suspicion)) return;
     this.cancel(thread);
     const timer = setTimeout(() => this.cancel(thread), PATIENCE_MS).unref();
-    this.byThread.set(thread, { parked, suspicion, timer });
+    this.byThread.set(thread, { ...detour, timer });
   }
 
   found(thread: number, name: string, inode: number): void {

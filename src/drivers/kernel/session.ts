@@ -192,10 +192,10 @@ export class Session implements Connection {
     const { detours, inodes } = this.context;
     const checksRights = this.settings.allowOther && (opcode === OPCODES.getattr || opcode === OPCODES.getxattr);
     if (opcode === OPCODES.open || opcode === OPCODES.create) detours.begin(pid);
-    else if (opcode === OPCODES.lookup || opcode === OPCODES.readlink) detours.begin(pid, undefined, {});
+    else if (opcode === OPCODES.lookup || opcode === OPCODES.readlink) detours.suspect(pid);
     else if (checksRights) {
       const inode = attempt(() => inodes.get(nodeId));
-      detours.begin(pid, undefined, { name: inode?.node.open && inode.name });
+      detours.suspect(pid, inode?.node.open && inode.name);
     }
   }
 
