@@ -5,7 +5,7 @@ import { checkExtent } from '../../vfs/attr.js';
 import { codeOf, fail } from '../../vfs/errors.js';
 import { after, recovering } from '../../vfs/later.js';
 import { checkAccess } from '../../vfs/permissions.js';
-import type { AttrChange, Handle, Later } from '../../vfs/types.js';
+import type { AttrChange, Handle, Later, Node } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
 import { FATTR, GETATTR_FH, ROOT_ID } from './protocol.js';
 import type { Request } from './request.js';
@@ -26,6 +26,16 @@ function parseChange(request: Request): AttrChange {
   if (valid & FATTR.UID) change.uid = request.u32(76);
   if (valid & FATTR.GID) change.gid = request.u32(80);
   return change;
+}
+
+function xattrOf(node: Node, name: string, request: Request): Buffer | undefined {
+  try {
+    return node.getxattr?.(name, request);
+  } catch (error) {
+    // The kernel would fail its permission check with this, on a source that has no ACLs.
+    if (name.startsWith(ACL) && ['ENOTSUP', 'EOPNOTSUPP'].includes(codeOf(error) ?? '')) return undefined;
+    throw error;
+  }
 }
 
 export function attrHandlers(context: Context): Handlers {
@@ -99,18 +109,9 @@ export function attrHandlers(context: Context): Handlers {
     },
 
     getxattr(request) {
-      const name = request.name(8);
-      const found = recovering(
-        () => context.node(request).getxattr?.(name, request),
-        (error) => {
-          // The kernel would fail its permission check with this, on a source that has no ACLs.
-          if (name.startsWith(ACL) && ['ENOTSUP', 'EOPNOTSUPP'].includes(codeOf(error) ?? '')) return undefined;
-          throw error;
-        },
-      );
-      return after(found, (value) =>
-        value ? replyValue(request, value) : wire.replyError(request.unique, errnoOfCode('ENODATA')),
-      );
+      const value = xattrOf(context.node(request), request.name(8), request);
+      if (value) replyValue(request, value);
+      else wire.replyError(request.unique, errnoOfCode('ENODATA'));
     },
 
     listxattr(request) {
