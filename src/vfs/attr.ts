@@ -7,6 +7,9 @@ export function now(): bigint {
   return BigInt(Math.round((Date.now() + (performance.now() % 1)) * 1000)) * 1000n;
 }
 
+/** A file changed this recently could change again within the same tick of its clock. */
+export const CLOCK_TICK = 20_000_000n;
+
 /** Inode numbers for files that are not on a disk start here, clear of any source's own. */
 export const MADE_UP_INODES = 1n << 62n;
 let lastInode = MADE_UP_INODES;

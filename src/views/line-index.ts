@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import type { Inode } from '../passthrough/inode.js';
 import type { Stat } from '../sys/disk.js';
-import { now } from '../vfs/attr.js';
+import { CLOCK_TICK, now } from '../vfs/attr.js';
 import type { TextFormat } from './format.js';
 import { SCAN_BLOCK, type Scanner } from './scanner.js';
 
@@ -12,7 +12,6 @@ export const INDEX_MEMORY = 32 << 20;
 const STRIDE = 64 << 10;
 /** What an index is taken to cost besides its table. It also bounds their number. */
 const OVERHEAD = 8192;
-const CLOCK_TICK = 20_000_000n;
 const SAMPLES = 16;
 const SAMPLE_SIZE = 256;
 const END_SIZE = 4096;

@@ -1,6 +1,6 @@
 /** Open handles: which inode each sits on, and how the kernel is told to treat it. */
 import type { Activity, Actor } from '../../vfs/activity.js';
-import { now } from '../../vfs/attr.js';
+import { CLOCK_TICK, now } from '../../vfs/attr.js';
 import { FsError } from '../../vfs/errors.js';
 import { writes } from '../../vfs/flags.js';
 import type { Attr, Handle, IoMode, Later } from '../../vfs/types.js';
@@ -8,9 +8,6 @@ import type { Backing } from './backing.js';
 import type { InodeTable, KernelInode, OpenFile } from './inodes.js';
 import { FOPEN } from './protocol.js';
 import type { Wire } from './wire.js';
-
-/** A file changed this recently could change again within the same tick of its clock. */
-const CLOCK_TICK = 20_000_000n;
 
 export interface OpenReply {
   readonly fh: number;
