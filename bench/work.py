@@ -32,8 +32,8 @@ def p99(times):
     return sorted(times)[int(len(times) * 0.99)]
 
 
-def cat(path, count=4000):
-    return each(int(count), lambda: slurp(path))
+def cat(path):
+    return each(4000, lambda: slurp(path))
 
 
 def lines(path, last):
