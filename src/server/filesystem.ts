@@ -1,29 +1,23 @@
 /** Puts the features together into the tree that a driver serves. */
-import type { Driver } from '../drivers/driver.js';
-import { ownMetrics } from '../metrics/own.js';
-import { Scraper } from '../metrics/scraper.js';
-import { openSource } from '../passthrough/index.js';
-import { Rules } from '../passthrough/rules.js';
-import type { Source } from '../passthrough/source.js';
+import { OwnMetrics } from '../metrics/own.js';
 import { Board } from '../publish/board.js';
 import { publicationFolders } from '../publish/folder.js';
-import { Journal } from '../rewrite/journal.js';
-import { Recovery } from '../rewrite/recovery.js';
+import { monitorPublications } from '../publish/monitor.js';
+import { Scraper } from '../publish/scraper.js';
+import { monitorActivity, monitorProcess } from '../stats/activity-monitor.js';
 import { Commands } from '../stats/command.js';
+import { MemoryFolder } from '../stats/folder.js';
 import type { Row } from '../stats/format.js';
 import { GeneratedFile } from '../stats/generated-file.js';
 import { HOST_REPORTS } from '../stats/host.js';
+import type { Monitor } from '../stats/monitor.js';
 import { DEFAULT_TIMEOUT_MS, STATS_FOLDER, UNMOUNT_FILE } from '../stats/paths.js';
-import { reportFolder } from '../stats/reports.js';
-import { selfReports } from '../stats/self.js';
+import { addReport, reportFolder, valuesReport } from '../stats/reports.js';
 import { StatsTree } from '../stats/tree.js';
 import { VERSION } from '../version.js';
-import type { Activity } from '../vfs/activity.js';
 import { toName } from '../vfs/names.js';
-import type { Node, Notifier } from '../vfs/types.js';
-import { Views } from '../views/index.js';
-import { scanTotals } from '../views/scanner.js';
-import type { Settings } from './options.js';
+import type { Node } from '../vfs/types.js';
+import { reportNoSource, SourceTree, type SourceTreeParts } from './source-tree.js';
 
 /** The program that mounted through the library. */
 export interface Application {
@@ -32,11 +26,7 @@ export interface Application {
   readonly catchUp: () => Promise<void>;
 }
 
-export interface FilesystemParts {
-  readonly settings: Settings;
-  readonly driver: Driver;
-  readonly activity: Activity;
-  readonly notifier: Notifier;
+export interface FilesystemParts extends SourceTreeParts {
   readonly application?: Application;
   readonly status: () => Row;
   readonly unmount: () => void;
@@ -46,38 +36,32 @@ export class Filesystem {
   readonly root: Node;
   readonly stats: StatsTree;
   readonly scraper: Scraper;
-  private readonly source?: Source;
+  private readonly source?: SourceTree;
   private readonly commands = new Commands();
 
-  constructor(private readonly parts: FilesystemParts) {
+  constructor(parts: FilesystemParts) {
     const { settings, driver, activity, application } = parts;
     const stats = (this.stats = new StatsTree(settings.source === undefined ? '' : STATS_FOLDER, application?.catchUp));
-    const views = new Views();
-    this.source = settings.source === undefined ? undefined : this.openSource(settings.source, views);
-    this.root = this.source?.root.node ?? stats.root;
+    const self = stats.put('self', new MemoryFolder());
+    const monitor: Monitor = {
+      metrics: new OwnMetrics(),
+      report: (name, report) => addReport(self, stats.shown('self'), name, report),
+    };
+    monitor.report('status', valuesReport(parts.status));
+    monitorProcess(monitor, { version: VERSION, driver: driver.name });
+    monitorActivity(monitor, activity);
 
     const board = new Board(settings, stats.prefix, activity, driver.capabilities.has('rewrites'));
-    const build = { version: VERSION, driver: driver.name };
-    const own = ownMetrics({
-      activity,
-      board,
-      source: this.source,
-      build,
-      indexBytes: () => views.indexes.memory,
-      scannedBytes: () => scanTotals.bytes,
-    });
-    this.scraper = new Scraper(own, board, activity, application?.metrics);
+    monitorPublications(monitor.metrics, board);
+    this.scraper = new Scraper(monitor.metrics, board, activity, application?.metrics);
+
+    if (settings.source === undefined) reportNoSource(monitor);
+    else this.source = new SourceTree(settings.source, parts, stats.root, monitor);
+    this.root = this.source?.root ?? stats.root;
 
     stats.put(
       'metrics',
       new GeneratedFile(stats.shown('metrics'), { generate: () => this.scraper.scrape('prometheus') }),
-    );
-    const self = stats.put(
-      'self',
-      reportFolder(
-        stats.shown('self'),
-        selfReports(activity, parts.status, () => this.source),
-      ),
     );
     const unmount = () => (parts.unmount(), `${process.pid}\n`);
     self.hidden.set(
@@ -92,30 +76,12 @@ export class Filesystem {
     }
   }
 
-  /** Finishes what an earlier mount of the source was cut short in. */
   async recover(): Promise<void> {
-    const { source } = this;
-    if (!source || this.parts.settings.source === undefined) return;
-    const top = source.disk.top(this.parts.settings.source);
-    await new Recovery(source.disk, top, source.activity.log).run(source.journal).finally(() => top.close());
+    await this.source?.recover();
   }
 
-  /** Lets the commits that are under way end, and makes them durable. */
   async finish(): Promise<void> {
     this.commands.endAll();
-    const busy = () => [...(this.source?.files ?? [])].find((file) => file.busy);
-    for (let file = busy(); file; file = busy()) await file.settled();
-    await this.source?.journal.syncSwaps();
-  }
-
-  private openSource(path: string, views: Views): Source {
-    const { settings, driver, activity, notifier } = this.parts;
-    const { disk, capabilities } = driver;
-    const rules = new Rules(settings, {
-      rewrites: capabilities.has('rewrites'),
-      shareModes: capabilities.has('share-modes'),
-    });
-    const overlay = { top: new Map([[STATS_FOLDER, this.stats.root]]), missing: views.lookup.bind(views) };
-    return openSource({ path, disk, rules, activity, notifier, journal: new Journal(path, disk) }, overlay);
+    await this.source?.finish();
   }
 }

@@ -53,7 +53,7 @@ export class ShareTable {
 
   constructor(
     private readonly stats: WaitStats,
-    private readonly path: () => string,
+    readonly path: () => string,
   ) {}
 
   /** A newcomer does not pass a waiter whom it would keep out, so readers cannot starve a writer. */

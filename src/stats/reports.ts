@@ -20,13 +20,15 @@ export function tableReport(columns: readonly string[], rows: (reader: Caller) =
   return report(rows, (data) => table(columns, data));
 }
 
-/** A folder in which each report has a file and a `.json` twin. */
+/** Gives the report a file and a `.json` twin in the folder at `path`. */
+export function addReport(folder: MemoryFolder, path: string, name: string, { text, data }: Report): void {
+  const json = (reader: Caller) => `${JSON.stringify(data(reader), null, 2)}\n`;
+  folder.set(name, new GeneratedFile(joinPath(path, name), { generate: text }));
+  folder.set(`${name}.json`, new GeneratedFile(joinPath(path, `${name}.json`), { generate: json }));
+}
+
 export function reportFolder(path: string, reports: Record<string, Report>): MemoryFolder {
   const folder = new MemoryFolder();
-  for (const [name, { text, data }] of Object.entries(reports)) {
-    const json = (reader: Caller) => `${JSON.stringify(data(reader), null, 2)}\n`;
-    folder.set(name, new GeneratedFile(joinPath(path, name), { generate: text }));
-    folder.set(`${name}.json`, new GeneratedFile(joinPath(path, `${name}.json`), { generate: json }));
-  }
+  for (const [name, each] of Object.entries(reports)) addReport(folder, path, name, each);
   return folder;
 }

@@ -1,5 +1,6 @@
 /** Turns names such as `f@line` into views of `f`. Asked only when the source has no such name. */
 import { constants } from 'node:fs';
+import type { OwnMetrics } from '../metrics/own.js';
 import { FileNode } from '../passthrough/file-node.js';
 import type { Inode } from '../passthrough/inode.js';
 import { lookAtOrSuccessor } from '../passthrough/successor.js';
@@ -26,6 +27,7 @@ import { LinesView } from './line-edit.js';
 import { LineIndexes } from './line-index.js';
 import { ReadingView } from './reading-view.js';
 import { RewriteView } from './rewrite-view.js';
+import { scanTotals } from './scanner.js';
 import { lastSeen, statOfViewed, ViewNode } from './view-node.js';
 
 const VIEW_NAME = /^(.+)@(line|part|share|follow|drain|rewrite)$/s;
@@ -91,6 +93,11 @@ class LinkToView extends ViewNode {
 export class Views {
   readonly indexes = new LineIndexes();
   private readonly folders = new WeakMap<Inode, Map<string, ViewNode>>();
+
+  constructor({ counter, gauge }: OwnMetrics) {
+    gauge('line_index_bytes', 'Memory that line indexes hold.', [], () => this.indexes.memory);
+    counter('line_scanned_bytes_total', 'Bytes searched for line endings.', [], () => scanTotals.bytes);
+  }
 
   lookup(folder: Inode, name: string, caller: Caller): Entry | undefined {
     const [, base, kind] = name.includes('@') ? (VIEW_NAME.exec(name) ?? []) : [];

@@ -1,12 +1,12 @@
-import type { Registry } from 'prom-client';
-import type { Board } from '../publish/board.js';
 import { guarded } from '../stats/generated-file.js';
 import type { Activity } from '../vfs/activity.js';
 import { SERVER } from '../vfs/attr.js';
 import { Refusal } from '../vfs/errors.js';
-import { OWN_PREFIX, singleSeries, type Family, type MetricError } from './model.js';
-import { parseMetrics } from './text-parser.js';
-import { blockOf, writeMetrics, type Format } from './text-writer.js';
+import { OWN_PREFIX, singleSeries, type Family, type MetricError } from '../metrics/model.js';
+import type { OwnMetrics } from '../metrics/own.js';
+import { parseMetrics } from '../metrics/text-parser.js';
+import { blockOf, writeMetrics, type Format } from '../metrics/text-writer.js';
+import type { Board } from './board.js';
 
 /** Short enough that a scrape still succeeds, without the application's metrics, while its event loop is blocked. */
 const APPLICATION_TIMEOUT_MS = 2000;
@@ -16,7 +16,7 @@ export class Scraper {
   private asking?: Promise<Family>;
 
   constructor(
-    private readonly own: Registry,
+    private readonly own: OwnMetrics,
     private readonly board: Board,
     private readonly activity: Activity,
     private readonly application?: () => Promise<string>,
@@ -26,7 +26,7 @@ export class Scraper {
     const health =
       this.application &&
       (await (this.asking ??= this.askApplication(this.application).finally(() => (this.asking = undefined))));
-    const own = [...parseMetrics(await this.own.metrics()), ...(health ? [health] : [])];
+    const own = [...parseMetrics(await this.own.text()), ...(health ? [health] : [])];
     const { catalog } = this.board;
     const isTaken = (name: string) => catalog.hasName(name) || own.some((family) => family.name === name);
     return writeMetrics([...own.map(blockOf), ...catalog.blocks()], format, isTaken);
