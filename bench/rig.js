@@ -50,6 +50,7 @@ export async function medians(contenders, rounds = ROUNDS) {
 const figure = (value) => String(Number(value.toPrecision(3)));
 export const time = (seconds) =>
   seconds < 1e-3 ? `${figure(seconds * 1e6)} µs` : seconds < 1 ? `${figure(seconds * 1e3)} ms` : `${figure(seconds)} s`;
+export const megabytes = (bytes) => `${Math.round(bytes / 1e6)} MB`;
 export const row = (...cells) => console.log(`| ${cells.join(' | ')} |`);
 
 /** Ratios are livefs's time over the peer's, so lower is better. */

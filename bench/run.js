@@ -3,11 +3,23 @@ import fs from 'node:fs';
 import os from 'node:os';
 import { memoryOf } from '../test/support/mount.js';
 import { sleep } from '../test/support/run.js';
-import { against, cleanUp, here, livefs, LONG, medians, newWorkspace, peer, row, time, under, work } from './rig.js';
+import {
+  against,
+  cleanUp,
+  here,
+  livefs,
+  LONG,
+  medians,
+  megabytes,
+  newWorkspace,
+  peer,
+  row,
+  under,
+  work,
+} from './rig.js';
 
 const w = newWorkspace();
 const { src } = w;
-const megabytes = (bytes) => `${Math.round(bytes / 1e6)} MB`;
 const once = (make) =>
   (
     (made) => () =>
@@ -205,36 +217,11 @@ const GROUPS = {
     under('CPU time in 5 idle seconds', cpu() - before, 0.001);
     under('resident memory, idle', memoryOf(pid, 'VmRSS'), 80e6, megabytes);
   },
-
-  async scale() {
-    for (const [what, usual] of [
-      ['files', 10_000],
-      ['handles', 1000],
-      ['series', 5000],
-      ['followers', 100],
-    ]) {
-      const measure = async (count) => {
-        const own = await livefs();
-        const before = memoryOf(own.pid, 'VmRSS');
-        const seconds = await work('scale', what, own.mnt, String(count))();
-        const bytes = memoryOf(own.pid, 'VmHWM') - before;
-        await own.server.stop();
-        return { seconds, bytes };
-      };
-      const [small, large] = [await measure(usual), await measure(usual * 10)];
-      const ratio = Math.max(large.seconds / small.seconds, large.bytes / 10 / small.bytes);
-      const cost = ({ seconds, bytes }) => `${time(seconds)} each, +${megabytes(bytes)}`;
-      row(
-        `${(usual * 10).toLocaleString('en')} ${what}`,
-        cost(large),
-        `a tenth: ${cost(small)}`,
-        ratio.toFixed(2),
-        '≤ 1.1',
-        ratio <= 1.1 ? 'met' : '**missed**',
-      );
-    }
-  },
 };
+
+// A file in groups/ is one more group, under the file's name.
+for (const file of fs.readdirSync(here('groups')))
+  if (file.endsWith('.js')) GROUPS[file.slice(0, -3)] = (await import(`./groups/${file}`)).default;
 
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(GROUPS);
 for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => cleanUp().then(() => process.exit(1)));
