@@ -4,20 +4,9 @@
  *     const fs = await mount('/run/shop', { registry, metrics: 9464 });
  *     fs.file('queue/depth', () => queue.length);
  *
- * The whole API is `mount` and what it returns: see `LiveFs`.
+ * `mount` makes a mount of the program's own, and `attach` joins one that is there. See api/types.ts.
  */
-export { mount } from './api/mount.js';
-export type {
-  Content,
-  DirOptions,
-  DirSource,
-  FileOptions,
-  LiveFs,
-  LiveStream,
-  MetricsRegistry,
-  MountOptions,
-  StreamOptions,
-} from './api/types.js';
+export * from './api/index.js';
 export type { CommandFile } from './server/mount-options.js';
 export type { Duration } from './server/values.js';
 export type { ShareMode } from './sharing/modes.js';

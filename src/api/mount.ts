@@ -166,14 +166,22 @@ class Mount implements LiveFs {
   }
 }
 
-/** Mounts a stats tree, or with `source` a passthrough that has one at `.livefs/`. Resolves once it answers. */
-export async function mount(mountpoint: string, { registry, ...options }: MountOptions = {}): Promise<LiveFs> {
+/** Serves whatever `resolve` makes of the options, with the program's files and registry in it. */
+export async function mountWith<Options extends Pick<MountOptions, 'registry'>>(
+  { registry, ...options }: Options,
+  resolve: (options: Omit<Options, 'registry'>) => Promise<Settings>,
+): Promise<LiveFs> {
   if (registry !== undefined) checkFunction((registry as { metrics?: unknown } | null)?.metrics, 'registry.metrics');
-  const settings = await resolveSettings(mountpoint, options, true, (key) => key);
+  const settings = await resolve(options);
   const { child, metricsUrl } = await launch({
     type: 'start',
     settings,
     application: { hasRegistry: registry !== undefined },
   });
   return new Mount(child, settings, metricsUrl, registry);
+}
+
+/** Mounts a stats tree, or with `source` a passthrough that has one at `.livefs/`. Resolves once it answers. */
+export function mount(mountpoint: string, options: MountOptions = {}): Promise<LiveFs> {
+  return mountWith(options, (given) => resolveSettings(mountpoint, given, true, (key) => key));
 }

@@ -7,7 +7,6 @@ import type { MemoryNode } from '../stats/folder.js';
 import { DEFAULT_TIMEOUT_MS } from '../stats/paths.js';
 import type { StatsTree } from '../stats/tree.js';
 import { splitPath, toName, toText } from '../vfs/names.js';
-import type { Application } from './filesystem.js';
 import {
   fromPayload,
   type Answer,
@@ -21,7 +20,7 @@ import {
 /** A program that has this many questions unanswered is not reading them, and is asked no more. */
 const MOST_UNANSWERED = 10_000;
 
-export class ApplicationLink implements Application {
+export class ApplicationLink {
   readonly metrics?: () => Promise<string>;
   private readonly unanswered = new Map<number, (answer: Answer, error?: string) => void>();
   private lastId = 0;

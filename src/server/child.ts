@@ -1,7 +1,6 @@
 /** The serving process behind `--daemon` and behind the library. */
 import { once } from 'node:events';
 import { messageOf } from '../vfs/errors.js';
-import { ApplicationLink } from './application-link.js';
 import { createLog } from './log.js';
 import type { FromServer, ToServer } from './messages.js';
 import { UsageError } from './options.js';
@@ -18,12 +17,9 @@ export async function serveForParent(): Promise<number> {
   if (start?.type !== 'start') return 1;
   const { settings, application } = start;
   try {
-    const link = application && new ApplicationLink(send, application.hasRegistry, settings.streamSize);
-    const server = await serve(settings, createLog(settings, link ? 'warn' : 'info'), link);
-    if (link) {
-      process.on('message', (message: ToServer) =>
-        message.type === 'stop' ? void server.stop() : link.receive(message, server.stats),
-      );
+    const server = await serve(settings, createLog(settings, application ? 'warn' : 'info'), application);
+    if (application) {
+      process.on('message', (message: ToServer) => message.type === 'stop' && void server.stop());
       void orphaned.then(() => server.stop());
     }
     send({ type: 'ready', metricsUrl: server.metricsUrl });

@@ -17,14 +17,9 @@ import { StatsTree } from '../stats/tree.js';
 import { VERSION } from '../version.js';
 import { toName } from '../vfs/names.js';
 import type { Node } from '../vfs/types.js';
+import { ApplicationLink } from './application-link.js';
+import type { Application, FromServer, ToServer } from './messages.js';
 import { reportNoSource, SourceTree, type SourceTreeParts } from './source-tree.js';
-
-/** The program that mounted through the library. */
-export interface Application {
-  readonly metrics?: () => Promise<string>;
-  /** Waits for what the program has already sent. */
-  readonly catchUp: () => Promise<void>;
-}
 
 export interface FilesystemParts extends SourceTreeParts {
   readonly application?: Application;
@@ -40,8 +35,12 @@ export class Filesystem {
   private readonly commands = new Commands();
 
   constructor(parts: FilesystemParts) {
-    const { settings, driver, activity, application } = parts;
+    const { settings, driver, activity } = parts;
+    const send = (message: FromServer) => void process.send?.(message, undefined, undefined, () => undefined);
+    const application =
+      parts.application && new ApplicationLink(send, parts.application.hasRegistry, settings.streamSize);
     const stats = (this.stats = new StatsTree(settings.source === undefined ? '' : STATS_FOLDER, application?.catchUp));
+    if (application) process.on('message', (message: ToServer) => application.receive(message, stats));
     const self = stats.put('self', new MemoryFolder());
     const monitor: Monitor = {
       metrics: new OwnMetrics(),

@@ -24,8 +24,13 @@ export type Question =
 
 export type Answer = Payload | string[] | undefined;
 
+/** The program that mounted through the library. The serving process only passes this on to its filesystem. */
+export interface Application {
+  readonly hasRegistry: boolean;
+}
+
 export type ToServer =
-  | { readonly type: 'start'; readonly settings: Settings; readonly application?: { readonly hasRegistry: boolean } }
+  | { readonly type: 'start'; readonly settings: Settings; readonly application?: Application }
   | { readonly type: 'define'; readonly path: string; readonly definition: Definition }
   | { readonly type: 'remove' | 'notify'; readonly path: string }
   | { readonly type: 'append'; readonly path: string; readonly data: Payload }

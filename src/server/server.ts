@@ -6,13 +6,13 @@ import type { Connection, Driver } from '../drivers/driver.js';
 import { selectDriver } from '../drivers/select.js';
 import type { Endpoint } from '../metrics/endpoint.js';
 import { rounded, type Row } from '../stats/format.js';
-import type { StatsTree } from '../stats/tree.js';
 import { detach, mountAt } from '../sys/mounts.js';
 import { VERSION } from '../version.js';
 import { Activity } from '../vfs/activity.js';
 import { messageOf } from '../vfs/errors.js';
 import { firstProblem } from './doctor.js';
-import { Filesystem, type Application } from './filesystem.js';
+import { Filesystem } from './filesystem.js';
+import type { Application } from './messages.js';
 import { prepareMountpoint } from './mountpoint.js';
 import { UsageError, type Settings } from './options.js';
 
@@ -77,10 +77,6 @@ export class Server {
       throw error;
     });
     return server;
-  }
-
-  get stats(): StatsTree {
-    return this.filesystem.stats;
   }
 
   get metricsUrl(): string | undefined {
