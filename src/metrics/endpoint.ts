@@ -1,14 +1,18 @@
 import { once } from 'node:events';
 import http from 'node:http';
+import https from 'node:https';
 import type { AddressInfo } from 'node:net';
 import { promisify } from 'node:util';
 import zlib from 'node:zlib';
 import Negotiator from 'negotiator';
 import type { Logger } from 'pino';
+import { messageOf } from '../vfs/errors.js';
+import { Credentials, type CredentialFiles } from './credentials.js';
 import { CONTENT_TYPES, type Format } from './text-writer.js';
 
 const gzip = promisify(zlib.gzip);
 const MAX_CONNECTIONS = 256;
+const PATIENCE_MS = 10_000;
 /** In order of preference, where the client has none. */
 const OFFERS = new Map<string, Format>([
   ['text/plain; version=0.0.4; charset=utf-8', 'prometheus'],
@@ -30,6 +34,7 @@ export interface Endpoint {
 async function answer(
   request: http.IncomingMessage,
   response: http.ServerResponse,
+  credentials: Credentials,
   parts: EndpointParts,
 ): Promise<void> {
   const send = (status: number, body: string | Buffer, headers: http.OutgoingHttpHeaders = {}) =>
@@ -46,6 +51,8 @@ async function answer(
     return send(405, 'only GET and HEAD are served\n', { allow: 'GET, HEAD' });
   if (!parts.healthy()) return send(503, 'not mounted\n');
   if (route === '/healthz') return send(200, 'ok\n');
+  if (!credentials.admits(request.headers.authorization))
+    return send(401, 'send the token, as Authorization: Bearer TOKEN\n', { 'www-authenticate': 'Bearer' });
 
   // Prometheus 3 adds an `escaping` parameter. Our names never need escaping, so any value suits.
   const accept = request.headers.accept?.replace(/;\s*escaping=[^;,]*/g, '');
@@ -62,20 +69,31 @@ async function answer(
 
 export async function startEndpoint(
   { host, port }: { host: string; port: number },
+  files: CredentialFiles,
   parts: EndpointParts,
 ): Promise<Endpoint> {
-  const server = http.createServer({ headersTimeout: 10_000, requestTimeout: 10_000 }, (request, response) => {
-    answer(request, response, parts).catch((error: unknown) => {
+  const credentials = await Credentials.load(files);
+  const listener: http.RequestListener = (request, response) => {
+    answer(request, response, credentials, parts).catch((error: unknown) => {
       parts.log.error({ err: error }, 'a scrape failed');
       response.writeHead(500).end();
     });
-  });
+  };
+  const patience = { headersTimeout: PATIENCE_MS, requestTimeout: PATIENCE_MS };
+  const secure =
+    credentials.tls && https.createServer({ ...patience, ...credentials.tls, handshakeTimeout: PATIENCE_MS }, listener);
+  const server = secure ?? http.createServer(patience, listener);
   server.maxConnections = MAX_CONNECTIONS;
-  await once(server.listen(port, host), 'listening');
+  await once(server.listen(port, host), 'listening').catch((error: unknown) => {
+    throw new Error(`cannot serve metrics: ${messageOf(error)}; choose another address, or port 0 for any free one`);
+  });
   server.on('error', (error) => parts.log.error({ err: error }, 'the metrics endpoint failed to accept a connection'));
+  const unwatch = credentials.watch((tls) => secure?.setSecureContext(tls), parts.log);
+  const authority = `${host.includes(':') ? `[${host}]` : host}:${(server.address() as AddressInfo).port}`;
   return {
-    url: `http://${host.includes(':') ? `[${host}]` : host}:${(server.address() as AddressInfo).port}/metrics`,
+    url: `${secure ? 'https' : 'http'}://${authority}/metrics`,
     close() {
+      unwatch();
       server.close();
       server.closeAllConnections();
     },

@@ -17,6 +17,13 @@ export interface ServerOptions {
   source?: string;
   /** A port, or `'HOST:PORT'`. */
   metrics?: number | string;
+  /** PEM files. With both, the endpoint speaks TLS. */
+  metricsCert?: string;
+  metricsKey?: string;
+  /** A file with the bearer token that scrapers must send. */
+  metricsTokenFile?: string;
+  /** A folder in which publications outlast the mount. */
+  state?: string;
   driver?: 'auto' | 'kernel' | 'fuse-native';
   allowOther?: boolean;
   readOnly?: boolean;
@@ -32,6 +39,7 @@ export interface ServerOptions {
   streamSize?: number | string;
   maxFiles?: number;
   maxSeries?: number;
+  maxAttached?: number;
   config?: string;
   files?: Readonly<Record<string, CommandFile>>;
   logLevel?: 'trace' | 'debug' | 'info' | 'warn' | 'error' | 'fatal' | 'silent';

@@ -142,6 +142,10 @@ export const OPTIONS = {
     initial: undefined,
     parse: values.parseAddress,
   }),
+  metricsCert: place('FILE', 'serve the endpoint over TLS, with this PEM certificate chain'),
+  metricsKey: place('FILE', 'the PEM private key of --metrics-cert'),
+  metricsTokenFile: place('FILE', 'let only those scrape who send the bearer token in FILE'),
+  state: place('DIR', 'keep values, counters and text files in DIR, across unmounts and reboots'),
   daemon: toggle('go to the background once the mount answers'),
   driver: option<(typeof DRIVER_NAMES)[number]>({
     describe: DRIVER_NAMES.join(', '),
@@ -183,6 +187,7 @@ export const OPTIONS = {
   streamSize: size('how much of each stream is kept (1M)', MiB, LARGEST_BUFFER),
   maxFiles: count('most published files and folders (100000)', 100_000),
   maxSeries: count('most published series (200000)', 200_000),
+  maxAttached: count('most attached processes (1000)', 1000),
   config: place('FILE', 'YAML or JSON with these options and files:; flags win'),
   files: option<Command[]>({ describe: '', initial: [], parse: parseCommands }),
   logLevel: option<(typeof LOG_LEVELS)[number] | undefined>({

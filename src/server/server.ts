@@ -113,16 +113,13 @@ export class Server {
     const address = this.settings.metrics;
     if (!address) return;
     const { startEndpoint } = await import('../metrics/endpoint.js');
-    const scrape = async (format: 'prometheus' | 'openmetrics') => {
-      await this.connection?.catchUp();
-      return this.filesystem.scraper.scrape(format);
-    };
-    this.endpoint = await startEndpoint(address, {
-      scrape,
+    this.endpoint = await startEndpoint(address, this.settings, {
+      scrape: async (dialect) => {
+        await this.connection?.catchUp();
+        return this.filesystem.scraper.scrape(dialect);
+      },
       log: this.log,
       healthy: () => this.connection !== undefined && !this.stopping,
-    }).catch((error: unknown) => {
-      throw new Error(`cannot serve metrics: ${messageOf(error)}; choose another address, or port 0 for any free one`);
     });
   }
 

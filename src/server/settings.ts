@@ -2,9 +2,38 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { attempt } from '../vfs/errors.js';
 import { realMountpoint } from './mountpoint.js';
-import { mergeOptions, OptionError, parseOptions, UsageError, type Settings } from './options.js';
+import { mergeOptions, OptionError, parseOptions, UsageError, type Options, type Settings } from './options.js';
 
 const isWithin = (inner: string, outer: string) => `${inner}/`.startsWith(path.join(outer, '/'));
+
+/** What the server itself opens while it serves. */
+const OWN_FILES = [
+  ['logFile', 'the log file'],
+  ['state', 'the state folder'],
+  ['metricsCert', 'the certificate'],
+  ['metricsKey', 'the key'],
+  ['metricsTokenFile', 'the token file'],
+] as const;
+
+async function checkOwnFiles(options: Options, mountpoint: string): Promise<void> {
+  for (const [name, what] of OWN_FILES) {
+    const file = options[name];
+    if (file !== undefined && isWithin(await realMountpoint(file), mountpoint))
+      throw new UsageError(`${what} is inside the mountpoint; put it elsewhere`);
+  }
+}
+
+function checkEndpoint(options: Options, nameOf: (key: string) => string): void {
+  const needs = [
+    ['metricsCert', 'metricsKey'],
+    ['metricsKey', 'metricsCert'],
+    ['metricsCert', 'metrics'],
+    ['metricsTokenFile', 'metrics'],
+  ] as const;
+  for (const [given, needed] of needs)
+    if (options[given] !== undefined && options[needed] === undefined)
+      throw new UsageError(`${nameOf(given)} does nothing alone; add ${nameOf(needed)}`);
+}
 
 /** Checks what a user or a program asked for, and makes every path real and absolute. */
 export async function resolveSettings(
@@ -29,8 +58,8 @@ export async function resolveSettings(
   );
 
   const real = await realMountpoint(mountpoint);
-  if (options.logFile !== undefined && isWithin(await realMountpoint(options.logFile), real))
-    throw new UsageError('the log file is inside the mountpoint; put it elsewhere');
+  await checkOwnFiles(options, real);
+  checkEndpoint(options, nameOf);
   if (options.source === undefined) {
     const needy = (['share', 'mandatoryLocks', 'inPlace'] as const).find((name) => options[name].length > 0);
     if (needy) throw new UsageError(`${nameOf(needy)} applies to the files of a source; add ${nameOf('source')}`);
