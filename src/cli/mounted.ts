@@ -2,14 +2,14 @@
 import path from 'node:path';
 import { realMountpoint, stateOf } from '../server/mountpoint.js';
 import { STATS_FOLDER } from '../stats/paths.js';
-import { runTool } from '../sys/programs.js';
+import { runTool, type User } from '../sys/programs.js';
 
 export const MOUNTPOINT = { type: 'string', demandOption: true, describe: 'where livefs is mounted' } as const;
 
 /** The folder of a live mount's stats tree. */
-export async function statsFolderOf(mountpoint: string): Promise<string> {
+export async function statsFolderOf(mountpoint: string, as?: User): Promise<string> {
   const inSource = path.join(mountpoint, STATS_FOLDER);
-  return (await runTool('ls', ['-d', inSource])).ok ? inSource : mountpoint;
+  return (await runTool('ls', ['-d', inSource], undefined, as)).ok ? inSource : mountpoint;
 }
 
 export async function findStats(given: string): Promise<string> {

@@ -1,43 +1,91 @@
-import path from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { CommandModule } from 'yargs';
 import { realMountpoint, stateOf } from '../server/mountpoint.js';
 import { UNMOUNT_FILE } from '../stats/paths.js';
 import { detach, mountAt } from '../sys/mounts.js';
-import { isRunning } from '../sys/process.js';
-import { runTool } from '../sys/programs.js';
+import { runTool, type User } from '../sys/programs.js';
+import { hasEnded, servesFuse } from '../sys/server-process.js';
 import { messageOf } from '../vfs/errors.js';
+import { printable } from '../vfs/names.js';
 import { MOUNTPOINT, statsFolderOf } from './mounted.js';
 
 /** A server may have a large commit to finish. */
 const PATIENCE_MS = 120_000;
+/** Before it refuses requests, a server waits for mapped files to be written back. */
+const STOPPING_MS = 30_000;
 
-/** The server unmounts itself, so that commits end and followers are told. False if it did not. */
-async function askServer(mountpoint: string): Promise<boolean> {
-  const { id } = (await mountAt(mountpoint)) ?? {};
-  const { stdout } = await runTool('cat', [path.join(await statsFolderOf(mountpoint), 'self', UNMOUNT_FILE)]);
-  const server = Number(stdout);
-  for (const start = Date.now(); (await mountAt(mountpoint))?.id === id; await sleep(10)) {
+/**
+ * Rewrites open and close until the server stops, some time after it is asked to. So they are listed
+ * again and again until it refuses, and the last list counts. A NUL follows each complete answer.
+ */
+const ASK_AND_LIST = `
+  list() { cat "$1/rewrites.json" && printf '\\0'; }
+  list "$1"; cat "$1/${UNMOUNT_FILE}" > /dev/null || exit
+  while list "$1"; do :; done; exit 0`;
+
+interface Rewrite {
+  readonly path: string;
+  readonly state: string;
+  readonly pid: number;
+  readonly command: string;
+}
+
+function parsed(json = ''): unknown {
+  try {
+    return JSON.parse(json);
+  } catch {
+    return undefined;
+  }
+}
+
+function nameDiscarded(mountpoint: string, rewrites: unknown): void {
+  for (const { path, state, pid, command } of Array.isArray(rewrites) ? (rewrites as Rewrite[]) : []) {
+    if (state !== 'staged' && state !== 'failed') continue;
+    const opener = pid > 0 ? `, opened by pid ${pid} (${command})` : '';
+    console.error(
+      printable(`livefs: discarded the unfinished rewrite of ${mountpoint}/${path}${opener}; the old content stays`),
+    );
+  }
+}
+
+/** The server unmounts itself, so that commits end and followers are told. False if the mount is still there. */
+async function askServer(mountpoint: string, id?: string, as?: User): Promise<boolean> {
+  const self = `${await statsFolderOf(mountpoint, as)}/self`;
+  const status = parsed((await runTool('cat', [`${self}/status.json`], undefined, as)).stdout);
+  const server = Number((status as { pid?: unknown } | null | undefined)?.pid);
+  const visible = servesFuse(server);
+  const { ok, timedOut, stdout } = await runTool('sh', ['-c', ASK_AND_LIST, 'sh', self], STOPPING_MS, as);
+  const isGone = async () => (await mountAt(mountpoint))?.id !== id;
+  if (ok || timedOut) nameDiscarded(mountpoint, parsed(stdout.split('\0').at(-2)));
+
+  for (const start = Date.now(); ; await sleep(5)) {
     const waited = Date.now() - start;
-    // The server may not have been reached, or may have unmounted only in its own mount namespace.
-    if (waited > 1000 && !(server > 0 && isRunning(server))) return false;
+    // The server holds the source until it has ended. It may have unmounted only in its own mount namespace.
+    if (visible && hasEnded(server)) return isGone();
+    // One that refused, because the caller may not stop it, is not waited for.
+    if (!(visible && (ok || timedOut)) && (waited > 1000 || (!visible && (await isGone())))) return isGone();
     if (waited > PATIENCE_MS)
       throw new Error(`livefs is still finishing its work on ${mountpoint}; it unmounts when that is done`);
   }
-  return true;
 }
 
-export const unmountCommand: CommandModule<object, { mountpoint: string }> = {
+export const unmountCommand: CommandModule<object, { mountpoint: string; 'if-dead'?: boolean }> = {
   command: 'unmount <mountpoint>',
   aliases: ['umount'],
   describe: 'unmount, or clear a dead mount',
-  builder: (parser) => parser.positional('mountpoint', MOUNTPOINT).example('$0 unmount ~/live', ''),
+  builder: (parser) =>
+    parser
+      .positional('mountpoint', MOUNTPOINT)
+      .option('if-dead', { type: 'boolean', describe: 'do nothing unless the mount has lost its server' })
+      .example('$0 unmount ~/live', ''),
   async handler(args) {
     const mountpoint = await realMountpoint(args.mountpoint);
+    const entry = await mountAt(mountpoint);
     const state = await stateOf(mountpoint);
+    if (args['if-dead'] && state !== 'dead') return;
     if (state === 'none') throw new Error(`nothing is mounted on ${mountpoint}; give the mountpoint itself`);
     if (state === 'foreign') throw new Error(`the mount on ${mountpoint} is not livefs; use umount`);
-    if (state === 'alive' && (await askServer(mountpoint))) return;
+    if (state === 'alive' && (await askServer(mountpoint, entry?.id, entry?.onlyFor))) return;
     await detach(mountpoint).catch((error: unknown) => {
       throw new Error(
         `cannot unmount ${mountpoint}: ${messageOf(error)}; run this as root, or as the user who mounted it`,

@@ -26,7 +26,8 @@ export async function stateOf(mountpoint: string): Promise<MountState> {
   if (!entry) return 'none';
   if (!entry.isLivefs) return 'foreign';
   // No such name is ever cached, so the server has to answer.
-  const { stderr, timedOut } = await runTool('ls', ['-d', path.join(mountpoint, `.livefs-probe-${process.pid}`)], 3000);
+  const probe = path.join(mountpoint, `.livefs-probe-${process.pid}`);
+  const { stderr, timedOut } = await runTool('ls', ['-d', probe], 3000, entry.onlyFor);
   if (timedOut) return 'stuck';
   return /not connected|connection abort|not configured|Input\/output error/i.test(stderr) ? 'dead' : 'alive';
 }

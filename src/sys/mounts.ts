@@ -1,12 +1,23 @@
 /** The mount table, and unmounting. Nothing here makes a call into a mount from this process. */
 import fs from 'node:fs';
-import { findProgram, runTool } from './programs.js';
+import path from 'node:path';
+import { findProgram, runTool, type User } from './programs.js';
 
 export interface MountEntry {
   readonly mountpoint: string;
   readonly isLivefs: boolean;
   /** Tells this mount from a later one at the same place, where the system can. */
   readonly id: string;
+  readonly options: string[];
+  /** The one user whom a FUSE mount lets in, if that is not us. It refuses even root. */
+  readonly onlyFor?: User;
+}
+
+function soleUser(fuseOptions: string): User | undefined {
+  const [, uid, gid] = /user_id=(\d+),group_id=(\d+)/.exec(fuseOptions) ?? [];
+  if (uid === undefined || fuseOptions.split(',').includes('allow_other')) return undefined;
+  const user = { uid: Number(uid), gid: Number(gid) };
+  return user.uid === process.geteuid?.() && user.gid === process.getegid?.() ? undefined : user;
 }
 
 export function parseLinuxMounts(mountinfo: string): MountEntry[] {
@@ -14,12 +25,14 @@ export function parseLinuxMounts(mountinfo: string): MountEntry[] {
     text.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
   return mountinfo.split('\n').flatMap((line) => {
     const fields = line.split(' ');
-    const [id, , device, , mountpoint] = fields;
+    const [id, , device, , mountpoint, options = ''] = fields;
     if (mountpoint === undefined) return [];
     return {
       mountpoint: unescape(mountpoint),
       isLivefs: fields[fields.indexOf('-', 6) + 1] === 'fuse.livefs',
       id: `${id} ${device}`,
+      options: options.split(','),
+      onlyFor: soleUser(fields.at(-1) ?? ''),
     };
   });
 }
@@ -27,18 +40,29 @@ export function parseLinuxMounts(mountinfo: string): MountEntry[] {
 /** `mount` on macOS prints lines such as "livefs on /Volumes/x (macfuse, nodev)". */
 export function parseDarwinMounts(listing: string): MountEntry[] {
   return listing.split('\n').flatMap((line) => {
-    const [, device, mountpoint] = /^(.*?) on (\/.*) \([^()]*\)$/.exec(line) ?? [];
-    return mountpoint === undefined ? [] : { mountpoint, isLivefs: device === 'livefs', id: '' };
+    const [, device, mountpoint, options = ''] = /^(.*?) on (\/.*) \(([^()]*)\)$/.exec(line) ?? [];
+    if (mountpoint === undefined) return [];
+    return { mountpoint, isLivefs: device === 'livefs', id: '', options: options.split(', ') };
   });
+}
+
+async function mountTable(): Promise<MountEntry[]> {
+  return process.platform === 'linux'
+    ? parseLinuxMounts(fs.readFileSync('/proc/self/mountinfo', 'utf8'))
+    : parseDarwinMounts((await runTool('/sbin/mount', [])).stdout);
 }
 
 /** The topmost mount at a real, absolute path. */
 export async function mountAt(mountpoint: string): Promise<MountEntry | undefined> {
-  const table =
-    process.platform === 'linux'
-      ? parseLinuxMounts(fs.readFileSync('/proc/self/mountinfo', 'utf8'))
-      : parseDarwinMounts((await runTool('/sbin/mount', [])).stdout);
-  return table.findLast((entry) => entry.mountpoint === mountpoint);
+  return (await mountTable()).findLast((entry) => entry.mountpoint === mountpoint);
+}
+
+/** The mount that a real, absolute path lies in. */
+export async function mountHolding(place: string): Promise<MountEntry | undefined> {
+  return (await mountTable())
+    .filter(({ mountpoint }) => `${place}/`.startsWith(path.join(mountpoint, '/')))
+    .sort((a, b) => a.mountpoint.length - b.mountpoint.length)
+    .at(-1);
 }
 
 export function findFusermount(): string | undefined {

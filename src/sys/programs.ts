@@ -1,15 +1,37 @@
-import { spawn } from 'node:child_process';
+import { spawn, type SpawnOptions } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
 
+const USUAL_FOLDERS = ['/usr/bin', '/bin', '/usr/sbin', '/sbin'];
+
 /** fstab and cron run with a bare PATH, so the usual folders are searched too. */
+const searchPath = () => [...(process.env.PATH ?? '').split(path.delimiter), ...USUAL_FOLDERS];
+
 export function findProgram(name: string): string | undefined {
   if (path.isAbsolute(name)) return name;
-  const folders = [...(process.env.PATH ?? '').split(path.delimiter), '/usr/bin', '/bin', '/usr/sbin', '/sbin'];
-  return folders
+  return searchPath()
     .filter((folder) => path.isAbsolute(folder))
     .map((folder) => path.join(folder, name))
     .find((file) => fs.existsSync(file));
+}
+
+export interface User {
+  readonly uid: number;
+  readonly gid: number;
+}
+
+function spawnTool(name: string, args: string[], as?: User) {
+  const start = (options: SpawnOptions) =>
+    spawn(findProgram(name) ?? name, args, { ...options, stdio: ['ignore', 'pipe', 'pipe'] });
+  if (as && process.geteuid?.() === 0) {
+    try {
+      // That user can read the child's environment, so it gets none of root's.
+      return start({ ...as, cwd: '/', env: { PATH: USUAL_FOLDERS.join(path.delimiter), LC_ALL: 'C' } });
+    } catch {
+      // Root in a container may be unable to become anyone else.
+    }
+  }
+  return start({ env: { ...process.env, PATH: searchPath().filter(Boolean).join(path.delimiter), LC_ALL: 'C' } });
 }
 
 export interface Outcome {
@@ -22,13 +44,11 @@ export interface Outcome {
 /**
  * Runs a system tool, with no shell, and gives up on it after `timeoutMs`. A call into a mount
  * that does not answer can hold a thread for good, so such calls are left to a child like this.
+ * Root runs it as the user `as`.
  */
-export function runTool(name: string, args: string[], timeoutMs = 5000): Promise<Outcome> {
+export function runTool(name: string, args: string[], timeoutMs = 5000, as?: User): Promise<Outcome> {
   return new Promise((resolve) => {
-    const child = spawn(findProgram(name) ?? name, args, {
-      stdio: ['ignore', 'pipe', 'pipe'],
-      env: { ...process.env, LC_ALL: 'C' },
-    });
+    const child = spawnTool(name, args, as);
     const output = { stdout: '', stderr: '' };
     child.stdout.setEncoding('utf8').on('data', (text: string) => (output.stdout += text));
     child.stderr.setEncoding('utf8').on('data', (text: string) => (output.stderr += text));
