@@ -6,7 +6,7 @@ import { output } from './support/run.js';
 
 const SECONDS = Number(process.env.SOAK_SECONDS ?? 12);
 const timeout = (SECONDS + 60) * 1000;
-t.setTimeout(timeout);
+t.setTimeout(timeout * 2);
 
 t.test(`${SECONDS} seconds of mixed work under faults`, { timeout }, async (t) => {
   const before = async (w) => {
@@ -26,4 +26,12 @@ t.test(`${SECONDS} seconds of mixed work under faults`, { timeout }, async (t) =
   t.ok(peak('descriptors', 0.5, 1) <= rounds[0].descriptors + 3, 'descriptors are flat');
   // The heap takes about a minute to reach its working size.
   t.ok(late < (SECONDS >= 120 ? early * 1.1 : 200e6), 'memory is flat');
+});
+
+const RENAMING = Math.ceil(SECONDS / 10);
+
+t.test(`${RENAMING} seconds of edits beside renames`, { timeout }, async (t) => {
+  const w = await mounted(t);
+  const script = fs.readFileSync(new URL('support/renaming.sh', import.meta.url), 'utf8');
+  t.equal(await w.sh(`set -- ${RENAMING} 5000000\n${script}`, { timeout }), '24 1 24 3 24 x\nx 2\n');
 });

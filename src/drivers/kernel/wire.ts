@@ -1,5 +1,5 @@
 /** Writing replies and notifications. */
-import type { FuseDevice } from '../../sys/linux/fuse-device.js';
+import type { FuseDevice, KernelLock } from '../../sys/linux/fuse-device.js';
 import { toTimespec } from '../../sys/time.js';
 import type { Attr, Caching } from '../../vfs/types.js';
 import { MAX_TRANSFER, NOTIFY, OUT_HEADER } from './protocol.js';
@@ -130,11 +130,12 @@ export class Wire {
 
   /** Writes back the inode's dirty pages, and drops them all. */
   dropPages(id: number): Promise<void> {
-    return this.sendOffThread(this.begin().u64(id).u64(0).u64(0).seal(0, NOTIFY.INVAL_INODE));
+    return this.sendOffThread('pages', this.begin().u64(id).u64(0).u64(0).seal(0, NOTIFY.INVAL_INODE));
   }
 
   expireName(parent: number, name: string): Promise<void> {
     return this.sendOffThread(
+      'folder',
       this.begin().u64(parent).u32(name.length).u32(0).text(name).zeros(1).seal(0, NOTIFY.INVAL_ENTRY),
     );
   }
@@ -143,7 +144,7 @@ export class Wire {
     this.device.send(message.bytes, message.length);
   }
 
-  private sendOffThread(message: Message): Promise<void> {
-    return this.device.sendOffThread(Buffer.from(message.bytes.subarray(0, message.length)));
+  private sendOffThread(lock: KernelLock, message: Message): Promise<void> {
+    return this.device.sendOffThread(lock, message.bytes.subarray(0, message.length));
   }
 }

@@ -2,9 +2,11 @@
 import { spawnSync } from 'node:child_process';
 import fs from 'node:fs';
 import { SystemError } from '../errno.js';
+import { repoint } from '../io.js';
 import { addressOf, bind, check, lastError, watchReadable } from '../libc.js';
 import { findFusermount } from '../mounts.js';
 import { O_CLOEXEC } from './abi.js';
+import { WriterThread } from './writer-thread.js';
 
 const read = bind('long read(int, void *, size_t)');
 const write = bind('long write(int, const void *, size_t)');
@@ -99,10 +101,15 @@ function ioctlArgument(value: number): Buffer {
   return argument;
 }
 
+export type KernelLock = 'folder' | 'pages';
+
 export class FuseDevice {
   private watcher?: { close(): void };
+  private readonly threads: Record<KernelLock, WriterThread>;
 
-  private constructor(private fd: number) {}
+  private constructor(private fd: number) {
+    this.threads = { folder: new WriterThread(fd), pages: new WriterThread(fd) };
+  }
 
   static mount(request: MountRequest): FuseDevice {
     const fd = mountDirectly(request) ?? mountWithHelper(request);
@@ -136,8 +143,8 @@ export class FuseDevice {
   }
 
   /** For notifications that take a kernel lock, whose holder may be waiting for this thread's answer. */
-  async sendOffThread(message: Buffer): Promise<void> {
-    await write.offload(this.fd, message, message.length).catch(() => 0);
+  async sendOffThread(lock: KernelLock, message: Buffer): Promise<void> {
+    if (this.fd >= 0) await this.threads[lock].write(message);
   }
 
   openBacking(fd: number): number {
@@ -152,7 +159,10 @@ export class FuseDevice {
   close(): void {
     if (this.fd < 0) return;
     this.watcher?.close();
-    fs.closeSync(this.fd);
+    // A notification that is still in line must not reach whatever would get this number next.
+    const nowhere = fs.openSync('/dev/null', 'w');
+    repoint(this.fd, nowhere);
+    fs.closeSync(nowhere);
     this.fd = -1;
   }
 }
