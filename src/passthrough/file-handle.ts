@@ -71,7 +71,7 @@ export class FileHandle extends BaseHandle {
 
   attr(): Attr {
     const { source } = this.file;
-    const attr = source.attrOf(source.disk.spot(this.fd).stat());
+    const attr = source.attrOf(source.disk.ref(this.fd).stat());
     const limit = this.freeze?.size;
     return limit !== undefined && limit < attr.size ? withSize(attr, limit) : attr;
   }

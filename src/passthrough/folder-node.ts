@@ -96,7 +96,7 @@ export class FolderNode extends SourceNode {
         (entry) => entry?.node.open?.(flags | O_NONBLOCK, caller) ?? fail('ESTALE'),
       );
     }
-    const inode = source.adopt(this.inode, name, source.disk.spot(fd).stat());
+    const inode = source.adopt(this.inode, name, source.disk.ref(fd).stat());
     return LiveFile.using(inode, (file) => {
       const claim = newClaim(inode, flags, caller);
       file.shares.tryClaim(claim);
@@ -119,8 +119,7 @@ export class FolderNode extends SourceNode {
   link(name: string, existing: Node, caller: Caller): Later<Entry> {
     if (!(existing instanceof SourceNode)) fail('EXDEV');
     const { inode } = existing;
-    const link = () =>
-      inode.source.at(inode, (spot) => this.make(name, caller, (folder) => spot.linkInto(folder, name)));
+    const link = () => inode.source.at(inode, (ref) => this.make(name, caller, (folder) => ref.linkInto(folder, name)));
     return inode.live ? inode.live.inTurn(link) : link();
   }
 

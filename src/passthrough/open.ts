@@ -50,9 +50,9 @@ export function openAsCaller(inode: Inode, flags: number, caller: Caller): Opene
   const { source } = inode;
   if (source.journal.damaged.has(inode))
     throw new Refusal('EIO', inode.path(), 'a rewrite of it failed half way; mount again to finish it');
-  const described = (fd: number): Opened => [fd, source.disk.spot(fd).stat()];
+  const described = (fd: number): Opened => [fd, source.disk.ref(fd).stat()];
   if (executes(flags)) {
-    source.at(inode, (spot) => source.as(caller, () => spot.access(X_OK)));
+    source.at(inode, (ref) => source.as(caller, () => ref.access(X_OK)));
     return described(source.openAsServer(inode, O_RDONLY));
   }
   const byName = source.openByName(inode, descriptorFlags(flags), caller);
@@ -60,8 +60,8 @@ export function openAsCaller(inode: Inode, flags: number, caller: Caller): Opene
   // This is either a name that the kernel remembers for too long, or a link in /proc/PID/fd. Only
   // the second still leads here when the kernel tries again.
   const open = inode.links.length === 0 || caller.retry ? inode.live?.descriptor() : undefined;
-  const spot = source.disk.spot(open ?? fail('ESTALE'));
-  return described(source.as(caller, () => spot.reopen(descriptorFlags(flags))));
+  const ref = source.disk.ref(open ?? fail('ESTALE'));
+  return described(source.as(caller, () => ref.reopen(descriptorFlags(flags))));
 }
 
 /** Hands `finish` a descriptor and a granted claim, in the file's turn. It keeps both unless it fails. */

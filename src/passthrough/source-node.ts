@@ -1,5 +1,5 @@
 /** What files, folders, symlinks and special files of the source have in common: metadata. */
-import type { Spot } from '../sys/disk.js';
+import type { FileRef } from '../sys/disk.js';
 import { attempt } from '../vfs/errors.js';
 import {
   CACHE_ALL,
@@ -37,56 +37,56 @@ export class SourceNode implements Node {
 
   setattr(change: AttrChange, caller: Caller): Later<void> {
     const { uid = UNCHANGED, gid = UNCHANGED, mode, atime, mtime } = change;
-    this.asCaller(caller, (spot) => {
+    this.asCaller(caller, (ref) => {
       // chown(-1, -1) arrives as a change of nothing.
-      if (uid !== UNCHANGED || gid !== UNCHANGED || Object.keys(change).length === 0) spot.chown(uid, gid);
-      if (mode !== undefined) spot.chmod(mode);
-      if (atime !== undefined || mtime !== undefined) spot.utimes(atime, mtime);
+      if (uid !== UNCHANGED || gid !== UNCHANGED || Object.keys(change).length === 0) ref.chown(uid, gid);
+      if (mode !== undefined) ref.chmod(mode);
+      if (atime !== undefined || mtime !== undefined) ref.utimes(atime, mtime);
     });
     if (mode !== undefined) this.inode.mode = (this.inode.mode & ~0o7777) | mode;
     return undefined;
   }
 
   access(mask: number, caller: Caller): void {
-    this.lookAsCaller(caller, (spot) => spot.access(mask));
+    this.lookAsCaller(caller, (ref) => ref.access(mask));
   }
 
   statfs(): Usage {
     const { source } = this.inode;
-    return source.at(this.inode.nlink === 0 ? source.root : this.inode, (spot) => spot.statfs());
+    return source.at(this.inode.nlink === 0 ? source.root : this.inode, (ref) => ref.statfs());
   }
 
   readlink(caller: Caller): string {
-    return lookAtOrSuccessor(this.inode, caller, (spot) => spot.readlink());
+    return lookAtOrSuccessor(this.inode, caller, (ref) => ref.readlink());
   }
 
   getxattr(name: string, caller: Caller): Buffer | undefined {
-    return this.lookAsCaller(caller, (spot) => spot.getxattr(name));
+    return this.lookAsCaller(caller, (ref) => ref.getxattr(name));
   }
 
   /** Acting as the caller leaves livefs the right to see trusted attributes, which the caller lacks. */
   listxattr(caller: Caller): string[] {
-    return this.lookAsCaller(caller, (spot) => spot.listxattr()).filter(
+    return this.lookAsCaller(caller, (ref) => ref.listxattr()).filter(
       (name) => caller.uid === 0 || !name.startsWith('trusted.'),
     );
   }
 
   setxattr(name: string, value: Buffer, flags: number, caller: Caller): Later<void> {
-    return this.asCaller(caller, (spot) => spot.setxattr(name, value, flags));
+    return this.asCaller(caller, (ref) => ref.setxattr(name, value, flags));
   }
 
   removexattr(name: string, caller: Caller): Later<void> {
-    return this.asCaller(caller, (spot) => spot.removexattr(name));
+    return this.asCaller(caller, (ref) => ref.removexattr(name));
   }
 
-  private lookAsCaller<T>(caller: Caller, look: (spot: Spot) => T): T {
+  private lookAsCaller<T>(caller: Caller, look: (ref: FileRef) => T): T {
     const { inode } = this;
     if (inode.live?.descriptor() !== undefined) return this.asCaller(caller, look);
-    return lookAtOrSuccessor(inode, caller, (spot) => inode.source.as(caller, () => look(spot)));
+    return lookAtOrSuccessor(inode, caller, (ref) => inode.source.as(caller, () => look(ref)));
   }
 
-  protected asCaller<T>(caller: Caller, action: (spot: Spot) => T): T {
+  protected asCaller<T>(caller: Caller, action: (ref: FileRef) => T): T {
     const { source } = this.inode;
-    return source.on(this.inode, (spot) => source.as(caller, () => action(spot)));
+    return source.on(this.inode, (ref) => source.as(caller, () => action(ref)));
   }
 }

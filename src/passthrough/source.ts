@@ -10,7 +10,7 @@ import type { Journal } from '../rewrite/journal.js';
 import { RewriteStats } from '../rewrite/stats.js';
 import type { LockContext } from '../sharing/lock-table.js';
 import { WaitStats } from '../sharing/waits.js';
-import type { Disk, Folder, Identity, Spot, Stat } from '../sys/disk.js';
+import type { Disk, Folder, Identity, FileRef, Stat } from '../sys/disk.js';
 import type { Activity } from '../vfs/activity.js';
 import { SERVER } from '../vfs/attr.js';
 import { attempt, codeOf, fail } from '../vfs/errors.js';
@@ -99,13 +99,13 @@ export class Source {
   }
 
   /** Runs `action` on the thing itself. Fails with ESTALE when it cannot be found any more. */
-  at<T>(inode: Inode, action: (spot: Folder, stat: Stat) => T): T {
-    const [spot, stat] = this.reach(inode);
+  at<T>(inode: Inode, action: (ref: Folder, stat: Stat) => T): T {
+    const [ref, stat] = this.reach(inode);
     try {
       inode.mode = stat.mode;
-      return action(spot, stat);
+      return action(ref, stat);
     } finally {
-      spot.close();
+      ref.close();
     }
   }
 
@@ -114,7 +114,7 @@ export class Source {
   }
 
   /** Like `at`, for those who need no `stat`. */
-  on<T>(inode: Inode, action: (spot: Spot) => T): T {
+  on<T>(inode: Inode, action: (ref: FileRef) => T): T {
     const held = this.held(inode);
     return held ? action(held) : this.at(inode, action);
   }
@@ -124,7 +124,7 @@ export class Source {
    * change nothing. Other users get no such short cut: the move may have been meant to shut them out.
    */
   lookInto<T>(folder: Inode, who: Identity, look: (folder: Folder) => T): T {
-    if (this.rules.impersonate) return this.at(folder, (spot) => this.as(who, () => look(spot)));
+    if (this.rules.impersonate) return this.at(folder, (ref) => this.as(who, () => look(ref)));
     return look(this.recent.get(folder, () => this.reach(folder)[0]));
   }
 
@@ -154,7 +154,7 @@ export class Source {
       this.lookInto(parent, who, (folder) => folder.open(name, flags | constants.O_NONBLOCK)),
     );
     if (fd === undefined) return undefined;
-    const stat = attempt(() => this.disk.spot(fd).stat());
+    const stat = attempt(() => this.disk.ref(fd).stat());
     if (stat && wanted(stat)) return [fd, stat];
     closeSync(fd);
     return undefined;
@@ -162,7 +162,7 @@ export class Source {
 
   /** Opens a regular file for livefs's own work, on behalf of someone whose right was checked at their open. */
   openAsServer(inode: Inode, flags: number): number {
-    return this.at(inode, (spot, stat) => reopenAsOwner(spot, stat, flags));
+    return this.at(inode, (ref, stat) => reopenAsOwner(ref, stat, flags));
   }
 
   /** A further node for a regular file: each version of its content has its own. */
@@ -177,9 +177,9 @@ export class Source {
     return inode;
   }
 
-  private held(inode: Inode): Spot | undefined {
+  private held(inode: Inode): FileRef | undefined {
     const fd = this.disk.worksByDescriptor ? inode.live?.descriptor() : undefined;
-    return fd === undefined ? undefined : this.disk.spot(fd);
+    return fd === undefined ? undefined : this.disk.ref(fd);
   }
 
   private reach(inode: Inode): [Folder, Stat] {
@@ -187,14 +187,14 @@ export class Source {
     const open = inode.live?.descriptor();
     for (const link of this.held(inode) ? [] : inode.links) {
       const go = () => this.disk.reach(this.top, pathOf(link));
-      const spot = open === undefined ? unlessMoved(go) : attempt(go);
-      const stat = spot && attempt(() => spot.stat());
-      if (stat && inode.is(stat)) return [spot, stat];
-      spot?.close();
+      const ref = open === undefined ? unlessMoved(go) : attempt(go);
+      const stat = ref && attempt(() => ref.stat());
+      if (stat && inode.is(stat)) return [ref, stat];
+      ref?.close();
     }
     // Only regular files are ever open, and nobody asks those what only a folder can answer.
-    const spot = this.disk.spot(open ?? fail(inode.nlink === 0 ? 'ENOENT' : 'ESTALE')) as Folder;
-    return [spot, spot.stat()];
+    const ref = this.disk.ref(open ?? fail(inode.nlink === 0 ? 'ENOENT' : 'ESTALE')) as Folder;
+    return [ref, ref.stat()];
   }
 
   /** A source that was removed and made again is taken up again, unless a symlink now leads there. */
@@ -222,16 +222,16 @@ function unlessMoved<T>(action: () => T): T | undefined {
 }
 
 /** A descriptor outlives a chmod, so work on its behalf must too. An owner can always let itself in. */
-export function reopenAsOwner(spot: Spot, stat: Stat, flags: number): number {
+export function reopenAsOwner(ref: FileRef, stat: Stat, flags: number): number {
   try {
-    return spot.reopen(flags);
+    return ref.reopen(flags);
   } catch (error) {
     if (codeOf(error) !== 'EACCES' || stat.uid !== SERVER.uid) throw error;
   }
-  spot.chmod((stat.mode & 0o7777) | 0o600);
+  ref.chmod((stat.mode & 0o7777) | 0o600);
   try {
-    return spot.reopen(flags);
+    return ref.reopen(flags);
   } finally {
-    spot.chmod(stat.mode & 0o7777);
+    ref.chmod(stat.mode & 0o7777);
   }
 }

@@ -4,7 +4,7 @@
  * For the same reason a successor is held first and identified afterwards.
  */
 import { closeSync } from 'node:fs';
-import type { Identity, Spot, Stat } from '../sys/disk.js';
+import type { Identity, FileRef, Stat } from '../sys/disk.js';
 import { attempt, codeOf, fail } from '../vfs/errors.js';
 import { isFile, isSymlink, typeOf } from '../vfs/flags.js';
 import { recovering } from '../vfs/later.js';
@@ -51,26 +51,26 @@ function openSuccessor(link: Link, flags: number, caller: Caller): [Inode, Opene
 }
 
 /** Runs `look`, which must change nothing, on the thing or on its successor. */
-export function lookAtOrSuccessor<T>(inode: Inode, who: Identity, look: (spot: Spot, stat: Stat) => T): T {
+export function lookAtOrSuccessor<T>(inode: Inode, who: Identity, look: (ref: FileRef, stat: Stat) => T): T {
   try {
     return inode.source.at(inode, look);
   } catch (error) {
     const gone = codeOf(error) === 'ESTALE' || codeOf(error) === 'ENOENT';
     // A folder or a pipe may be in use without a handle here, and must then stay itself.
     const byName = isFile(inode.mode) || isSymlink(inode.mode);
-    const spot = gone && byName ? attempt(() => reachSuccessor(inode, who)) : undefined;
-    if (!spot) throw error;
+    const ref = gone && byName ? attempt(() => reachSuccessor(inode, who)) : undefined;
+    if (!ref) throw error;
     try {
-      const stat = spot.stat();
-      return typeOf(stat.mode) === typeOf(inode.mode) ? look(spot, stat) : fail('ESTALE');
+      const stat = ref.stat();
+      return typeOf(stat.mode) === typeOf(inode.mode) ? look(ref, stat) : fail('ESTALE');
     } finally {
-      spot.close();
+      ref.close();
     }
   }
 }
 
 /** The kernel has checked nothing about a successor, so the whole way to it is taken with the caller's rights. */
-function reachSuccessor(inode: Inode, who: Identity): Spot | undefined {
+function reachSuccessor(inode: Inode, who: Identity): FileRef | undefined {
   const { source } = inode;
   const link = inode.lastLink();
   if (!link) return undefined;

@@ -52,10 +52,10 @@ async function moveKeepersToCopy(commit: Commit, inPlace: boolean): Promise<void
   const { fd } = openScratch(file);
   try {
     const { disk } = file.source;
-    const { size, mode, atime, mtime } = disk.spot(old).stat();
+    const { size, mode, atime, mtime } = disk.ref(old).stat();
     await copyExactly(disk, old, 0, fd, 0, size);
-    disk.spot(fd).utimes(atime, mtime);
-    disk.spot(fd).chmod(mode & 0o777);
+    disk.ref(fd).utimes(atime, mtime);
+    disk.ref(fd).chmod(mode & 0o777);
     for (const keeper of keepers(commit, inPlace)) {
       repoint(keeper.fd, fd);
       keeper.current = false;
@@ -87,10 +87,10 @@ export async function copyBack(commit: Commit): Promise<void> {
       size: commit.size,
     });
 
-    const spot = source.disk.spot(target);
+    const ref = source.disk.ref(target);
     const { times } = commit;
-    if (times) attempt(() => spot.utimes(times.atime, times.mtime));
-    if (replacement.dropsSetId) attempt(() => spot.chmod(withoutSetId(spot.stat().mode)));
+    if (times) attempt(() => ref.utimes(times.atime, times.mtime));
+    if (replacement.dropsSetId) attempt(() => ref.chmod(withoutSetId(ref.stat().mode)));
     repoint(replacement.scratch.fd, target);
     commit.takeEffect('copy', !inPlace);
   } finally {

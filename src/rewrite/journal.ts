@@ -119,6 +119,6 @@ export class Journal {
 
   /** A folder that is gone, or cannot be opened for reading, cannot be synced. */
   private async sync(folder: Inode): Promise<void> {
-    await attempt(() => folder.source.at(folder, (spot) => (spot.access(fs.constants.R_OK), syncFolder(spot))));
+    await attempt(() => folder.source.at(folder, (ref) => (ref.access(fs.constants.R_OK), syncFolder(ref))));
   }
 }

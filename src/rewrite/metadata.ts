@@ -1,12 +1,12 @@
 import { withoutSetId } from '../passthrough/set-id.js';
-import type { Spot } from '../sys/disk.js';
+import type { FileRef } from '../sys/disk.js';
 import { FsError } from '../vfs/errors.js';
 
 /** These vouch for the content, and any write removes or renews them. */
 const ABOUT_THE_CONTENT = new Set(['security.capability', 'security.ima', 'security.evm']);
 
 /** Gives a new file an old one's owner, mode, extended attributes and ACL, or throws. */
-export function copyMetadata(from: Spot, to: Spot, dropsSetId: boolean): void {
+export function copyMetadata(from: FileRef, to: FileRef, dropsSetId: boolean): void {
   const [wanted, present] = [from.stat(), to.stat()];
   if (wanted.flags !== present.flags) throw new FsError('ENOTSUP', 'the file has flags of its own');
   if (wanted.uid !== present.uid || wanted.gid !== present.gid) to.chown(wanted.uid, wanted.gid);

@@ -48,13 +48,13 @@ export class Recovery {
     attempt(() => shelf.unlink(name));
   }
 
-  private within<T>(top: Folder, path: string, action: (spot: Folder) => T): T | undefined {
+  private within<T>(top: Folder, path: string, action: (ref: Folder) => T): T | undefined {
     if (path.split('/').some((name) => name === '..') || path.startsWith('/')) return undefined;
-    const spot = this.disk.reach(top, path);
+    const ref = this.disk.reach(top, path);
     try {
-      return action(spot);
+      return action(ref);
     } finally {
-      spot.close();
+      ref.close();
     }
   }
 
@@ -68,8 +68,8 @@ export class Recovery {
       const redo = readRedo(fd);
       const path = this.find(redo.header);
       // A record has the rights of whoever wrote it, and no more.
-      const open = (spot: Folder) =>
-        stat.uid === SERVER.uid ? reopenAsOwner(spot, spot.stat(), O_RDWR) : this.openFor(stat.uid, spot);
+      const open = (ref: Folder) =>
+        stat.uid === SERVER.uid ? reopenAsOwner(ref, ref.stat(), O_RDWR) : this.openFor(stat.uid, ref);
       const target = path === undefined ? undefined : this.within(this.top, path, open);
       if (target === undefined) throw new Error(`its file, ${spell(redo.header.path)}, is gone`);
       keep(target);
@@ -84,9 +84,9 @@ export class Recovery {
     }
   }
 
-  private openFor(author: number, spot: Folder): number {
-    if (spot.stat().uid !== author) throw new Error(`user ${author} wrote it, and must mount this source to finish it`);
-    return spot.reopen(O_RDWR);
+  private openFor(author: number, ref: Folder): number {
+    if (ref.stat().uid !== author) throw new Error(`user ${author} wrote it, and must mount this source to finish it`);
+    return ref.reopen(O_RDWR);
   }
 
   /** The file's path now: it, or a folder above it, may have been renamed since. */
@@ -96,7 +96,7 @@ export class Recovery {
       isFile(stat.mode) &&
       String(stat.ino) === header.ino &&
       (header.birth === '0' || stat.birth === 0n || String(stat.birth) === header.birth);
-    if (isIt(attempt(() => this.within(this.top, header.path, (spot) => spot.stat())))) return header.path;
+    if (isIt(attempt(() => this.within(this.top, header.path, (ref) => ref.stat())))) return header.path;
     const { dev } = this.top.stat();
     for (const folders = ['']; folders.length > 0;) {
       const path = folders.pop() ?? '';

@@ -32,8 +32,8 @@ export class StageHandle extends BaseHandle {
   /** A second open of the same stage, as by `echo > /dev/stdout`. It is part of the first as far as others go. */
   static join(stage: Stage, flags: number, caller: Caller): Later<StageHandle> {
     const { source, inode } = stage.file;
-    source.at(inode, (spot) =>
-      source.as(caller, () => spot.access((reads(flags) ? R_OK : 0) | (writes(flags) ? W_OK : 0))),
+    source.at(inode, (ref) =>
+      source.as(caller, () => ref.access((reads(flags) ? R_OK : 0) | (writes(flags) ? W_OK : 0))),
     );
     const handle = new StageHandle(stage, flags, new Claim(0, EVERYTHING, caller));
     return after(
@@ -52,9 +52,9 @@ export class StageHandle extends BaseHandle {
   attr(): Attr {
     const { stage } = this;
     const { source } = this.file;
-    const own = source.attrOf(source.disk.spot(this.fd).stat());
+    const own = source.attrOf(source.disk.ref(this.fd).stat());
     if (stage.published) return own;
-    const { mode, uid, gid, nlink } = stage.pin.current ? source.disk.spot(stage.pin.fd).stat() : stage.stat;
+    const { mode, uid, gid, nlink } = stage.pin.current ? source.disk.ref(stage.pin.fd).stat() : stage.stat;
     return { ...own, mode, uid, gid, nlink };
   }
 

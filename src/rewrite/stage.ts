@@ -108,7 +108,7 @@ export class Stage {
     if (mode !== undefined) this.dropsSetId = false;
     if (this.published || (atime === undefined && mtime === undefined)) return;
     this.times = { atime: atime ?? this.times?.atime, mtime: mtime ?? this.times?.mtime };
-    this.file.source.disk.spot(this.scratch.fd).utimes(atime, mtime);
+    this.file.source.disk.ref(this.scratch.fd).utimes(atime, mtime);
   }
 
   /** Runs a change of the content that reaches up to `end`. If it fails, so does the rewrite. */
@@ -252,12 +252,12 @@ export class Stage {
 
   private touch(fd: number): void {
     const { atime, mtime = 'now' } = this.times ?? {};
-    const spot = this.file.source.disk.spot(fd);
+    const ref = this.file.source.disk.ref(fd);
     try {
-      spot.utimes(atime, mtime);
+      ref.utimes(atime, mtime);
     } catch {
       // Without owning the file, both times can be set to now, and nothing else.
-      spot.utimes('now', 'now');
+      ref.utimes('now', 'now');
     }
     this.file.expireAttr();
   }

@@ -62,10 +62,10 @@ export async function swap(commit: Commit): Promise<boolean> {
     fd ??= attempt(() => name((folder) => createPrivate(folder, temporary)));
     if (fd === undefined) return false;
     if (!scratch.linkable) await copyExactly(source.disk, scratch.fd, 0, fd, 0, commit.size);
-    const spot = source.disk.spot(fd);
+    const ref = source.disk.ref(fd);
     const prepared = attempt(() => {
-      if (commit.times) spot.utimes(commit.times.atime, commit.times.mtime);
-      copyMetadata(source.disk.spot(old), spot, replacement.dropsSetId);
+      if (commit.times) ref.utimes(commit.times.atime, commit.times.mtime);
+      copyMetadata(source.disk.ref(old), ref, replacement.dropsSetId);
       return true;
     });
     if (!prepared) return false;
@@ -73,7 +73,7 @@ export async function swap(commit: Commit): Promise<boolean> {
 
     // From here to the end nothing waits, so no request sees a half-done swap.
     try {
-      if (scratch.linkable) name((folder) => spot.linkInto(folder, temporary));
+      if (scratch.linkable) name((folder) => ref.linkInto(folder, temporary));
       const into = fd;
       swapped = source.at(link.parent, (folder) => exchange(commit, folder, link, temporary, into));
     } catch (error) {
@@ -107,7 +107,7 @@ function exchange(commit: Commit, folder: Folder, link: Link, temporary: string,
   try {
     for (const handle of file.handles)
       if (handle.role !== 'reader') movers.set(handle, folder.open(temporary, descriptorFlags(handle.flags)));
-    const stat = source.disk.spot(fd).stat();
+    const stat = source.disk.ref(fd).stat();
     carryStragglers(commit, fd);
     folder.rename(temporary, folder, link.name);
 

@@ -10,7 +10,7 @@ import { Wait, type WaitStats } from './waits.js';
  * `close()` returns before the kernel tells us that it was the last one, and that news can fall
  * behind the next open. So a holder that has just closed a descriptor gets this long to go.
  */
-const GHOST_MS = 25;
+const CLOSING_MS = 25;
 const RECENTLY_MS = 250;
 
 export class Claim implements Terms {
@@ -67,7 +67,7 @@ export class ShareTable {
   claim(claim: Claim, patienceMs: number, caller: Caller): Later<void> {
     if (this.tryClaim(claim)) return undefined;
     this.stats.conflicts++;
-    if (patienceMs < GHOST_MS && this.onlyGhostsBlock(claim)) patienceMs = GHOST_MS;
+    if (patienceMs < CLOSING_MS && this.onlyClosingHoldersBlock(claim)) patienceMs = CLOSING_MS;
     if (patienceMs === 0) throw this.refusal(claim);
 
     const wait = new Wait(this.stats, caller, (granted) => {
@@ -112,7 +112,7 @@ export class ShareTable {
     return [...among].filter((other) => other !== claim && !compatible(claim, other));
   }
 
-  private onlyGhostsBlock(claim: Claim): boolean {
+  private onlyClosingHoldersBlock(claim: Claim): boolean {
     return this.blockers(claim).every((holder) => performance.now() - holder.closedAt < RECENTLY_MS);
   }
 

@@ -50,7 +50,7 @@ export interface Identity {
 export type NewTime = bigint | 'now' | undefined;
 
 /** One file, folder or symlink. A symlink is never followed. */
-export interface Spot {
+export interface FileRef {
   stat(): Stat;
   chmod(mode: number): void;
   chown(uid: number, gid: number): void;
@@ -79,7 +79,7 @@ export interface FolderReader {
   close(): void;
 }
 
-export interface Folder extends Spot {
+export interface Folder extends FileRef {
   /** Gives undefined when there is no such name. */
   statOf(name: string): Stat | undefined;
   open(name: string, flags: number, mode?: number): number;
@@ -97,15 +97,15 @@ export interface Folder extends Spot {
 export interface Disk {
   /** False where a new file cannot be given all of an old one's metadata. */
   readonly copiesMetadata: boolean;
-  /** False where the Spot of a descriptor can do less than that of a path. */
+  /** False where the FileRef of a descriptor can do less than that of a path. */
   readonly worksByDescriptor: boolean;
 
   /** Opens a folder by its absolute path, as the top of a tree. */
   top(path: string): Folder;
   /** Goes down from `top`. Only with `top` itself may `path` be empty. */
   reach(top: Folder, path: string): Folder;
-  /** An open descriptor as a Spot. Closing that leaves the descriptor open. */
-  spot(fd: number): Spot;
+  /** An open descriptor as a FileRef. Closing that leaves the descriptor open. */
+  ref(fd: number): FileRef;
   /** Runs `action`, which must not wait, with the file permissions of `who`. */
   actAs<T>(who: Identity, action: () => T): T;
 

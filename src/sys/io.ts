@@ -1,7 +1,7 @@
 /** Work on open descriptors that is the same on Linux and macOS. */
 import fs from 'node:fs';
 import { promisify } from 'node:util';
-import type { Spot } from './disk.js';
+import type { FileRef } from './disk.js';
 import { bind, check, lastError } from './libc.js';
 
 const close = bind('int close(int)');
@@ -93,7 +93,7 @@ export async function copyByReading(
 }
 
 /** Makes the names in a folder durable. The folder may be closed as soon as this returns its promise. */
-export async function syncFolder(folder: Spot): Promise<void> {
+export async function syncFolder(folder: FileRef): Promise<void> {
   const fd = folder.reopen(fs.constants.O_RDONLY);
   try {
     await fsync(fd);

@@ -44,7 +44,7 @@ function seconds(time: NewTime, unchanged: bigint): number | Date {
 }
 
 /** A path, or else an open descriptor. */
-class PortableSpot extends WithXattrs implements Folder {
+class PortableRef extends WithXattrs implements Folder {
   constructor(private readonly target: string | number) {
     super();
   }
@@ -170,8 +170,8 @@ class PortableSpot extends WithXattrs implements Folder {
   }
 }
 
-function own(folder: Folder): PortableSpot {
-  if (!(folder instanceof PortableSpot)) throw new SystemError('EXDEV');
+function own(folder: Folder): PortableRef {
+  if (!(folder instanceof PortableRef)) throw new SystemError('EXDEV');
   return folder;
 }
 
@@ -179,9 +179,9 @@ export const portableDisk: Disk = {
   // macOS keeps ACLs and file flags outside the extended attributes.
   copiesMetadata: process.platform === 'linux',
   worksByDescriptor: false,
-  top: (path) => new PortableSpot(Buffer.from(path).toString('latin1')),
-  reach: (top, path) => (path === '' ? top : new PortableSpot(`${own(top).path}/${path}`)),
-  spot: (fd) => new PortableSpot(fd),
+  top: (path) => new PortableRef(Buffer.from(path).toString('latin1')),
+  reach: (top, path) => (path === '' ? top : new PortableRef(`${own(top).path}/${path}`)),
+  ref: (fd) => new PortableRef(fd),
   actAs: (_who, action) => action(),
   read: readOffThread,
   copy: copyByReading,

@@ -28,7 +28,7 @@ let scratch = Buffer.allocUnsafeSlow(65536);
 
 const onDarwin = (...args: Argument[]) => (DARWIN ? args : []);
 
-/** The attribute calls of a Spot, on a descriptor, a path, or a path whose last symlink is not followed. */
+/** The attribute calls of a FileRef, on a descriptor, a path, or a path whose last symlink is not followed. */
 export abstract class WithXattrs {
   protected abstract xattrTarget(): [Reach, string | number];
 

@@ -93,9 +93,9 @@ class Follower implements Handle {
   async start(flags: number, caller: Caller): Promise<void> {
     const { folder, glob } = this.node.target;
     await this.turns.run(async () => {
-      folder.source.at(folder, (spot) => {
-        this.watcher = watchQuietly(spot, (name, renamed) => this.folderChanged(name, renamed));
-        if (!this.watcher || spot.statfs().remote) this.keepLooking();
+      folder.source.at(folder, (ref) => {
+        this.watcher = watchQuietly(ref, (name, renamed) => this.folderChanged(name, renamed));
+        if (!this.watcher || ref.statfs().remote) this.keepLooking();
       });
       const found = this.candidates();
       for (const [, stat] of found) if (glob) this.offsets.set(keyOf(stat), stat.size);
@@ -255,10 +255,10 @@ class Follower implements Handle {
   private candidates(only?: string): [string, Stat][] {
     const { folder, name, glob } = this.node.target;
     const { source } = folder;
-    const found = source.at(folder, (spot) =>
+    const found = source.at(folder, (ref) =>
       source.as(this.opener, () =>
-        (glob && only === undefined ? namesIn(spot).filter(glob) : [only ?? name]).map(
-          (each) => [each, spot.statOf(each)] as const,
+        (glob && only === undefined ? namesIn(ref).filter(glob) : [only ?? name]).map(
+          (each) => [each, ref.statOf(each)] as const,
         ),
       ),
     );

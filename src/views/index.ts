@@ -86,7 +86,7 @@ class LinkToView extends ViewNode {
   }
 
   readlink(caller: Caller): string {
-    return lookAtOrSuccessor(this.inode, caller, (spot) => spot.readlink()) + this.suffix;
+    return lookAtOrSuccessor(this.inode, caller, (ref) => ref.readlink()) + this.suffix;
   }
 }
 
@@ -103,7 +103,7 @@ export class Views {
     const [, base, kind] = name.includes('@') ? (VIEW_NAME.exec(name) ?? []) : [];
     if (base === undefined || kind === undefined) return undefined;
     const { source } = folder;
-    const stat = source.lookInto(folder, caller, (spot) => spot.statOf(base));
+    const stat = source.lookInto(folder, caller, (ref) => ref.statOf(base));
     if (!stat && kind === 'follow' && /[*?[{]/.test(base))
       return new FollowView({ folder, name: base, glob: compileGlob(toText(base)) }, this.indexes).entry();
     if (!stat || !(isFile(stat.mode) || isSymlink(stat.mode))) return undefined;

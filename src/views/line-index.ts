@@ -92,7 +92,7 @@ export class LineIndexes {
 
   /** An index that is true of the file that `scanner` reads: the one that was kept, if it still is. */
   async of(inode: Inode, scanner: Scanner): Promise<LineIndex> {
-    const stat = inode.source.disk.spot(scanner.fd).stat();
+    const stat = inode.source.disk.ref(scanner.fd).stat();
     if (stat.size < SCAN_BLOCK || !inode.is(stat)) return new LineIndex();
     const { generation } = inode;
     const found = this.kept.get(inode);

@@ -91,7 +91,7 @@ export class Track extends Trail {
   private rearm(): void {
     const { fd } = this.handle;
     this.watcher?.close();
-    this.watcher = watchQuietly(this.file.source.disk.spot(fd), this.changed);
+    this.watcher = watchQuietly(this.file.source.disk.ref(fd), this.changed);
     this.remember();
   }
 

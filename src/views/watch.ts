@@ -1,13 +1,13 @@
 import { watch, type FSWatcher } from 'node:fs';
-import type { Spot } from '../sys/disk.js';
+import type { FileRef } from '../sys/disk.js';
 import { attempt } from '../vfs/errors.js';
 
 /** Gives undefined where there is no watch to be had, for want of a path or of room in the kernel. */
 export function watchQuietly(
-  spot: Spot,
+  ref: FileRef,
   changed: (name: string | null, renamed: boolean) => void,
 ): FSWatcher | undefined {
-  const path = spot.locator();
+  const path = ref.locator();
   const watcher =
     path === undefined
       ? undefined

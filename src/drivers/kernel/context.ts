@@ -2,7 +2,7 @@ import type { FuseDevice } from '../../sys/linux/fuse-device.js';
 import type { Activity } from '../../vfs/activity.js';
 import type { Entry, Later, Node } from '../../vfs/types.js';
 import { Backing } from './backing.js';
-import { Detours } from './detours.js';
+import { Redirects } from './redirects.js';
 import { InodeTable } from './inodes.js';
 import { OpenFiles } from './open-files.js';
 import type { Operation } from './protocol.js';
@@ -20,7 +20,7 @@ export class Context {
   readonly inodes: InodeTable;
   readonly backing: Backing;
   readonly files: OpenFiles;
-  readonly detours = new Detours(({ handle, to }) => this.files.abandon(handle, to));
+  readonly redirects = new Redirects(({ handle, to }) => this.files.abandon(handle, to));
   stopped = false;
 
   constructor(

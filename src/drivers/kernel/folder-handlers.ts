@@ -80,7 +80,7 @@ export function folderHandlers(context: Context): Handlers {
 
   return {
     opendir(request) {
-      context.detours.cancel(request.pid);
+      context.redirects.cancel(request.pid);
       return after(context.node(request).opendir?.(request) ?? fail('ENOTDIR'), (listing) => {
         cursors.set(++lastFh, new Cursor(listing));
         context.reply(request, wire.begin().u64(lastFh).u32(0).u32(0));

@@ -46,13 +46,13 @@ export class KernelInode {
   ) {}
 
   /** A handle that speaks for the inode. One that follows its file to a later version does not. */
-  private spokesman(): Handle | undefined {
+  private representative(): Handle | undefined {
     if (this.handles) for (const handle of this.handles) if (handle.node === this.node) return handle;
     return undefined;
   }
 
   getattr(caller: Caller): Later<Attr> {
-    const handle = this.spokesman();
+    const handle = this.representative();
     if (!handle) return this.node.getattr(caller);
     return after(handle.settled?.(), () =>
       this.handles?.has(handle) ? attrOfAll(handle, this.handles) : this.getattr(caller),
@@ -61,7 +61,7 @@ export class KernelInode {
 
   /** A lookup must not change the size under a handle that has its own. */
   attrForLookup(found: Attr): Attr {
-    const handle = this.io === 'private' ? this.spokesman() : undefined;
+    const handle = this.io === 'private' ? this.representative() : undefined;
     return handle ? attrOfAll(handle, this.handles ?? []) : found;
   }
 

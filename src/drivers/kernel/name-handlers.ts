@@ -7,7 +7,7 @@ import type { Context, Handlers } from './context.js';
 import type { Request } from './request.js';
 
 export function nameHandlers(context: Context): Handlers {
-  const { inodes, detours, wire } = context;
+  const { inodes, redirects, wire } = context;
 
   const made = (request: Request, name: string, entry: Later<Entry> | undefined) =>
     after(entry ?? fail('EPERM'), (found) => context.replyEntry(request, name, found));
@@ -30,13 +30,13 @@ export function nameHandlers(context: Context): Handlers {
       const folder = inodes.get(request.nodeId);
       return after(folder.node.lookup?.(name, request), (entry) => {
         if (!entry) {
-          detours.cancel(request.pid);
+          redirects.cancel(request.pid);
           return wire.replyError(request.unique, errnoOfCode('ENOENT'));
         }
         folder.noteFound(entry.node.caching.name);
-        const parked = detours.destination(request.pid, request.nodeId, name, entry);
+        const parked = redirects.destination(request.pid, request.nodeId, name, entry);
         if (!parked) {
-          detours.found(request.pid, name, inodes.main(entry.node).id);
+          redirects.found(request.pid, name, inodes.main(entry.node).id);
           return context.replyEntry(request, name, entry);
         }
         // Nobody else may find this inode under the name, so the kernel must not remember it.

@@ -33,7 +33,7 @@ export class OpenFiles {
   }
 
   /** Puts a handle on an inode. The first one there decides how the inode is used. */
-  seat(handle: Handle, inode: KernelInode, io: IoMode = handle.io): void {
+  attach(handle: Handle, inode: KernelInode, io: IoMode = handle.io): void {
     if (!inode.handles) {
       inode.handles = new Set();
       inode.io = io;
@@ -42,7 +42,7 @@ export class OpenFiles {
     inode.handles.add(handle);
   }
 
-  unseat(handle: Handle, inode: KernelInode): void {
+  detach(handle: Handle, inode: KernelInode): void {
     inode.handles?.delete(handle);
     if (inode.handles?.size !== 0) return;
     this.backing.recall(inode.backingId);
@@ -53,7 +53,7 @@ export class OpenFiles {
     this.inodes.dropIfUnused(inode);
   }
 
-  /** Numbers a seated handle. One that is not `atHome` must be kept away from the inode's cache. */
+  /** Numbers a attached handle. One that is not `atHome` must be kept away from the inode's cache. */
   register(handle: Handle, inode: KernelInode, atHome: boolean, openFlags: number, opener: Actor): OpenReply {
     let flags = handle.flush ? 0 : FOPEN.NOFLUSH;
     // Once one open of an inode uses passthrough, all must say so. Direct I/O then overrides it.
@@ -72,12 +72,12 @@ export class OpenFiles {
     this.byFh.delete(fh);
     this.activity.closed(handle);
     if (abandoned) return this.abandon(handle, inode);
-    this.unseat(handle, inode);
+    this.detach(handle, inode);
     handle.release();
   }
 
   abandon(handle: Handle, inode: KernelInode): void {
-    this.unseat(handle, inode);
+    this.detach(handle, inode);
     if (handle.abandon) handle.abandon();
     else handle.release();
   }

@@ -13,7 +13,7 @@ import type { Message } from './wire.js';
 const putOpen = (message: Message, { fh, flags, backingId }: OpenReply) => message.u64(fh).u32(flags).u32(backingId);
 
 export function openHandlers(context: Context): Handlers {
-  const { inodes, files, detours, wire } = context;
+  const { inodes, files, redirects, wire } = context;
 
   function register(request: Request, flags: number, handle: Handle, inode: KernelInode, atHome: boolean): OpenReply {
     try {
@@ -31,8 +31,8 @@ export function openHandlers(context: Context): Handlers {
   }
 
   /** The caller cannot be moved, so its handle makes do with direct I/O on the inode it came by. */
-  function acceptAstray(request: Request, flags: number, handle: Handle, inode: KernelInode): void {
-    files.seat(handle, inode, 'direct');
+  function acceptUncached(request: Request, flags: number, handle: Handle, inode: KernelInode): void {
+    files.attach(handle, inode, 'direct');
     accept(request, flags, handle, inode, false);
   }
 
@@ -40,11 +40,11 @@ export function openHandlers(context: Context): Handlers {
     const home = inodes.homeFor(handle, opened);
     if (home !== opened && (request.retry || request.pid === 0 || context.stopped)) {
       inodes.dropIfUnused(home);
-      return acceptAstray(request, flags, handle, opened);
+      return acceptUncached(request, flags, handle, opened);
     }
-    files.seat(handle, home);
+    files.attach(handle, home);
     if (home === opened) return accept(request, flags, handle, home, true);
-    detours.begin(request.pid, { handle, flags, from: opened, to: home });
+    redirects.begin(request.pid, { handle, flags, from: opened, to: home });
     wire.replyError(request.unique, errnoOfCode('ESTALE'));
   }
 
@@ -52,12 +52,12 @@ export function openHandlers(context: Context): Handlers {
     open(request) {
       const inode = inodes.get(request.nodeId);
       const flags = request.u32(0);
-      const parked = detours.collect(request.pid);
+      const parked = redirects.collect(request.pid);
       if (parked?.flags === flags && inode === parked.to) return accept(request, flags, parked.handle, inode, true);
       // A link in /proc/PID/fd leads to the same inode however often it is followed.
       if (parked?.flags === flags && inode === parked.from) {
-        files.unseat(parked.handle, parked.to);
-        return acceptAstray(request, flags, parked.handle, inode);
+        files.detach(parked.handle, parked.to);
+        return acceptUncached(request, flags, parked.handle, inode);
       }
       if (parked) files.abandon(parked.handle, parked.to);
       return recovering(
@@ -70,13 +70,13 @@ export function openHandlers(context: Context): Handlers {
     },
 
     create(request) {
-      detours.cancel(request.pid);
+      redirects.cancel(request.pid);
       const [flags, name] = [request.u32(0), request.name(16)];
       const mode = { mode: request.u32(4), umask: request.u32(8) };
       return after(context.node(request).create?.(name, flags, mode, request) ?? fail('EACCES'), (handle) => {
         const { node } = handle;
         const home = inodes.homeFor(handle);
-        files.seat(handle, home);
+        files.attach(handle, home);
         const found = undoing(
           () => handle.attr(),
           () => files.abandon(handle, home),

@@ -96,7 +96,7 @@ export class Session implements Connection {
     await within(WRITE_BACK_MS, this.context.files.writeBackAll(), () => undefined);
     this.catchUp();
     this.context.stopped = true;
-    this.context.detours.cancelAll();
+    this.context.redirects.cancelAll();
     this.context.files.abandonAll();
     // Followers answer with the end of the file first.
     await nextTurn();
@@ -151,7 +151,7 @@ export class Session implements Connection {
     let outcome: Later<void>;
     try {
       if (this.context.stopped && !UNANSWERED.has(request.opcode)) fail('ENOTCONN');
-      request.retry = this.context.detours.isRetrying(request.pid, request.nodeId);
+      request.retry = this.context.redirects.isRetrying(request.pid, request.nodeId);
       outcome = route ? route.handler(request) : fail('ENOSYS');
     } catch (error) {
       this.refuse(request, error);
@@ -189,13 +189,13 @@ export class Session implements Connection {
 
   /** ESTALE at any step of an open() uses up its second try. */
   private noteStale({ opcode, pid, nodeId }: Request): void {
-    const { detours, inodes } = this.context;
+    const { redirects, inodes } = this.context;
     const checksRights = this.settings.allowOther && (opcode === OPCODES.getattr || opcode === OPCODES.getxattr);
-    if (opcode === OPCODES.open || opcode === OPCODES.create) detours.begin(pid);
-    else if (opcode === OPCODES.lookup || opcode === OPCODES.readlink) detours.suspect(pid);
+    if (opcode === OPCODES.open || opcode === OPCODES.create) redirects.begin(pid);
+    else if (opcode === OPCODES.lookup || opcode === OPCODES.readlink) redirects.suspect(pid);
     else if (checksRights) {
       const inode = attempt(() => inodes.get(nodeId));
-      detours.suspect(pid, inode?.node.open && inode.name);
+      redirects.suspect(pid, inode?.node.open && inode.name);
     }
   }
 

@@ -5,7 +5,7 @@ import { addressOf, bind, check, lastError, stringSlot } from '../libc.js';
 import { O_CLOEXEC, O_PATH, SYS } from './abi.js';
 import { actAs } from './identity.js';
 import { END_OF_FILE, findRangeLock, isOpenForWriting } from './locks.js';
-import { fdOf, LinuxSpot, OpenSpot } from './spot.js';
+import { fdOf, LinuxRef, OpenRef } from './file-ref.js';
 
 const openat2 = bind('long syscall(long, long, const void *, const void *, long)');
 const preadv2 = bind('long syscall(long, long, const void *, long, long, long, long)');
@@ -26,16 +26,16 @@ const iovec = Buffer.alloc(16);
 
 /** A name at a time, for kernels before 5.6 and for paths longer than PATH_MAX. */
 function walk(top: number, path: string): Folder {
-  let spot = new LinuxSpot(top, false);
+  let ref = new LinuxRef(top, false);
   for (const name of path.split('/')) {
-    const parent = spot;
+    const parent = ref;
     try {
-      spot = new LinuxSpot(parent.open(name, O_PATH), true);
+      ref = new LinuxRef(parent.open(name, O_PATH), true);
     } finally {
       parent.close();
     }
   }
-  return spot;
+  return ref;
 }
 
 export const linuxDisk: Disk = {
@@ -45,16 +45,16 @@ export const linuxDisk: Disk = {
   isOpenForWriting,
   hasRangeLocks: (fd) => findRangeLock(fd, { type: 'write', start: 0n, end: END_OF_FILE }) !== undefined,
 
-  top: (path) => new LinuxSpot(fs.openSync(path, O_PATH | fs.constants.O_DIRECTORY), true),
-  spot: (fd) => new OpenSpot(fd, false),
+  top: (path) => new LinuxRef(fs.openSync(path, O_PATH | fs.constants.O_DIRECTORY), true),
+  ref: (fd) => new OpenRef(fd, false),
 
   reach(top, path) {
     const fd = fdOf(top);
-    if (path === '') return new LinuxSpot(fd, false);
+    if (path === '') return new LinuxRef(fd, false);
     const opened = openat2(SYS.openat2, fd, slot(path), how, how.length);
     // Container sandboxes answer EPERM to calls that they do not know.
     if (opened < 0 && ['ENOSYS', 'EPERM', 'ENAMETOOLONG'].includes(lastError())) return walk(fd, path);
-    return new LinuxSpot(check(opened), true);
+    return new LinuxRef(check(opened), true);
   },
 
   read(fd, size, offset, scratch) {

@@ -27,13 +27,13 @@ interface Suspicion {
   found?: number;
 }
 
-interface Detour {
+interface Redirect {
   readonly parked?: Parked;
   readonly suspicion?: Suspicion;
 }
 
-export class Detours {
-  private readonly byThread = new Map<number, Detour & { timer: NodeJS.Timeout }>();
+export class Redirects {
+  private readonly byThread = new Map<number, Redirect & { timer: NodeJS.Timeout }>();
 
   constructor(private readonly abandon: (parked: Parked) => void) {}
 
@@ -47,12 +47,12 @@ export class Detours {
     this.note(thread, { suspicion: { name } });
   }
 
-  private note(thread: number, detour: Detour): void {
+  private note(thread: number, redirect: Redirect): void {
     const earlier = this.byThread.get(thread);
-    if (thread === 0 || (!detour.parked && earlier && !earlier.suspicion)) return;
+    if (thread === 0 || (!redirect.parked && earlier && !earlier.suspicion)) return;
     this.cancel(thread);
     const timer = setTimeout(() => this.cancel(thread), PATIENCE_MS).unref();
-    this.byThread.set(thread, { ...detour, timer });
+    this.byThread.set(thread, { ...redirect, timer });
   }
 
   found(thread: number, name: string, inode: number): void {
@@ -61,8 +61,8 @@ export class Detours {
   }
 
   isRetrying(thread: number, inode: number): boolean {
-    const detour = this.byThread.get(thread);
-    return detour !== undefined && (!detour.suspicion || detour.suspicion.found === inode);
+    const redirect = this.byThread.get(thread);
+    return redirect !== undefined && (!redirect.suspicion || redirect.suspicion.found === inode);
   }
 
   /** The parked handle that this lookup is on its way to, if any. */
@@ -74,13 +74,13 @@ export class Detours {
     return sameFile || (from.parent === parent && from.name === name) ? parked : undefined;
   }
 
-  /** Ends the thread's detour, and hands over what was parked. */
+  /** Ends the thread's redirect, and hands over what was parked. */
   collect(thread: number): Parked | undefined {
-    const detour = this.byThread.get(thread);
-    if (!detour) return undefined;
-    clearTimeout(detour.timer);
+    const redirect = this.byThread.get(thread);
+    if (!redirect) return undefined;
+    clearTimeout(redirect.timer);
     this.byThread.delete(thread);
-    return detour.parked;
+    return redirect.parked;
   }
 
   cancel(thread: number): void {

@@ -47,11 +47,11 @@ function timespecs(atime: NewTime, mtime: NewTime): Buffer {
 
 /** A folder from another Disk is as good as one on another device. */
 export function fdOf(folder: Folder): number {
-  if (!(folder instanceof LinuxSpot)) throw new SystemError('EXDEV');
+  if (!(folder instanceof LinuxRef)) throw new SystemError('EXDEV');
   return folder.fd;
 }
 
-export class LinuxSpot extends WithXattrs implements Folder {
+export class LinuxRef extends WithXattrs implements Folder {
   constructor(
     readonly fd: number,
     private readonly owned: boolean,
@@ -125,7 +125,7 @@ export class LinuxSpot extends WithXattrs implements Folder {
   read(): FolderReader {
     const fd = this.reopen(O_RDONLY | O_DIRECTORY);
     return {
-      folder: new LinuxSpot(fd, false),
+      folder: new LinuxRef(fd, false),
       next: () => parseEntries(check(getdents(SYS.getdents64, fd, scratch, scratch.length))),
       rewind: () => check(lseek(fd, 0, 0)),
       close: () => close(fd),
@@ -158,7 +158,7 @@ export class LinuxSpot extends WithXattrs implements Folder {
 }
 
 /** A descriptor that is open for reading or writing, and so needs no way round through /proc. */
-export class OpenSpot extends LinuxSpot {
+export class OpenRef extends LinuxRef {
   protected override xattrTarget(): ['fd', number] {
     return ['fd', this.fd];
   }
