@@ -8,6 +8,7 @@ export interface DriverSettings {
   readonly source?: string;
   readonly allowOther: boolean;
   readonly readOnly: boolean;
+  readonly mountFlag: readonly string[];
   readonly kernelPassthrough: boolean;
 }
 

@@ -27,6 +27,8 @@ export interface ServerOptions {
   driver?: 'auto' | 'kernel' | 'fuse-native';
   allowOther?: boolean;
   readOnly?: boolean;
+  /** `'noexec'`, `'nosymfollow'`, `'noatime'` or `'fsname=NAME'`. */
+  mountFlag?: string | readonly string[];
   kernelPassthrough?: boolean;
   share?: RulesOption<ShareMode>;
   shareWait?: Duration;

@@ -3,6 +3,7 @@ import path from 'node:path';
 import { DRIVER_NAMES } from '../drivers/select.js';
 import { SHARE_MODES, type ShareMode } from '../sharing/modes.js';
 import { PathMap, whyNotPath } from '../stats/paths.js';
+import { MOUNT_FLAGS, parseMountFlag } from '../sys/mount-flags.js';
 import { messageOf } from '../vfs/errors.js';
 import type { ServerOptions } from './mount-options.js';
 import * as values from './values.js';
@@ -155,6 +156,13 @@ export const OPTIONS = {
   }),
   allowOther: toggle('let other users in, each with their own rights'),
   readOnly: toggle('refuse all changes'),
+  mountFlag: option<string[]>({
+    describe: `${MOUNT_FLAGS.join(', ')} or fsname=NAME, as for mount(8)`,
+    value: 'FLAG',
+    repeats: true,
+    initial: [],
+    parse: (list) => listOf(list, parseMountFlag),
+  }),
   kernelPassthrough: toggle(
     'let the kernel read and write source files by itself; on unless --no-kernel-passthrough',
     true,

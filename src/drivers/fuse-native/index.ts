@@ -1,6 +1,7 @@
 /** The portable driver: libfuse's path API, through fuse-native or fuse-napi. */
 import { readdirSync } from 'node:fs';
 import { errnoOfCode } from '../../sys/errno.js';
+import { MountFlags } from '../../sys/mount-flags.js';
 import { detach, mountAt } from '../../sys/mounts.js';
 import { portableDisk } from '../../sys/portable-disk.js';
 import type { Activity } from '../../vfs/activity.js';
@@ -153,9 +154,9 @@ class PortableConnection implements Connection {
   }
 }
 
-/** No text of the user's goes into these. */
-function mountOptions(binding: Binding, { mountpoint, readOnly }: DriverSettings): string[] {
-  const options = ['fsname=livefs', 'attr_timeout=0', 'entry_timeout=0', ...(readOnly ? ['ro'] : [])];
+function mountOptions(binding: Binding, { mountpoint, readOnly, mountFlag }: DriverSettings): string[] {
+  const { forLibfuse } = new MountFlags(mountFlag);
+  const options = [...forLibfuse, 'attr_timeout=0', 'entry_timeout=0', ...(readOnly ? ['ro'] : [])];
   if (process.platform === 'darwin') return [...options, 'volname=livefs'];
   const coversFiles = binding.name === 'fuse-native' && readdirSync(mountpoint).length > 0;
   return [...options, 'subtype=livefs', ...(coversFiles ? ['nonempty'] : [])];

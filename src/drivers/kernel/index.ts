@@ -2,6 +2,7 @@
 import { linuxDisk } from '../../sys/linux/disk.js';
 import { FuseDevice } from '../../sys/linux/fuse-device.js';
 import { canActAsOthers } from '../../sys/linux/identity.js';
+import { MountFlags } from '../../sys/mount-flags.js';
 import { detach } from '../../sys/mounts.js';
 import { ALL_CAPABILITIES } from '../capabilities.js';
 import type { Driver } from '../driver.js';
@@ -19,7 +20,9 @@ export const kernelDriver: Driver = {
         'with --allow-other and --source, livefs must act as each caller; run it as root, or drop --allow-other',
       );
     }
-    const device = FuseDevice.mount({ ...settings, label: settings.source ?? 'livefs', maxRead: MAX_TRANSFER });
+    const flags = new MountFlags(settings.mountFlag);
+    const label = flags.name ?? settings.source ?? 'livefs';
+    const device = FuseDevice.mount({ ...settings, label, flags, maxRead: MAX_TRANSFER });
     const session = new Session(device, settings, root, activity);
     try {
       await session.started;

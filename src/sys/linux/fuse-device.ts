@@ -4,6 +4,7 @@ import fs from 'node:fs';
 import { SystemError } from '../errno.js';
 import { repoint } from '../io.js';
 import { addressOf, bind, check, lastError, watchReadable } from '../libc.js';
+import type { MountFlags } from '../mount-flags.js';
 import { findFusermount } from '../mounts.js';
 import { O_CLOEXEC } from './abi.js';
 import { WriterThread } from './writer-thread.js';
@@ -27,6 +28,7 @@ export interface MountRequest {
   readonly label: string;
   readonly allowOther: boolean;
   readonly readOnly: boolean;
+  readonly flags: MountFlags;
   /** Otherwise the limit is in pages, whose size varies. */
   readonly maxRead: number;
 }
@@ -47,7 +49,7 @@ function mountDirectly(request: MountRequest): number | undefined {
     `group_id=${process.getegid?.() ?? 0}`,
     ...commonOptions(request),
   ];
-  const flags = MS_NOSUID | MS_NODEV | (request.readOnly ? MS_RDONLY : 0);
+  const flags = MS_NOSUID | MS_NODEV | (request.readOnly ? MS_RDONLY : 0) | request.flags.bits;
   if (mount(request.label, request.mountpoint, 'fuse.livefs', flags, options.join()) === 0) return fd;
   const error = new SystemError(lastError());
   fs.closeSync(fd);
@@ -75,6 +77,7 @@ function mountWithHelper(request: MountRequest): number {
   if (!helper) throw new Error('fusermount3 is not installed');
   const label = request.label.replace(/[\\,]/g, '\\$&');
   const options = [`fsname=${label}`, 'subtype=livefs', request.readOnly ? 'ro' : 'rw', ...commonOptions(request)];
+  options.push(...request.flags.words);
   const pair = Buffer.alloc(8);
   check(socketpair(AF_UNIX, SOCK_STREAM | O_CLOEXEC, 0, pair));
   const [ours, theirs] = [pair.readInt32LE(0), pair.readInt32LE(4)];
