@@ -1,8 +1,10 @@
-import { statfsSync, type PathLike } from 'node:fs';
+import { statfsSync } from 'node:fs';
 import type { Usage } from './disk.js';
-import { bind } from './libc.js';
+import { bind, check } from './libc.js';
+import { KNOWN_PROCESSOR } from './linux/abi.js';
 
 const getloadavg = bind('int getloadavg(void *, int)');
+const statfs = bind('int statfs(const void *, void *)');
 const loads = Buffer.alloc(24);
 
 /** Linux's magic numbers for NFS, CIFS, SMB2, 9p, Ceph and FUSE. */
@@ -17,8 +19,25 @@ export function loadAverages(): number[] {
 /** Some filesystems say "no limit" with the largest 64-bit number. */
 const count = (value: number) => Math.min(value, Number.MAX_SAFE_INTEGER);
 
-export function usageOf(path: PathLike): Usage {
-  const { type, bsize, blocks, bfree, bavail, files, ffree } = statfsSync(path);
+/** Linux counts blocks in `frsize`, which Node leaves out. Its `bsize` is only the best size for a transfer. */
+function linuxStatfs(path: string | Buffer) {
+  const result = Buffer.alloc(120);
+  check(statfs(Buffer.concat([Buffer.from(path), Buffer.of(0)]), result));
+  const field = (index: number) => Number(result.readBigUInt64LE(index * 8));
+  return {
+    type: result.readUInt32LE(0),
+    bsize: field(9) || field(1),
+    blocks: field(2),
+    bfree: field(3),
+    bavail: field(4),
+    files: field(5),
+    ffree: field(6),
+  };
+}
+
+export function usageOf(path: string | Buffer): Usage {
+  const usage = process.platform === 'linux' && KNOWN_PROCESSOR ? linuxStatfs(path) : statfsSync(path);
+  const { type, bsize, blocks, bfree, bavail, files, ffree } = usage;
   return {
     blockSize: bsize,
     blocks: count(blocks),
