@@ -7,6 +7,7 @@ import type { DirEntry, Disk, Folder, FolderReader, NewTime, Stat, Usage } from 
 import { SystemError } from './errno.js';
 import { copyByReading, readOffThread } from './io.js';
 import { bind, check, stringSlot } from './libc.js';
+import { setTimes } from './set-times.js';
 import { usageOf } from './usage.js';
 import { WithXattrs } from './xattr.js';
 
@@ -34,13 +35,6 @@ function convert(stat: fs.BigIntStats): Stat {
     birth: 0n,
     flags: 0,
   };
-}
-
-/** Node takes times as seconds in a float, and rounds them down to microseconds. */
-function seconds(time: NewTime, unchanged: bigint): number | Date {
-  if (time === 'now') return new Date();
-  const microseconds = Number((time ?? unchanged) / 1000n);
-  return microseconds < 0 ? new Date(microseconds / 1000) : (microseconds + 0.5) / 1e6;
 }
 
 /** A path, or else an open descriptor. */
@@ -87,10 +81,7 @@ class PortableRef extends WithXattrs implements Folder {
   }
 
   utimes(atime: NewTime, mtime: NewTime): void {
-    const old = this.stat();
-    const times = [seconds(atime, old.atime), seconds(mtime, old.mtime)] as const;
-    if (typeof this.target === 'number') fs.futimesSync(this.target, ...times);
-    else fs.lutimesSync(bytes(this.target), ...times);
+    setTimes(this.target, atime, mtime);
   }
 
   access(mask: number): void {

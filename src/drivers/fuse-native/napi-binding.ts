@@ -6,8 +6,8 @@ import { statfsFields, type Binding, type Callback } from './binding.js';
 
 /** Only Linux has the /proc that makes a caller's pid useful. */
 export const NAPI_CAPABILITIES: Binding['capabilities'] = {
-  linux: ['single-times', 'caller-pid'],
-  darwin: ['single-times'],
+  linux: ['exact-times', 'single-times', 'caller-pid'],
+  darwin: ['exact-times', 'single-times'],
 };
 /** The most it allows. Each waiting read holds one. */
 const WORKERS = 64;

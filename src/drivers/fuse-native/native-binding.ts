@@ -10,7 +10,7 @@ import type { Attr, Usage } from '../../vfs/types.js';
 import { statfsFields, type Binding, type Callback, type Handlers } from './binding.js';
 
 export const NATIVE_CAPABILITIES: Binding['capabilities'] = {
-  linux: ['inode-numbers', 'single-times'],
+  linux: ['inode-numbers', 'exact-times', 'single-times'],
   darwin: ['inode-numbers'],
 };
 export const NATIVE_VERSION = '2.2.6';

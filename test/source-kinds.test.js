@@ -1,0 +1,37 @@
+import t from 'tap';
+import { mounted, ROOT } from './support/mount.js';
+
+async function oddSource(w) {
+  await w.start([process.execPath, `${ROOT}/test/support/odd-source.cjs`, w.src]).shows('ready');
+}
+
+for (const driver of ['kernel without passthrough', 'fuse-native']) {
+  t.test(`a source's errors and block counts come through: ${driver}`, async (t) => {
+    const w = await mounted(t, { driver, before: oddSource });
+    const codes = ['EDQUOT', 'EUCLEAN', 'ENOKEY', 'ENOSPC', ...(driver === 'fuse-native' ? [] : ['ESTALE'])];
+    const write = `
+      import errno
+      write = lambda name, size: os.write(os.open(str(getattr(errno, name)), os.O_WRONLY), bytes(size))
+      out([[code(write, name, size) for name in ${JSON.stringify(codes)}] for size in (1, 1 << 20)])`;
+    t.same(await w.py(write), [codes, codes]);
+    const df = (folder) => w.sh(`df -B1 --output=size,used,avail ${folder} | tail -1 | xargs`);
+    t.same([await df('$MNT'), await df('$SRC')], Array(2).fill('4096000 1024000 2048000\n'));
+  });
+}
+
+for (const driver of ['fuse-native', 'fuse-napi']) {
+  t.test(`times reach the source as they were given: ${driver}`, async (t) => {
+    const w = await mounted(t, { driver });
+    const script = `
+      touch f; ln -s f link; touch -a -d @1.000000007 $SRC/f
+      for time in 978307200 978307200.999999999 -1.5; do touch -m -d @$time f; stat -c '%.9X %.9Y' $SRC/f; done
+      touch -h -d @5.000000001 link; stat -c %.9Y $SRC/link $SRC/f`;
+    t.same((await w.sh(script)).trim().split('\n'), [
+      '1.000000007 978307200.000000000',
+      '1.000000007 978307200.999999999',
+      '1.000000007 -1.500000000',
+      '5.000000001',
+      '-1.500000000',
+    ]);
+  });
+}
