@@ -5,6 +5,14 @@ import { bind, check, lastError, stringSlot, type Argument } from './libc.js';
 const DARWIN = process.platform === 'darwin';
 const DARWIN_NOFOLLOW = 1;
 
+/** XATTR_NOSECURITY and XATTR_NODEFAULT. macFUSE passes them on from the kernel, and the call refuses them. */
+const DARWIN_KERNEL_ONLY = 0x8 | 0x10;
+
+/** The flags of a request to set an attribute that can go on to the system call. */
+export function settingFlags(flags: number, platform = process.platform): number {
+  return platform === 'darwin' ? flags & ~DARWIN_KERNEL_ONLY : flags;
+}
+
 type Reach = 'fd' | 'path' | 'link';
 
 function family(reach: Reach) {
@@ -56,7 +64,7 @@ export abstract class WithXattrs {
 
   setxattr(name: string, value: Buffer, flags: number): void {
     const [calls, subject] = this.calls();
-    check(calls.set(subject, nameSlot(name), value, value.length, ...onDarwin(0), flags | calls.options));
+    check(calls.set(subject, nameSlot(name), value, value.length, ...onDarwin(0), settingFlags(flags) | calls.options));
   }
 
   removexattr(name: string): void {
