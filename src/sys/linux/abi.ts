@@ -2,8 +2,28 @@
 import { constants } from 'node:fs';
 
 export const SYSCALLS = {
-  x64: { getdents64: 217, setgroups: 116, renameat2: 316, statx: 332, mknodat: 259, preadv2: 327, openat2: 437 },
-  arm64: { getdents64: 61, setgroups: 159, renameat2: 276, statx: 291, mknodat: 33, preadv2: 286, openat2: 437 },
+  x64: {
+    getdents64: 217,
+    setgroups: 116,
+    capget: 125,
+    capset: 126,
+    renameat2: 316,
+    statx: 332,
+    mknodat: 259,
+    preadv2: 327,
+    openat2: 437,
+  },
+  arm64: {
+    getdents64: 61,
+    setgroups: 159,
+    capget: 90,
+    capset: 91,
+    renameat2: 276,
+    statx: 291,
+    mknodat: 33,
+    preadv2: 286,
+    openat2: 437,
+  },
 };
 
 /** The kernel driver runs only on processors whose numbers are listed. */
