@@ -1,6 +1,7 @@
 /** Can this host mount? Each check that fails names its cure. */
 import fs from 'node:fs';
 import os from 'node:os';
+import { macFuse } from '../sys/macfuse.js';
 import { findFusermount } from '../sys/mounts.js';
 import { attempt } from '../vfs/errors.js';
 
@@ -13,9 +14,12 @@ export interface Check {
   readonly optional?: boolean;
 }
 
-function atLeast(version: string, major: number, minor: number): boolean {
-  const [hasMajor = 0, hasMinor = 0] = version.split('.').map((part) => parseInt(part, 10));
-  return hasMajor > major || (hasMajor === major && hasMinor >= minor);
+/** The versions of Node that fuse-napi is built for. */
+const NAPI_NODES = [22, 24, 26];
+
+function atLeast(version: string, ...least: number[]): boolean {
+  const parts = version.split('.').map((part) => parseInt(part, 10) || 0);
+  return (least.map((part, at) => (parts[at] ?? 0) - part).find((lead) => lead !== 0) ?? 0) >= 0;
 }
 
 function linuxChecks(): Check[] {
@@ -77,16 +81,22 @@ function linuxChecks(): Check[] {
   ];
 }
 
-function darwinChecks(): Check[] {
-  const bundle = ['macfuse', 'osxfuse']
-    .map((name) => `/Library/Filesystems/${name}.fs`)
-    .find((folder) => fs.existsSync(folder));
+/** What fuse-napi needs, unless osxfuse 3 is all there is, on which only fuse-native mounts. */
+export function darwinChecks(host = macFuse(), node = process.versions.node): Check[] {
+  const { version, hasLibfuse3, hasOsxfuse } = host;
+  if (hasOsxfuse && !hasLibfuse3) return [{ name: 'osxfuse', ok: true, found: 'installed', cure: '' }];
   return [
     {
       name: 'macFUSE',
-      ok: bundle !== undefined,
-      found: bundle ?? 'missing',
-      cure: 'install macFUSE, and allow its extension in System Settings',
+      ok: hasLibfuse3 && atLeast(version ?? '', 5, 3, 1),
+      found: version === undefined ? 'missing' : hasLibfuse3 ? version : `${version}, without libfuse 3`,
+      cure: 'install macFUSE 5.3.1 or later (brew install --cask macfuse), and allow its extension in System Settings',
+    },
+    {
+      name: 'Node for fuse-napi',
+      ok: NAPI_NODES.includes(parseInt(node, 10)),
+      found: node,
+      cure: `install one of Node ${NAPI_NODES.join(', ')}, and then install livefs again`,
     },
   ];
 }
