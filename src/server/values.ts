@@ -3,7 +3,18 @@ import { inspect } from 'node:util';
 import { quote } from '../metrics/model.js';
 import { compileGlob } from '../vfs/globs.js';
 
-const TIME_UNITS: Record<string, number | undefined> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
+/** A lone capital M is left out: to many programs it means months. */
+const TIME_UNITS: [spellings: RegExp, ms: number][] = [
+  [/^(?:ms|msecs?|milliseconds?)$/i, 1],
+  [/^(?:s|secs?|seconds?)$/i, 1000],
+  [/^m$/, 60_000],
+  [/^(?:mins?|minutes?)$/i, 60_000],
+  [/^(?:h|hrs?|hours?)$/i, 3_600_000],
+  [/^(?:d|days?)$/i, 86_400_000],
+  [/^(?:w|weeks?)$/i, 7 * 86_400_000],
+];
+const TIME_TERM = /(\d+(?:\.\d+)?|\.\d+)\s*([a-z]+)\s*/giy;
+const SIZE = /^(?:(\d+)\s*(?:B|bytes?)?|(\d+(?:\.\d+)?|\.\d+)\s*([KMGT])(?:i?B?))$/i;
 /** About the longest that a timer can be set for. */
 const LONGEST_MS = 24 * 86_400_000;
 
@@ -16,16 +27,29 @@ export function expected(what: string, value: unknown): never {
   throw new Error(`expected ${what}, not ${shown(value)}`);
 }
 
+/** A comma is never guessed at: 1,500 is one and a half to some, and a thousand times that to others. */
+function expectedAmount(what: string, value: unknown): never {
+  const hasComma = typeof value === 'string' && /\d,\d/.test(value);
+  return expected(hasComma ? `${what}, with a decimal point and no comma` : what, value);
+}
+
+/** The sum of terms such as `1h 30min`, whose units must get smaller. NaN for any other text. */
+function sumOfTerms(text: string): number {
+  let [sum, read, previous] = [0, 0, Infinity];
+  for (const [term, amount, spelling = ''] of text.matchAll(TIME_TERM)) {
+    const unit = TIME_UNITS.find(([spellings]) => spellings.test(spelling))?.[1] ?? Infinity;
+    if (unit >= previous) return NaN;
+    [sum, read, previous] = [sum + Number(amount) * unit, read + term.length, unit];
+  }
+  return read > 0 && read === text.length ? sum : NaN;
+}
+
 /** A bare number is milliseconds from a program. From a person it could be anything, unless it is 0. */
 export function parseDuration(value: unknown, fromProgram: boolean): number {
-  const [, amount, unit = ''] = /^(\d+(?:\.\d+)?)([a-z]+)$/.exec(typeof value === 'string' ? value : '') ?? [];
+  if (value === '0' || value === 0) return 0;
   const ms =
-    value === '0' || value === 0
-      ? 0
-      : typeof value === 'number' && fromProgram
-        ? value
-        : Number(amount) * (TIME_UNITS[unit] ?? NaN);
-  return ms >= 0 && ms <= LONGEST_MS ? ms : expected('a duration like 250ms, 8s or 5m, up to 24d', value);
+    typeof value === 'number' && fromProgram ? value : sumOfTerms(typeof value === 'string' ? value.trim() : '');
+  return ms >= 0 && ms <= LONGEST_MS ? ms : expectedAmount('a duration like 250ms, 8s or 5m, up to 24d', value);
 }
 
 export function parsePositiveDuration(value: unknown, fromProgram: boolean): number {
@@ -33,12 +57,10 @@ export function parsePositiveDuration(value: unknown, fromProgram: boolean): num
 }
 
 export function parseSize(value: unknown): number {
-  const [, amount, unit] =
-    /^(\d+) ?(?:([KMG])(?:i?B)?|B)?$/i.exec(
-      typeof value === 'string' || typeof value === 'number' ? String(value) : '',
-    ) ?? [];
-  const bytes = Number(amount) * 1024 ** (unit ? 'KMG'.indexOf(unit.toUpperCase()) + 1 : 0);
-  return bytes > 0 && Number.isSafeInteger(bytes) ? bytes : expected('a size like 4096, 64K or 4M', value);
+  const [, whole, amount, unit] =
+    SIZE.exec(typeof value === 'string' || typeof value === 'number' ? String(value).trim() : '') ?? [];
+  const bytes = Math.floor(Number(whole ?? amount) * 1024 ** (unit ? 'KMGT'.indexOf(unit.toUpperCase()) + 1 : 0));
+  return bytes > 0 && Number.isSafeInteger(bytes) ? bytes : expectedAmount('a size like 4096, 64K or 4M', value);
 }
 
 export function parseCount(value: unknown): number {
