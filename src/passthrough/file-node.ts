@@ -1,7 +1,11 @@
 import fs from 'node:fs';
+import { admit, withFileOrSuccessor, type OpenOptions } from '../files/admit.js';
+import { BaseHandle } from '../files/base-handle.js';
+import { liveOf } from '../files/live-file.js';
+import { dropSetId, SET_ID, withoutSetId } from '../files/set-id.js';
+import { truncateInPlace } from '../files/truncate.js';
 import { StageHandle } from '../rewrite/stage-handle.js';
 import type { Stage } from '../rewrite/stage.js';
-import { truncateInPlace } from '../rewrite/truncate.js';
 import { closeSoon } from '../sys/io.js';
 import { writes } from '../vfs/flags.js';
 import { after, interruptible } from '../vfs/later.js';
@@ -16,11 +20,8 @@ import {
   type Handle,
   type Later,
 } from '../vfs/types.js';
-import { BaseHandle } from './base-handle.js';
-import { admit, openFile, type OpenOptions } from './open.js';
-import { dropSetId, SET_ID, withoutSetId } from './set-id.js';
+import { openFile } from './open.js';
 import { SourceNode } from './source-node.js';
-import { withFileOrSuccessor } from './successor.js';
 
 const { O_WRONLY, O_NONBLOCK } = fs.constants;
 
@@ -31,28 +32,33 @@ const { O_WRONLY, O_NONBLOCK } = fs.constants;
 export class FileNode extends SourceNode {
   override get caching(): Caching {
     const { inode } = this;
-    if (inode.node !== this || inode.live?.unsettled) return CACHE_NOTHING;
+    const live = liveOf(inode);
+    if (inode.node !== this || live?.busy || live?.mayCommit) return CACHE_NOTHING;
     // A rewrite through one name cannot make the kernel forget the others.
     return inode.nlink > 1 ? CACHE_ATTR : CACHE_ALL;
   }
 
+  private get stages(): readonly Stage[] {
+    return this.policies.rewrites.of(liveOf(this.inode));
+  }
+
   /** The rewrite that this node will be the result of. */
   private get stage(): Stage | undefined {
-    for (const stage of this.inode.live?.stages ?? []) if (stage.node === this && stage.isUnpublished) return stage;
-    return undefined;
+    return this.stages.find(({ node, state }) => node === this && 'node' in state && state.node === this);
   }
 
   override getattr(caller: Caller): Later<Attr> {
-    const settled = this.inode.live?.settled();
+    const settled = liveOf(this.inode)?.settled();
     return after(interruptible(settled, caller), () => super.getattr(caller));
   }
 
   open(flags: number, caller: Caller, options?: OpenOptions): Later<Handle> {
     // Until a commit makes lookups give a stage's node, only /dev/stdout and its kin lead to it.
-    const { stage } = this;
-    if (stage?.isOpen && !stage.announced) return StageHandle.join(stage, flags, caller);
-    return withFileOrSuccessor(this.inode, flags, caller, (inode, opened) =>
-      openFile(inode, flags, caller, { ...options, opened }),
+    const { stage, policies } = this;
+    if (stage?.isOpen && stage.state.kind === 'staged' && stage.state.hidden)
+      return StageHandle.join(stage, flags, caller);
+    return withFileOrSuccessor(policies.files, this.inode, flags, caller, (inode, opened) =>
+      openFile(policies, inode, flags, caller, { ...options, opened }),
     );
   }
 
@@ -75,15 +81,15 @@ export class FileNode extends SourceNode {
 
   /** A change made through an old version's node is a change of the current one. */
   private inTurn(job: () => Later<void>): Later<void> {
-    const { live } = this.inode;
+    const live = liveOf(this.inode);
     if (!live) return job();
     return live.inTurn(() => after(job(), () => (this.inode.node === this ? undefined : live.expireAttr())));
   }
 
   /** The kernel locks the file during this call, so waiting would keep its holder from closing it. */
   private truncate(size: number, caller: Caller): Later<void> {
-    return admit(this.inode, O_WRONLY | O_NONBLOCK, caller, {}, (file, claim, fd) => {
-      if (file.source.rules.hasMandatoryLocks(file.inode)) file.enforceLocks({ type: 'write', offset: size });
+    return admit(this.policies.files, this.inode, O_WRONLY | O_NONBLOCK, caller, {}, ({ file, claim, fd }) => {
+      file.enforceLocks({ type: 'write', offset: size });
       return after(truncateInPlace(file, fd, size, caller), () => {
         file.shares.release(claim);
         closeSoon(fd);
@@ -98,7 +104,7 @@ export class FileNode extends SourceNode {
     const { stage } = this;
     if (!stage) void super.setattr(change, caller);
     else if (Object.keys(rest).length > 0) void super.setattr(rest, caller);
-    for (const staged of stage ? [stage] : (this.inode.live?.stages ?? [])) staged.noteMetadata(change);
+    for (const staged of stage ? [stage] : this.stages) staged.noteMetadata(change);
     return undefined;
   }
 
@@ -114,8 +120,8 @@ export class FileNode extends SourceNode {
       (mode ?? dropped) !== dropped
     )
       return false;
-    const writer = [...(inode.live?.handles ?? [])].find((handle) => writes(handle.flags));
-    if (writer) dropSetId(inode, writer.fd, caller);
+    const writer = [...(liveOf(inode)?.handles ?? [])].find((handle) => writes(handle.flags));
+    if (writer) dropSetId(writer.file, writer.fd, caller);
     return (
       (writer !== undefined && withoutSetId(inode.mode) === (inode.mode & 0o7777)) ||
       (mode === undefined && this.stage !== undefined)

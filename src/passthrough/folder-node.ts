@@ -1,7 +1,10 @@
 import fs from 'node:fs';
-import { isJournalName } from '../rewrite/journal.js';
+import { descriptorFlags, newClaim } from '../files/admit.js';
+import { FileHandle } from '../files/file-handle.js';
 import { DELETE, EVERYTHING } from '../sharing/modes.js';
 import { Claim } from '../sharing/share-table.js';
+import type { Inode, Link } from '../source/inode.js';
+import { isTemporaryName } from '../source/temporary-names.js';
 import type { Folder, Stat } from '../sys/disk.js';
 import { closeSoon, LARGE_FILE, syncFolder, withUmask } from '../sys/io.js';
 import { attempt, codeOf, fail, Refusal } from '../vfs/errors.js';
@@ -18,11 +21,7 @@ import {
   type NewMode,
   type Node,
 } from '../vfs/types.js';
-import { FileHandle } from './file-handle.js';
-import type { Inode, Link } from './inode.js';
-import { LiveFile } from './live-file.js';
-import { descriptorFlags, newClaim } from './open.js';
-import { SourceNode } from './source-node.js';
+import { SourceNode, type Policies } from './source-node.js';
 
 const { O_RDONLY, O_CREAT, O_EXCL, O_NONBLOCK } = fs.constants;
 
@@ -36,17 +35,18 @@ export interface Overlay {
 
 export class FolderNode extends SourceNode {
   constructor(
+    policies: Policies,
     inode: Inode,
     private readonly overlay: Overlay,
   ) {
-    super(inode);
+    super(policies, inode);
   }
 
   lookup(name: string, caller: Caller): Later<Entry | undefined> {
     const { inode } = this;
     const node = inode === inode.source.root ? this.overlay.top.get(name) : undefined;
     if (node) return after(node.getattr(caller), (attr) => ({ node, attr }));
-    if (isJournalName(name)) return undefined;
+    if (isTemporaryName(name)) return undefined;
     const stat = inode.source.lookInto(inode, caller, (folder) => folder.statOf(name));
     return stat ? inode.source.entry(inode, name, stat) : this.overlay.missing(inode, name, caller);
   }
@@ -75,7 +75,7 @@ export class FolderNode extends SourceNode {
         ),
       sync: async () => {
         await syncFolder(reader.folder);
-        await source.journal.syncSwaps();
+        await source.syncs.flush();
       },
     };
   }
@@ -97,10 +97,10 @@ export class FolderNode extends SourceNode {
       );
     }
     const inode = source.adopt(this.inode, name, source.disk.ref(fd).stat());
-    return LiveFile.using(inode, (file) => {
-      const claim = newClaim(inode, flags, caller);
+    return this.policies.files.using(inode, (file) => {
+      const claim = newClaim(file, flags, caller);
       file.shares.tryClaim(claim);
-      return new FileHandle(file, flags, claim, fd);
+      return new FileHandle({ file, flags, claim, fd });
     });
   }
 
@@ -120,7 +120,7 @@ export class FolderNode extends SourceNode {
     if (!(existing instanceof SourceNode)) fail('EXDEV');
     const { inode } = existing;
     const link = () => inode.source.at(inode, (ref) => this.make(name, caller, (folder) => ref.linkInto(folder, name)));
-    return inode.live ? inode.live.inTurn(link) : link();
+    return this.policies.files.using(inode, (file) => file.inTurn(link));
   }
 
   unlink(name: string, caller: Caller): Later<void> {
@@ -162,7 +162,7 @@ export class FolderNode extends SourceNode {
   }
 
   private isReserved(name: string): boolean {
-    return isJournalName(name) || (this.inode === this.inode.source.root && this.overlay.top.has(name));
+    return isTemporaryName(name) || (this.inode === this.inode.source.root && this.overlay.top.has(name));
   }
 
   private checkNewName(name: string): void {
@@ -194,13 +194,13 @@ export class FolderNode extends SourceNode {
    */
   private deleting(links: Link[], caller: Caller, action: () => void): Later<void> {
     const { source } = this.inode;
-    if (source.files.size === 0) return action();
+    if (this.policies.files.all.size === 0) return action();
     const found = links.map(({ parent, name }) =>
       source.table.find(source.at(parent, (folder) => folder.statOf(name))),
     );
     const guard = (next: () => Later<void>, inode: Inode | undefined) => () => {
-      if (!inode?.live) return next();
-      return LiveFile.using(inode, (file) => {
+      if (!inode?.holder) return next();
+      return this.policies.files.using(inode, (file) => {
         const claim = new Claim(DELETE, EVERYTHING, caller);
         return after(file.shares.claim(claim, 0, caller), () =>
           ensuring(

@@ -1,6 +1,9 @@
 /** What files, folders, symlinks and special files of the source have in common: metadata. */
+import type { LiveFiles } from '../files/live-file.js';
+import type { Rewrites } from '../rewrite/rewrites.js';
+import type { Inode } from '../source/inode.js';
+import { lookAtOrSuccessor } from '../source/successor.js';
 import type { FileRef } from '../sys/disk.js';
-import { attempt } from '../vfs/errors.js';
 import {
   CACHE_ALL,
   type Attr,
@@ -11,13 +14,20 @@ import {
   type Node,
   type Usage,
 } from '../vfs/types.js';
-import type { Inode } from './inode.js';
-import { lookAtOrSuccessor } from './successor.js';
 
 const UNCHANGED = -1;
 
+/** What the nodes of one mount choose among. */
+export interface Policies {
+  readonly files: LiveFiles;
+  readonly rewrites: Rewrites;
+}
+
 export class SourceNode implements Node {
-  constructor(readonly inode: Inode) {}
+  constructor(
+    protected readonly policies: Policies,
+    readonly inode: Inode,
+  ) {}
 
   get caching(): Caching {
     return CACHE_ALL;
@@ -29,9 +39,9 @@ export class SourceNode implements Node {
 
   getattr(caller: Caller): Later<Attr> {
     const { inode } = this;
-    const { source, remains } = inode;
+    const { source } = inode;
     // A removed folder may be someone's working directory, and a removed pipe may be open.
-    if (remains) return source.attrOf(attempt(() => source.stat(inode)) ?? remains.stat);
+    if (inode.formerLink) return source.attrOf(source.statOrLast(inode));
     return lookAtOrSuccessor(inode, caller, (_, stat) => source.attrOf(stat));
   }
 
@@ -81,7 +91,7 @@ export class SourceNode implements Node {
 
   private lookAsCaller<T>(caller: Caller, look: (ref: FileRef) => T): T {
     const { inode } = this;
-    if (inode.live?.descriptor() !== undefined) return this.asCaller(caller, look);
+    if (inode.holder?.descriptor() !== undefined) return this.asCaller(caller, look);
     return lookAtOrSuccessor(inode, caller, (ref) => inode.source.as(caller, () => look(ref)));
   }
 

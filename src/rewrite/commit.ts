@@ -3,16 +3,19 @@
  * over, before anything happens to the old; then it is swapped in, or else copied back.
  */
 import fs from 'node:fs';
-import type { LiveFile } from '../passthrough/live-file.js';
+import type { Bookmark } from '../files/bookmark.js';
+import type { Splice } from '../files/listener.js';
+import type { LiveFile } from '../files/live-file.js';
+import type { Scratch } from '../source/scratch.js';
 import type { NewTime } from '../sys/disk.js';
 import { closeSoon, fdatasync, LARGE_FILE, sizeOf } from '../sys/io.js';
 import { codeOf } from '../vfs/errors.js';
 import { ensuring } from '../vfs/later.js';
 import type { Node } from '../vfs/types.js';
 import { copyBack } from './copy-back.js';
-import type { Scratch } from './scratch.js';
-import { swap, wouldLoseBySwap } from './swap.js';
-import { followSplice, saveTrails, type Splice, type Trail } from './trail.js';
+import { commitMethod } from './decisions.js';
+import type { Rewrites } from './rewrites.js';
+import { isSharedInPlace, isUsedBehindTheMount, swap } from './swap.js';
 
 export interface Replacement {
   /** Holds the new content up to `size`. The old file's bytes from `splice.end` on will follow it. */
@@ -23,8 +26,8 @@ export interface Replacement {
   readonly node: Node;
   readonly dropsSetId: boolean;
   readonly times?: { atime: NewTime; mtime: NewTime };
-  /** The rewrite's own trail, which is owed nothing by its own commit. */
-  readonly trail?: Trail;
+  /** The rewrite's own bookmark, which is owed nothing by its own commit. */
+  readonly bookmark?: Bookmark;
   /** Where the appends begin that came while the change was made, if not at `splice.end`. */
   readonly appendsFrom?: number;
 }
@@ -36,6 +39,7 @@ export class Commit {
   size: number;
 
   constructor(
+    readonly rewrites: Rewrites,
     readonly file: LiveFile,
     /** Reads the old file. */
     readonly old: number,
@@ -66,17 +70,14 @@ export class Commit {
 
   /** Makes the new version the current one. Readers stay with the old, unless the file is changed in place. */
   takeEffect(method: 'swap' | 'copy', newVersion: boolean): void {
-    const { file, replacement } = this;
-    const { inode, source } = file;
-    const previous = inode.node;
-    if (newVersion) inode.node = replacement.node;
-    followSplice(file, replacement.splice, replacement.trail);
-    for (const node of new Set([previous, replacement.node])) source.notifier.attrChanged(node);
-    source.rewriteStats.commits[method]++;
-    source.rewriteStats.carriedBytes += Math.max(
-      this.carriedTo - (replacement.appendsFrom ?? replacement.splice.end),
-      0,
-    );
+    const { rewrites, file, replacement } = this;
+    const { node, splice, appendsFrom = splice.end } = replacement;
+    const previous = file.inode.node;
+    if (newVersion) file.inode.node = node;
+    file.afterSplice(splice, replacement.bookmark);
+    for (const each of new Set([previous, node])) file.expireAttr(each);
+    rewrites.commits[method]++;
+    rewrites.carriedBytes += Math.max(this.carriedTo - appendsFrom, 0);
   }
 }
 
@@ -117,9 +118,9 @@ function openUnlessDeleted({ source, inode }: LiveFile): number | undefined {
 }
 
 /** Call it from the job of `queueCommit`. Afterwards the scratch descriptor has the file itself open. */
-export async function commit(file: LiveFile, old: number, replacement: Replacement): Promise<void> {
-  const work = new Commit(file, old, replacement);
-  await saveTrails(file, old, replacement.splice, replacement.trail);
+export async function commit(rewrites: Rewrites, file: LiveFile, old: number, replacement: Replacement): Promise<void> {
+  const work = new Commit(rewrites, file, old, replacement);
+  await file.beforeSplice(old, replacement.splice, replacement.bookmark);
   // The bulk is done while appends still flow, so that they pause only for what comes meanwhile.
   if (work.behind > LARGE_FILE || replacement.size > LARGE_FILE) {
     await work.carry();
@@ -127,6 +128,13 @@ export async function commit(file: LiveFile, old: number, replacement: Replaceme
   }
   await file.withAppendsPaused(async () => {
     await work.carry();
-    if (wouldLoseBySwap(work) || !(await swap(work))) await copyBack(work);
+    const sharedInPlace = isSharedInPlace(file);
+    const method = commitMethod({
+      canCopyMetadata: file.source.disk.copiesMetadata,
+      links: fs.fstatSync(old).nlink,
+      sharedInPlace,
+      usedBehindTheMount: !sharedInPlace && isUsedBehindTheMount(work),
+    });
+    if (method === 'copy' || !(await swap(work))) await copyBack(work);
   });
 }

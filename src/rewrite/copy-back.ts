@@ -1,13 +1,14 @@
 /** Committing by copying into the file itself, where a swap would lose something. */
 import fs from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { LiveFile } from '../passthrough/live-file.js';
-import { withoutSetId } from '../passthrough/set-id.js';
+import type { Descriptor } from '../files/listener.js';
+import type { LiveFile } from '../files/live-file.js';
+import { withoutSetId } from '../files/set-id.js';
+import { openScratch } from '../source/scratch.js';
 import { closeSoon, repoint, sizeOf } from '../sys/io.js';
 import { attempt, codeOf, FsError } from '../vfs/errors.js';
 import type { Commit } from './commit.js';
 import { applyRedo, copyExactly, REDO_FORMAT, removeRedo, writeRedo, type RedoHeader } from './redo.js';
-import { openScratch } from './scratch.js';
 import { isSharedInPlace } from './swap.js';
 
 const KEEP_SIZE = 1;
@@ -24,21 +25,21 @@ export async function reserve(file: LiveFile, fd: number, size: number): Promise
 }
 
 /** Whoever must go on seeing the old content, and can. */
-function keepers({ file, replacement }: Commit, inPlace: boolean): { fd: number; current: boolean }[] {
+function oldContentHolders({ rewrites, file, replacement }: Commit, inPlace: boolean): Descriptor[] {
   const readers = [...file.handles].filter(
     ({ role, freeze, backing }) => role === 'reader' && (freeze ?? (!inPlace && backing === undefined)),
   );
   // A published rewrite has its content only in the file, and needs it for its own commit too.
-  const stages = [...file.stages].filter(
-    ({ trail, committing, published }) => trail !== replacement.trail && (published || !committing),
-  );
-  return [...readers, ...stages.map(({ pin }) => pin)].filter(({ current }) => current);
+  const stages = rewrites
+    .of(file)
+    .filter(({ appends, state }) => appends !== replacement.bookmark && state.kind !== 'committing');
+  return [...readers, ...stages.map(({ base }) => base)].filter(({ current }) => current);
 }
 
 async function letReadersFinish(commit: Commit, inPlace: boolean): Promise<void> {
   const { file } = commit;
   const exposed = () => {
-    const kept = new Set(keepers(commit, inPlace));
+    const kept = new Set(oldContentHolders(commit, inPlace));
     return [...file.handles].some(
       (handle) => handle.role === 'reader' && handle.current && !kept.has(handle) && !file.lockState?.involves(handle),
     );
@@ -46,19 +47,19 @@ async function letReadersFinish(commit: Commit, inPlace: boolean): Promise<void>
   for (const start = performance.now(); exposed() && performance.now() - start < READER_GRACE_MS;) await sleep(1);
 }
 
-async function moveKeepersToCopy(commit: Commit, inPlace: boolean): Promise<void> {
+async function moveHoldersToCopy(commit: Commit, inPlace: boolean): Promise<void> {
   const { file, old } = commit;
-  if (keepers(commit, inPlace).length === 0) return;
-  const { fd } = openScratch(file);
+  if (oldContentHolders(commit, inPlace).length === 0) return;
+  const { fd } = openScratch(file.inode);
   try {
     const { disk } = file.source;
     const { size, mode, atime, mtime } = disk.ref(old).stat();
     await copyExactly(disk, old, 0, fd, 0, size);
     disk.ref(fd).utimes(atime, mtime);
     disk.ref(fd).chmod(mode & 0o777);
-    for (const keeper of keepers(commit, inPlace)) {
-      repoint(keeper.fd, fd);
-      keeper.current = false;
+    for (const holder of oldContentHolders(commit, inPlace)) {
+      repoint(holder.fd, fd);
+      holder.current = false;
     }
   } finally {
     closeSoon(fd);
@@ -69,11 +70,11 @@ export async function copyBack(commit: Commit): Promise<void> {
   const { file, replacement } = commit;
   const { source, inode } = file;
   const inPlace = isSharedInPlace(file);
-  const target = source.openAsServer(inode, fs.constants.O_RDWR);
+  const target = file.open(fs.constants.O_RDWR);
   try {
-    await source.journal.syncSwaps();
+    await source.syncs.flush();
     await letReadersFinish(commit, inPlace);
-    await moveKeepersToCopy(commit, inPlace);
+    await moveHoldersToCopy(commit, inPlace);
     await commit.carry();
     await reserve(file, target, commit.size);
     const [ino, birth] = [String(inode.ino), String(inode.birth)];
@@ -98,20 +99,20 @@ export async function copyBack(commit: Commit): Promise<void> {
   }
 }
 
-async function overwrite({ file, replacement }: Commit, target: number, header: RedoHeader): Promise<void> {
-  const { disk, journal } = file.source;
+async function overwrite({ rewrites, file, replacement }: Commit, target: number, header: RedoHeader): Promise<void> {
+  const { disk } = file.source;
   let failure: unknown = new FsError('EROFS', 'there is nowhere to keep the record of a copy-back');
-  for (const shelf of journal.shelves(true)) {
-    const redo = await writeRedo(disk, shelf, header, replacement.scratch.fd).catch(
+  for (const place of rewrites.journal.folders(true)) {
+    const redo = await writeRedo(disk, place, header, replacement.scratch.fd).catch(
       (error: unknown) => void (failure = error),
     );
     if (!redo) continue;
     try {
       await applyRedo(disk, redo, target);
-      await removeRedo(shelf, redo.name);
+      await removeRedo(place, redo.name);
       return;
     } catch (error) {
-      journal.damaged.add(file.inode);
+      file.files.damaged.add(file.inode);
       throw error;
     } finally {
       closeSoon(redo.fd);

@@ -1,4 +1,4 @@
-import { withoutSetId } from '../passthrough/set-id.js';
+import { withoutSetId } from '../files/set-id.js';
 import type { FileRef } from '../sys/disk.js';
 import { FsError } from '../vfs/errors.js';
 

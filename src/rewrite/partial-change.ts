@@ -1,9 +1,11 @@
 /** What line edits and drains share: replacing a part of a file as an append-safe rewrite. */
 import fs from 'node:fs';
-import type { Inode } from '../passthrough/inode.js';
-import type { LiveFile } from '../passthrough/live-file.js';
-import { admit } from '../passthrough/open.js';
+import { admit } from '../files/admit.js';
+import type { LiveFile } from '../files/live-file.js';
+import { TrackedRange } from '../files/tracked-range.js';
 import type { Claim } from '../sharing/share-table.js';
+import type { Inode } from '../source/inode.js';
+import { openScratch, type Scratch } from '../source/scratch.js';
 import { closeSoon, writeAll } from '../sys/io.js';
 import { describeProcess } from '../sys/process.js';
 import { fail, Refusal } from '../vfs/errors.js';
@@ -12,9 +14,7 @@ import type { Caller, Later } from '../vfs/types.js';
 import { commit, queueCommit } from './commit.js';
 import { reserve } from './copy-back.js';
 import { copyExactly } from './redo.js';
-import { openScratch, type Scratch } from './scratch.js';
-import type { DiscardReason } from './stats.js';
-import { Span } from './trail.js';
+import type { DiscardReason, Rewrites } from './rewrites.js';
 
 const { O_RDWR, O_NONBLOCK } = fs.constants;
 const NAME_EXPIRY_MS = 100;
@@ -26,9 +26,9 @@ export interface Patch {
 }
 
 /** Bytes cannot be moved under someone who writes at offsets. */
-export function checkNoWriter(file: LiveFile, stagesToo: boolean): void {
+export function checkNoWriter(rewrites: Rewrites, file: LiveFile, stagesToo: boolean): void {
   const writer =
-    file.writerInPlace()?.claim ?? [...file.stages].find((stage) => stage.isOpen && (stagesToo || stage.published));
+    file.writerInPlace()?.claim ?? rewrites.of(file).find((stage) => stage.isOpen && (stagesToo || stage.published));
   if (writer)
     throw new Refusal(
       'EBUSY',
@@ -39,12 +39,13 @@ export function checkNoWriter(file: LiveFile, stagesToo: boolean): void {
 
 /** Opens a file for a change that reads it and writes it, if the caller, the driver and its other users allow. */
 export function admitChange<T>(
+  { files }: Rewrites,
   inode: Inode,
   flags: number,
   caller: Caller,
   finish: (file: LiveFile, claim: Claim, size: number) => T,
 ): Later<T> {
-  const { rules } = inode.source;
+  const { rules } = files;
   // A drain is opened for reading, which the kernel lets through.
   if (rules.readOnly) fail('EROFS');
   if (!rules.driver.rewrites)
@@ -53,8 +54,8 @@ export function admitChange<T>(
       inode.path(),
       'this driver cannot tell appends from other writes, so it changes no file through a view',
     );
-  return admit(inode, O_RDWR | (flags & O_NONBLOCK), caller, {}, (file, claim, fd, { size }) => {
-    if (rules.hasMandatoryLocks(inode)) file.enforceLocks({ type: 'write', offset: 0 });
+  return admit(files, inode, O_RDWR | (flags & O_NONBLOCK), caller, {}, ({ file, claim, fd }, { size }) => {
+    file.enforceLocks({ type: 'write', offset: 0 });
     const result = finish(file, claim, size);
     fs.closeSync(fd);
     return result;
@@ -63,25 +64,32 @@ export function admitChange<T>(
 
 export class PartialChange {
   /** The bytes that the change is about: at first, the whole file as it was at the open. */
-  readonly span: Span;
+  readonly range: TrackedRange;
   private scratch?: Scratch;
   private over = false;
 
   private constructor(
+    private readonly rewrites: Rewrites,
     readonly file: LiveFile,
     readonly claim: Claim,
     size: number,
   ) {
-    this.span = new Span(0, size);
-    file.spans.add(this.span);
+    this.range = new TrackedRange(0, size);
+    file.listeners.add(this.range);
     file.hold();
     file.expireAttr();
   }
 
-  static open<T>(inode: Inode, flags: number, caller: Caller, finish: (change: PartialChange) => T): Later<T> {
-    return admitChange(inode, flags, caller, (file, claim, size) => {
-      checkNoWriter(file, true);
-      const change = new PartialChange(file, claim, size);
+  static open<T>(
+    rewrites: Rewrites,
+    inode: Inode,
+    flags: number,
+    caller: Caller,
+    finish: (change: PartialChange) => T,
+  ): Later<T> {
+    return admitChange(rewrites, inode, flags, caller, (file, claim, size) => {
+      checkNoWriter(rewrites, file, true);
+      const change = new PartialChange(rewrites, file, claim, size);
       try {
         return finish(change);
       } catch (error) {
@@ -91,11 +99,15 @@ export class PartialChange {
     });
   }
 
+  checkNoWriter(): void {
+    checkNoWriter(this.rewrites, this.file, false);
+  }
+
   /** Does during close() what the commit could fail at, given that the file will grow by `growth`. */
   async prepare(growth: number): Promise<void> {
     const { source, inode } = this.file;
-    checkNoWriter(this.file, false);
-    this.scratch ??= openScratch(this.file);
+    this.checkNoWriter();
+    this.scratch ??= openScratch(inode);
     await reserve(this.file, this.scratch.fd, source.stat(inode).size + growth);
     await this.expireName();
   }
@@ -111,17 +123,17 @@ export class PartialChange {
       const patch = await plan(old);
       if (!patch) return;
       const { start, end, bytes } = patch;
-      const scratch = (this.scratch ??= openScratch(file));
+      const scratch = (this.scratch ??= openScratch(inode));
       await copyExactly(source.disk, old, 0, scratch.fd, 0, start);
       await writeAll(scratch.fd, bytes, start);
       const splice = { start, end, length: bytes.length };
-      await commit(file, old, {
+      await commit(this.rewrites, file, old, {
         scratch,
         size: start + bytes.length,
         splice,
         node,
         dropsSetId: this.claim.uid !== 0,
-        appendsFrom: this.span.end,
+        appendsFrom: this.range.end,
       });
     });
     void file.inTurn(() => this.end());
@@ -134,18 +146,17 @@ export class PartialChange {
   }
 
   discard(reason: DiscardReason, outcome = '', cause?: unknown): void {
-    const { source, inode } = this.file;
-    source.rewriteStats.discards[reason]++;
-    if (cause !== undefined) source.activity.gaveUp(inode.path(), this.claim, outcome, cause);
+    this.rewrites.discards[reason]++;
+    if (cause !== undefined) this.file.gaveUp(this.claim, outcome, cause);
     this.end();
   }
 
   /** While a reader holds the old version, a `stat` through a remembered name would describe that. */
   expireName(): Later<void> {
-    const { source, inode, handles } = this.file;
+    const { files, inode, handles } = this.file;
     const [link] = inode.links;
     if (!link || ![...handles].some(({ role }) => role === 'reader')) return undefined;
-    return within(NAME_EXPIRY_MS, source.notifier.nameChanged(link.parent.node, link.name), () => undefined);
+    return within(NAME_EXPIRY_MS, files.notifier.nameChanged(link.parent.node, link.name), () => undefined);
   }
 
   end(): void {
@@ -153,7 +164,7 @@ export class PartialChange {
     this.over = true;
     if (this.scratch) closeSoon(this.scratch.fd);
     this.file.shares.release(this.claim);
-    this.file.spans.delete(this.span);
+    this.file.listeners.delete(this.range);
     this.file.letGo();
   }
 }

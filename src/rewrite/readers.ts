@@ -1,17 +1,19 @@
 /** What those who open a file for reading during its rewrite get. */
-import type { LiveFile } from '../passthrough/live-file.js';
-import { READ } from '../sharing/modes.js';
-import type { Claim } from '../sharing/share-table.js';
+import type { Admitted } from '../files/admit.js';
+import { FileHandle } from '../files/file-handle.js';
+import type { LiveFile } from '../files/live-file.js';
+import { repoint } from '../sys/io.js';
 import { lineage, processOf } from '../sys/process.js';
+import type { Rewrites } from './rewrites.js';
 import type { Stage } from './stage.js';
 
-const staged = (file: LiveFile) => [...file.stages].filter((stage) => !stage.published && stage.isOpen);
+const staged = (stages: readonly Stage[]) => stages.filter((stage) => !stage.published && stage.isOpen);
 
 /** The rewrite that a reader is feeding: its own thread's, its process's, or its nearest ancestor's. */
-function fedBy(stages: Stage[], thread: number): Stage | undefined {
-  const own = thread === 0 ? undefined : stages.findLast((stage) => stage.pid === thread);
+export function fedBy(stages: readonly Stage[], thread: number): Stage | undefined {
+  const own = thread === 0 ? undefined : staged(stages).findLast((stage) => stage.pid === thread);
   if (own) return own;
-  const byProcess = new Map(stages.map((stage) => [processOf(stage.pid), stage]));
+  const byProcess = new Map(staged(stages).map((stage) => [processOf(stage.pid), stage]));
   return byProcess.get(lineage(thread).find((pid) => byProcess.has(pid)) ?? -1);
 }
 
@@ -19,22 +21,30 @@ function fedBy(stages: Stage[], thread: number): Stage | undefined {
  * Where a new reader must stop so that it sees no byte that a commit will carry: `grep -v x f > f`
  * would otherwise double them. With `fd`, it must also read that earlier version.
  */
-export function freezeFor(file: LiveFile, thread: number): { size: number; fd?: number } | undefined {
-  if (file.stages.size === 0) return undefined;
-  const stages = staged(file);
+export function freezeFor(all: readonly Stage[], thread: number): { size: number; fd?: number } | undefined {
+  const stages = staged(all);
   const [first] = stages;
   if (!first) return undefined;
-  const stage = stages.length === 1 && first.trail.spooled === 0 ? first : fedBy(stages, thread);
-  if (!stage) return { size: Math.min(...stages.map(({ trail }) => trail.offset)) };
+  const stage = stages.length === 1 && first.appends.spooled === 0 ? first : fedBy(stages, thread);
+  if (!stage) return { size: Math.min(...stages.map(({ appends }) => appends.offset)) };
   // Another rewrite has since folded appends into its content that this one is going to carry.
-  if (stage.trail.spooled > 0 && !stage.pin.current) return { size: stage.pin.size, fd: stage.pin.fd };
-  return { size: stage.trail.offset };
+  if (stage.appends.spooled > 0 && !stage.base.current) return { size: stage.base.size, fd: stage.base.fd };
+  return { size: stage.appends.offset };
 }
 
-/** Under a share mode, `sort f > f` cannot read f. Its empty output must not replace the file. */
-export function noteRefusedReader(file: LiveFile, claim: Claim): void {
-  if (!(claim.access & READ)) return;
-  for (const span of file.spans) span.starved = true;
-  const stage = file.stages.size > 0 ? fedBy(staged(file), claim.pid) : undefined;
-  if (stage) stage.starved = true;
+/** A handle that reads the file as its opener should see it, which during a rewrite is as it stood before. */
+export function newReader(rewrites: Rewrites, opened: Admitted): FileHandle {
+  const { file, claim, fd } = opened;
+  const frozen = freezeFor(rewrites.of(file), claim.pid);
+  const handle = new FileHandle(opened, frozen && { node: file.source.newVersion(file.inode), size: frozen.size });
+  if (frozen?.fd !== undefined) {
+    repoint(fd, frozen.fd);
+    handle.current = false;
+  }
+  return handle;
+}
+
+/** With no commit to come, readers of the current version may see it grow again. */
+export function thawReaders(file: LiveFile): void {
+  for (const { freeze, current } of file.handles) if (freeze && current) freeze.size = undefined;
 }

@@ -2,7 +2,8 @@
 import fs from 'node:fs';
 import os from 'node:os';
 import type { Logger } from 'pino';
-import { reopenAsOwner } from '../passthrough/source.js';
+import { reopenAsOwner } from '../source/source.js';
+import { parseTemporaryName, withKind } from '../source/temporary-names.js';
 import { namesIn, type Disk, type Folder, type Stat } from '../sys/disk.js';
 import { fsync, readOffThread, sizeOf, tryFlock } from '../sys/io.js';
 import { isRunning } from '../sys/process.js';
@@ -10,7 +11,7 @@ import { SERVER } from '../vfs/attr.js';
 import { attempt, messageOf } from '../vfs/errors.js';
 import { isFile, isFolder } from '../vfs/flags.js';
 import { joinPath, spell } from '../vfs/names.js';
-import { parseJournalName, withKind, type Journal } from './journal.js';
+import type { Journal } from './journal.js';
 import { applyRedo, readRedo, removeRedo, type Redo, type RedoHeader } from './redo.js';
 
 const { O_RDWR, O_NONBLOCK } = fs.constants;
@@ -30,22 +31,22 @@ export class Recovery {
   ) {}
 
   async run(journal: Journal): Promise<void> {
-    for (const shelf of journal.shelves(false)) {
-      for (const name of attempt(() => namesIn(shelf)) ?? []) {
-        const { pid, kind } = parseJournalName(name) ?? {};
-        const stat = pid === undefined ? undefined : shelf.statOf(name);
+    for (const place of journal.folders(false)) {
+      for (const name of attempt(() => namesIn(place)) ?? []) {
+        const { pid, kind } = parseTemporaryName(name) ?? {};
+        const stat = pid === undefined ? undefined : place.statOf(name);
         if (pid === undefined || !stat) continue;
-        if (kind === 'redo') await this.finish(shelf, name, stat);
-        else if (!isInUse(pid, stat)) this.clear(shelf, name, kind === 'dir');
+        if (kind === 'redo') await this.finish(place, name, stat);
+        else if (!isInUse(pid, stat)) this.clear(place, name, kind === 'dir');
       }
     }
   }
 
-  private clear(shelf: Folder, name: string, pointsToFolder: boolean): void {
-    const target = pointsToFolder ? attempt(() => this.within(shelf, name, (link) => link.readlink())) : undefined;
+  private clear(place: Folder, name: string, pointsToFolder: boolean): void {
+    const target = pointsToFolder ? attempt(() => this.within(place, name, (link) => link.readlink())) : undefined;
     if (target !== undefined)
       attempt(() => this.within(this.top, target, (folder) => folder.unlink(withKind(name, 'new'))));
-    attempt(() => shelf.unlink(name));
+    attempt(() => place.unlink(name));
   }
 
   private within<T>(top: Folder, path: string, action: (ref: Folder) => T): T | undefined {
@@ -58,12 +59,12 @@ export class Recovery {
     }
   }
 
-  private async finish(shelf: Folder, name: string, stat: Stat): Promise<void> {
+  private async finish(place: Folder, name: string, stat: Stat): Promise<void> {
     const fds: number[] = [];
     const keep = (fd: number) => (fds.push(fd), fd);
     try {
       if (!isFile(stat.mode) || stat.nlink !== 1 || stat.mode & 0o077) throw new Error('livefs did not write it');
-      const fd = keep(shelf.open(name, O_RDWR | O_NONBLOCK));
+      const fd = keep(place.open(name, O_RDWR | O_NONBLOCK));
       if (attempt(() => tryFlock(fd, 'write')) === false) return;
       const redo = readRedo(fd);
       const path = this.find(redo.header);
@@ -75,7 +76,7 @@ export class Recovery {
       keep(target);
       if (await wasFinished(redo, target)) await fsync(target);
       else await applyRedo(this.disk, redo, target);
-      await removeRedo(shelf, name);
+      await removeRedo(place, name);
       this.log.warn({ path: spell(path ?? '') }, 'finished a rewrite that was cut short');
     } catch (error) {
       this.log.error({ record: name }, `left the record of an unfinished rewrite where it is: ${messageOf(error)}`);

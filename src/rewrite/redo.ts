@@ -5,11 +5,11 @@
  * Format 1: one line of JSON (`RedoHeader`), then the new content.
  */
 import fs from 'node:fs';
+import { createPrivate } from '../source/scratch.js';
+import { temporaryName, withKind } from '../source/temporary-names.js';
 import type { Disk, Folder } from '../sys/disk.js';
 import { fsync, ftruncate, readSmall, sizeOf, syncFolder, tryFlock, writeAll } from '../sys/io.js';
 import { attempt, FsError } from '../vfs/errors.js';
-import { newJournalName, withKind } from './journal.js';
-import { createPrivate } from './scratch.js';
 
 export const REDO_FORMAT = 1;
 const HEADER_LIMIT = 1 << 20;
@@ -46,24 +46,24 @@ export async function copyExactly(
 /** Writes a record under a `.redo` name, which it gets only once it is whole. The descriptor holds a lock on it. */
 export async function writeRedo(
   disk: Disk,
-  shelf: Folder,
+  place: Folder,
   header: RedoHeader,
   content: number,
 ): Promise<Redo & { name: string }> {
-  const temporary = newJournalName('new');
+  const temporary = temporaryName('new');
   const name = withKind(temporary, 'redo');
-  const fd = createPrivate(shelf, temporary);
+  const fd = createPrivate(place, temporary);
   try {
     attempt(() => tryFlock(fd, 'write'));
     const line = Buffer.from(`${JSON.stringify(header)}\n`);
     await writeAll(fd, line, 0);
     await copyExactly(disk, content, 0, fd, line.length, header.size);
     await fsync(fd);
-    shelf.rename(temporary, shelf, name);
-    await syncFolder(shelf);
+    place.rename(temporary, place, name);
+    await syncFolder(place);
     return { header, fd, offset: line.length, name };
   } catch (error) {
-    for (const written of [temporary, name]) attempt(() => shelf.unlink(written));
+    for (const written of [temporary, name]) attempt(() => place.unlink(written));
     fs.closeSync(fd);
     throw error;
   }
@@ -97,7 +97,7 @@ export async function applyRedo(disk: Disk, { header, fd, offset }: Redo, target
 }
 
 /** The removal is synced: replayed later, the record would undo what has been written since. */
-export async function removeRedo(shelf: Folder, name: string): Promise<void> {
-  shelf.unlink(name);
-  await syncFolder(shelf);
+export async function removeRedo(place: Folder, name: string): Promise<void> {
+  place.unlink(name);
+  await syncFolder(place);
 }

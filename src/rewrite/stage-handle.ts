@@ -1,6 +1,6 @@
 import fs from 'node:fs';
-import { BaseHandle } from '../passthrough/base-handle.js';
-import { LARGE_WRITE } from '../passthrough/file-handle.js';
+import { BaseHandle } from '../files/base-handle.js';
+import { LARGE_WRITE } from '../files/file-handle.js';
 import { EVERYTHING } from '../sharing/modes.js';
 import { Claim } from '../sharing/share-table.js';
 import { ftruncate, sizeOf, writeAll, writeAllSync } from '../sys/io.js';
@@ -54,7 +54,7 @@ export class StageHandle extends BaseHandle {
     const { source } = this.file;
     const own = source.attrOf(source.disk.ref(this.fd).stat());
     if (stage.published) return own;
-    const { mode, uid, gid, nlink } = stage.pin.current ? source.disk.ref(stage.pin.fd).stat() : stage.stat;
+    const { mode, uid, gid, nlink } = stage.base.current ? source.disk.ref(stage.base.fd).stat() : stage.stat;
     return { ...own, mode, uid, gid, nlink };
   }
 
@@ -104,11 +104,7 @@ export class StageHandle extends BaseHandle {
   override flush(caller: Caller, owner?: bigint): Later<void> {
     const { stage } = this;
     stage.writers.closing(caller.pid);
-    return after(this.beforeClose(owner), () =>
-      after(super.flush(caller, owner), () => {
-        if (stage.failure) throw stage.failure;
-      }),
-    );
+    return after(this.beforeClose(owner), () => after(super.flush(caller, owner), () => stage.checkAlive()));
   }
 
   override release(abandoned = false): void {
@@ -122,9 +118,9 @@ export class StageHandle extends BaseHandle {
 
   private beforeClose(owner?: bigint): Later<void> {
     const { stage } = this;
-    if (stage.failure || stage.writers.killedBy !== undefined) return undefined;
+    if (stage.state.kind === 'failed' || stage.writers.killedBy !== undefined) return undefined;
     if (owner !== undefined && this.holdsLocks(owner) && this.file.locks.involves(this)) return this.publishQuietly();
-    return stage.needsPreparing ? stage.prepare().catch((error: unknown) => void stage.fail(error)) : undefined;
+    return stage.prepare();
   }
 
   /** A failure stays with the stage, and the next close reports it. */

@@ -1,25 +1,23 @@
 /** Committing by rename: the old inode stays as it is for those who read it. */
 import fs from 'node:fs';
-import type { FileHandle } from '../passthrough/file-handle.js';
-import type { Link } from '../passthrough/inode.js';
-import type { LiveFile } from '../passthrough/live-file.js';
-import { descriptorFlags } from '../passthrough/open.js';
+import { descriptorFlags } from '../files/admit.js';
+import type { FileHandle } from '../files/file-handle.js';
+import type { LiveFile } from '../files/live-file.js';
+import type { Link } from '../source/inode.js';
+import { createPrivate } from '../source/scratch.js';
+import { temporaryName } from '../source/temporary-names.js';
 import type { Folder } from '../sys/disk.js';
 import { fsync, readSmall, repoint, tryFlock, writeAllSync } from '../sys/io.js';
 import { attempt, codeOf } from '../vfs/errors.js';
 import type { Commit } from './commit.js';
-import { newJournalName } from './journal.js';
 import { copyMetadata } from './metadata.js';
 import { copyExactly } from './redo.js';
-import { createPrivate } from './scratch.js';
 
-/** Programs that write at offsets, or take turns by locks, all have to go on sharing one inode. */
 export function isSharedInPlace(file: LiveFile): boolean {
   return file.writerInPlace() !== undefined || (file.lockState?.inUse ?? false);
 }
 
-/** Whether a program on the source itself has the file locked, or open for writing. */
-function isUsedBehindTheMount({ file, old }: Commit): boolean {
+export function isUsedBehindTheMount({ rewrites, file, old }: Commit): boolean {
   const { disk } = file.source;
   if (
     attempt(() => tryFlock(old, 'write') && tryFlock(old, 'unlock')) === false ||
@@ -28,18 +26,9 @@ function isUsedBehindTheMount({ file, old }: Commit): boolean {
     return true;
   // The kernel tells only whether there are writers, so livefs's own would hide the others.
   const ownWriters =
-    [...file.handles].some(({ role }) => role === 'appender') || [...file.stages].some((stage) => stage.writesTheFile);
+    [...file.handles].some(({ role }) => role === 'appender') ||
+    rewrites.of(file).some(({ state }) => state.kind === 'published');
   return !ownWriters && disk.isOpenForWriting?.(old) === true;
-}
-
-export function wouldLoseBySwap(commit: Commit): boolean {
-  const { file, old } = commit;
-  return (
-    !file.source.disk.copiesMetadata ||
-    isSharedInPlace(file) ||
-    fs.fstatSync(old).nlink !== 1 ||
-    isUsedBehindTheMount(commit)
-  );
 }
 
 /** Gives false, with nothing changed, when the file or its folder does not allow a swap. */
@@ -49,10 +38,10 @@ export async function swap(commit: Commit): Promise<boolean> {
   const link = source.linkOf(inode);
   if (!link) return false;
   const { scratch } = replacement;
-  const temporary = newJournalName('new');
+  const temporary = temporaryName('new');
   let retract: (() => void) | undefined;
   const name = <T>(make: (folder: Folder) => T) => {
-    retract = source.journal.announce(link.parent, temporary);
+    retract = commit.rewrites.journal.announce(link.parent, temporary);
     return source.at(link.parent, make);
   };
 
@@ -116,8 +105,8 @@ function exchange(commit: Commit, folder: Folder, link: Link, temporary: string,
     source.table.add(inode);
     for (const [handle, opened] of movers) repoint(handle.fd, opened);
     for (const handle of file.handles) if (handle.role === 'reader') handle.current = false;
-    for (const stage of file.stages) stage.pin.current = false;
-    source.journal.noteSwap(link.parent);
+    for (const { base } of file.listeners) if (base) base.current = false;
+    source.syncs.add(link.parent);
     commit.takeEffect('swap', true);
     return true;
   } finally {

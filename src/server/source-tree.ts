@@ -1,15 +1,20 @@
 /** Puts together the features that lie over a source. */
 import type { Driver } from '../drivers/driver.js';
-import { openSource } from '../passthrough/index.js';
-import { Rules } from '../passthrough/rules.js';
-import type { Source } from '../passthrough/source.js';
+import { LiveFiles } from '../files/live-file.js';
+import { Rules } from '../files/rules.js';
+import { FileNode } from '../passthrough/file-node.js';
+import { FolderNode } from '../passthrough/folder-node.js';
+import { SourceNode } from '../passthrough/source-node.js';
 import { Journal } from '../rewrite/journal.js';
 import { monitorRewrites, rewritesReport } from '../rewrite/monitor.js';
 import { Recovery } from '../rewrite/recovery.js';
+import { Rewrites } from '../rewrite/rewrites.js';
 import { locksReport, monitorConflicts } from '../sharing/monitor.js';
+import { Source } from '../source/source.js';
 import type { Monitor } from '../stats/monitor.js';
 import { STATS_FOLDER } from '../stats/paths.js';
 import type { Activity } from '../vfs/activity.js';
+import { isFile, isFolder } from '../vfs/flags.js';
 import type { Node, Notifier } from '../vfs/types.js';
 import { Views } from '../views/index.js';
 import type { Settings } from './options.js';
@@ -24,12 +29,13 @@ export interface SourceTreeParts {
 /** Without a source these reports are there too, and empty. */
 export function reportNoSource(monitor: Monitor): void {
   monitor.report('locks', locksReport([]));
-  monitor.report('rewrites', rewritesReport(Array));
+  monitor.report('rewrites', rewritesReport());
 }
 
 export class SourceTree {
   readonly root: Node;
   private readonly source: Source;
+  private readonly rewrites: Rewrites;
 
   constructor(
     private readonly path: string,
@@ -42,29 +48,34 @@ export class SourceTree {
       rewrites: capabilities.has('rewrites'),
       shareModes: capabilities.has('share-modes'),
     });
-    const views = new Views(monitor.metrics);
+    const files = new LiveFiles(rules, activity, notifier);
+    const rewrites = (this.rewrites = new Rewrites(files, new Journal(path, disk)));
+    const policies = { files, rewrites };
+    const views = new Views(policies, monitor.metrics);
     const overlay = { top: new Map([[STATS_FOLDER, stats]]), missing: views.lookup.bind(views) };
-    const source = openSource({ path, disk, rules, activity, notifier, journal: new Journal(path, disk) }, overlay);
-    [this.source, this.root] = [source, source.root.node];
+    this.source = new Source(path, disk, settings.allowOther, (inode) => {
+      if (isFolder(inode.mode)) return new FolderNode(policies, inode, overlay);
+      return isFile(inode.mode) ? new FileNode(policies, inode) : new SourceNode(policies, inode);
+    });
+    this.root = this.source.root.node;
 
-    const stages = () => [...source.files].flatMap((file) => [...file.stages]);
-    monitor.report('locks', locksReport(source.files));
-    monitor.report('rewrites', rewritesReport(stages));
-    monitorConflicts(monitor.metrics, source.shareStats, source.lockContext.stats);
-    monitorRewrites(monitor.metrics, source.rewriteStats, stages);
+    monitor.report('locks', locksReport(files.all));
+    monitor.report('rewrites', rewritesReport(rewrites));
+    monitorConflicts(monitor.metrics, files.shareStats, files.lockContext.stats);
+    monitorRewrites(monitor.metrics, rewrites);
   }
 
   /** Finishes what an earlier mount of the source was cut short in. */
   async recover(): Promise<void> {
-    const { source } = this;
+    const { source, rewrites } = this;
     const top = source.disk.top(this.path);
-    await new Recovery(source.disk, top, source.activity.log).run(source.journal).finally(() => top.close());
+    await new Recovery(source.disk, top, rewrites.files.activity.log).run(rewrites.journal).finally(() => top.close());
   }
 
   /** Lets the commits that are under way end, and makes them durable. */
   async finish(): Promise<void> {
-    const busy = () => [...this.source.files].find((file) => file.busy);
+    const busy = () => [...this.rewrites.files.all].find((file) => file.busy);
     for (let file = busy(); file; file = busy()) await file.settled();
-    await this.source.journal.syncSwaps();
+    await this.source.syncs.flush();
   }
 }

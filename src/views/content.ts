@@ -1,5 +1,5 @@
 /** What a view gives its reader. */
-import type { FileHandle } from '../passthrough/file-handle.js';
+import type { FileHandle } from '../files/file-handle.js';
 import { FsError, Refusal } from '../vfs/errors.js';
 import type { Later, Transfer } from '../vfs/types.js';
 import type { LineAddress } from './address.js';

@@ -1,9 +1,8 @@
 /** `f@drain`: reading a file to the end, and then removing just what was read. */
 import { constants } from 'node:fs';
-import { FileHandle } from '../passthrough/file-handle.js';
-import type { Inode } from '../passthrough/inode.js';
-import { checkNoWriter, PartialChange, type Patch } from '../rewrite/partial-change.js';
-import type { Span } from '../rewrite/trail.js';
+import { FileHandle } from '../files/file-handle.js';
+import { TrackedRange } from '../files/tracked-range.js';
+import { PartialChange, type Patch } from '../rewrite/partial-change.js';
 import { EVERYTHING } from '../sharing/modes.js';
 import { Claim } from '../sharing/share-table.js';
 import { readSmall } from '../sys/io.js';
@@ -12,27 +11,29 @@ import { fail, FsError, Refusal } from '../vfs/errors.js';
 import { writes } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
 import type { Attr, Caller, Handle, IoMode, Later, Transfer } from '../vfs/types.js';
-import { READ_ONLY, ViewNode } from './view-node.js';
+import { READ_ONLY, ViewNode, type ViewKind } from './view-node.js';
 
 const END_SIZE = 4096;
-const drainSpans = new WeakSet<Span>();
+const drainRanges = new WeakSet<TrackedRange>();
 const CHANGED = 'the file was changed during the drain';
 
 /** Its size shows as 0, so that every program reads on until it is told that the end has come. */
-export class DrainView extends ViewNode {
-  constructor(inode: Inode) {
-    super(inode, '@drain', READ_ONLY);
-  }
-
+class DrainView extends ViewNode {
   open(flags: number, caller: Caller): Later<Handle> {
     if (writes(flags)) fail('EACCES');
-    return PartialChange.open(this.inode, flags, caller, (change) => new DrainHandle(this, change));
+    return PartialChange.open(
+      this.context.rewrites,
+      this.inode,
+      flags,
+      caller,
+      (change) => new DrainHandle(this, change),
+    );
   }
 }
 
 class DrainHandle implements Handle {
   readonly io: IoMode = 'direct';
-  /** It moves with the file through other drains' commits, as the span does. */
+  /** It moves with the file through other drains' commits, as the range does. */
   private readonly reader: FileHandle;
   private readonly size: number;
   private readonly ends: Buffer;
@@ -45,20 +46,15 @@ class DrainHandle implements Handle {
     readonly node: DrainView,
     private readonly change: PartialChange,
   ) {
-    const { file, span } = change;
+    const { file, range } = change;
     // A drain that is open has claimed its bytes, so this one starts after them.
-    for (const other of file.spans)
-      if (drainSpans.has(other) && !other.disturbed) span.start = Math.min(Math.max(span.start, other.end), span.end);
-    drainSpans.add(span);
-    this.size = span.end - span.start;
-    this.reader = new FileHandle(
-      file,
-      constants.O_RDONLY,
-      new Claim(0, EVERYTHING, change.claim),
-      file.source.openAsServer(file.inode, constants.O_RDONLY),
-      undefined,
-      true,
-    );
+    for (const other of file.listeners)
+      if (other instanceof TrackedRange && drainRanges.has(other) && !other.disturbed)
+        range.start = Math.min(Math.max(range.start, other.end), range.end);
+    drainRanges.add(range);
+    this.size = range.end - range.start;
+    const [flags, claim] = [constants.O_RDONLY, new Claim(0, EVERYTHING, change.claim)];
+    this.reader = new FileHandle({ file, flags, claim, fd: file.open(flags) }, undefined, true);
     this.ends = this.endsAt(this.reader.fd);
   }
 
@@ -72,14 +68,14 @@ class DrainHandle implements Handle {
 
   /** Reads take turns with commits, which move the bytes. */
   read(size: number, offset: number, transfer: Transfer): Later<Buffer> {
-    const { file, span } = this.change;
+    const { file, range } = this.change;
     if (offset >= this.size) {
       this.complete ||= this.covered === this.size;
       return Buffer.alloc(0);
     }
     return file.inTurn(() => {
-      if (span.disturbed) throw new Refusal('EBUSY', this.path(), `${CHANGED}, so nothing is removed`);
-      return after(this.reader.read(Math.min(size, this.size - offset), span.start + offset, transfer), (bytes) => {
+      if (range.disturbed) throw new Refusal('EBUSY', this.path(), `${CHANGED}, so nothing is removed`);
+      return after(this.reader.read(Math.min(size, this.size - offset), range.start + offset, transfer), (bytes) => {
         if (offset <= this.covered) this.covered = Math.max(this.covered, offset + bytes.length);
         // The turn may end before the bytes are sent, and the next read reuses their buffer.
         return Buffer.from(bytes);
@@ -113,15 +109,17 @@ class DrainHandle implements Handle {
   }
 
   private endsAt(fd: number): Buffer {
-    const { start } = this.change.span;
+    const { start } = this.change.range;
     const length = Math.min(END_SIZE, this.size);
     return Buffer.concat([readSmall(fd, length, start), readSmall(fd, length, start + this.size - length)]);
   }
 
   private plan(old: number): Patch {
-    const { file, span } = this.change;
-    checkNoWriter(file, false);
-    if (span.disturbed || !this.endsAt(old).equals(this.ends)) throw new FsError('EBUSY', CHANGED);
-    return { start: span.start, end: span.end, bytes: Buffer.alloc(0) };
+    const { range } = this.change;
+    this.change.checkNoWriter();
+    if (range.disturbed || !this.endsAt(old).equals(this.ends)) throw new FsError('EBUSY', CHANGED);
+    return { start: range.start, end: range.end, bytes: Buffer.alloc(0) };
   }
 }
+
+export const drain: ViewKind = { view: (context, inode) => new DrainView(context, inode, '@drain', READ_ONLY) };

@@ -1,18 +1,18 @@
 /** `f@follow`: each new line once, whatever happens to the file and its name. */
 import { constants, type FSWatcher } from 'node:fs';
-import { FileHandle } from '../passthrough/file-handle.js';
-import type { Inode } from '../passthrough/inode.js';
-import { admit } from '../passthrough/open.js';
+import { admit } from '../files/admit.js';
+import { FileHandle } from '../files/file-handle.js';
+import type { Inode } from '../source/inode.js';
 import { namesIn, type Stat } from '../sys/disk.js';
 import { codeOf, fail, FsError } from '../vfs/errors.js';
 import { isFile, mayBlock, writes } from '../vfs/flags.js';
+import { compileGlob } from '../vfs/globs.js';
 import { interruptible, Turns } from '../vfs/later.js';
-import { joinPath } from '../vfs/names.js';
+import { joinPath, toText } from '../vfs/names.js';
 import type { Attr, Caller, Handle, IoMode, Readiness, Transfer } from '../vfs/types.js';
-import type { LineIndexes } from './line-index.js';
 import { TextFile } from './text-file.js';
 import { Track } from './track.js';
-import { ViewNode } from './view-node.js';
+import { ViewNode, type ViewContext, type ViewKind } from './view-node.js';
 import { watchQuietly } from './watch.js';
 
 const { O_RDONLY, O_NONBLOCK, S_IFREG } = constants;
@@ -33,13 +33,20 @@ export interface Target {
   readonly glob?: (name: string) => boolean;
 }
 
-export class FollowView extends ViewNode {
+export const follow: ViewKind = {
+  view: (context, inode, { parent: folder, name }) => new FollowView(context, { folder, name }, inode),
+  withoutFile: (context, { parent: folder, name }) =>
+    /[*?[{]/.test(name) ? new FollowView(context, { folder, name, glob: compileGlob(toText(name)) }) : undefined,
+};
+
+class FollowView extends ViewNode {
   constructor(
+    context: ViewContext,
     readonly target: Target,
-    readonly indexes: LineIndexes,
     file?: Inode,
   ) {
     super(
+      context,
       file ?? target.folder,
       file ? '@follow' : `/${target.name}@follow`,
       (mode) => S_IFREG | (file ? mode & 0o444 : 0o444),
@@ -102,7 +109,7 @@ class Follower implements Handle {
       const newest = found.at(-1) ?? (glob ? undefined : fail('ENOENT'));
       if (!newest) return;
       await this.adopt(...newest, flags & O_NONBLOCK, caller, async (inode, fd, size) => {
-        const text = new TextFile(inode, this.node.indexes, fd, size, caller);
+        const text = new TextFile(inode, this.node.context.indexes, fd, size, caller);
         return (await text.backward(text.end, 1)) ?? 0;
       });
     });
@@ -276,16 +283,23 @@ class Follower implements Handle {
   ): Promise<void> {
     const { folder } = this.node.target;
     const inode = folder.source.adopt(folder, name, stat);
-    const track = await admit(inode, O_RDONLY | flags, caller, {}, async (file, claim, fd, { size }) => {
-      const offset = await startAt(inode, fd, size);
-      return new Track(new FileHandle(file, O_RDONLY, claim, fd, undefined, true), offset, () => this.wake());
-    });
+    const track = await admit(
+      this.node.context.files,
+      inode,
+      O_RDONLY | flags,
+      caller,
+      {},
+      async (opened, { size }) => {
+        const offset = await startAt(inode, opened.fd, size);
+        return new Track(new FileHandle(opened, undefined, true), offset, () => this.wake());
+      },
+    );
     if (this.tracks.some(({ handle }) => handle.file === track.handle.file)) return track.close();
     this.tracks.push(track);
     for (const old of this.tracks.slice(0, -ROTATED_KEPT - 1)) old.expired = true;
     this.dropFinished();
     for (const old of this.tracks.slice(0, -MOST_TRACKS)) {
-      folder.source.activity.gaveUp(
+      this.node.context.files.activity.gaveUp(
         this.path(),
         this.opener,
         'a follower misses lines',
@@ -298,7 +312,7 @@ class Follower implements Handle {
   /** A file that cannot be opened yet, as before logrotate has set its owner, is tried again. */
   private background(work: () => Promise<void>): void {
     work().catch((error: unknown) => {
-      if (!codeOf(error)) this.node.inode.source.activity.failed(error, this.opener);
+      if (!codeOf(error)) this.node.context.files.activity.failed(error, this.opener);
       clearTimeout(this.retry);
       if (!this.closed) this.retry = setTimeout(() => this.look(), POLL_MS).unref();
     });

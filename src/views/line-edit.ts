@@ -1,20 +1,21 @@
 /** Changing lines through `f@line/`. */
 import { isUtf8 } from 'node:buffer';
 import { constants } from 'node:fs';
-import type { Inode } from '../passthrough/inode.js';
+import { verdictAtClose } from '../rewrite/decisions.js';
 import { PartialChange, type Patch } from '../rewrite/partial-change.js';
 import { Writers } from '../rewrite/writers.js';
+import type { Inode } from '../source/inode.js';
 import { closeSoon, sizeOf } from '../sys/io.js';
 import { fail, FsError, Refusal } from '../vfs/errors.js';
 import { appends, truncates, writes } from '../vfs/flags.js';
+import { splitPath, toText } from '../vfs/names.js';
 import type { Attr, AttrChange, Caller, Handle, IoMode, Transfer } from '../vfs/types.js';
-import type { Lines } from './address.js';
+import { parseLineAddress, type Lines } from './address.js';
 import { lineContent } from './content.js';
 import { CR, formatByMark } from './format.js';
-import type { LineIndexes } from './line-index.js';
 import { ReadingView } from './reading-view.js';
 import { TextFile, type Extent } from './text-file.js';
-import { READ_WRITE } from './view-node.js';
+import { READ_WRITE, type ViewContext, type ViewKind } from './view-node.js';
 
 export const LARGEST_EDIT = 16 << 20;
 const OUTCOME = 'an edit was discarded';
@@ -52,19 +53,19 @@ async function patchFor(
 }
 
 /** A line or a range of them, which can be read, replaced, added to and removed. */
-export class LinesView extends ReadingView {
+class LinesView extends ReadingView {
   constructor(
+    context: ViewContext,
     inode: Inode,
     suffix: string,
-    indexes: LineIndexes,
     private readonly lines: Lines,
   ) {
-    super(inode, suffix, indexes, (text, path) => lineContent(text, { kind: 'lines', lines }, path, ''), READ_WRITE);
+    super(context, inode, suffix, (text, path) => lineContent(text, { kind: 'lines', lines }, path, ''), READ_WRITE);
   }
 
   override async open(flags: number, caller: Caller): Promise<Handle> {
     if (!writes(flags)) return super.open(flags, caller);
-    const change = await PartialChange.open(this.inode, flags, caller, (opened) => opened);
+    const change = await PartialChange.open(this.context.rewrites, this.inode, flags, caller, (opened) => opened);
     const handle = new EditHandle(this, change, flags, caller);
     await handle.plan(caller).catch((error: unknown) => {
       change.end();
@@ -79,15 +80,21 @@ export class LinesView extends ReadingView {
   }
 
   /** The kernel locks the folder during this, so it never waits for a share mode. */
-  async remove(caller: Caller): Promise<void> {
-    const change = await PartialChange.open(this.inode, constants.O_NONBLOCK, caller, (opened) => opened);
+  override async remove(caller: Caller): Promise<void> {
+    const change = await PartialChange.open(
+      this.context.rewrites,
+      this.inode,
+      constants.O_NONBLOCK,
+      caller,
+      (opened) => opened,
+    );
     await change.apply((old) => this.plan(old, change, Buffer.alloc(0), false));
     await change.expireName();
   }
 
   /** Lines are counted in the file as it is now, without what was appended since the edit began. */
   async plan(fd: number, change: PartialChange, written: Buffer, inserting: boolean, caller?: Caller): Promise<Patch> {
-    const text = new TextFile(this.inode, this.indexes, fd, Math.min(change.span.end, sizeOf(fd)), caller);
+    const text = new TextFile(this.inode, this.context.indexes, fd, Math.min(change.range.end, sizeOf(fd)), caller);
     const extent = await text.find(this.lines);
     if (!extent || extent.start === extent.end) throw new FsError('ENOENT', 'the file has no such line');
     return patchFor(text, extent, written, inserting, this.path());
@@ -145,7 +152,7 @@ class EditHandle implements Handle {
     const { file } = this.change;
     return Promise.resolve(
       file.inTurn(() => {
-        const fd = file.source.openAsServer(file.inode, constants.O_RDONLY);
+        const fd = file.open(constants.O_RDONLY);
         return this.node.plan(fd, this.change, this.written(), this.inserting, caller).finally(() => closeSoon(fd));
       }),
     );
@@ -168,19 +175,20 @@ class EditHandle implements Handle {
     if (!this.dirty || this.committed) return;
     this.committed = true;
     await this.change.apply((old) => this.node.plan(old, this.change, this.written(), this.inserting));
-    await this.change.file.source.journal.syncSwaps();
+    await this.change.file.source.syncs.flush();
   }
 
   release(): void {
     const { change } = this;
-    const signal = this.writers.killedBy;
     if (this.committed) return;
+    const verdict = verdictAtClose({
+      abandoned: false,
+      failed: this.failure !== undefined,
+      killedBy: this.writers.killedBy,
+      emptyForWantOfInput: change.range.readRefused && this.size === 0,
+    });
     if (!this.dirty) change.end();
-    else if (this.failure !== undefined) change.discard('failed');
-    else if (signal !== undefined)
-      change.discard('killed', OUTCOME, new FsError('EINTR', `the writer was killed by signal ${signal}`));
-    else if (change.span.starved && this.size === 0)
-      change.discard('failed', OUTCOME, new FsError('EBUSY', 'a share mode refused a reader, and nothing was written'));
+    else if (verdict.discard) change.discard(verdict.discard, OUTCOME, verdict.cause);
     else change.applyUnattended((old) => this.node.plan(old, change, this.written(), this.inserting), OUTCOME);
   }
 
@@ -196,3 +204,13 @@ class EditHandle implements Handle {
     throw (this.failure = new Refusal(code, this.path(), reason));
   }
 }
+
+export const line: ViewKind = {
+  child(context, inode, name) {
+    const [address, suffix] = [parseLineAddress(toText(name)), `@line/${name}`];
+    if (address.kind === 'lines') return new LinesView(context, inode, suffix, address.lines).entry();
+    return new ReadingView(context, inode, suffix, (text, path) =>
+      lineContent(text, address, path, splitPath(inode.path())[1]),
+    ).entry();
+  },
+};

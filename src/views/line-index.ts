@@ -1,6 +1,7 @@
 /** The sparse index: for each stride of a file, how many line endings come before it. */
 import { createHash } from 'node:crypto';
-import type { Inode } from '../passthrough/inode.js';
+import { liveOf } from '../files/live-file.js';
+import type { Inode } from '../source/inode.js';
 import type { Stat } from '../sys/disk.js';
 import { CLOCK_TICK, now } from '../vfs/attr.js';
 import type { TextFormat } from './format.js';
@@ -105,7 +106,7 @@ export class LineIndexes {
 
     const racy = now() - stat.ctime < CLOCK_TICK;
     const onlyGrew =
-      old && stat.size > old.stat.size && ![...(inode.live?.handles ?? [])].some((handle) => handle.writesAnywhere);
+      old && stat.size > old.stat.size && ![...(liveOf(inode)?.handles ?? [])].some((handle) => handle.writesAnywhere);
     const intact = old && (untouched || onlyGrew) && (await fingerprint(scanner, old.stat.size)) === old.fingerprint;
     const mark = await fingerprint(scanner, stat.size);
     // Another reader may have got here meanwhile, and the two should share their work.

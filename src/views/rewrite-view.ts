@@ -1,21 +1,20 @@
 /** `f@rewrite`: a rewrite that takes effect only when asked to. `livefs rewrite` is built on it. */
-import type { Inode } from '../passthrough/inode.js';
 import { admitChange, checkNoWriter } from '../rewrite/partial-change.js';
 import { StageHandle } from '../rewrite/stage-handle.js';
 import { Stage } from '../rewrite/stage.js';
+import { readOffThread } from '../sys/io.js';
 import { fail } from '../vfs/errors.js';
 import { writes } from '../vfs/flags.js';
 import type { Caller, Handle, IoMode, Later } from '../vfs/types.js';
-import { readOffThread } from '../sys/io.js';
-import { READ_WRITE, ViewNode } from './view-node.js';
+import { READ_WRITE, ViewNode, type ViewKind } from './view-node.js';
 
 /** Reads give the old content, writes make the new, and fsync commits. Closing without that discards. */
 class ExplicitRewrite extends StageHandle {
   override readonly io: IoMode = 'direct';
 
   override read(size: number, offset: number): Promise<Buffer> {
-    const { pin } = this.stage;
-    return readOffThread(pin.fd, Math.max(Math.min(size, pin.size - offset), 0), offset);
+    const { base } = this.stage;
+    return readOffThread(base.fd, Math.max(Math.min(size, base.size - offset), 0), offset);
   }
 
   override release(): void {
@@ -23,16 +22,15 @@ class ExplicitRewrite extends StageHandle {
   }
 }
 
-export class RewriteView extends ViewNode {
-  constructor(inode: Inode) {
-    super(inode, '@rewrite', READ_WRITE);
-  }
-
+class RewriteView extends ViewNode {
   open(flags: number, caller: Caller): Later<Handle> {
     if (!writes(flags)) fail('EACCES');
-    return admitChange(this.inode, flags, caller, (file, claim) => {
-      checkNoWriter(file, false);
-      return new ExplicitRewrite(new Stage(file, file.source.stat(file.inode), caller), flags, claim);
+    const { rewrites } = this.context;
+    return admitChange(rewrites, this.inode, flags, caller, (file, claim) => {
+      checkNoWriter(rewrites, file, false);
+      return new ExplicitRewrite(new Stage(rewrites, file, file.source.stat(file.inode), caller), flags, claim);
     });
   }
 }
+
+export const rewrite: ViewKind = { view: (context, inode) => new RewriteView(context, inode, '@rewrite', READ_WRITE) };

@@ -1,4 +1,4 @@
-import type { Inode } from '../passthrough/inode.js';
+import type { Inode } from '../source/inode.js';
 import type { Caller } from '../vfs/types.js';
 import type { Lines } from './address.js';
 import { detectFormat, type TextFormat } from './format.js';

@@ -1,8 +1,10 @@
 /** One file that a follower reads: the present one, or one that was rotated away. */
 import { fstatSync, type FSWatcher } from 'node:fs';
-import type { FileHandle } from '../passthrough/file-handle.js';
-import { Trail, type Splice } from '../rewrite/trail.js';
+import { Bookmark } from '../files/bookmark.js';
+import type { FileHandle } from '../files/file-handle.js';
+import type { Splice } from '../files/listener.js';
 import { readOffThread, readSmall, sizeOf, writeAllSync } from '../sys/io.js';
+import { SERVER } from '../vfs/attr.js';
 import { attempt } from '../vfs/errors.js';
 import { CR, detectFormat, LF, type TextFormat } from './format.js';
 import { watchQuietly } from './watch.js';
@@ -14,7 +16,7 @@ const WITNESS = 128;
 const NOTHING = Buffer.alloc(0);
 const ZEROS = Buffer.alloc(CHUNK);
 
-export class Track extends Trail {
+export class Track extends Bookmark {
   /** Nothing more is expected, so an unfinished last line is given as it is. */
   expired = false;
   /** The last bytes given out did not end a line. */
@@ -57,9 +59,11 @@ export class Track extends Trail {
     return Promise.resolve(this.file.inTurn(() => this.take(final)));
   }
 
-  override async save(fd: number, splice: Splice): Promise<void> {
-    await this.skipPreamble();
-    await super.save(fd, splice);
+  /** A follower that cannot be served must not hold up the change. */
+  override save(fd: number, splice: Splice): Promise<void> {
+    return this.skipPreamble()
+      .then(() => super.save(fd, splice))
+      .catch((error: unknown) => this.file.gaveUp(SERVER, 'a follower misses the lines it had not read yet', error));
   }
 
   override follow(splice: Splice): void {

@@ -1,22 +1,29 @@
 import { createHash } from 'node:crypto';
 import { constants } from 'node:fs';
-import type { Inode } from '../passthrough/inode.js';
-import type { Stat } from '../sys/disk.js';
+import type { Policies } from '../passthrough/source-node.js';
+import type { Inode, Link } from '../source/inode.js';
 import { MADE_UP_INODES, withSize } from '../vfs/attr.js';
-import { attempt, fail } from '../vfs/errors.js';
+import { fail } from '../vfs/errors.js';
 import { isFolder } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
 import { CACHE_NOTHING, type Attr, type Caller, type Entry, type Later, type Node } from '../vfs/types.js';
+import type { LineIndexes } from './line-index.js';
 
 const ACL = 'system.posix_acl_access';
 const INODE_BITS = 60n;
 
-/** What the lookup of a view found. The file may be replaced before the rest of the view's path is looked up. */
-export const lastSeen = new WeakMap<Inode, Stat>();
-
-export function statOfViewed(inode: Inode): Stat {
-  return attempt(() => inode.source.stat(inode)) ?? lastSeen.get(inode) ?? fail('ESTALE');
+export interface ViewContext extends Policies {
+  readonly indexes: LineIndexes;
 }
+
+/** What follows an `@`: one view of a file, or a folder of views whose names are addresses. */
+export type ViewKind = (
+  | { view(context: ViewContext, inode: Inode, link: Link): ViewNode }
+  | { child(context: ViewContext, inode: Inode, name: string): Entry }
+) & {
+  /** For a name that no file has. */
+  withoutFile?(context: ViewContext, link: Link): ViewNode | undefined;
+};
 
 /** Something reached by a name made from a real file's. It has that file's owner, times and permissions. */
 export class ViewNode implements Node {
@@ -25,16 +32,20 @@ export class ViewNode implements Node {
 
   /** `suffix` is what follows the file's path in the view's, such as `@line/7`. */
   constructor(
+    readonly context: ViewContext,
     readonly inode: Inode,
     readonly suffix: string,
     mode: (fileMode: number) => number,
   ) {
-    const stat = statOfViewed(inode);
+    const stat = inode.source.statOrLast(inode);
     // `cp` checks that a name keeps its inode number from one look to the next.
     const digest = createHash('sha256').update(`${inode.path()}${suffix}`, 'latin1').digest();
     const ino = MADE_UP_INODES + (1n << INODE_BITS) + (digest.readBigUInt64LE() >> (64n - INODE_BITS));
     this.base = withSize({ ...stat, ino, nlink: 1, mode: mode(stat.mode & 0o666) }, 0);
   }
+
+  /** What `rm` does, where it does anything. */
+  remove?(caller: Caller): Promise<void>;
 
   path(): string {
     return this.inode.path() + this.suffix;

@@ -1,13 +1,12 @@
 import { EVERYTHING, shareUnder, type ShareMode } from '../sharing/modes.js';
+import type { Inode } from '../source/inode.js';
 import { GlobRules } from '../vfs/globs.js';
-import type { Inode } from './inode.js';
 
 export interface RuleSettings {
   readonly share: readonly (readonly [string, ShareMode])[];
   readonly shareWait: number;
   readonly mandatoryLocks: readonly string[];
   readonly inPlace: readonly string[];
-  readonly allowOther: boolean;
   readonly readOnly: boolean;
 }
 
@@ -16,7 +15,6 @@ export const IN_PLACE_BY_DEFAULT = ['*.log', '*.out', '*.pid', '*.lock'];
 /** The mount's options, as they apply to one file. A file with several names obeys the rules of each. */
 export class Rules {
   readonly shareWait: number;
-  readonly impersonate: boolean;
   readonly readOnly: boolean;
   private readonly share: GlobRules<ShareMode>;
   private readonly mandatory: GlobRules<boolean>;
@@ -28,7 +26,6 @@ export class Rules {
     readonly driver: { readonly rewrites: boolean; readonly shareModes: boolean },
   ) {
     this.shareWait = settings.shareWait;
-    this.impersonate = settings.allowOther;
     this.readOnly = settings.readOnly;
     this.share = new GlobRules(settings.share);
     this.mandatory = GlobRules.switches(settings.mandatoryLocks);

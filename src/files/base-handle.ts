@@ -20,7 +20,7 @@ export abstract class BaseHandle implements Handle {
     readonly flags: number,
     readonly claim: Claim,
   ) {
-    this.mandatory = file.source.rules.hasMandatoryLocks(file.inode);
+    this.mandatory = file.hasMandatoryLocks;
     file.hold();
   }
 

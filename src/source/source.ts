@@ -6,31 +6,15 @@
  * So whatever is renamed or planted in the source, a call acts on the file that the kernel checked.
  */
 import { closeSync, constants, realpathSync } from 'node:fs';
-import type { Journal } from '../rewrite/journal.js';
-import { RewriteStats } from '../rewrite/stats.js';
-import type { LockContext } from '../sharing/lock-table.js';
-import { WaitStats } from '../sharing/waits.js';
 import type { Disk, Folder, Identity, FileRef, Stat } from '../sys/disk.js';
-import type { Activity } from '../vfs/activity.js';
 import { SERVER } from '../vfs/attr.js';
 import { attempt, codeOf, fail } from '../vfs/errors.js';
 import { isFolder } from '../vfs/flags.js';
-import type { Attr, Entry, Node, Notifier } from '../vfs/types.js';
+import type { Attr, Entry, Node } from '../vfs/types.js';
+import { FolderSyncs } from './folder-syncs.js';
 import { InodeTable } from './inode-table.js';
 import { Inode, pathOf, type Link } from './inode.js';
-import type { LiveFile } from './live-file.js';
 import { RecentFolders } from './recent-folders.js';
-import type { Rules } from './rules.js';
-
-export interface SourceParts {
-  readonly path: string;
-  readonly disk: Disk;
-  readonly rules: Rules;
-  readonly journal: Journal;
-  readonly activity: Activity;
-  readonly notifier: Notifier;
-  readonly makeNode: (inode: Inode) => Node;
-}
 
 export type Opened = [fd: number, stat: Stat];
 
@@ -38,35 +22,26 @@ export type Opened = [fd: number, stat: Stat];
 const MOVED = new Set(['ENOENT', 'ENOTDIR', 'ELOOP', 'ESTALE', 'ENXIO', 'EISDIR']);
 
 export class Source {
-  readonly disk: Disk;
-  readonly rules: Rules;
-  readonly journal: Journal;
-  readonly activity: Activity;
-  readonly notifier: Notifier;
   readonly root: Inode;
   readonly table = new InodeTable();
-  /** The files that are open or being committed. */
-  readonly files = new Set<LiveFile>();
-  readonly shareStats = new WaitStats();
-  readonly lockContext: LockContext = { stats: new WaitStats(), blocked: new Map() };
-  readonly rewriteStats = new RewriteStats();
+  readonly syncs = new FolderSyncs();
   private readonly recent = new RecentFolders();
   private top: Folder;
 
-  constructor(private readonly parts: SourceParts) {
-    ({
-      disk: this.disk,
-      rules: this.rules,
-      journal: this.journal,
-      activity: this.activity,
-      notifier: this.notifier,
-    } = parts);
-    this.top = this.disk.top(parts.path);
+  constructor(
+    private readonly path: string,
+    readonly disk: Disk,
+    /** Whether each caller has its own rights. */
+    private readonly impersonate: boolean,
+    /** Makes a node. A regular file gets a further one for each version of its content. */
+    readonly newVersion: (inode: Inode) => Node,
+  ) {
+    this.top = disk.top(path);
     this.root = this.newInode(this.top.stat());
   }
 
   as<T>(who: Identity, action: () => T): T {
-    return this.rules.impersonate ? this.disk.actAs(who, action) : action();
+    return this.impersonate ? this.disk.actAs(who, action) : action();
   }
 
   attrOf(stat: Stat): Attr {
@@ -85,7 +60,7 @@ export class Source {
 
   entry(parent: Inode, name: string, stat: Stat): Entry {
     const inode = this.adopt(parent, name, stat);
-    return { node: inode.live?.incoming ?? inode.node, attr: this.attrOf(stat) };
+    return { node: inode.holder?.incoming ?? inode.node, attr: this.attrOf(stat) };
   }
 
   /** Notes that a name was removed through the mount. `stat` is from just before. */
@@ -94,7 +69,11 @@ export class Source {
     if (!stat || !inode) return;
     inode.removeLink(parent, name);
     inode.nlink = isFolder(stat.mode) ? 0 : stat.nlink - 1;
-    if (inode.links.length === 0) inode.remains = { stat: { ...stat, nlink: inode.nlink }, link: { parent, name } };
+    if (inode.links.length === 0)
+      [inode.lastStat, inode.formerLink] = [
+        { ...stat, nlink: inode.nlink },
+        { parent, name },
+      ];
     if (inode.nlink === 0) this.table.remove(inode);
   }
 
@@ -113,6 +92,10 @@ export class Source {
     return this.at(inode, (_, stat) => stat);
   }
 
+  statOrLast(inode: Inode): Stat {
+    return attempt(() => this.stat(inode)) ?? inode.lastStat ?? fail('ESTALE');
+  }
+
   /** Like `at`, for those who need no `stat`. */
   on<T>(inode: Inode, action: (ref: FileRef) => T): T {
     const held = this.held(inode);
@@ -124,7 +107,7 @@ export class Source {
    * change nothing. Other users get no such short cut: the move may have been meant to shut them out.
    */
   lookInto<T>(folder: Inode, who: Identity, look: (folder: Folder) => T): T {
-    if (this.rules.impersonate) return this.at(folder, (ref) => this.as(who, () => look(ref)));
+    if (this.impersonate) return this.at(folder, (ref) => this.as(who, () => look(ref)));
     return look(this.recent.get(folder, () => this.reach(folder)[0]));
   }
 
@@ -165,26 +148,21 @@ export class Source {
     return this.at(inode, (ref, stat) => reopenAsOwner(ref, stat, flags));
   }
 
-  /** A further node for a regular file: each version of its content has its own. */
-  newVersion(inode: Inode): Node {
-    return this.parts.makeNode(inode);
-  }
-
   private newInode(stat: Stat): Inode {
     const inode = new Inode(this, stat);
-    inode.node = this.parts.makeNode(inode);
+    inode.node = this.newVersion(inode);
     this.table.add(inode);
     return inode;
   }
 
   private held(inode: Inode): FileRef | undefined {
-    const fd = this.disk.worksByDescriptor ? inode.live?.descriptor() : undefined;
+    const fd = this.disk.worksByDescriptor ? inode.holder?.descriptor() : undefined;
     return fd === undefined ? undefined : this.disk.ref(fd);
   }
 
   private reach(inode: Inode): [Folder, Stat] {
     if (inode === this.root) return this.reachTop();
-    const open = inode.live?.descriptor();
+    const open = inode.holder?.descriptor();
     for (const link of this.held(inode) ? [] : inode.links) {
       const go = () => this.disk.reach(this.top, pathOf(link));
       const ref = open === undefined ? unlessMoved(go) : attempt(go);
@@ -200,7 +178,7 @@ export class Source {
   /** A source that was removed and made again is taken up again, unless a symlink now leads there. */
   private reachTop(): [Folder, Stat] {
     let stat = this.top.stat();
-    const { path } = this.parts;
+    const { path } = this;
     if (stat.nlink === 0 && attempt(() => realpathSync.native(path)) === path) {
       const removed = this.top;
       this.top = this.disk.top(path);

@@ -1,15 +1,15 @@
 import fs from 'node:fs';
-import { truncateInPlace } from '../rewrite/truncate.js';
-import type { Claim } from '../sharing/share-table.js';
 import { closeSoon, fdatasync, fsync, repoint, sizeOf, writeOffThread } from '../sys/io.js';
 import { withSize } from '../vfs/attr.js';
 import { fail } from '../vfs/errors.js';
 import { appends, reads, writes } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
 import type { Attr, Caller, IoMode, Later, LockRequest, Node, Transfer } from '../vfs/types.js';
+import type { Admitted } from './admit.js';
 import { BaseHandle } from './base-handle.js';
-import type { LiveFile } from './live-file.js';
+import type { Descriptor } from './listener.js';
 import { dropSetId, SET_ID } from './set-id.js';
+import { truncateInPlace } from './truncate.js';
 
 /** From this size on a write leaves the serving thread, which the kernel might hold up to let the disk catch up. */
 export const LARGE_WRITE = 128 << 10;
@@ -30,21 +30,19 @@ export interface Freeze {
 }
 
 /** An open of the source file itself. */
-export class FileHandle extends BaseHandle {
+export class FileHandle extends BaseHandle implements Descriptor {
   readonly role: Role;
-  /** False once a rewrite has left it behind with the old content. */
+  readonly fd: number;
   current = true;
   private readonly version: Node;
 
   constructor(
-    file: LiveFile,
-    flags: number,
-    claim: Claim,
-    readonly fd: number,
+    { file, flags, claim, fd }: Admitted,
     readonly freeze?: Freeze,
     follows = false,
   ) {
     super(file, flags, claim);
+    this.fd = fd;
     if (writes(flags)) this.role = appends(flags) ? 'appender' : 'writer';
     else this.role = follows ? 'follower' : 'reader';
     this.version = freeze?.node ?? file.inode.node;
@@ -97,7 +95,7 @@ export class FileHandle extends BaseHandle {
   async fsync(dataOnly: boolean): Promise<void> {
     await this.file.settled();
     await (dataOnly ? fdatasync(this.fd) : fsync(this.fd));
-    await this.file.source.journal.syncSwaps();
+    await this.file.source.syncs.flush();
   }
 
   resize(size: number, caller: Caller): Later<void> {
@@ -111,7 +109,7 @@ export class FileHandle extends BaseHandle {
     const { file } = this;
     this.enforceLocks({ type: 'write', offset, length });
     return file.inTurn(() => {
-      dropSetId(file.inode, this.fd, caller);
+      dropSetId(file, this.fd, caller);
       file.inode.generation++;
       return file.source.disk.allocate?.(this.fd, mode, offset, length) ?? fail('EOPNOTSUPP');
     });
@@ -128,8 +126,8 @@ export class FileHandle extends BaseHandle {
   override lock(request: LockRequest, wait: boolean, caller: Caller): Later<void> {
     return after(super.lock(request, wait, caller), () => {
       const { file, freeze } = this;
-      if (!freeze || request.type === 'unlock' || (this.current && file.stages.size > 0)) return;
-      const fd = file.source.openAsServer(file.inode, fs.constants.O_RDONLY);
+      if (!freeze || request.type === 'unlock' || (this.current && file.mayCommit)) return;
+      const fd = file.open(fs.constants.O_RDONLY);
       repoint(this.fd, fd);
       fs.closeSync(fd);
       [this.current, freeze.size] = [true, undefined];
@@ -154,13 +152,12 @@ export class FileHandle extends BaseHandle {
   private writeNow(data: Buffer, offset: number, transfer: Transfer): Later<number> {
     const { file } = this;
     const atEnd = appends(transfer.flags) && !transfer.paging;
-    if (atEnd && (this.role === 'writer' || this.mandatory || file.stages.size > 0)) {
+    if (atEnd && (this.role === 'writer' || this.mandatory || file.mayCommit)) {
       offset = sizeOf(this.fd);
-      // If the file was cut short behind the mount, this append still has to be carried.
-      for (const stage of file.stages) stage.trail.offset = Math.min(stage.trail.offset, offset);
+      for (const listener of file.listeners) listener.appending?.(offset);
     }
     this.enforceLocks({ type: 'write', offset, length: data.length }, transfer);
-    dropSetId(file.inode, this.fd, transfer.caller);
+    dropSetId(file, this.fd, transfer.caller);
     if (this.role === 'writer')
       return data.length < LARGE_WRITE
         ? fs.writeSync(this.fd, data, 0, data.length, offset)
@@ -169,7 +166,7 @@ export class FileHandle extends BaseHandle {
     if (atEnd) return fs.writeSync(this.fd, data);
     // Our descriptor appends whatever the offset, and the program has turned that off or uses mmap.
     file.inode.generation++;
-    const fd = file.source.openAsServer(file.inode, fs.constants.O_WRONLY);
+    const fd = file.open(fs.constants.O_WRONLY);
     try {
       return fs.writeSync(fd, data, 0, data.length, offset);
     } finally {

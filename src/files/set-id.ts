@@ -2,7 +2,7 @@ import { fchmodSync, fstatSync } from 'node:fs';
 import type { Identity } from '../sys/disk.js';
 import { supplementaryGroups } from '../sys/process.js';
 import { SERVER } from '../vfs/attr.js';
-import type { Inode } from './inode.js';
+import type { LiveFile } from './live-file.js';
 
 const [SET_UID, SET_GID, GROUP_EXECUTE] = [0o4000, 0o2000, 0o010];
 export const SET_ID = SET_UID | SET_GID;
@@ -13,10 +13,11 @@ export function withoutSetId(mode: number, inGroup = true): number {
 }
 
 /** The source does this by itself for every writer but root, and root may be writing for another. */
-export function dropSetId(inode: Inode, fd: number, writer: Identity): void {
+export function dropSetId(file: LiveFile, fd: number, writer: Identity): void {
+  const { inode } = file;
   if (!(inode.mode & SET_ID) || writer.uid === 0 || SERVER.uid !== 0) return;
   const { mode, gid } = fstatSync(fd);
   fchmodSync(fd, withoutSetId(mode, gid === writer.gid || supplementaryGroups(writer).includes(gid)));
   inode.mode = fstatSync(fd).mode;
-  inode.source.notifier.attrChanged(inode.node);
+  file.expireAttr();
 }

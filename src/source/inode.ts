@@ -2,12 +2,19 @@ import type { Stat } from '../sys/disk.js';
 import { typeOf } from '../vfs/flags.js';
 import { joinPath } from '../vfs/names.js';
 import type { Node } from '../vfs/types.js';
-import type { LiveFile } from './live-file.js';
 import type { Source } from './source.js';
 
 export interface Link {
   readonly parent: Inode;
   readonly name: string;
+}
+
+/** Whoever has the file open. */
+export interface Holder {
+  /** The node of the last commit in line. Lookups give it, so that they never have to wait. */
+  readonly incoming?: Node;
+  /** A descriptor of the current version, by which the file is reached when it has no name. */
+  descriptor(): number | undefined;
 }
 
 /**
@@ -23,12 +30,13 @@ export class Inode {
   nlink!: number;
   /** The most recently seen comes first. */
   links: Link[] = [];
-  /** What is remembered of it once its last name was removed through the mount. */
-  remains?: { stat: Stat; link: Link };
+  /** Its last name, once that was removed through the mount. */
+  formerLink?: Link;
+  /** Kept where it may be asked about after it has gone: when it is removed, and when a view of it is looked up. */
+  lastStat?: Stat;
   /** The node that lookups give. A regular file gets a new one with each rewrite. */
   node!: Node;
-  /** Present while it is open. */
-  live?: LiveFile;
+  holder?: Holder;
   /** Rises whenever bytes may have changed in place, other than by appending. */
   generation = 0;
 
@@ -53,7 +61,7 @@ export class Inode {
   }
 
   lastLink(): Link | undefined {
-    return this.links[0] ?? this.remains?.link;
+    return this.links[0] ?? this.formerLink;
   }
 
   /** Where it is, or was, relative to the source. */
@@ -72,7 +80,7 @@ export class Inode {
 
   addLink(parent: Inode, name: string, only: boolean): void {
     const [first] = this.links;
-    this.remains = undefined;
+    this.formerLink = undefined;
     if (first?.parent === parent && first.name === name && (!only || this.links.length === 1)) return;
     this.removeLink(parent, name);
     this.links = only ? [{ parent, name }] : [{ parent, name }, ...this.links];

@@ -1,9 +1,9 @@
 import fs from 'node:fs';
 import os from 'node:os';
-import type { LiveFile } from '../passthrough/live-file.js';
 import type { Folder } from '../sys/disk.js';
 import { attempt, codeOf } from '../vfs/errors.js';
-import { newJournalName } from './journal.js';
+import type { Inode } from './inode.js';
+import { temporaryName } from './temporary-names.js';
 
 const { O_RDWR, O_CREAT, O_EXCL } = fs.constants;
 /** A full disk is not among these: that is the writer's to hear about. */
@@ -23,14 +23,15 @@ export function createPrivate(folder: Folder, name: string): number {
 function openNameless(folder: Folder): number {
   const unnamed = attempt(() => folder.openUnnamed());
   if (unnamed !== undefined) return unnamed;
-  const name = newJournalName('new');
+  const name = temporaryName('new');
   const fd = createPrivate(folder, name);
   folder.unlink(name);
   return fd;
 }
 
 /** Beside the file if possible, else at the top of the source, else with the system's temporary files. */
-export function openScratch({ inode, source }: LiveFile): Scratch {
+export function openScratch(inode: Inode): Scratch {
+  const { source } = inode;
   const parent = inode.links[0]?.parent;
   const beside = parent && attempt(() => source.at(parent, (folder) => folder.openUnnamed()));
   if (beside !== undefined) return { fd: beside, linkable: true };

@@ -1,0 +1,66 @@
+import { openScratch } from '../source/scratch.js';
+import { closeSoon } from '../sys/io.js';
+import { moved, type FileListener, type Splice } from './listener.js';
+import type { LiveFile } from './live-file.js';
+
+/**
+ * A place in a file from which someone is owed every byte: a rewrite, which must carry the appends made
+ * since it began, or a follower. Owed bytes that a change removes are first saved to a spool.
+ */
+export class Bookmark implements FileListener {
+  /** Owed before the file's own bytes: what lies between `start` and `end`. */
+  spool?: { readonly fd: number; start: number; end: number };
+  private saved = 0;
+
+  constructor(
+    protected readonly file: LiveFile,
+    /** The first owed byte that is still in the file. */
+    public offset: number,
+    /** Whether bytes that someone truncates away are owed too. */
+    readonly outlivesTruncation: boolean,
+    private readonly onSplice?: (splice: Splice) => unknown,
+  ) {
+    file.listeners.add(this);
+  }
+
+  get spooled(): number {
+    return this.spool ? this.spool.end - this.spool.start : 0;
+  }
+
+  losesBytesTo(splice: Splice): boolean {
+    return this.offset < splice.end && (this.outlivesTruncation || !splice.truncation);
+  }
+
+  /** Saves what `splice` will remove from the file that `fd` reads. It counts only once `follow` is called. */
+  async save(fd: number, splice: Splice): Promise<void> {
+    this.saved = 0;
+    if (!this.losesBytesTo(splice)) return;
+    this.spool ??= { fd: openScratch(this.file.inode).fd, start: 0, end: 0 };
+    this.saved = await this.file.source.disk.copy(
+      fd,
+      this.offset,
+      this.spool.fd,
+      this.spool.end,
+      splice.end - this.offset,
+    );
+  }
+
+  follow(splice: Splice): void {
+    const saved = this.losesBytesTo(splice) ? this.saved : 0;
+    if (this.spool) this.spool.end += saved;
+    if (saved > 0 || this.offset >= splice.start) this.offset = moved(this.offset, splice);
+    this.saved = 0;
+    this.onSplice?.(splice);
+  }
+
+  dropSpool(): void {
+    if (this.spool) closeSoon(this.spool.fd);
+    this.spool = undefined;
+  }
+
+  /** Call it in the file's turn: a commit may be writing to the spool. */
+  close(): void {
+    this.file.listeners.delete(this);
+    this.dropSpool();
+  }
+}

@@ -1,0 +1,152 @@
+import { FileLocks, type Io } from '../sharing/file-locks.js';
+import type { LockContext } from '../sharing/lock-table.js';
+import { ShareTable } from '../sharing/share-table.js';
+import { WaitStats } from '../sharing/waits.js';
+import type { Holder, Inode } from '../source/inode.js';
+import type { Source } from '../source/source.js';
+import type { Activity, Actor } from '../vfs/activity.js';
+import { ensuring, Turns } from '../vfs/later.js';
+import type { Later, Node, Notifier } from '../vfs/types.js';
+import type { FileHandle } from './file-handle.js';
+import type { FileListener, Splice } from './listener.js';
+import type { Rules } from './rules.js';
+
+/** The files of one mount that are open or being committed, and what they share. */
+export class LiveFiles {
+  readonly all = new Set<LiveFile>();
+  readonly shareStats = new WaitStats();
+  readonly lockContext: LockContext = { stats: new WaitStats(), blocked: new Map() };
+  /** Files whose copy-back failed half way. They stay shut until the next mount has finished it. */
+  readonly damaged = new Set<Inode>();
+
+  constructor(
+    readonly rules: Rules,
+    readonly activity: Activity,
+    readonly notifier: Notifier,
+  ) {}
+
+  /** Keeps the file's state alive for the duration of `job`. */
+  using<T>(inode: Inode, job: (file: LiveFile) => Later<T>): Later<T> {
+    const file = liveOf(inode) ?? new LiveFile(this, inode);
+    file.hold();
+    return ensuring(
+      () => job(file),
+      () => file.letGo(),
+    );
+  }
+}
+
+export const liveOf = ({ holder }: Inode): LiveFile | undefined => (holder instanceof LiveFile ? holder : undefined);
+
+/** All that is known about a regular file while it is in use. It outlives the swaps of its rewrites. */
+export class LiveFile implements Holder {
+  readonly source: Source;
+  readonly shares: ShareTable;
+  readonly handles = new Set<FileHandle>();
+  readonly listeners = new Set<FileListener>();
+  incoming?: Node;
+  /** Set while a change needs the end of the file to hold still. */
+  appendsPaused?: Promise<void>;
+  lockState?: FileLocks;
+  private readonly turns = new Turns();
+  private holds = 0;
+
+  constructor(
+    readonly files: LiveFiles,
+    readonly inode: Inode,
+  ) {
+    this.source = inode.source;
+    this.shares = new ShareTable(files.shareStats, () => inode.path());
+  }
+
+  hold(): void {
+    if (this.holds++ > 0) return;
+    this.inode.holder = this;
+    this.files.all.add(this);
+  }
+
+  letGo(): void {
+    if (--this.holds > 0) return;
+    this.inode.holder = undefined;
+    this.files.all.delete(this);
+  }
+
+  get locks(): FileLocks {
+    return (this.lockState ??= new FileLocks(this.files.lockContext, (flags) => this.open(flags)));
+  }
+
+  get busy(): boolean {
+    return this.turns.busy;
+  }
+
+  /** True while a `close()` could change the content. */
+  get mayCommit(): boolean {
+    for (const listener of this.listeners) if (listener.mayCommit) return true;
+    return false;
+  }
+
+  /** Opens the current version for livefs's own work. */
+  open(flags: number): number {
+    return this.source.openAsServer(this.inode, flags);
+  }
+
+  /** Runs `job` once the changes ahead of it are done, and before any that come later. */
+  inTurn<T>(job: () => Later<T>): Later<T> {
+    return this.files.using(this.inode, (file) => file.turns.run(job));
+  }
+
+  settled(): Later<void> {
+    return this.busy ? this.inTurn(() => undefined) : undefined;
+  }
+
+  /** Only a job whose turn it is may call this. */
+  async withAppendsPaused<T>(job: () => Promise<T>): Promise<T> {
+    let resume!: () => void;
+    this.appendsPaused = new Promise((resolve) => (resume = resolve));
+    try {
+      return await job();
+    } finally {
+      this.appendsPaused = undefined;
+      resume();
+    }
+  }
+
+  /** Lets the listeners save what `splice` will take from the file that `fd` reads. */
+  async beforeSplice(fd: number, splice: Splice, except?: FileListener): Promise<void> {
+    for (const listener of this.listeners) if (listener !== except) await listener.save?.(fd, splice);
+  }
+
+  afterSplice(splice: Splice, except?: FileListener): void {
+    this.inode.generation++;
+    for (const listener of this.listeners) if (listener !== except) listener.follow?.(splice);
+  }
+
+  descriptor(): number | undefined {
+    for (const handle of this.handles) if (handle.current) return handle.fd;
+    for (const { base } of this.listeners) if (base?.current) return base.fd;
+    return undefined;
+  }
+
+  /** A handle that writes at offsets, which a change of the content would move under it. */
+  writerInPlace(): FileHandle | undefined {
+    for (const handle of this.handles) if (handle.role === 'writer') return handle;
+    return undefined;
+  }
+
+  get hasMandatoryLocks(): boolean {
+    return this.files.rules.hasMandatoryLocks(this.inode);
+  }
+
+  enforceLocks(io: Io): void {
+    if (this.hasMandatoryLocks) this.locks.enforce(io, () => this.inode.path());
+  }
+
+  /** Makes the kernel ask before it answers a `stat`. */
+  expireAttr(node = this.inode.node): void {
+    this.files.notifier.attrChanged(node);
+  }
+
+  gaveUp(actor: Actor, outcome: string, cause: unknown): void {
+    this.files.activity.gaveUp(this.inode.path(), actor, outcome, cause);
+  }
+}

@@ -1,0 +1,26 @@
+import { moved, type FileListener, type Splice } from './listener.js';
+
+/** The bytes that an edit or a drain is about. It moves with them when the file changes. */
+export class TrackedRange implements FileListener {
+  readonly mayCommit = true;
+  /** Set once a change has reached into it. */
+  disturbed = false;
+  /** Set once a share mode has refused a reader, who may have been feeding the edit. */
+  readRefused = false;
+
+  constructor(
+    public start: number,
+    public end: number,
+  ) {}
+
+  follow(splice: Splice): void {
+    if (splice.start >= this.end) return;
+    if (splice.end > this.start) this.disturbed = true;
+    if (splice.start <= this.start) this.start = this.disturbed ? splice.start : moved(this.start, splice);
+    this.end = moved(this.end, splice);
+  }
+
+  readerRefused(): void {
+    this.readRefused = true;
+  }
+}

@@ -1,0 +1,33 @@
+import type { LiveFile, LiveFiles } from '../files/live-file.js';
+import type { Journal } from './journal.js';
+import type { Stage } from './stage.js';
+
+export type DiscardReason = 'killed' | 'failed' | 'unlinked' | 'abandoned';
+
+/** What the rewrites of one mount share. */
+export class Rewrites {
+  readonly commits = { swap: 0, copy: 0 };
+  readonly discards: Record<DiscardReason, number> = { killed: 0, failed: 0, unlinked: 0, abandoned: 0 };
+  carriedBytes = 0;
+  /** The rewrites that are open, oldest first, whether or not an fsync has published them. */
+  readonly open = new Map<LiveFile, readonly Stage[]>();
+
+  constructor(
+    readonly files: LiveFiles,
+    readonly journal: Journal,
+  ) {}
+
+  of(file: LiveFile | undefined): readonly Stage[] {
+    return (file && this.open.get(file)) ?? [];
+  }
+
+  add(stage: Stage): void {
+    this.open.set(stage.file, [...this.of(stage.file), stage]);
+  }
+
+  remove(stage: Stage): void {
+    const rest = this.of(stage.file).filter((other) => other !== stage);
+    if (rest.length > 0) this.open.set(stage.file, rest);
+    else this.open.delete(stage.file);
+  }
+}

@@ -1,0 +1,36 @@
+/** `f@share/SET`: the file itself, opened with a share set of the opener's choosing. */
+import { FileNode } from '../passthrough/file-node.js';
+import { SET_NAMES } from '../sharing/modes.js';
+import type { Inode } from '../source/inode.js';
+import { Refusal } from '../vfs/errors.js';
+import { CACHE_NOTHING, type Caching, type Caller, type Handle, type Later } from '../vfs/types.js';
+import { AddressError } from './address.js';
+import type { ViewContext, ViewKind } from './view-node.js';
+
+class SharedFile extends FileNode {
+  constructor(
+    context: ViewContext,
+    inode: Inode,
+    private readonly share: number,
+  ) {
+    super(context, inode);
+  }
+
+  override get caching(): Caching {
+    return CACHE_NOTHING;
+  }
+
+  override open(flags: number, caller: Caller): Later<Handle> {
+    return super.open(flags, caller, { share: this.share });
+  }
+}
+
+export const share: ViewKind = {
+  child(context, inode, name) {
+    if (!context.files.rules.driver.shareModes)
+      throw new Refusal('ENOTSUP', inode.path(), 'this driver does not see each open, so it has no share modes');
+    if (!SET_NAMES.includes(name)) throw new AddressError(`a share set is one of ${SET_NAMES.join(', ')}`);
+    const attr = inode.source.attrOf(inode.source.statOrLast(inode));
+    return { node: new SharedFile(context, inode, SET_NAMES.indexOf(name)), attr };
+  },
+};
