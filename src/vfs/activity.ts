@@ -1,6 +1,7 @@
 /** What drivers and features report as they work. `self/` and the metrics are read from here. */
 import type { Logger } from 'pino';
 import { codeOf, messageOf, Refusal } from './errors.js';
+import { truncates } from './flags.js';
 import { spell } from './names.js';
 import type { Handle } from './types.js';
 
@@ -43,6 +44,8 @@ export interface OpenRecord extends Actor {
   readonly flags: number;
   readonly since: number;
   readonly traffic: FileTraffic;
+  /** Set by a write or a close, which show that the program did get its descriptor. */
+  used?: boolean;
 }
 
 export interface RefusalRecord extends Actor {
@@ -77,8 +80,16 @@ export class Activity {
     return record;
   }
 
-  closed(handle: Handle): void {
+  /**
+   * Ends a handle. The kernel can still fail an open after our answer, and then releases it unused.
+   * The empty content of a truncating one must not be committed.
+   */
+  close(handle: Handle, abandoned: boolean): void {
+    const record = this.handles.get(handle);
     this.handles.delete(handle);
+    const neverOpened = record && truncates(record.flags) && handle.flush && !record.used;
+    if ((abandoned || neverOpened) && handle.abandon) handle.abandon();
+    else handle.release();
   }
 
   read(open: OpenRecord, bytes: number): void {

@@ -20,7 +20,6 @@ export interface OpenFile {
   /** The path that it was opened by. */
   readonly path: string;
   touched: boolean;
-  closed?: boolean;
   /** For a rewrite: the readers of the same path that have come since it began. */
   readonly readers?: OpenFile[];
   closing?: { readonly at: number; readonly released: Promise<void>; readonly settle: () => void };
@@ -113,14 +112,14 @@ export class PathTree {
   }
 
   touch(file: OpenFile): void {
-    file.touched = true;
+    file.touched = file.record.used = true;
     this.endClosing(file);
   }
 
   /** Notes a close whose release, if it was the last, will change what others see. */
   noteClose(file: OpenFile): void {
     const { flags } = file.record;
-    file.closed = true;
+    file.record.used = true;
     const plainAppender = appends(flags) && file.handle.node.identity !== undefined;
     if (writes(flags) ? plainAppender : !file.path.endsWith('@drain')) return;
     this.endClosing(file);
@@ -135,7 +134,6 @@ export class PathTree {
     this.files.delete(fd);
     this.byPath.get(path)?.delete(file);
     if (this.byPath.get(path)?.size === 0) this.byPath.delete(path);
-    this.activity.closed(handle);
     this.endClosing(file);
     // Where the inode numbers cannot be told apart, `grep x f > f` gives up unread. That must not empty the file.
     const gaveUp = !file.touched && file.readers?.some(({ touched }) => !touched);
@@ -146,10 +144,7 @@ export class PathTree {
         'a rewrite was discarded',
         new FsError('EINVAL', 'its input was opened and never read; with this driver, use livefs rewrite'),
       );
-    // The kernel can still fail an open after our answer, and then sends a release with no close before it.
-    const neverOpened = truncates(file.record.flags) && !file.touched && !file.closed;
-    if ((abandoned || gaveUp || neverOpened) && handle.abandon) handle.abandon();
-    else handle.release();
+    this.activity.close(handle, abandoned || gaveUp === true);
   }
 
   abandonAll(): void {

@@ -15,8 +15,6 @@ export interface OpenFile {
   readonly handle: Handle;
   readonly inode: KernelInode;
   readonly record: OpenRecord;
-  /** Set by a write or a close, which show that the program did get its descriptor. */
-  used?: boolean;
 }
 
 export class KernelInode {

@@ -62,7 +62,7 @@ export function ioHandlers(context: Context): Handlers {
 
     write(request) {
       const file = fileOf(request);
-      file.used = true;
+      file.record.used = true;
       file.inode.pagesDropped = undefined;
       checkExtent(request.u64(8) + request.u32(16));
       const transfer = transferOf(request, (request.u32(20) & WRITE_CACHE) !== 0);

@@ -70,16 +70,12 @@ export class OpenFiles {
   release(fh: number, abandoned = false): void {
     const { handle, inode } = this.get(fh);
     this.byFh.delete(fh);
-    this.activity.closed(handle);
-    if (abandoned) return this.abandon(handle, inode);
-    this.detach(handle, inode);
-    handle.release();
+    this.abandon(handle, inode, abandoned);
   }
 
-  abandon(handle: Handle, inode: KernelInode): void {
+  abandon(handle: Handle, inode: KernelInode, abandoned = true): void {
     this.detach(handle, inode);
-    if (handle.abandon) handle.abandon();
-    else handle.release();
+    this.activity.close(handle, abandoned);
   }
 
   abandonAll(): void {

@@ -1,7 +1,7 @@
 /** Opening and closing files. */
 import { errnoOfCode } from '../../sys/errno.js';
 import { codeOf, fail, FsError } from '../../vfs/errors.js';
-import { truncates, writes } from '../../vfs/flags.js';
+import { writes } from '../../vfs/flags.js';
 import { after, recovering, undoing } from '../../vfs/later.js';
 import { CACHE_NOTHING, type Handle } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
@@ -95,17 +95,14 @@ export function openHandlers(context: Context): Handlers {
 
     flush(request) {
       const file = files.get(request.u64(0));
-      file.used = true;
+      file.record.used = true;
       if (file.inode.backingId && writes(file.record.flags)) files.changedThrough(file);
       return after(file.handle.flush?.(request, request.big(16)), () => context.reply(request));
     },
 
     release(request) {
-      const { handle, record, used } = files.get(request.u64(0));
-      // The kernel can still fail an open after our answer. Its empty content must not be committed then.
-      const neverOpened = truncates(record.flags) && handle.flush !== undefined && !used;
       // The kernel limits unanswered releases, so this one must not wait for a commit.
-      files.release(request.u64(0), neverOpened);
+      files.release(request.u64(0));
       context.reply(request);
     },
   };
