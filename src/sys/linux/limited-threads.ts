@@ -1,0 +1,64 @@
+/**
+ * Threads for large writes within a caller's limits. Linux keeps credentials for each thread, and a job
+ * on Node's pool is a single call, which cannot change them first.
+ */
+import { Worker } from 'node:worker_threads';
+import { SystemError, type ErrorCode } from '../errno.js';
+import type { Job } from './limited-worker.js';
+
+/** Each takes memory for good, so one is started only when all are busy. */
+const MOST = 4;
+
+interface Task {
+  readonly job: Job;
+  readonly finish: (outcome: number | ErrorCode) => void;
+}
+
+class Thread {
+  private readonly worker = new Worker(new URL('limited-worker.js', import.meta.url), { env: {}, execArgv: [] });
+  task?: Task;
+
+  constructor() {
+    this.worker.on('message', (outcome: number | ErrorCode) => this.finish(outcome));
+    this.worker.on('error', () => {
+      threads.delete(this);
+      this.finish('EIO');
+    });
+  }
+
+  start(task: Task): void {
+    this.task = task;
+    this.worker.ref();
+    this.worker.postMessage(task.job, 'data' in task.job ? [task.job.data.buffer as ArrayBuffer] : []);
+  }
+
+  private finish(outcome: number | ErrorCode): void {
+    this.task?.finish(outcome);
+    this.task = undefined;
+    this.worker.unref();
+    startNext();
+  }
+}
+
+const threads = new Set<Thread>();
+const waiting: Task[] = [];
+
+function startNext(): void {
+  const idle = [...threads].find(({ task }) => !task);
+  const task = idle || threads.size < MOST ? waiting.shift() : undefined;
+  if (!task) return;
+  const thread = idle ?? new Thread();
+  threads.add(thread);
+  thread.start(task);
+}
+
+/** Gives the call's result. Its data is handed over, and so must have a buffer of its own. */
+export function runLimited(job: Job): Promise<number> {
+  return new Promise((resolve, reject) => {
+    waiting.push({
+      job,
+      finish: (outcome) => (typeof outcome === 'number' ? resolve(outcome) : reject(new SystemError(outcome))),
+    });
+    startNext();
+  });
+}
