@@ -1,40 +1,58 @@
-import { exitSignal, processOf } from '../sys/process.js';
+import { constants } from 'node:os';
+import { exitSignal, processStatus } from '../sys/process.js';
 
 /**
- * Tells whether a file was left unfinished by a process that a signal killed.
+ * Tells whether a signal left a file unfinished: it killed the opener, or it killed a writer and
+ * nobody wrote afterwards.
  *
- * A shell hands its output to every child, and most of them never write to it. The death of such
- * a bystander (`yes` in `yes | head`) must not throw away what the others wrote.
+ * A shell hands its output to every child. A script that goes on after one of them was killed has
+ * dealt with that, and SIGPIPE is how a child is told that it has done enough (`yes | head`).
  */
 export class Writers {
-  /** Set once the content cannot be trusted. */
-  private killed?: number;
-  private bystanderKilled?: number;
-  private anyWrite = false;
+  /** The name of the process that wrote last, or else of the opener. */
+  command?: string;
+  private readonly opener: number;
+  private openerKilled?: number;
+  private writerKilled?: number;
+  private written = false;
   private readonly processes = new Set<number>();
-  private lastThread: number;
+  private lastThread?: number;
 
   constructor(opener: number) {
-    this.processes.add(processOf((this.lastThread = opener)));
+    this.opener = this.identify(opener);
   }
 
-  /** The signal. With nothing written at all, the bystander was a writer who never got that far. */
   get killedBy(): number | undefined {
-    return this.killed ?? (this.anyWrite ? undefined : this.bystanderKilled);
+    return this.openerKilled ?? this.writerKilled;
+  }
+
+  get anyWrite(): boolean {
+    return this.written;
   }
 
   wrote(thread: number): void {
-    this.anyWrite = true;
-    if (thread !== this.lastThread) this.processes.add(processOf((this.lastThread = thread)));
+    this.written = true;
+    // The kernel writes a dead process's mapped pages back in nobody's name.
+    if (thread === 0) return;
+    this.writerKilled = undefined;
+    if (thread !== this.lastThread) this.processes.add(this.identify((this.lastThread = thread)));
   }
 
   /** Call it during the close itself: only then can the thread's end still be seen. */
   closing(thread: number): void {
     const signal = exitSignal(thread);
     if (signal === undefined) return;
-    const wrote = this.processes.delete(processOf(thread));
+    const pid = processStatus(thread)?.pid ?? thread;
+    // With nothing written at all, any holder may have been a writer who never got that far.
+    const wrote = this.processes.delete(pid) || !this.written;
     if (signal === 0) return;
-    if (wrote) this.killed = signal;
-    else this.bystanderKilled = signal;
+    if (pid === this.opener) this.openerKilled = signal;
+    else if (wrote && signal !== constants.signals.SIGPIPE) this.writerKilled = signal;
+  }
+
+  private identify(thread: number): number {
+    const status = processStatus(thread);
+    this.command = status?.name;
+    return status?.pid ?? thread;
   }
 }

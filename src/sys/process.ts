@@ -7,6 +7,8 @@ export interface ProcessStatus {
   /** The process's id, where the one asked about was a thread's. */
   readonly pid: number;
   readonly parent: number;
+  /** The thread's name, which is the command's unless the program has set it. */
+  readonly name: string;
   readonly uids: number[];
   readonly groups: number[];
 }
@@ -38,6 +40,7 @@ export function processStatus(thread: number): ProcessStatus | undefined {
   const numbers = (pattern: RegExp) => (pattern.exec(text)?.[1]?.match(/\d+/g) ?? []).map(Number);
   return {
     pid: numbers(/\nTgid:(.*)/)[0] ?? thread,
+    name: text.slice('Name:\t'.length, text.indexOf('\n')),
     parent: numbers(/\nPPid:(.*)/)[0] ?? 0,
     uids: numbers(/\nUid:(.*)/),
     groups: numbers(/\nGroups:(.*)/),
