@@ -11,6 +11,7 @@ import { createHash } from 'node:crypto';
 import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
+import { canKeepMtime, keepingMtime } from '../source/folder-times.js';
 import type { Inode } from '../source/inode.js';
 import { withKind } from '../source/temporary-names.js';
 import type { Disk, Folder } from '../sys/disk.js';
@@ -37,7 +38,9 @@ export class Journal {
   /** Opens each of its folders in turn, and closes it when the loop moves on. */
   *folders(create: boolean): Generator<Folder> {
     const key = createHash('sha256').update(this.sourcePath).digest('hex').slice(0, 32);
-    for (const home of [undefined, ...stateHomes()]) {
+    // A top whose mtime could not be put back is the last resort.
+    const topFirst = attempt(() => canKeepMtime(fs.statSync(this.sourcePath))) ?? true;
+    for (const home of topFirst ? [undefined, ...stateHomes()] : [...stateHomes(), undefined]) {
       const where = home === undefined ? this.sourcePath : path.join(home, key);
       if (home !== undefined && create) attempt(() => fs.mkdirSync(where, { recursive: true, mode: 0o700 }));
       const place = home === undefined || isOurs(home) ? attempt(() => this.disk.top(where)) : undefined;
@@ -55,11 +58,14 @@ export class Journal {
     const { source } = folder;
     if (folder === source.root) return () => undefined;
     const name = withKind(temporary, 'dir');
-    const leave = (place: Folder) => attempt(() => (place.symlink(name, folder.path()), true));
-    if (source.at(source.root, leave)) return () => attempt(() => source.at(source.root, (top) => top.unlink(name)));
+    const leave = (place: Folder) =>
+      attempt(() => keepingMtime(place, () => (place.symlink(name, folder.path()), true)));
+    const takeBack = (place: Folder) => attempt(() => keepingMtime(place, () => place.unlink(name)));
+    if (source.at(source.root, (top, stat) => canKeepMtime(stat) && leave(top)))
+      return () => attempt(() => source.at(source.root, takeBack));
     for (const place of this.folders(true)) if (leave(place)) break;
     return () => {
-      for (const place of this.folders(false)) attempt(() => place.unlink(name));
+      for (const place of this.folders(false)) takeBack(place);
     };
   }
 }

@@ -5,6 +5,7 @@
  * Format 1: one line of JSON (`RedoHeader`), then the new content.
  */
 import fs from 'node:fs';
+import { keepingMtime } from '../source/folder-times.js';
 import { createPrivate } from '../source/scratch.js';
 import { temporaryName, withKind } from '../source/temporary-names.js';
 import type { Disk, Folder } from '../sys/disk.js';
@@ -52,18 +53,18 @@ export async function writeRedo(
 ): Promise<Redo & { name: string }> {
   const temporary = temporaryName('new');
   const name = withKind(temporary, 'redo');
-  const fd = createPrivate(place, temporary);
+  const fd = keepingMtime(place, () => createPrivate(place, temporary));
   try {
     attempt(() => tryFlock(fd, 'write'));
     const line = Buffer.from(`${JSON.stringify(header)}\n`);
     await writeAll(fd, line, 0);
     await copyExactly(disk, content, 0, fd, line.length, header.size);
     await fsync(fd);
-    place.rename(temporary, place, name);
+    keepingMtime(place, () => place.rename(temporary, place, name));
     await syncFolder(place);
     return { header, fd, offset: line.length, name };
   } catch (error) {
-    for (const written of [temporary, name]) attempt(() => place.unlink(written));
+    for (const written of [temporary, name]) attempt(() => keepingMtime(place, () => place.unlink(written)));
     fs.closeSync(fd);
     throw error;
   }
@@ -98,6 +99,6 @@ export async function applyRedo(disk: Disk, { header, fd, offset }: Redo, target
 
 /** The removal is synced: replayed later, the record would undo what has been written since. */
 export async function removeRedo(place: Folder, name: string): Promise<void> {
-  place.unlink(name);
+  keepingMtime(place, () => place.unlink(name));
   await syncFolder(place);
 }

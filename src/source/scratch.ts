@@ -2,6 +2,7 @@ import fs from 'node:fs';
 import os from 'node:os';
 import type { Folder } from '../sys/disk.js';
 import { attempt, codeOf } from '../vfs/errors.js';
+import { keepingMtime } from './folder-times.js';
 import type { Inode } from './inode.js';
 import { temporaryName } from './temporary-names.js';
 
@@ -24,9 +25,11 @@ function openNameless(folder: Folder): number {
   const unnamed = attempt(() => folder.openUnnamed());
   if (unnamed !== undefined) return unnamed;
   const name = temporaryName('new');
-  const fd = createPrivate(folder, name);
-  folder.unlink(name);
-  return fd;
+  return keepingMtime(folder, () => {
+    const fd = createPrivate(folder, name);
+    folder.unlink(name);
+    return fd;
+  });
 }
 
 /** Beside the file if possible, else at the top of the source, else with the system's temporary files. */
