@@ -7,6 +7,7 @@ import type { Source } from '../source/source.js';
 import type { Activity, Actor } from '../vfs/activity.js';
 import { ensuring, Turns } from '../vfs/later.js';
 import type { Later, Node, Notifier } from '../vfs/types.js';
+import { Changes } from './changes.js';
 import type { FileHandle } from './file-handle.js';
 import type { FileListener, Splice } from './listener.js';
 import type { Rules } from './rules.js';
@@ -14,6 +15,7 @@ import type { Rules } from './rules.js';
 /** The files of one mount that are open or being committed, and what they share. */
 export class LiveFiles {
   readonly all = new Set<LiveFile>();
+  readonly changes = new Changes();
   readonly shareStats = new WaitStats();
   readonly lockContext: LockContext = { stats: new WaitStats(), blocked: new Map() };
   /** Files whose copy-back failed half way. They stay shut until the next mount has finished it. */
@@ -100,15 +102,14 @@ export class LiveFile implements Holder {
   }
 
   /** Only a job whose turn it is may call this. */
-  async withAppendsPaused<T>(job: () => Promise<T>): Promise<T> {
+  withAppendsPaused<T>(job: () => Later<T>): Later<T> {
+    if (this.appendsPaused) return job();
     let resume!: () => void;
     this.appendsPaused = new Promise((resolve) => (resume = resolve));
-    try {
-      return await job();
-    } finally {
+    return ensuring(job, () => {
       this.appendsPaused = undefined;
       resume();
-    }
+    });
   }
 
   /** Lets the listeners save what `splice` will take from the file that `fd` reads. */

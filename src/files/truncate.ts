@@ -1,28 +1,32 @@
 import fs from 'node:fs';
 import { ftruncate, LARGE_FILE, sizeOf } from '../sys/io.js';
 import { attempt } from '../vfs/errors.js';
+import { after } from '../vfs/later.js';
 import type { Caller, Later } from '../vfs/types.js';
 import type { LiveFile } from './live-file.js';
 import { dropSetId } from './set-id.js';
 
 /** Changes the size of the file itself, in its turn. Followers still get the lines that are cut off. */
-export function truncateInPlace(file: LiveFile, fd: number, size: number, caller: Caller): Later<void> {
+export function truncateInPlace(
+  file: LiveFile,
+  fd: number,
+  size: number,
+  caller: Caller,
+  cause: 'open' | 'truncate' = 'truncate',
+): Later<void> {
   const before = sizeOf(fd);
   const splice = { start: size, end: before, length: 0, truncation: true };
-  const finish = () => {
-    dropSetId(file, fd, caller);
-    if (size < before) file.afterSplice(splice);
-    file.expireAttr();
-  };
-  const owed = size < before && [...file.listeners].some((listener) => listener.losesBytesTo?.(splice));
-  if (!owed && before - size <= LARGE_FILE) {
-    fs.ftruncateSync(fd, size);
-    return finish();
-  }
-  return file.withAppendsPaused(async () => {
+  const cut = (): Later<void> => {
+    const owed = [...file.listeners].some((listener) => listener.losesBytesTo?.(splice));
     const readable = owed ? attempt(() => file.open(fs.constants.O_RDONLY)) : undefined;
-    if (readable !== undefined) await file.beforeSplice(readable, splice).finally(() => fs.closeSync(readable));
-    await ftruncate(fd, size);
-    finish();
+    const saved =
+      readable === undefined ? undefined : file.beforeSplice(readable, splice).finally(() => fs.closeSync(readable));
+    const resize = () => (before - size > LARGE_FILE ? ftruncate(fd, size) : fs.ftruncateSync(fd, size));
+    return after(after(saved, resize), () => file.afterSplice(splice));
+  };
+  const overwrite = { file, author: caller, cause, inPlace: true };
+  return after(size < before ? file.files.changes.overwrite(overwrite, cut) : fs.ftruncateSync(fd, size), () => {
+    dropSetId(file, fd, caller);
+    file.expireAttr();
   });
 }

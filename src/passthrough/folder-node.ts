@@ -1,6 +1,7 @@
 import fs from 'node:fs';
 import { descriptorFlags, newClaim } from '../files/admit.js';
 import { FileHandle } from '../files/file-handle.js';
+import { liveOf, type LiveFile } from '../files/live-file.js';
 import { DELETE, EVERYTHING } from '../sharing/modes.js';
 import { Claim } from '../sharing/share-table.js';
 import type { Inode, Link } from '../source/inode.js';
@@ -100,6 +101,8 @@ export class FolderNode extends SourceNode {
     return this.policies.files.using(inode, (file) => {
       const claim = newClaim(file, flags, caller);
       file.shares.tryClaim(claim);
+      for (const listener of file.files.changes.listeners)
+        listener.created?.(file, { parent: this.inode, name }, caller);
       return new FileHandle({ file, flags, claim, fd });
     });
   }
@@ -124,7 +127,11 @@ export class FolderNode extends SourceNode {
   }
 
   unlink(name: string, caller: Caller): Later<void> {
-    return this.deleting([{ parent: this.inode, name }], caller, () => this.remove('unlink', name, caller));
+    const link = { parent: this.inode, name };
+    const remove = () => this.remove('unlink', name, caller);
+    return this.deleting([link], caller, ([file]) =>
+      file ? file.files.changes.unlink(file, link, caller, remove) : remove(),
+    );
   }
 
   rmdir(name: string, caller: Caller): void {
@@ -135,12 +142,18 @@ export class FolderNode extends SourceNode {
     if (!(to instanceof FolderNode)) fail('EXDEV');
     this.checkNewName(name);
     to.checkNewName(newName);
-    const { source } = this.inode;
+    const [{ source }, { changes }] = [this.inode, this.policies.files];
     const [origin, target] = [
       { parent: this.inode, name },
       { parent: to.inode, name: newName },
     ];
-    const rename = (from: Folder, into: Folder) => {
+    const move = (inode: Inode | undefined, from: Link, into: Link) => {
+      if (!inode) return;
+      inode.removeLink(from.parent, from.name);
+      inode.addLink(into.parent, into.name, isFolder(inode.mode));
+      for (const listener of changes.listeners) listener.renamed?.(inode, from, into, caller);
+    };
+    const inFolders = (from: Folder, into: Folder) => {
       const [moved, replaced] = [from.statOf(name), into.statOf(newName)];
       const same = moved?.ino === replaced?.ino && moved?.dev === replaced?.dev;
       freeingLater(into, newName, replaced, () => source.as(caller, () => from.rename(name, into, newName, flags)));
@@ -149,11 +162,15 @@ export class FolderNode extends SourceNode {
       else source.unlinked(to.inode, newName, replaced);
       move(source.table.find(moved), origin, target);
     };
-    return this.deleting([origin, target], caller, () =>
+    const rename = () =>
       source.at(this.inode, (from) =>
-        to === this ? rename(from, from) : source.at(to.inode, (into) => rename(from, into)),
-      ),
-    );
+        to === this ? inFolders(from, from) : source.at(to.inode, (into) => inFolders(from, into)),
+      );
+    return this.deleting([origin, target], caller, ([, file], [moved]) => {
+      if (!file || !moved || moved === file.inode || flags !== 0) return rename();
+      const overwrite = { file, author: caller, inPlace: false, rename: { link: target, moved } };
+      return changes.overwrite({ ...overwrite, cause: 'rename' }, rename);
+    });
   }
 
   private inFolder<T>(caller: Caller, action: (folder: Folder) => T): T {
@@ -192,15 +209,19 @@ export class FolderNode extends SourceNode {
    * Runs `action` with delete access to the files under `links`, after their commits: a file that
    * was written, closed and then renamed must never be found under its new name with its old content.
    */
-  private deleting(links: Link[], caller: Caller, action: () => void): Later<void> {
-    const { source } = this.inode;
-    if (this.policies.files.all.size === 0) return action();
-    const found = links.map(({ parent, name }) =>
-      source.table.find(source.at(parent, (folder) => folder.statOf(name))),
-    );
+  private deleting(
+    links: Link[],
+    caller: Caller,
+    action: (files: (LiveFile | undefined)[], inodes: (Inode | undefined)[]) => Later<void>,
+  ): Later<void> {
+    const [{ source }, { files }] = [this.inode, this.policies];
+    const inodes = links.map(({ parent, name }) => {
+      const stat = source.at(parent, (folder) => folder.statOf(name));
+      return stat && (isFile(stat.mode) ? source.adopt(parent, name, stat) : source.table.find(stat));
+    });
     const guard = (next: () => Later<void>, inode: Inode | undefined) => () => {
-      if (!inode?.holder) return next();
-      return this.policies.files.using(inode, (file) => {
+      if (!inode || !isFile(inode.mode)) return next();
+      return files.using(inode, (file) => {
         const claim = new Claim(DELETE, EVERYTHING, caller);
         return after(file.shares.claim(claim, 0, caller), () =>
           ensuring(
@@ -210,14 +231,13 @@ export class FolderNode extends SourceNode {
         );
       });
     };
-    return [...new Set(found)].reduce(guard, action)();
+    const run = () =>
+      action(
+        inodes.map((inode) => inode && liveOf(inode)),
+        inodes,
+      );
+    return [...new Set(inodes)].reduce(guard, run)();
   }
-}
-
-function move(inode: Inode | undefined, from: Link, to: Link): void {
-  if (!inode) return;
-  inode.removeLink(from.parent, from.name);
-  inode.addLink(to.parent, to.name, isFolder(inode.mode));
 }
 
 /** Holds a large file across the removal of its name, so that its blocks are freed off this thread. */

@@ -26,7 +26,7 @@ export function openFile(
     if (!truncates(flags)) return new FileHandle(opened);
     file.enforceLocks({ type: 'write', offset: 0 });
     if (appends(flags) || stat.nlink === 0 || !files.rules.isStaged(inode))
-      return after(truncateInPlace(file, fd, 0, caller), () => new FileHandle(opened));
+      return after(truncateInPlace(file, fd, 0, caller, 'open'), () => new FileHandle(opened));
     const handle = new StageHandle(new Stage(rewrites, file, stat, caller), flags, opened.claim);
     closeSync(fd);
     return handle;

@@ -4,6 +4,7 @@
  */
 import fs from 'node:fs';
 import type { Bookmark } from '../files/bookmark.js';
+import type { Author } from '../files/changes.js';
 import type { Splice } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
 import type { Scratch } from '../source/scratch.js';
@@ -11,7 +12,7 @@ import type { NewTime } from '../sys/disk.js';
 import { closeSoon, fdatasync, LARGE_FILE, sizeOf } from '../sys/io.js';
 import { codeOf } from '../vfs/errors.js';
 import { ensuring } from '../vfs/later.js';
-import type { Node } from '../vfs/types.js';
+import type { Later, Node } from '../vfs/types.js';
 import { copyBack } from './copy-back.js';
 import { commitMethod } from './decisions.js';
 import type { Rewrites } from './rewrites.js';
@@ -24,6 +25,8 @@ export interface Replacement {
   readonly splice: Splice;
   /** The node of the new version. */
   readonly node: Node;
+  readonly author: Author;
+  readonly cause: 'rewrite' | 'edit' | 'drain';
   readonly dropsSetId: boolean;
   readonly times?: { atime: NewTime; mtime: NewTime };
   /** The rewrite's own bookmark, which is owed nothing by its own commit. */
@@ -68,6 +71,12 @@ export class Commit {
     return this.size === this.replacement.size ? this.replacement.times : undefined;
   }
 
+  /** Runs the step that destroys the old content, once those who want to keep it have had their chance. */
+  overwrite(inPlace: boolean, step: () => Later<void>): Later<void> {
+    const [{ file }, { author, cause }] = [this, this.replacement];
+    return file.files.changes.overwrite({ file, author, cause, inPlace }, step);
+  }
+
   /** Makes the new version the current one. Readers stay with the old, unless the file is changed in place. */
   takeEffect(method: 'swap' | 'copy', newVersion: boolean): void {
     const { rewrites, file, replacement } = this;
@@ -84,11 +93,13 @@ export class Commit {
 /**
  * Queues a commit. From now on, whoever looks the file up is led to `node`, and waits for it.
  * `job` gets a descriptor of the current version, or undefined when the file has been deleted.
+ * `failed` hears of an error while it is still the commit's turn.
  */
 export async function queueCommit<T>(
   file: LiveFile,
   node: Node,
   job: (old: number | undefined) => Promise<T>,
+  failed?: (error: unknown) => never,
 ): Promise<T> {
   file.incoming = node;
   const run = async () => {
@@ -100,9 +111,12 @@ export async function queueCommit<T>(
     }
   };
   return file.inTurn(() =>
-    ensuring(run, () => {
-      if (file.incoming === node) file.incoming = undefined;
-    }),
+    ensuring(
+      () => run().catch(failed),
+      () => {
+        if (file.incoming === node) file.incoming = undefined;
+      },
+    ),
   );
 }
 

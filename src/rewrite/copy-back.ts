@@ -79,14 +79,8 @@ export async function copyBack(commit: Commit): Promise<void> {
     await reserve(file, target, commit.size);
     const [ino, birth] = [String(inode.ino), String(inode.birth)];
     const oldSize = Math.min(commit.carriedTo, sizeOf(target));
-    await overwrite(commit, target, {
-      livefsRedo: REDO_FORMAT,
-      path: inode.path(),
-      ino,
-      birth,
-      oldSize,
-      size: commit.size,
-    });
+    const header = { livefsRedo: REDO_FORMAT, path: inode.path(), ino, birth, oldSize, size: commit.size };
+    await commit.overwrite(true, () => overwrite(commit, target, header));
 
     const ref = source.disk.ref(target);
     const { times } = commit;

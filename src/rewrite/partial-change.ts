@@ -1,13 +1,14 @@
 /** What line edits and drains share: replacing a part of a file as an append-safe rewrite. */
 import fs from 'node:fs';
 import { admit } from '../files/admit.js';
+import type { Author } from '../files/changes.js';
 import type { LiveFile } from '../files/live-file.js';
 import { TrackedRange } from '../files/tracked-range.js';
 import type { Claim } from '../sharing/share-table.js';
 import type { Inode } from '../source/inode.js';
 import { openScratch, type Scratch } from '../source/scratch.js';
 import { closeSoon, writeAll } from '../sys/io.js';
-import { describeProcess } from '../sys/process.js';
+import { describeProcess, identify } from '../sys/process.js';
 import { fail, Refusal } from '../vfs/errors.js';
 import { within } from '../vfs/later.js';
 import type { Caller, Later } from '../vfs/types.js';
@@ -23,6 +24,7 @@ export interface Patch {
   readonly start: number;
   readonly end: number;
   readonly bytes: Buffer;
+  readonly cause?: 'drain';
 }
 
 /** Bytes cannot be moved under someone who writes at offsets. */
@@ -65,6 +67,7 @@ export function admitChange<T>(
 export class PartialChange {
   /** The bytes that the change is about: at first, the whole file as it was at the open. */
   readonly range: TrackedRange;
+  private readonly author: Author;
   private scratch?: Scratch;
   private over = false;
 
@@ -76,6 +79,7 @@ export class PartialChange {
   ) {
     this.range = new TrackedRange(0, size);
     file.listeners.add(this.range);
+    this.author = { uid: claim.uid, ...identify(claim.pid) };
     file.hold();
     file.expireAttr();
   }
@@ -132,6 +136,8 @@ export class PartialChange {
         size: start + bytes.length,
         splice,
         node,
+        author: this.author,
+        cause: patch.cause ?? 'edit',
         dropsSetId: this.claim.uid !== 0,
         appendsFrom: this.range.end,
       });
@@ -141,13 +147,17 @@ export class PartialChange {
   }
 
   /** For a change whose caller has gone, and so cannot be failed. */
-  applyUnattended(plan: (old: number) => Promise<Patch | undefined>, outcome: string): void {
-    this.apply(plan).catch((error: unknown) => this.discard('failed', outcome, error));
+  applyUnattended(plan: (old: number) => Promise<Patch | undefined>, outcome: string, text?: Buffer): void {
+    const { file } = this;
+    file.hold();
+    void this.apply(plan)
+      .catch((error: unknown) => this.discard('failed', outcome, error, text))
+      .finally(() => file.letGo());
   }
 
-  discard(reason: DiscardReason, outcome = '', cause?: unknown): void {
-    this.rewrites.discards[reason]++;
-    if (cause !== undefined) this.file.gaveUp(this.claim, outcome, cause);
+  /** `text` is what was written for an edit. */
+  discard(reason: DiscardReason, outcome = '', cause?: unknown, text?: Buffer): void {
+    this.rewrites.discard(this.file, this.author, reason, outcome, cause, text);
     this.end();
   }
 

@@ -1,8 +1,12 @@
+import type { Author } from '../files/changes.js';
 import type { LiveFile, LiveFiles } from '../files/live-file.js';
+import { FsError } from '../vfs/errors.js';
 import type { Journal } from './journal.js';
 import type { Stage } from './stage.js';
 
 export type DiscardReason = 'killed' | 'failed' | 'unlinked' | 'abandoned';
+
+const WORDS = { killed: 'was killed', failed: 'failed', unlinked: 'was deleted', abandoned: 'was never finished' };
 
 /** What the rewrites of one mount share. */
 export class Rewrites {
@@ -19,6 +23,23 @@ export class Rewrites {
 
   of(file: LiveFile | undefined): readonly Stage[] {
     return (file && this.open.get(file)) ?? [];
+  }
+
+  /** Counts a change that is given up, and offers its `content` to whoever keeps such output. */
+  discard(
+    file: LiveFile,
+    author: Author,
+    reason: DiscardReason,
+    outcome: string,
+    cause?: unknown,
+    content?: number | Buffer,
+  ): void {
+    this.discards[reason]++;
+    const keeps = content !== undefined && reason !== 'unlinked';
+    const where = keeps ? this.files.changes.discard({ file, author, reason, content }) : undefined;
+    if (where !== undefined)
+      file.gaveUp(author, `${outcome} (${where})`, cause ?? new FsError('EIO', `it ${WORDS[reason]}`));
+    else if (cause !== undefined) file.gaveUp(author, outcome, cause);
   }
 
   add(stage: Stage): void {

@@ -1,6 +1,7 @@
 /** One rewrite, from its open to its last close. Its states are in stage-state.ts. */
 import fs from 'node:fs';
 import { Bookmark } from '../files/bookmark.js';
+import type { Author } from '../files/changes.js';
 import type { Descriptor, FileListener } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
 import type { Claim } from '../sharing/share-table.js';
@@ -8,7 +9,6 @@ import { openScratch, type Scratch } from '../source/scratch.js';
 import type { NewTime, Stat } from '../sys/disk.js';
 import { closeSoon, fdatasync, fsync, repoint, sizeOf } from '../sys/io.js';
 import { codeOf, messageOf, Refusal } from '../vfs/errors.js';
-import { undoing } from '../vfs/later.js';
 import { spell } from '../vfs/names.js';
 import type { AttrChange, Caller, Later, Node } from '../vfs/types.js';
 import { commit, queueCommit } from './commit.js';
@@ -174,9 +174,12 @@ export class Stage implements FileListener {
     });
     if (verdict.discard && !this.published) this.discard(verdict.discard, verdict.cause);
     // Even a published rewrite may yet be displaced by a commit that is in line, and it closed later.
-    if (!verdict.discard && (this.state.kind !== 'published' || this.file.busy))
-      this.commit().catch((error: unknown) => this.discard('failed', error));
+    if (!verdict.discard && (this.state.kind !== 'published' || this.file.busy)) this.commit().catch(() => undefined);
     void this.file.inTurn(() => this.dispose());
+  }
+
+  private get author(): Author {
+    return { uid: this.uid, pid: this.pid, command: this.writers.command };
   }
 
   private go(event: StageEvent): void {
@@ -196,8 +199,7 @@ export class Stage implements FileListener {
   }
 
   private discard(reason: DiscardReason, cause?: unknown): void {
-    this.rewrites.discards[reason]++;
-    if (cause !== undefined) this.file.gaveUp(this, 'a rewrite was discarded', cause);
+    this.rewrites.discard(this.file, this.author, reason, 'a rewrite was discarded', cause, this.fd);
   }
 
   private dispose(): void {
@@ -223,12 +225,10 @@ export class Stage implements FileListener {
       this.go({ on: done ? 'committed' : 'skipped' });
       this.checkAlive();
     };
-    await undoing(
-      () => queueCommit(file, node, job),
-      (error) => {
-        throw this.fail(error);
-      },
-    );
+    await queueCommit(file, node, job, (error) => {
+      if (!this.isOpen) this.discard('failed', error);
+      throw this.fail(error);
+    });
   }
 
   /** Gives false if there was nothing to replace. */
@@ -240,7 +240,17 @@ export class Stage implements FileListener {
     if (appends.spool) await copyExactly(file.source.disk, appends.spool.fd, 0, scratch.fd, own, appends.spooled);
     const size = own + appends.spooled;
     const splice = { start: 0, end: appends.offset, length: size };
-    await commit(this.rewrites, file, old, { scratch, size, splice, node, dropsSetId, times, bookmark: appends });
+    await commit(this.rewrites, file, old, {
+      scratch,
+      size,
+      splice,
+      node,
+      author: this.author,
+      cause: 'rewrite',
+      dropsSetId,
+      times,
+      bookmark: appends,
+    });
     this.rewrites.carriedBytes += appends.spooled;
     appends.dropSpool();
     repoint(this.base.fd, scratch.fd);

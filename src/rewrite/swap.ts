@@ -3,12 +3,14 @@ import fs from 'node:fs';
 import { descriptorFlags } from '../files/admit.js';
 import type { FileHandle } from '../files/file-handle.js';
 import type { LiveFile } from '../files/live-file.js';
+import { canKeepMtime, keepingMtime } from '../source/folder-times.js';
 import type { Link } from '../source/inode.js';
 import { createPrivate } from '../source/scratch.js';
 import { temporaryName } from '../source/temporary-names.js';
 import type { Folder } from '../sys/disk.js';
 import { fsync, readSmall, repoint, tryFlock, writeAllSync } from '../sys/io.js';
-import { attempt, codeOf } from '../vfs/errors.js';
+import { attempt, codeOf, fail } from '../vfs/errors.js';
+import { recovering } from '../vfs/later.js';
 import type { Commit } from './commit.js';
 import { copyMetadata } from './metadata.js';
 import { copyExactly } from './redo.js';
@@ -33,45 +35,52 @@ export function isUsedBehindTheMount({ rewrites, file, old }: Commit): boolean {
 
 /** Gives false, with nothing changed, when the file or its folder does not allow a swap. */
 export async function swap(commit: Commit): Promise<boolean> {
-  const { file, old, replacement } = commit;
+  const { rewrites, file, old, replacement } = commit;
   const { source, inode } = file;
   const link = source.linkOf(inode);
-  if (!link) return false;
+  if (!link || !canKeepMtime(source.stat(link.parent))) return false;
   const { scratch } = replacement;
   const temporary = temporaryName('new');
+  const inFolder = <T>(change: (folder: Folder) => T) =>
+    source.at(link.parent, (folder, stat) => keepingMtime(folder, () => change(folder), stat));
   let retract: (() => void) | undefined;
-  const name = <T>(make: (folder: Folder) => T) => {
-    retract = commit.rewrites.journal.announce(link.parent, temporary);
-    return source.at(link.parent, make);
-  };
+  const announce = () => (retract = rewrites.journal.announce(link.parent, temporary));
 
   let fd: number | undefined = scratch.linkable ? scratch.fd : undefined;
   let swapped = false;
   try {
-    fd ??= attempt(() => name((folder) => createPrivate(folder, temporary)));
-    if (fd === undefined) return false;
-    if (!scratch.linkable) await copyExactly(source.disk, scratch.fd, 0, fd, 0, commit.size);
-    const ref = source.disk.ref(fd);
+    const into = (fd ??= attempt(() => (announce(), inFolder((folder) => createPrivate(folder, temporary)))));
+    if (into === undefined) return false;
+    if (!scratch.linkable) await copyExactly(source.disk, scratch.fd, 0, into, 0, commit.size);
+    const ref = source.disk.ref(into);
     const prepared = attempt(() => {
       if (commit.times) ref.utimes(commit.times.atime, commit.times.mtime);
       copyMetadata(source.disk.ref(old), ref, replacement.dropsSetId);
       return true;
     });
     if (!prepared) return false;
-    await fsync(fd);
+    await fsync(into);
+    if (fs.fstatSync(old).nlink !== 1) return false;
 
-    // From here to the end nothing waits, so no request sees a half-done swap.
-    try {
-      if (scratch.linkable) name((folder) => ref.linkInto(folder, temporary));
-      const into = fd;
-      swapped = source.at(link.parent, (folder) => exchange(commit, folder, link, temporary, into));
-    } catch (error) {
-      if (!codeOf(error)) throw error;
-    }
-    if (swapped && fd !== scratch.fd) repoint(scratch.fd, fd);
+    // Nothing in this step waits, so no request sees a half-done swap.
+    const step = () => {
+      if (scratch.linkable) announce();
+      inFolder((folder) => {
+        if (scratch.linkable) ref.linkInto(folder, temporary);
+        exchange(commit, folder, link, temporary, into);
+        swapped = true;
+      });
+      if (into !== scratch.fd) repoint(scratch.fd, into);
+    };
+    await recovering(
+      () => commit.overwrite(false, step),
+      (error) => {
+        if (swapped || !codeOf(error)) throw error;
+      },
+    );
     return swapped;
   } finally {
-    if (retract && !swapped) attempt(() => source.at(link.parent, (folder) => folder.unlink(temporary)));
+    if (retract && !(swapped as boolean)) attempt(() => inFolder((folder) => folder.unlink(temporary)));
     retract?.();
     if (fd !== undefined && fd !== scratch.fd) fs.closeSync(fd);
   }
@@ -86,11 +95,11 @@ function carryStragglers(commit: Commit, into: number): void {
   commit.carried(bytes.length);
 }
 
-function exchange(commit: Commit, folder: Folder, link: Link, temporary: string, fd: number): boolean {
+function exchange(commit: Commit, folder: Folder, link: Link, temporary: string, fd: number): void {
   const { file } = commit;
   const { source, inode } = file;
   const present = folder.statOf(link.name);
-  if (!present || !inode.is(present) || present.nlink !== 1) return false;
+  if (!present || !inode.is(present)) fail('ESTALE');
 
   const movers = new Map<FileHandle, number>();
   try {
@@ -100,6 +109,7 @@ function exchange(commit: Commit, folder: Folder, link: Link, temporary: string,
     carryStragglers(commit, fd);
     folder.rename(temporary, folder, link.name);
 
+    source.births.pass(inode, stat);
     source.table.remove(inode);
     inode.become(stat);
     source.table.add(inode);
@@ -108,7 +118,6 @@ function exchange(commit: Commit, folder: Folder, link: Link, temporary: string,
     for (const { base } of file.listeners) if (base) base.current = false;
     source.syncs.add(link.parent);
     commit.takeEffect('swap', true);
-    return true;
   } finally {
     for (const opened of movers.values()) fs.closeSync(opened);
   }

@@ -11,6 +11,7 @@ import { SERVER } from '../vfs/attr.js';
 import { attempt, codeOf, fail } from '../vfs/errors.js';
 import { isFolder } from '../vfs/flags.js';
 import type { Attr, Entry, Node } from '../vfs/types.js';
+import { Births } from './births.js';
 import { FolderSyncs } from './folder-syncs.js';
 import { InodeTable } from './inode-table.js';
 import { Inode, pathOf, type Link } from './inode.js';
@@ -25,6 +26,7 @@ export class Source {
   readonly root: Inode;
   readonly table = new InodeTable();
   readonly syncs = new FolderSyncs();
+  readonly births = new Births();
   private readonly recent = new RecentFolders();
   private top: Folder;
 
