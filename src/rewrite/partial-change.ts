@@ -1,6 +1,6 @@
 /** What line edits and drains share: replacing a part of a file as an append-safe rewrite. */
 import fs from 'node:fs';
-import { admit } from '../files/admit.js';
+import { admit, withFileOrSuccessor } from '../files/admit.js';
 import type { Author } from '../files/changes.js';
 import type { LiveFile } from '../files/live-file.js';
 import { TrackedRange } from '../files/tracked-range.js';
@@ -39,13 +39,13 @@ export function checkNoWriter(rewrites: Rewrites, file: LiveFile, stagesToo: boo
     );
 }
 
-/** Opens a file for a change that reads it and writes it, if the caller, the driver and its other users allow. */
+/** Opens a file for a change that reads it and writes it, if the caller, the driver and its other users allow. `fd` is only lent. */
 export function admitChange<T>(
   { files }: Rewrites,
   inode: Inode,
   flags: number,
   caller: Caller,
-  finish: (file: LiveFile, claim: Claim, size: number) => T,
+  finish: (file: LiveFile, claim: Claim, size: number, fd: number) => T,
 ): Later<T> {
   const { rules } = files;
   // A drain is opened for reading, which the kernel lets through.
@@ -56,12 +56,14 @@ export function admitChange<T>(
       inode.path(),
       'this driver cannot tell appends from other writes, so it changes no file through a view',
     );
-  return admit(files, inode, O_RDWR | (flags & O_NONBLOCK), caller, {}, ({ file, claim, fd }, { size }) => {
-    file.enforceLocks({ type: 'write', offset: 0 });
-    const result = finish(file, claim, size);
-    fs.closeSync(fd);
-    return result;
-  });
+  return withFileOrSuccessor(files, inode, O_RDWR, caller, (current, opened) =>
+    admit(files, current, O_RDWR | (flags & O_NONBLOCK), caller, { opened }, ({ file, claim, fd }, { size }) => {
+      file.enforceLocks({ type: 'write', offset: 0 });
+      const result = finish(file, claim, size, fd);
+      fs.closeSync(fd);
+      return result;
+    }),
+  );
 }
 
 export class PartialChange {
@@ -89,13 +91,13 @@ export class PartialChange {
     inode: Inode,
     flags: number,
     caller: Caller,
-    finish: (change: PartialChange) => T,
+    finish: (change: PartialChange, fd: number) => T,
   ): Later<T> {
-    return admitChange(rewrites, inode, flags, caller, (file, claim, size) => {
+    return admitChange(rewrites, inode, flags, caller, (file, claim, size, fd) => {
       checkNoWriter(rewrites, file, true);
       const change = new PartialChange(rewrites, file, claim, size);
       try {
-        return finish(change);
+        return finish(change, fd);
       } catch (error) {
         change.end();
         throw error;
