@@ -1,0 +1,47 @@
+/** The real `.livefs/` at the top of a source. The stats tree hides it, and only the server may enter it. */
+import type { Disk, Folder } from '../sys/disk.js';
+import { SERVER } from '../vfs/attr.js';
+import { codeOf } from '../vfs/errors.js';
+import { isFolder } from '../vfs/flags.js';
+import { keepingMtime } from './folder-times.js';
+
+export const PRIVATE_FOLDER = '.livefs';
+
+function make(parent: Folder, name: string): void {
+  try {
+    keepingMtime(parent, () => parent.mkdir(name, 0o700));
+  } catch (error) {
+    if (codeOf(error) !== 'EEXIST') throw error;
+  }
+}
+
+/** The check is of what was opened, so nothing can be put in its place in between. */
+function enter(disk: Disk, parent: Folder, name: string, shown: string, create: boolean): Folder {
+  if (create && !parent.statOf(name)) make(parent, name);
+  const folder = disk.reach(parent, name);
+  try {
+    const { mode, uid } = folder.stat();
+    if (!isFolder(mode)) throw new Error(`${shown} in the source is not a folder; move it away`);
+    if (uid !== SERVER.uid)
+      throw new Error(`${shown} in the source belongs to user ${uid}; run livefs as that user, or move it away`);
+    if (mode & 0o077)
+      throw new Error(`${shown} in the source is open to other users; chmod it to 700, or move it away`);
+    return folder;
+  } catch (error) {
+    folder.close();
+    throw error;
+  }
+}
+
+/**
+ * Opens `.livefs/NAME` under `top`, for the caller to close. What is missing is made, or with `create` off gives ENOENT.
+ * A symlink, another user's folder, or one that others may enter, is refused in words for the user.
+ */
+export function openPrivateFolder(disk: Disk, top: Folder, name: string, create = true): Folder {
+  const outer = enter(disk, top, PRIVATE_FOLDER, PRIVATE_FOLDER, create);
+  try {
+    return enter(disk, outer, name, `${PRIVATE_FOLDER}/${name}`, create);
+  } finally {
+    outer.close();
+  }
+}
