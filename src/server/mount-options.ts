@@ -34,6 +34,14 @@ export interface ServerOptions {
   shareWait?: Duration;
   mandatoryLocks?: string | readonly string[];
   inPlace?: string | readonly string[];
+  /** `'!GLOB'` takes files out of those whose rewrites keep others' appends. */
+  appendSafe?: string | readonly string[];
+  /** Room for earlier versions: bytes, or a string like `'1G'`. 0 turns history off. */
+  history?: number | string;
+  historyFor?: Duration;
+  /** The most versions of one file. */
+  historyVersions?: number;
+  historySkip?: string | readonly string[];
   expire?: RulesOption<Duration>;
   /** Bytes, or a string like `'4M'`. */
   maxFileSize?: number | string;

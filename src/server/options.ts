@@ -46,6 +46,7 @@ export interface Command {
 
 const LOG_LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'] as const;
 const MiB = 1 << 20;
+const DAY_MS = 86_400_000;
 const LARGEST_BUFFER = 256 * MiB;
 
 function under<T>(key: string | number, parse: () => T): T {
@@ -183,6 +184,21 @@ export const OPTIONS = {
   }),
   mandatoryLocks: globs('locks on these files bind programs that never asked'),
   inPlace: globs('never stage these, besides *.log, *.out, *.pid and *.lock; !GLOB undoes'),
+  appendSafe: globs("keep others' appends when these are rewritten, as for all files; !GLOB takes files out"),
+  history: option<number | undefined>({
+    describe: 'keep this much of what overwrites destroy; 0 is off (1G with protect)',
+    value: 'SIZE',
+    initial: undefined,
+    parse: (text) => (text === 0 || text === '0' ? 0 : values.parseSize(text)),
+  }),
+  historyFor: option({
+    describe: 'how long a version is kept (7d)',
+    value: 'DURATION',
+    initial: 7 * DAY_MS,
+    parse: (text, { fromProgram }) => values.parseAge(text, fromProgram),
+  }),
+  historyVersions: count('most versions of one file (20)', 20),
+  historySkip: globs('keep no versions of these files; !GLOB undoes'),
   expire: option<[string, number][]>({
     describe: 'withdraw publications that are not updated in time',
     value: 'GLOB=DURATION',

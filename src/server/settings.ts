@@ -61,7 +61,11 @@ export async function resolveSettings(
   await checkOwnFiles(options, real);
   checkEndpoint(options, nameOf);
   if (options.source === undefined) {
-    const needy = (['share', 'mandatoryLocks', 'inPlace'] as const).find((name) => options[name].length > 0);
+    const needy = options.history
+      ? 'history'
+      : (['share', 'mandatoryLocks', 'inPlace', 'appendSafe', 'historySkip'] as const).find(
+          (name) => options[name].length > 0,
+        );
     if (needy) throw new UsageError(`${nameOf(needy)} applies to the files of a source; add ${nameOf('source')}`);
     return { ...options, mountpoint: real };
   }

@@ -45,15 +45,24 @@ function sumOfTerms(text: string): number {
 }
 
 /** A bare number is milliseconds from a program. From a person it could be anything, unless it is 0. */
-export function parseDuration(value: unknown, fromProgram: boolean): number {
+function millisecondsOf(value: unknown, fromProgram: boolean): number {
   if (value === '0' || value === 0) return 0;
-  const ms =
-    typeof value === 'number' && fromProgram ? value : sumOfTerms(typeof value === 'string' ? value.trim() : '');
+  return typeof value === 'number' && fromProgram ? value : sumOfTerms(typeof value === 'string' ? value.trim() : '');
+}
+
+export function parseDuration(value: unknown, fromProgram: boolean): number {
+  const ms = millisecondsOf(value, fromProgram);
   return ms >= 0 && ms <= LONGEST_MS ? ms : expectedAmount('a duration like 250ms, 8s or 5m, up to 24d', value);
 }
 
 export function parsePositiveDuration(value: unknown, fromProgram: boolean): number {
   return parseDuration(value, fromProgram) || expected('a duration above 0', value);
+}
+
+/** A duration that no timer is set for, and so may be as long as one likes. */
+export function parseAge(value: unknown, fromProgram: boolean): number {
+  const ms = millisecondsOf(value, fromProgram);
+  return ms > 0 && Number.isFinite(ms) ? ms : expectedAmount('a duration above 0, like 12h or 30d', value);
 }
 
 export function parseSize(value: unknown): number {
