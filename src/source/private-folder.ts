@@ -1,7 +1,8 @@
 /** The real `.livefs/` at the top of a source. The stats tree hides it, and only the server may enter it. */
+import fs from 'node:fs';
 import type { Disk, Folder } from '../sys/disk.js';
 import { SERVER } from '../vfs/attr.js';
-import { codeOf } from '../vfs/errors.js';
+import { attempt, codeOf } from '../vfs/errors.js';
 import { isFolder } from '../vfs/flags.js';
 import { keepingMtime } from './folder-times.js';
 
@@ -12,6 +13,19 @@ function make(parent: Folder, name: string): void {
     keepingMtime(parent, () => parent.mkdir(name, 0o700));
   } catch (error) {
     if (codeOf(error) !== 'EEXIST') throw error;
+  }
+}
+
+/** Once the folder is plain again, `git add -A` must not pick up old versions. */
+function hideFromGit(folder: Folder): void {
+  if (folder.statOf('.gitignore')) return;
+  const fd = folder.open('.gitignore', fs.constants.O_WRONLY | fs.constants.O_CREAT | fs.constants.O_EXCL, 0o600);
+  try {
+    fs.writeSync(fd, '*\n');
+  } catch {
+    folder.unlink('.gitignore');
+  } finally {
+    fs.closeSync(fd);
   }
 }
 
@@ -40,6 +54,7 @@ function enter(disk: Disk, parent: Folder, name: string, shown: string, create: 
 export function openPrivateFolder(disk: Disk, top: Folder, name: string, create = true): Folder {
   const outer = enter(disk, top, PRIVATE_FOLDER, PRIVATE_FOLDER, create);
   try {
+    if (create) attempt(() => hideFromGit(outer));
     return enter(disk, outer, name, `${PRIVATE_FOLDER}/${name}`, create);
   } finally {
     outer.close();
