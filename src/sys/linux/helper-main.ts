@@ -1,0 +1,13 @@
+/** The helper process: see helper.ts. It ends when its channel closes. */
+import { TASKS, type Tasks } from './helper-tasks.js';
+
+process.title = 'livefs helper';
+process.on('message', ([name, args]: [keyof Tasks, never[]]) => {
+  let result: unknown;
+  try {
+    result = (TASKS[name] as (...args: never[]) => unknown)(...args);
+  } catch {
+    // The server takes no result for "unknown".
+  }
+  process.send?.([result], undefined, undefined, () => undefined);
+});

@@ -1,0 +1,82 @@
+/** What the helper process does. Paths within the mount are byte strings. */
+import fs from 'node:fs';
+import type { Folder } from '../disk.js';
+import { SystemError } from '../errno.js';
+import { bind, lastError } from '../libc.js';
+import { linuxDisk } from './disk.js';
+
+const lgetxattr = bind('long lgetxattr(const void *, const char *, void *, size_t)');
+const { O_WRONLY, O_RDWR, O_NONBLOCK } = fs.constants;
+
+function quietly<T>(action: () => T): T | undefined {
+  try {
+    return action();
+  } catch {
+    return undefined;
+  }
+}
+
+function using<T>(ref: Folder, action: (ref: Folder) => T): T {
+  try {
+    return action(ref);
+  } finally {
+    ref.close();
+  }
+}
+
+/** The descriptors that a process has of files with this inode number. Throws if it may not be asked. */
+function descriptorsOf(pid: number, ino: string): { position: number; writes: boolean }[] {
+  return fs.readdirSync(`/proc/${pid}/fdinfo`).flatMap((fd) => {
+    const info = quietly(() => fs.readFileSync(`/proc/${pid}/fdinfo/${fd}`, 'latin1')) ?? '';
+    if (!info.includes(`\nino:\t${ino}\n`)) return [];
+    // Pipes, sockets and devices have small numbers of their own.
+    if (!/^\/(?!dev\/(?!shm))/.test(quietly(() => fs.readlinkSync(`/proc/${pid}/fd/${fd}`)) ?? '')) return [];
+    const [, position, flags = '0'] = /^pos:\t(\d+)\nflags:\t(\d+)/.exec(info) ?? [];
+    return { position: Number(position), writes: (parseInt(flags, 8) & (O_WRONLY | O_RDWR)) !== 0 };
+  });
+}
+
+export const TASKS = {
+  /**
+   * Makes the kernel tell those who watch each path that it was modified, and with `closed`, that it
+   * was closed after writing. The server answers these calls without doing anything.
+   */
+  raiseEvents(mountpoint: string, door: string, targets: { path: string; closed: boolean }[]): void {
+    using(linuxDisk.top(mountpoint), (top) => {
+      // Only our own mount has this name, and anywhere else the calls would be real.
+      const { dev } = top.statOf(door) ?? {};
+      if (dev === undefined) throw new SystemError('ENOENT');
+      const raise = (file: Folder, closed: boolean) => {
+        const stat = file.stat();
+        if (stat.dev !== dev || (stat.mode & fs.constants.S_IFMT) !== fs.constants.S_IFREG) return;
+        quietly(() => file.utimes(undefined, 'now'));
+        // A program cannot be run while it is open for writing.
+        if (closed && !(stat.mode & 0o111)) fs.closeSync(file.reopen(O_WRONLY | O_NONBLOCK));
+      };
+      for (const { path, closed } of targets)
+        quietly(() => using(linuxDisk.reach(top, path), (file) => raise(file, closed)));
+    });
+  },
+
+  /** The server answers ESTALE, which makes the kernel look the whole path up again. True if it did. */
+  lookUpAgain(mountpoint: string, path: string): boolean {
+    const whole = Buffer.concat([Buffer.from(mountpoint), Buffer.from(`/${path}\0`, 'latin1')]);
+    return lgetxattr(whole, 'user.livefs', null, 0) < 0 && lastError() === 'ESTALE';
+  },
+
+  /** Whether any process that can be seen, but for the server, has the file open for writing. */
+  isOpenForWriting(ino: string, likely: number[]): boolean {
+    const holds = (pid: number) =>
+      pid !== process.ppid && quietly(() => descriptorsOf(pid, ino))?.some(({ writes }) => writes);
+    return likely.some(holds) || fs.readdirSync('/proc').map(Number).filter(Boolean).some(holds);
+  },
+
+  /** Whether each of these processes has the file open, and only at or past `size`. */
+  haveReadTo(ino: string, size: number, pids: number[]): boolean {
+    return pids
+      .map((pid) => descriptorsOf(pid, ino))
+      .every((found) => found.length > 0 && found.every(({ position }) => position >= size));
+  },
+};
+
+export type Tasks = typeof TASKS;
