@@ -13,7 +13,8 @@ export interface ProcessStatus {
   readonly groups: number[];
 }
 
-const PF_EXITING = 4;
+const [PF_EXITING, PF_DUMPCORE, PF_SIGNALED] = [0x4, 0x200, 0x400];
+const CAP_SYS_PTRACE = 1n << 19n;
 const SIGNAL_BITS = 0x7f;
 let scratch = Buffer.allocUnsafeSlow(8192);
 
@@ -93,7 +94,29 @@ export function exitSignal(thread: number): number | undefined {
   // us. `statm` takes none, and shows that a thread is exiting by having no memory any more.
   if (!readProc(thread, 'statm')?.startsWith('0 ')) return undefined;
   const fields = statFields(thread);
-  return Number(fields[9 - 3]) & PF_EXITING ? Number(fields[52 - 3]) & SIGNAL_BITS : undefined;
+  const flags = Number(fields[9 - 3]);
+  if (!(flags & PF_EXITING)) return undefined;
+  return (
+    Number(fields[52 - 3]) & SIGNAL_BITS || (flags & PF_SIGNALED && !seesIntoProcesses() ? fatalSignal(thread) : 0)
+  );
+}
+
+let ptrace: boolean | undefined;
+
+/** Without CAP_SYS_PTRACE, a process with other ids or more capabilities hides its descriptors and its exit code. */
+export function seesIntoProcesses(): boolean {
+  return (ptrace ??= (maskOf(readProc(process.pid, 'status') ?? '', 'CapEff') & CAP_SYS_PTRACE) !== 0n);
+}
+
+/** What anyone can see of a death: a signal that kills at once stays pending, and one that dumps core leaves a flag. */
+function fatalSignal(thread: number): number {
+  const text = readProc(thread, 'status') ?? '';
+  const harmless = maskOf(text, 'SigBlk') | maskOf(text, 'SigCgt') | maskOf(text, 'SigIgn') | ROUTINE_SIGNALS;
+  // An ordinary exit ends the other threads with a SIGKILL of their own.
+  const pending = (maskOf(text, 'ShdPnd') | (maskOf(text, 'SigPnd') & ~bitOf('SIGKILL'))) & ~harmless;
+  if (pending !== 0n) return (pending & -pending).toString(2).length;
+  const dumped = [thread, processOf(thread)].some((each) => Number(statFields(each)[9 - 3]) & PF_DUMPCORE);
+  return dumped ? constants.signals.SIGABRT : 0;
 }
 
 export function isRunning(pid: number): boolean {
@@ -105,15 +128,20 @@ export function isRunning(pid: number): boolean {
   return exitSignal(pid) === undefined;
 }
 
+const bitOf = (name: NodeJS.Signals) => 1n << BigInt(constants.signals[name] - 1);
+
+/** A field of /proc/PID/status that is a set of bits. */
+const maskOf = (status: string, field: string) =>
+  BigInt(`0x${new RegExp(`\\n${field}:\\s*(\\w+)`).exec(status)?.[1] ?? 0}`);
+
 const ROUTINE_SIGNALS = (['SIGCHLD', 'SIGWINCH', 'SIGURG', 'SIGPROF', 'SIGVTALRM', 'SIGCONT'] as const).reduce(
-  (mask, name) => mask | (1n << BigInt(constants.signals[name] - 1)),
+  (mask, name) => mask | bitOf(name),
   0n,
 );
 
 /** True when signals wait for the thread, and none of them asks it to stop what it is doing. */
 export function hasOnlyRoutineSignals(thread: number): boolean {
   const text = readProc(thread, 'status') ?? '';
-  const mask = (field: string) => BigInt(`0x${new RegExp(`\\n${field}:\\s*(\\w+)`).exec(text)?.[1] ?? 0}`);
-  const pending = (mask('SigPnd') | mask('ShdPnd')) & ~mask('SigBlk');
+  const pending = (maskOf(text, 'SigPnd') | maskOf(text, 'ShdPnd')) & ~maskOf(text, 'SigBlk');
   return pending !== 0n && (pending & ~ROUTINE_SIGNALS) === 0n;
 }
