@@ -1,0 +1,49 @@
+/**
+ * The kernel writes a mapped page back whole. If the file was meanwhile changed through another of
+ * its inodes, the stale part of the page would erase that. So for such pages this remembers what the
+ * kernel was given, and only the bytes that a program has changed since are written.
+ */
+const PAGE = 4096;
+const ZEROS = Buffer.alloc(PAGE);
+
+export class PageShadow {
+  /** By page number: what the kernel has there, from the byte `from` on. */
+  private readonly pages = new Map<number, { readonly from: number; readonly bytes: Buffer }>();
+
+  /** `whole` is for an inode on which writes pass the page cache by, so that any byte of it can be stale. */
+  constructor(private readonly whole: boolean) {}
+
+  /** The kernel has `size` bytes afresh, of which those beyond `data` are zeros. */
+  filled(offset: number, size: number, data: Buffer): void {
+    for (let at = 0; at < size; at += PAGE) {
+      const page = (offset + at) / PAGE;
+      if (this.whole) this.pages.set(page, { from: 0, bytes: Buffer.concat([data.subarray(at, at + PAGE)], PAGE) });
+      else this.pages.delete(page);
+    }
+  }
+
+  /** The file grew from `offset` through another inode. If the kernel has that page, it has zeros there. */
+  appended(offset: number): void {
+    const page = Math.floor(offset / PAGE);
+    if (!this.pages.has(page)) this.pages.set(page, { from: offset % PAGE, bytes: ZEROS });
+  }
+
+  /** The runs of a write-back that are to be written. It starts at a page. */
+  changes(offset: number, data: Buffer): [start: number, end: number][] {
+    const runs: [number, number][] = [];
+    const add = (start: number, end: number) => {
+      const last = runs.at(-1);
+      if (last?.[1] === start) last[1] = end;
+      else if (end > start) runs.push([start, end]);
+    };
+    for (let at = 0; at < data.length; at += PAGE) {
+      const [page, now] = [(offset + at) / PAGE, data.subarray(at, at + PAGE)];
+      const { from = PAGE, bytes } = this.pages.get(page) ?? {};
+      add(at, at + Math.min(from, now.length));
+      if (!bytes) continue;
+      for (let byte = from; byte < now.length; byte++) if (now[byte] !== bytes[byte]) add(at + byte, at + byte + 1);
+      this.pages.set(page, { from, bytes: Buffer.concat([now, bytes.subarray(now.length)]) });
+    }
+    return runs;
+  }
+}
