@@ -1,5 +1,6 @@
 import fs from 'node:fs';
 import { closeSoon, fdatasync, fsync, repoint, sizeOf, writeOffThread } from '../sys/io.js';
+import { seesIntoProcesses } from '../sys/process.js';
 import { withSize } from '../vfs/attr.js';
 import { fail } from '../vfs/errors.js';
 import { appends, reads, writes } from '../vfs/flags.js';
@@ -9,6 +10,7 @@ import type { Admitted } from './admit.js';
 import { BaseHandle } from './base-handle.js';
 import type { Descriptor } from './listener.js';
 import { dropSetId, SET_ID } from './set-id.js';
+import type { Tail } from './tail.js';
 import { truncateInPlace } from './truncate.js';
 
 /** From this size on a write leaves the serving thread, which the kernel might hold up to let the disk catch up. */
@@ -34,6 +36,8 @@ export class FileHandle extends BaseHandle implements Descriptor {
   readonly role: Role;
   readonly fd: number;
   current = true;
+  lent = false;
+  tail?: Tail;
   private readonly version: Node;
 
   constructor(
@@ -64,13 +68,16 @@ export class FileHandle extends BaseHandle implements Descriptor {
   get backing(): number | undefined {
     const { mode, nlink } = this.file.inode;
     const keepsOld = nlink > 1 && (mode & 0o222) !== 0;
-    return this.freeze || keepsOld || (this.role === 'writer' && mode & SET_ID) ? undefined : this.fd;
+    if (this.role !== 'writer') return this.freeze || keepsOld ? undefined : this.fd;
+    // See rewrite/last-close.ts.
+    const racesCommits = !seesIntoProcesses() && !(this.flags & fs.constants.O_EXCL);
+    return keepsOld || mode & SET_ID || racesCommits ? undefined : this.fd;
   }
 
-  attr(): Attr {
+  attr(caller?: Caller): Attr {
     const { source } = this.file;
     const attr = source.attrOf(source.disk.ref(this.fd).stat());
-    const limit = this.freeze?.size;
+    const limit = this.freeze?.size ?? (caller && this.file.tailOf(caller)?.takeCut());
     return limit !== undefined && limit < attr.size ? withSize(attr, limit) : attr;
   }
 
@@ -126,7 +133,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
   override lock(request: LockRequest, wait: boolean, caller: Caller): Later<void> {
     return after(super.lock(request, wait, caller), () => {
       const { file, freeze } = this;
-      if (!freeze || request.type === 'unlock' || (this.current && file.mayCommit)) return;
+      if (!freeze || request.type === 'unlock' || (this.current && file.unsettled)) return;
       const fd = file.open(fs.constants.O_RDONLY);
       repoint(this.fd, fd);
       fs.closeSync(fd);
@@ -137,6 +144,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
   override release(): void {
     const { file } = this;
     if (this.role === 'writer') file.inode.generation++;
+    if (this.tail) file.listeners.delete(this.tail);
     file.handles.delete(this);
     closeSoon(this.fd);
     super.release();
@@ -152,7 +160,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
   private writeNow(data: Buffer, offset: number, transfer: Transfer): Later<number> {
     const { file } = this;
     const atEnd = appends(transfer.flags) && !transfer.paging;
-    if (atEnd && (this.role === 'writer' || this.mandatory || file.mayCommit)) {
+    if (atEnd && (this.role === 'writer' || this.mandatory || file.unsettled)) {
       offset = sizeOf(this.fd);
       for (const listener of file.listeners) listener.appending?.(offset);
     }

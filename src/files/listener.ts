@@ -21,8 +21,8 @@ export interface Descriptor {
 }
 
 export interface FileListener {
-  /** True when a `close()` could make it change the content. */
-  readonly mayCommit?: boolean;
+  /** True while the kernel may cache nothing about the file, as when a `close()` could change its content. */
+  readonly unsettled?: boolean;
   /** Its own descriptor of the file. */
   readonly base?: Descriptor;
   /** Whether it must `save` before this splice. */

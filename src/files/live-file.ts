@@ -11,6 +11,7 @@ import { Changes } from './changes.js';
 import type { FileHandle } from './file-handle.js';
 import type { FileListener, Splice } from './listener.js';
 import type { Rules } from './rules.js';
+import type { Tail } from './tail.js';
 
 /** The files of one mount that are open or being committed, and what they share. */
 export class LiveFiles {
@@ -81,9 +82,8 @@ export class LiveFile implements Holder {
     return this.turns.busy;
   }
 
-  /** True while a `close()` could change the content. */
-  get mayCommit(): boolean {
-    for (const listener of this.listeners) if (listener.mayCommit) return true;
+  get unsettled(): boolean {
+    for (const listener of this.listeners) if (listener.unsettled) return true;
     return false;
   }
 
@@ -134,6 +134,11 @@ export class LiveFile implements Holder {
     return undefined;
   }
 
+  tailOf({ pid }: Actor): Tail | undefined {
+    if (this.listeners.size > 0) for (const { claim, tail } of this.handles) if (tail && claim.pid === pid) return tail;
+    return undefined;
+  }
+
   get hasMandatoryLocks(): boolean {
     return this.files.rules.hasMandatoryLocks(this.inode);
   }
@@ -145,6 +150,11 @@ export class LiveFile implements Holder {
   /** Makes the kernel ask before it answers a `stat`. */
   expireAttr(node = this.inode.node): void {
     this.files.notifier.attrChanged(node);
+  }
+
+  /** Tells the kernel, and those who watch the file, that its content is no longer that of `previous`. */
+  replaced(previous: Node, unannounced: boolean): void {
+    this.files.notifier.contentChanged(previous, this.inode.node, this.inode.path(), unannounced);
   }
 
   gaveUp(actor: Actor, outcome: string, cause: unknown): void {

@@ -12,12 +12,18 @@ export function withoutSetId(mode: number, inGroup = true): number {
   return mode & 0o7777 & ~(mode & GROUP_EXECUTE || !inGroup ? SET_ID : SET_UID);
 }
 
+/** The bits of its mode that a file loses when `writer` changes it. Ask while the writer is still there. */
+export function bitsLostTo(writer: Identity, { mode, gid }: { mode: number; gid: number }): number {
+  if (writer.uid === 0 || !(mode & SET_ID)) return 0;
+  return mode & SET_ID & ~withoutSetId(mode, gid === writer.gid || supplementaryGroups(writer).includes(gid));
+}
+
 /** The source does this by itself for every writer but root, and root may be writing for another. */
 export function dropSetId(file: LiveFile, fd: number, writer: Identity): void {
   const { inode } = file;
   if (!(inode.mode & SET_ID) || writer.uid === 0 || SERVER.uid !== 0) return;
-  const { mode, gid } = fstatSync(fd);
-  fchmodSync(fd, withoutSetId(mode, gid === writer.gid || supplementaryGroups(writer).includes(gid)));
+  const stat = fstatSync(fd);
+  fchmodSync(fd, stat.mode & 0o7777 & ~bitsLostTo(writer, stat));
   inode.mode = fstatSync(fd).mode;
   file.expireAttr();
 }

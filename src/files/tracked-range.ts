@@ -2,7 +2,7 @@ import { moved, type FileListener, type Splice } from './listener.js';
 
 /** The bytes that an edit or a drain is about. It moves with them when the file changes. */
 export class TrackedRange implements FileListener {
-  readonly mayCommit = true;
+  readonly unsettled = true;
   /** Set once a change has reached into it. */
   disturbed = false;
   /** Set once a share mode has refused a reader, who may have been feeding the edit. */

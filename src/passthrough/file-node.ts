@@ -3,15 +3,19 @@ import { admit, withFileOrSuccessor, type OpenOptions } from '../files/admit.js'
 import { BaseHandle } from '../files/base-handle.js';
 import { liveOf } from '../files/live-file.js';
 import { dropSetId, SET_ID, withoutSetId } from '../files/set-id.js';
+import { Tail } from '../files/tail.js';
 import { truncateInPlace } from '../files/truncate.js';
 import { StageHandle } from '../rewrite/stage-handle.js';
 import type { Stage } from '../rewrite/stage.js';
 import { closeSoon } from '../sys/io.js';
+import { isOpenForWriting } from '../sys/linux/locks.js';
+import { attempt } from '../vfs/errors.js';
 import { writes } from '../vfs/flags.js';
 import { after, interruptible } from '../vfs/later.js';
 import {
   CACHE_ALL,
   CACHE_ATTR,
+  CACHE_NAME,
   CACHE_NOTHING,
   type Attr,
   type AttrChange,
@@ -19,21 +23,26 @@ import {
   type Caller,
   type Handle,
   type Later,
+  type Usage,
 } from '../vfs/types.js';
 import { openFile } from './open.js';
 import { SourceNode } from './source-node.js';
 
-const { O_WRONLY, O_NONBLOCK } = fs.constants;
+const { O_RDONLY, O_WRONLY, O_NONBLOCK } = fs.constants;
 
 /**
  * One version of a regular file. The node is only a token, by which the kernel keeps the sizes and
  * pages of versions apart: whatever is asked of an old one is answered by the file as it is now.
  */
 export class FileNode extends SourceNode {
+  /** A program may have it mapped from the source itself, and no store or `msync` there reaches the mount. */
+  mayBeMapped = false;
+
   override get caching(): Caching {
     const { inode } = this;
     const live = liveOf(inode);
-    if (inode.node !== this || live?.busy || live?.mayCommit) return CACHE_NOTHING;
+    if (inode.node !== this || live?.busy || live?.unsettled) return CACHE_NOTHING;
+    if (this.mayBeMapped) return inode.nlink > 1 ? CACHE_NOTHING : CACHE_NAME;
     // A rewrite through one name cannot make the kernel forget the others.
     return inode.nlink > 1 ? CACHE_ATTR : CACHE_ALL;
   }
@@ -48,8 +57,21 @@ export class FileNode extends SourceNode {
   }
 
   override getattr(caller: Caller): Later<Attr> {
+    if (this.mayBeMapped && !this.inode.holder) this.mayBeMapped = this.hasWriters();
     const settled = liveOf(this.inode)?.settled();
     return after(interruptible(settled, caller), () => super.getattr(caller));
+  }
+
+  birth(attr: Attr): bigint | undefined {
+    return attr.birth ? this.inode.source.births.of(this.inode) : undefined;
+  }
+
+  override statfs(caller?: Caller): Usage {
+    const file = liveOf(this.inode);
+    for (const handle of file?.handles ?? [])
+      if (handle.role === 'reader' && handle.claim.pid === caller?.pid)
+        file?.listeners.add((handle.tail ??= new Tail()));
+    return super.statfs();
   }
 
   open(flags: number, caller: Caller, options?: OpenOptions): Later<Handle> {
@@ -77,6 +99,13 @@ export class FileNode extends SourceNode {
 
   override removexattr(name: string, caller: Caller): Later<void> {
     return this.inTurn(() => super.removexattr(name, caller));
+  }
+
+  private hasWriters(): boolean {
+    const fd = attempt(() => this.inode.source.openAsServer(this.inode, O_RDONLY));
+    const found = fd !== undefined && isOpenForWriting(fd) !== false;
+    if (fd !== undefined) fs.closeSync(fd);
+    return found;
   }
 
   /** A change made through an old version's node is a change of the current one. */

@@ -7,6 +7,7 @@ import { truncateInPlace } from '../files/truncate.js';
 import { newReader } from '../rewrite/readers.js';
 import { StageHandle } from '../rewrite/stage-handle.js';
 import { Stage } from '../rewrite/stage.js';
+import { VisibleStage } from '../rewrite/visible-stage.js';
 import type { Inode } from '../source/inode.js';
 import { appends, truncates, writes } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
@@ -27,7 +28,9 @@ export function openFile(
     file.enforceLocks({ type: 'write', offset: 0 });
     if (appends(flags) || stat.nlink === 0 || !files.rules.isStaged(inode))
       return after(truncateInPlace(file, fd, 0, caller, 'open'), () => new FileHandle(opened));
-    const handle = new StageHandle(new Stage(rewrites, file, stat, caller), flags, opened.claim);
+    const stage = new (stat.size === 0 ? VisibleStage : Stage)(rewrites, file, stat, caller);
+    stage.byName = true;
+    const handle = new StageHandle(stage, flags, opened.claim);
     closeSync(fd);
     return handle;
   });

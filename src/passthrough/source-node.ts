@@ -61,7 +61,7 @@ export class SourceNode implements Node {
     this.lookAsCaller(caller, (ref) => ref.access(mask));
   }
 
-  statfs(): Usage {
+  statfs(_caller?: Caller): Usage {
     const { source } = this.inode;
     return source.at(this.inode.nlink === 0 ? source.root : this.inode, (ref) => ref.statfs());
   }

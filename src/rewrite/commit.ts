@@ -7,6 +7,7 @@ import type { Bookmark } from '../files/bookmark.js';
 import type { Author } from '../files/changes.js';
 import type { Splice } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
+import { onlyTailsAt } from '../files/tail.js';
 import type { Scratch } from '../source/scratch.js';
 import type { NewTime } from '../sys/disk.js';
 import { closeSoon, fdatasync, LARGE_FILE, sizeOf } from '../sys/io.js';
@@ -16,7 +17,8 @@ import type { Later, Node } from '../vfs/types.js';
 import { copyBack } from './copy-back.js';
 import { commitMethod } from './decisions.js';
 import type { Rewrites } from './rewrites.js';
-import { isSharedInPlace, isUsedBehindTheMount, swap } from './swap.js';
+import { swap } from './swap.js';
+import { isSharedInPlace, isUsedBehindTheMount } from './users.js';
 
 export interface Replacement {
   /** Holds the new content up to `size`. The old file's bytes from `splice.end` on will follow it. */
@@ -27,7 +29,12 @@ export interface Replacement {
   readonly node: Node;
   readonly author: Author;
   readonly cause: 'rewrite' | 'edit' | 'drain';
-  readonly dropsSetId: boolean;
+  /** The set-id bits that the file loses. */
+  readonly clearsMode: number;
+  /** No call on the file's own name has told its watchers of this change. */
+  readonly unannounced?: boolean;
+  /** The file must keep its inode, and its readers see the change. */
+  readonly inPlace?: boolean;
   readonly times?: { atime: NewTime; mtime: NewTime };
   /** The rewrite's own bookmark, which is owed nothing by its own commit. */
   readonly bookmark?: Bookmark;
@@ -40,6 +47,7 @@ export class Commit {
   /** How far the old file has been carried over, and how long the new content is with that. */
   carriedTo: number;
   size: number;
+  inPlace: boolean;
 
   constructor(
     readonly rewrites: Rewrites,
@@ -50,6 +58,7 @@ export class Commit {
   ) {
     this.carriedTo = replacement.splice.end;
     this.size = replacement.size;
+    this.inPlace = replacement.inPlace ?? false;
   }
 
   get behind(): number {
@@ -84,7 +93,8 @@ export class Commit {
     const previous = file.inode.node;
     if (newVersion) file.inode.node = node;
     file.afterSplice(splice, replacement.bookmark);
-    for (const each of new Set([previous, node])) file.expireAttr(each);
+    file.expireAttr(node);
+    file.replaced(previous, replacement.unannounced ?? false);
     rewrites.commits[method]++;
     rewrites.carriedBytes += Math.max(this.carriedTo - appendsFrom, 0);
   }
@@ -134,6 +144,8 @@ function openUnlessDeleted({ source, inode }: LiveFile): number | undefined {
 /** Call it from the job of `queueCommit`. Afterwards the scratch descriptor has the file itself open. */
 export async function commit(rewrites: Rewrites, file: LiveFile, old: number, replacement: Replacement): Promise<void> {
   const work = new Commit(rewrites, file, old, replacement);
+  // Tails would go silent on the old inode, and have no more use for its bytes.
+  if (replacement.size === 0) work.inPlace ||= await onlyTailsAt(file, replacement.splice.end);
   await file.beforeSplice(old, replacement.splice, replacement.bookmark);
   // The bulk is done while appends still flow, so that they pause only for what comes meanwhile.
   if (work.behind > LARGE_FILE || replacement.size > LARGE_FILE) {
@@ -142,7 +154,7 @@ export async function commit(rewrites: Rewrites, file: LiveFile, old: number, re
   }
   await file.withAppendsPaused(async () => {
     await work.carry();
-    const sharedInPlace = isSharedInPlace(file);
+    const sharedInPlace = work.inPlace || isSharedInPlace(file);
     const method = commitMethod({
       canCopyMetadata: file.source.disk.copiesMetadata,
       links: fs.fstatSync(old).nlink,

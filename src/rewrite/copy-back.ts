@@ -3,13 +3,12 @@ import fs from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Descriptor } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
-import { withoutSetId } from '../files/set-id.js';
 import { openScratch } from '../source/scratch.js';
 import { closeSoon, repoint, sizeOf } from '../sys/io.js';
 import { attempt, codeOf, FsError } from '../vfs/errors.js';
 import type { Commit } from './commit.js';
 import { applyRedo, copyExactly, REDO_FORMAT, removeRedo, writeRedo, type RedoHeader } from './redo.js';
-import { isSharedInPlace } from './swap.js';
+import { isSharedInPlace } from './users.js';
 
 const KEEP_SIZE = 1;
 /** Readers who cannot be moved to a copy get this long to finish. */
@@ -41,7 +40,12 @@ async function letReadersFinish(commit: Commit, inPlace: boolean): Promise<void>
   const exposed = () => {
     const kept = new Set(oldContentHolders(commit, inPlace));
     return [...file.handles].some(
-      (handle) => handle.role === 'reader' && handle.current && !kept.has(handle) && !file.lockState?.involves(handle),
+      (handle) =>
+        handle.role === 'reader' &&
+        handle.current &&
+        !kept.has(handle) &&
+        !handle.tail &&
+        !file.lockState?.involves(handle),
     );
   };
   for (const start = performance.now(); exposed() && performance.now() - start < READER_GRACE_MS;) await sleep(1);
@@ -69,7 +73,7 @@ async function moveHoldersToCopy(commit: Commit, inPlace: boolean): Promise<void
 export async function copyBack(commit: Commit): Promise<void> {
   const { file, replacement } = commit;
   const { source, inode } = file;
-  const inPlace = isSharedInPlace(file);
+  const inPlace = commit.inPlace || isSharedInPlace(file);
   const target = file.open(fs.constants.O_RDWR);
   try {
     await source.syncs.flush();
@@ -85,7 +89,7 @@ export async function copyBack(commit: Commit): Promise<void> {
     const ref = source.disk.ref(target);
     const { times } = commit;
     if (times) attempt(() => ref.utimes(times.atime, times.mtime));
-    if (replacement.dropsSetId) attempt(() => ref.chmod(withoutSetId(ref.stat().mode)));
+    if (replacement.clearsMode) attempt(() => ref.chmod(ref.stat().mode & 0o7777 & ~replacement.clearsMode));
     repoint(replacement.scratch.fd, target);
     commit.takeEffect('copy', !inPlace);
   } finally {

@@ -24,6 +24,20 @@ export function verdictAtClose({ abandoned, failed, killedBy, emptyForWantOfInpu
   return emptyForWantOfInput ? { discard: 'failed', cause: new FsError('EBUSY', refused) } : {};
 }
 
+export interface EmptyFacts {
+  readonly wrote: boolean;
+  /** Another rewrite wrote something, and ended while this one was open. */
+  readonly overlapped: boolean;
+  /** There is nothing that it would remove. */
+  readonly replacesNothing: boolean;
+}
+
+/**
+ * Whether a closed rewrite with no content leaves the file alone. After `cmd > f 2> f`, the silent one must
+ * not erase the other. And `exec 9> lockfile` must keep the inode that programs on the source are waiting on.
+ */
+export const leavesAlone = (facts: EmptyFacts): boolean => facts.replacesNothing || (facts.overlapped && !facts.wrote);
+
 export interface MethodFacts {
   readonly canCopyMetadata: boolean;
   readonly links: number;

@@ -1,4 +1,3 @@
-import { withoutSetId } from '../files/set-id.js';
 import type { FileRef } from '../sys/disk.js';
 import { FsError } from '../vfs/errors.js';
 
@@ -6,7 +5,7 @@ import { FsError } from '../vfs/errors.js';
 const ABOUT_THE_CONTENT = new Set(['security.capability', 'security.ima', 'security.evm']);
 
 /** Gives a new file an old one's owner, mode, extended attributes and ACL, or throws. */
-export function copyMetadata(from: FileRef, to: FileRef, dropsSetId: boolean): void {
+export function copyMetadata(from: FileRef, to: FileRef, clearsMode: number): void {
   const [wanted, present] = [from.stat(), to.stat()];
   if (wanted.flags !== present.flags) throw new FsError('ENOTSUP', 'the file has flags of its own');
   if (wanted.uid !== present.uid || wanted.gid !== present.gid) to.chown(wanted.uid, wanted.gid);
@@ -19,5 +18,5 @@ export function copyMetadata(from: FileRef, to: FileRef, dropsSetId: boolean): v
     const value = from.getxattr(name);
     if (value && !(inherited.includes(name) && to.getxattr(name)?.equals(value))) to.setxattr(name, value, 0);
   }
-  to.chmod(dropsSetId ? withoutSetId(wanted.mode) : wanted.mode & 0o7777);
+  to.chmod(wanted.mode & 0o7777 & ~clearsMode);
 }

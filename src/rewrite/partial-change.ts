@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import { admit, withFileOrSuccessor } from '../files/admit.js';
 import type { Author } from '../files/changes.js';
 import type { LiveFile } from '../files/live-file.js';
+import { bitsLostTo } from '../files/set-id.js';
 import { TrackedRange } from '../files/tracked-range.js';
 import type { Claim } from '../sharing/share-table.js';
 import type { Inode } from '../source/inode.js';
@@ -10,7 +11,6 @@ import { openScratch, type Scratch } from '../source/scratch.js';
 import { closeSoon, writeAll } from '../sys/io.js';
 import { describeProcess, identify } from '../sys/process.js';
 import { fail, Refusal } from '../vfs/errors.js';
-import { within } from '../vfs/later.js';
 import type { Caller, Later } from '../vfs/types.js';
 import { commit, queueCommit } from './commit.js';
 import { reserve } from './copy-back.js';
@@ -18,7 +18,6 @@ import { copyExactly } from './redo.js';
 import type { DiscardReason, Rewrites } from './rewrites.js';
 
 const { O_RDWR, O_NONBLOCK } = fs.constants;
-const NAME_EXPIRY_MS = 100;
 
 export interface Patch {
   readonly start: number;
@@ -78,6 +77,7 @@ export class PartialChange {
     readonly file: LiveFile,
     readonly claim: Claim,
     size: number,
+    private readonly clearsMode: number,
   ) {
     this.range = new TrackedRange(0, size);
     file.listeners.add(this.range);
@@ -95,7 +95,7 @@ export class PartialChange {
   ): Later<T> {
     return admitChange(rewrites, inode, flags, caller, (file, claim, size, fd) => {
       checkNoWriter(rewrites, file, true);
-      const change = new PartialChange(rewrites, file, claim, size);
+      const change = new PartialChange(rewrites, file, claim, size, bitsLostTo(caller, fs.fstatSync(fd)));
       try {
         return finish(change, fd);
       } catch (error) {
@@ -138,9 +138,10 @@ export class PartialChange {
         size: start + bytes.length,
         splice,
         node,
+        unannounced: true,
         author: this.author,
         cause: patch.cause ?? 'edit',
-        dropsSetId: this.claim.uid !== 0,
+        clearsMode: this.clearsMode,
         appendsFrom: this.range.end,
       });
     });
@@ -166,9 +167,8 @@ export class PartialChange {
   /** While a reader holds the old version, a `stat` through a remembered name would describe that. */
   expireName(): Later<void> {
     const { files, inode, handles } = this.file;
-    const [link] = inode.links;
-    if (!link || ![...handles].some(({ role }) => role === 'reader')) return undefined;
-    return within(NAME_EXPIRY_MS, files.notifier.nameChanged(link.parent.node, link.name), () => undefined);
+    const held = inode.links.length > 0 && [...handles].some(({ role }) => role === 'reader');
+    return held ? files.notifier.nameChanged(inode.path()) : undefined;
   }
 
   end(): void {

@@ -7,7 +7,9 @@ import { lineage, processOf } from '../sys/process.js';
 import type { Rewrites } from './rewrites.js';
 import type { Stage } from './stage.js';
 
-const staged = (stages: readonly Stage[]) => stages.filter((stage) => !stage.published && stage.isOpen);
+/** One with nothing to protect is published from its first write, and may be fed all the same. */
+const staged = (stages: readonly Stage[]) =>
+  stages.filter((stage) => stage.isOpen && !(stage.published && stage.protects));
 
 /** The rewrite that a reader is feeding: its own thread's, its process's, or its nearest ancestor's. */
 export function fedBy(stages: readonly Stage[], thread: number): Stage | undefined {
@@ -25,8 +27,11 @@ export function freezeFor(all: readonly Stage[], thread: number): { size: number
   const stages = staged(all);
   const [first] = stages;
   if (!first) return undefined;
-  const stage = stages.length === 1 && first.appends.spooled === 0 ? first : fedBy(stages, thread);
-  if (!stage) return { size: Math.min(...stages.map(({ appends }) => appends.offset)) };
+  const alone = stages.length === 1 && first.appends.spooled === 0 && first.protects;
+  const stage = alone ? first : fedBy(stages, thread);
+  // A reader who cannot be told from others may be feeding any of them.
+  const offsets = stages.filter(({ protects }) => protects || thread === 0).map(({ appends }) => appends.offset);
+  if (!stage) return offsets.length > 0 ? { size: Math.min(...offsets) } : undefined;
   // Another rewrite has since folded appends into its content that this one is going to carry.
   if (stage.appends.spooled > 0 && !stage.base.current) return { size: stage.base.size, fd: stage.base.fd };
   return { size: stage.appends.offset };

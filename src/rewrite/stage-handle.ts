@@ -8,13 +8,13 @@ import { fail } from '../vfs/errors.js';
 import { appends, reads, truncates, writes } from '../vfs/flags.js';
 import { after, recovering, undoing } from '../vfs/later.js';
 import type { Attr, Caller, IoMode, Later, LockRequest, Node, Transfer } from '../vfs/types.js';
+import { commitIfLastClose } from './last-close.js';
 import type { Stage } from './stage.js';
 
 const { R_OK, W_OK, O_SYNC, O_DSYNC } = fs.constants;
 
 /** A writer's handle on a stage. It is never lent to the kernel: a failed write has to be seen. */
 export class StageHandle extends BaseHandle {
-  readonly node: Node;
   readonly io: IoMode;
 
   constructor(
@@ -23,7 +23,6 @@ export class StageHandle extends BaseHandle {
     claim: Claim,
   ) {
     super(stage.file, flags, claim);
-    this.node = stage.node;
     // Only a handle that can also read can be mapped, and that needs the page cache.
     this.io = reads(flags) && !this.mandatory ? 'shared' : 'direct';
     stage.handles++;
@@ -45,6 +44,10 @@ export class StageHandle extends BaseHandle {
     );
   }
 
+  get node(): Node {
+    return this.stage.state.kind === 'published' ? this.file.inode.node : this.stage.node;
+  }
+
   get fd(): number {
     return this.stage.fd;
   }
@@ -54,19 +57,21 @@ export class StageHandle extends BaseHandle {
     const { source } = this.file;
     const own = source.attrOf(source.disk.ref(this.fd).stat());
     if (stage.published) return own;
-    const { mode, uid, gid, nlink } = stage.base.current ? source.disk.ref(stage.base.fd).stat() : stage.stat;
-    return { ...own, mode, uid, gid, nlink };
+    const { mode, uid, gid, nlink, ino } = source.attrOf(
+      stage.base.current ? source.disk.ref(stage.base.fd).stat() : stage.stat,
+    );
+    return { ...own, mode, uid, gid, nlink, ino: stage.inPlace ? ino : own.ino };
   }
 
   write(data: Buffer, offset: number, transfer: Transfer): Later<number> {
     const { stage } = this;
-    const atEnd = appends(transfer.flags) && !transfer.paging;
+    const atEnd = !transfer.paging && (appends(transfer.flags) || stage.writesAtEnd(offset + data.length));
     const write = () => {
       this.enforceLocks({ type: 'write', offset, length: data.length }, transfer);
       stage.unsynced += data.length;
-      return stage.change(atEnd ? Infinity : offset + data.length, transfer.caller, (fd, mustNotWait) => {
+      return stage.change(atEnd ? Infinity : offset + data.length, transfer.caller, (fd) => {
         const at = atEnd ? sizeOf(fd) : offset;
-        return mustNotWait || data.length < LARGE_WRITE ? writeAllSync(fd, data, at) : writeAll(fd, data, at);
+        return data.length < LARGE_WRITE ? writeAllSync(fd, data, at) : writeAll(fd, data, at);
       });
     };
     const synced = this.io === 'direct' && (transfer.flags & (O_SYNC | O_DSYNC)) !== 0;
@@ -74,21 +79,13 @@ export class StageHandle extends BaseHandle {
   }
 
   resize(size: number, caller: Caller): Later<void> {
-    return this.failing(() =>
-      this.stage.change(Infinity, caller, (fd, mustNotWait) =>
-        mustNotWait ? fs.ftruncateSync(fd, size) : ftruncate(fd, size),
-      ),
-    );
+    return this.failing(() => this.stage.change(Infinity, caller, (fd) => ftruncate(fd, size)));
   }
 
   /** Programs try this and go on without, so a failure leaves the rewrite alive. */
   allocate(mode: number, offset: number, length: number, caller: Caller): Later<void> {
     const { disk } = this.file.source;
-    return this.stage.change(
-      Infinity,
-      caller,
-      (fd, mustNotWait) => (mustNotWait ? undefined : disk.allocate?.(fd, mode, offset, length)) ?? fail('EOPNOTSUPP'),
-    );
+    return this.stage.change(Infinity, caller, (fd) => disk.allocate?.(fd, mode, offset, length) ?? fail('EOPNOTSUPP'));
   }
 
   fsync(): Promise<void> {
@@ -104,7 +101,7 @@ export class StageHandle extends BaseHandle {
   override flush(caller: Caller, owner?: bigint): Later<void> {
     const { stage } = this;
     stage.writers.closing(caller.pid);
-    return after(this.beforeClose(owner), () => after(super.flush(caller, owner), () => stage.checkAlive()));
+    return after(this.beforeClose(caller, owner), () => after(super.flush(caller, owner), () => stage.checkAlive()));
   }
 
   override release(abandoned = false): void {
@@ -116,11 +113,11 @@ export class StageHandle extends BaseHandle {
     this.release(true);
   }
 
-  private beforeClose(owner?: bigint): Later<void> {
+  private beforeClose(caller: Caller, owner?: bigint): Later<void> {
     const { stage } = this;
     if (stage.state.kind === 'failed' || stage.writers.killedBy !== undefined) return undefined;
     if (owner !== undefined && this.holdsLocks(owner) && this.file.locks.involves(this)) return this.publishQuietly();
-    return stage.prepare();
+    return after(stage.prepare(), () => (stage.byName ? commitIfLastClose(stage, caller) : undefined));
   }
 
   /** A failure stays with the stage, and the next close reports it. */
@@ -130,7 +127,7 @@ export class StageHandle extends BaseHandle {
 
   private failing(change: () => Later<void>): Later<void> {
     return recovering(change, (error) => {
-      throw this.stage.fail(error);
+      throw this.stage.writeFailed(error);
     });
   }
 }

@@ -14,7 +14,7 @@ export type StageState =
   | { readonly kind: 'failed'; readonly node: Node; readonly failure: Refusal };
 
 export type StageEvent =
-  | { readonly on: 'queued' | 'committed' | 'skipped' | 'replaced' }
+  | { readonly on: 'queued' | 'tookOver' | 'committed' | 'skipped' | 'replaced' }
   | { readonly on: 'restaged'; readonly node: Node }
   | { readonly on: 'failed'; readonly failure: Refusal };
 
@@ -22,6 +22,7 @@ export type StageEvent =
 export function next(state: StageState, event: StageEvent): StageState {
   switch (state.kind) {
     case 'staged':
+      if (event.on === 'tookOver') return { kind: 'published' };
       if (event.on === 'queued') return { kind: 'committing', node: state.node };
       return event.on === 'failed' ? { kind: 'failed', node: state.node, failure: event.failure } : state;
     case 'committing':

@@ -4,16 +4,18 @@ import { Bookmark } from '../files/bookmark.js';
 import type { Author } from '../files/changes.js';
 import type { Descriptor, FileListener } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
+import { bitsLostTo } from '../files/set-id.js';
 import type { Claim } from '../sharing/share-table.js';
 import { openScratch, type Scratch } from '../source/scratch.js';
 import type { NewTime, Stat } from '../sys/disk.js';
 import { closeSoon, fdatasync, fsync, repoint, sizeOf } from '../sys/io.js';
 import { codeOf, messageOf, Refusal } from '../vfs/errors.js';
+import { ensuring } from '../vfs/later.js';
 import { spell } from '../vfs/names.js';
 import type { AttrChange, Caller, Later, Node } from '../vfs/types.js';
 import { commit, queueCommit } from './commit.js';
 import { reserve } from './copy-back.js';
-import { mustRestage, verdictAtClose } from './decisions.js';
+import { leavesAlone, mustRestage, verdictAtClose, type CloseFacts } from './decisions.js';
 import { fedBy, thawReaders } from './readers.js';
 import { copyExactly } from './redo.js';
 import type { DiscardReason, Rewrites } from './rewrites.js';
@@ -24,8 +26,16 @@ const SLOW_MS = 30_000;
 /** More than this is synced during close(), so that the commit is short and the writer hears of errors. */
 const SYNC_AT_CLOSE = 1 << 20;
 
+export interface EarlierAppends {
+  readonly fd: number;
+  /** How many bytes there are to carry, as things now stand. */
+  length(): number;
+  /** It is over, and that many were carried. */
+  end(carried: number): void;
+}
+
 export class Stage implements FileListener {
-  readonly mayCommit = true;
+  readonly unsettled = true;
   readonly since = Date.now();
   /** The node that its handles are on. */
   readonly node: Node;
@@ -36,20 +46,27 @@ export class Stage implements FileListener {
   readonly base: Descriptor & { size: number };
   readonly uid: number;
   readonly pid: number;
+  /** Set for one that was opened by the file's own name. One that came by a view commits only when asked. */
+  byName = false;
   handles = 0;
   unsynced = 0;
+  /** Appends from before it began, which its commit must carry too. */
+  earlier?: EarlierAppends;
   private current: StageState;
   private scratch: Scratch;
   private readRefused = false;
-  private dropsSetId: boolean;
+  private overlapped = false;
+  protected clearsMode: number;
   private times?: { atime: NewTime; mtime: NewTime };
   private readonly timer: NodeJS.Timeout;
 
   constructor(
-    private readonly rewrites: Rewrites,
+    protected readonly rewrites: Rewrites,
     readonly file: LiveFile,
     readonly stat: Stat,
     caller: Caller,
+    /** The file must keep its inode. */
+    readonly inPlace = false,
   ) {
     this.scratch = openScratch(file.inode);
     try {
@@ -63,7 +80,7 @@ export class Stage implements FileListener {
     this.appends = new Bookmark(file, stat.size, false, (splice) => splice.truncation ?? this.go({ on: 'replaced' }));
     ({ uid: this.uid, pid: this.pid } = caller);
     this.writers = new Writers(caller.pid);
-    this.dropsSetId = caller.uid !== 0;
+    this.clearsMode = bitsLostTo(caller, stat);
     this.timer = setTimeout(() => this.warnOfSlowness(), SLOW_MS).unref();
     rewrites.add(this);
     file.hold();
@@ -73,6 +90,11 @@ export class Stage implements FileListener {
 
   get state(): StageState {
     return this.current;
+  }
+
+  /** Whether the old content stays if it is not finished. */
+  get protects(): boolean {
+    return true;
   }
 
   get isOpen(): boolean {
@@ -107,10 +129,15 @@ export class Stage implements FileListener {
   }
 
   noteMetadata({ mode, atime, mtime }: AttrChange): void {
-    if (mode !== undefined) this.dropsSetId = false;
+    if (mode !== undefined) this.clearsMode = 0;
     if (this.published || (atime === undefined && mtime === undefined)) return;
     this.times = { atime: atime ?? this.times?.atime, mtime: mtime ?? this.times?.mtime };
     this.file.source.disk.ref(this.scratch.fd).utimes(atime, mtime);
+  }
+
+  /** Whether a write that would reach up to `end` goes to the end of the content instead. */
+  writesAtEnd(_end: number): boolean {
+    return false;
   }
 
   checkAlive(): void {
@@ -118,29 +145,38 @@ export class Stage implements FileListener {
   }
 
   /** Runs a change of the content that reaches up to `end`. */
-  change<T>(end: number, caller: Caller, apply: (fd: number, mustNotWait: boolean) => Later<T>): Later<T> {
+  change<T>(end: number, caller: Caller, apply: (fd: number) => Later<T>): Later<T> {
     this.checkAlive();
     this.writers.wrote(caller.pid);
     if (this.times) this.times = { ...this.times, mtime: undefined };
-    if (this.state.kind === 'staged') return apply(this.scratch.fd, false);
+    if (this.state.kind === 'staged') return apply(this.scratch.fd);
     return this.file.inTurn(() => {
-      if (!this.published) return apply(this.scratch.fd, false);
+      if (!this.published) return apply(this.scratch.fd);
       const appended = sizeOf(this.scratch.fd) > this.appends.offset;
       const restages = mustRestage({
         displaced: this.state.kind === 'displaced',
-        otherRewrites: this.rewrites.of(this.file).length > 1,
+        otherRewrites: this.others.some((other) => this.protects || other.protects || other.writers.anyWrite),
         reachesAppends: appended && end > this.appends.offset,
       });
-      if (restages) return this.restage().then(() => apply(this.scratch.fd, false));
-      const result = apply(this.scratch.fd, true);
-      if (!appended) this.appends.offset = this.base.size = sizeOf(this.scratch.fd);
-      this.file.inode.generation++;
-      return result;
+      if (restages) return this.restage().then(() => apply(this.scratch.fd));
+      return this.file.withAppendsPaused(() =>
+        ensuring(
+          () => apply(this.scratch.fd),
+          () => {
+            if (!appended) this.appends.offset = this.base.size = sizeOf(this.scratch.fd);
+            this.file.inode.generation++;
+          },
+        ),
+      );
     });
   }
 
+  writeFailed(cause: unknown): Error {
+    return this.fail(cause);
+  }
+
   /** Gives up the new content, unless it is the file's already. */
-  fail(cause: unknown): Error {
+  private fail(cause: unknown): Error {
     const reason = `the rewrite failed, so the old content stays: ${messageOf(cause)}`;
     this.go({ on: 'failed', failure: new Refusal(codeOf(cause) ?? 'EIO', this.file.inode.path(), reason) });
     return this.state.kind === 'failed' ? this.state.failure : (cause as Error);
@@ -159,30 +195,45 @@ export class Stage implements FileListener {
   async publish(): Promise<void> {
     this.checkAlive();
     if (this.published) await fsync(this.fd);
-    else if (this.writers.killedBy === undefined) await this.commit();
+    else if (this.closeFacts(false).killedBy === undefined) await this.commit();
     await this.file.source.syncs.flush();
+  }
+
+  /** Commits as the last close would, before its release has come. */
+  commitIfFinished(): Later<void> {
+    return verdictAtClose(this.closeFacts(false)).discard ? undefined : this.commitQuietly(true);
   }
 
   /** The last handle is gone. The commit takes its place in line before this returns. */
   finish(abandoned: boolean): void {
     clearTimeout(this.timer);
-    const verdict = verdictAtClose({
-      abandoned,
-      failed: this.state.kind === 'failed',
-      killedBy: this.writers.killedBy,
-      emptyForWantOfInput: this.readRefused && sizeOf(this.fd) === 0,
-    });
+    const verdict = verdictAtClose(this.closeFacts(abandoned));
     if (verdict.discard && !this.published) this.discard(verdict.discard, verdict.cause);
     // Even a published rewrite may yet be displaced by a commit that is in line, and it closed later.
-    if (!verdict.discard && (this.state.kind !== 'published' || this.file.busy)) this.commit().catch(() => undefined);
+    const commits = !this.published || (this.protects && (this.state.kind === 'displaced' || this.file.busy));
+    if (!verdict.discard && commits) void this.commitQuietly(true);
     void this.file.inTurn(() => this.dispose());
+  }
+
+  protected closeFacts(abandoned: boolean): CloseFacts {
+    const [failed, { killedBy }] = [this.state.kind === 'failed', this.writers];
+    return { abandoned, failed, killedBy, emptyForWantOfInput: this.readRefused && sizeOf(this.fd) === 0 };
+  }
+
+  /** A failure stays with the stage, and the next close reports it. */
+  protected commitQuietly(closing = false): Promise<void> {
+    return this.commit(closing).catch(() => undefined);
+  }
+
+  private get others(): Stage[] {
+    return this.rewrites.of(this.file).filter((stage) => stage !== this);
   }
 
   private get author(): Author {
     return { uid: this.uid, pid: this.pid, command: this.writers.command };
   }
 
-  private go(event: StageEvent): void {
+  protected go(event: StageEvent): void {
     this.current = next(this.current, event);
   }
 
@@ -204,6 +255,8 @@ export class Stage implements FileListener {
 
   private dispose(): void {
     const { file, rewrites } = this;
+    if (this.published && this.writers.anyWrite) for (const other of this.others) other.overlapped = true;
+    this.earlier?.end(0);
     rewrites.remove(this);
     file.listeners.delete(this);
     this.appends.close();
@@ -213,7 +266,7 @@ export class Stage implements FileListener {
     file.letGo();
   }
 
-  private async commit(): Promise<void> {
+  private async commit(closing = false): Promise<void> {
     const { file, state } = this;
     const node = 'node' in state ? state.node : file.source.newVersion(file.inode);
     this.go({ on: 'queued' });
@@ -221,7 +274,8 @@ export class Stage implements FileListener {
       if (old !== undefined && this.state.kind === 'displaced') await this.restage(node);
       this.go({ on: 'queued' });
       if (old === undefined && !this.isOpen) this.discard('unlinked');
-      const done = old !== undefined && this.state.kind === 'committing' && (await this.replace(old, this.state.node));
+      const done =
+        old !== undefined && this.state.kind === 'committing' && (await this.replace(old, this.state.node, closing));
       this.go({ on: done ? 'committed' : 'skipped' });
       this.checkAlive();
     };
@@ -232,13 +286,17 @@ export class Stage implements FileListener {
   }
 
   /** Gives false if there was nothing to replace. */
-  private async replace(old: number, node: Node): Promise<boolean> {
-    const { file, appends, scratch, dropsSetId, times } = this;
+  private async replace(old: number, node: Node, closing: boolean): Promise<boolean> {
+    const { file, appends, scratch, clearsMode, times } = this;
     const own = sizeOf(scratch.fd);
-    // `exec 9> lockfile` changes nothing, and programs on the source may be waiting on this very inode.
-    if (own === 0 && appends.spooled === 0 && appends.offset === 0 && !this.isOpen) return (this.touch(old), false);
-    if (appends.spool) await copyExactly(file.source.disk, appends.spool.fd, 0, scratch.fd, own, appends.spooled);
-    const size = own + appends.spooled;
+    const replacesNothing = appends.spooled === 0 && appends.offset === 0 && !this.earlier;
+    const facts = { wrote: this.writers.anyWrite, overlapped: this.overlapped, replacesNothing };
+    if (own === 0 && closing && leavesAlone(facts)) return (this.touch(old), false);
+    const { disk } = file.source;
+    const early = this.earlier?.length() ?? 0;
+    if (this.earlier) await copyExactly(disk, this.earlier.fd, 0, scratch.fd, own, early);
+    if (appends.spool) await copyExactly(disk, appends.spool.fd, 0, scratch.fd, own + early, appends.spooled);
+    const size = own + early + appends.spooled;
     const splice = { start: 0, end: appends.offset, length: size };
     await commit(this.rewrites, file, old, {
       scratch,
@@ -247,11 +305,15 @@ export class Stage implements FileListener {
       node,
       author: this.author,
       cause: 'rewrite',
-      dropsSetId,
+      clearsMode,
       times,
+      inPlace: this.inPlace,
+      unannounced: !(this.byName && closing),
       bookmark: appends,
     });
-    this.rewrites.carriedBytes += appends.spooled;
+    this.rewrites.carriedBytes += size - own;
+    this.earlier?.end(early);
+    this.earlier = undefined;
     appends.dropSpool();
     repoint(this.base.fd, scratch.fd);
     this.base.current = true;
@@ -286,7 +348,7 @@ export class Stage implements FileListener {
   }
 
   private warnOfSlowness(): void {
-    if (this.published) return;
+    if (this.published || !this.protects) return;
     const message =
       'a rewrite has been open for 30 s, and others see the old content until it is closed; for output that should show as it is written, use --in-place';
     this.rewrites.files.activity.log.warn({ path: spell(this.file.inode.path()), caller: this.pid }, message);

@@ -2,36 +2,17 @@
 import fs from 'node:fs';
 import { descriptorFlags } from '../files/admit.js';
 import type { FileHandle } from '../files/file-handle.js';
-import type { LiveFile } from '../files/live-file.js';
 import { canKeepMtime, keepingMtime } from '../source/folder-times.js';
 import type { Link } from '../source/inode.js';
 import { createPrivate } from '../source/scratch.js';
 import { temporaryName } from '../source/temporary-names.js';
 import type { Folder } from '../sys/disk.js';
-import { fsync, readSmall, repoint, tryFlock, writeAllSync } from '../sys/io.js';
+import { fsync, readSmall, repoint, writeAllSync } from '../sys/io.js';
 import { attempt, codeOf, fail } from '../vfs/errors.js';
 import { recovering } from '../vfs/later.js';
 import type { Commit } from './commit.js';
 import { copyMetadata } from './metadata.js';
 import { copyExactly } from './redo.js';
-
-export function isSharedInPlace(file: LiveFile): boolean {
-  return file.writerInPlace() !== undefined || (file.lockState?.inUse ?? false);
-}
-
-export function isUsedBehindTheMount({ rewrites, file, old }: Commit): boolean {
-  const { disk } = file.source;
-  if (
-    attempt(() => tryFlock(old, 'write') && tryFlock(old, 'unlock')) === false ||
-    attempt(() => disk.hasRangeLocks?.(old))
-  )
-    return true;
-  // The kernel tells only whether there are writers, so livefs's own would hide the others.
-  const ownWriters =
-    [...file.handles].some(({ role }) => role === 'appender') ||
-    rewrites.of(file).some(({ state }) => state.kind === 'published');
-  return !ownWriters && disk.isOpenForWriting?.(old) === true;
-}
 
 /** Gives false, with nothing changed, when the file or its folder does not allow a swap. */
 export async function swap(commit: Commit): Promise<boolean> {
@@ -55,7 +36,7 @@ export async function swap(commit: Commit): Promise<boolean> {
     const ref = source.disk.ref(into);
     const prepared = attempt(() => {
       if (commit.times) ref.utimes(commit.times.atime, commit.times.mtime);
-      copyMetadata(source.disk.ref(old), ref, replacement.dropsSetId);
+      copyMetadata(source.disk.ref(old), ref, replacement.clearsMode);
       return true;
     });
     if (!prepared) return false;

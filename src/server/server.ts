@@ -59,7 +59,8 @@ export class Server {
       activity: this.activity,
       notifier: {
         attrChanged: (node) => this.connection?.attrChanged(node),
-        nameChanged: (parent, name) => this.connection?.nameChanged(parent, name),
+        nameChanged: (path) => this.connection?.nameChanged(path),
+        contentChanged: (...change) => this.connection?.contentChanged(...change),
       },
       status: () => this.status(),
       unmount: () => void sleep(FAREWELL_MS).then(this.askToStop),

@@ -114,8 +114,6 @@ export interface Disk {
   /** Copies off this thread, and gives the count, which is short only at the end of `from`. */
   copy(from: number, fromOffset: number, to: number, toOffset: number, length: number): Promise<number>;
   allocate?(fd: number, mode: number, offset: number, length: number): Promise<void>;
-  /** Whether any process has the file open for writing. `fd` must be read-only. */
-  isOpenForWriting?(fd: number): boolean;
   hasRangeLocks?(fd: number): boolean;
   seek?(fd: number, offset: number, to: 'data' | 'hole'): number;
 }

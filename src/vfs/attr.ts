@@ -1,5 +1,5 @@
 import { fail } from './errors.js';
-import type { Attr, Handle } from './types.js';
+import type { Attr, Caller, Handle } from './types.js';
 
 export const SERVER = { uid: process.geteuid?.() ?? 0, gid: process.getegid?.() ?? 0, pid: 0 };
 
@@ -49,8 +49,8 @@ export function withSize(attr: Attr, size: number): Attr {
  * The attributes for a request that names an inode and not which of its handles is meant. Where
  * private sizes differ the answer is 0, which programs take, as in /proc, for "read to the end".
  */
-export function attrOfAll(first: Handle, all: Iterable<Handle>): Attr {
-  const attr = first.attr();
+export function attrOfAll(first: Handle, all: Iterable<Handle>, caller?: Caller): Attr {
+  const attr = first.attr(caller);
   if (first.io !== 'private') return attr;
   let size = attr.size;
   for (const other of all) {

@@ -14,7 +14,7 @@ import type { DirEntry, Identity, Stat, Usage } from '../sys/disk.js';
 
 export type { DirEntry, Usage };
 export type Later<T> = T | Promise<T>;
-export type Attr = Omit<Stat, 'dev' | 'birth' | 'flags'>;
+export type Attr = Omit<Stat, 'dev' | 'birth' | 'flags'> & { birth?: bigint };
 
 /** The process behind a request. `pid` is a thread's id, or 0 when the driver cannot tell. */
 export interface Caller extends Identity {
@@ -31,7 +31,7 @@ export interface Caching {
 }
 
 /** Just under the second within which changes made behind the mount must show. */
-const BRIEFLY = 0.9;
+export const BRIEFLY = 0.9;
 export const CACHE_ALL: Caching = { name: BRIEFLY, attr: BRIEFLY };
 export const CACHE_NAME: Caching = { name: BRIEFLY, attr: 0 };
 export const CACHE_ATTR: Caching = { name: 0, attr: BRIEFLY };
@@ -61,11 +61,15 @@ export interface Node {
   readonly caching: Caching;
   /** The same object for all nodes that are versions of one file. */
   readonly identity?: object;
+  /** Set by a driver that has let the kernel map the file's backing for writing. */
+  mayBeMapped?: boolean;
 
   getattr(caller: Caller): Later<Attr>;
   setattr?(change: AttrChange, caller: Caller, handle?: Handle): Later<void>;
   access?(mask: number, caller: Caller): Later<void>;
-  statfs?(): Usage;
+  /** The birth time to show, where it is not that of `attr`. */
+  birth?(attr: Attr): bigint | undefined;
+  statfs?(caller?: Caller): Usage;
   open?(flags: number, caller: Caller): Later<Handle>;
   readlink?(caller: Caller): string;
 
@@ -146,11 +150,13 @@ export interface Handle {
   readonly io: IoMode;
   /** A descriptor that the kernel may read and write by itself, in place of a `shared` handle. */
   readonly backing?: number;
+  /** Set by the driver when the kernel does so: no read or write then reaches the handle. */
+  lent?: boolean;
   /** True when the size of a `private` handle rises while it is open. */
   readonly grows?: boolean;
 
   path(): string;
-  attr(): Attr;
+  attr(caller?: Caller): Attr;
   /** Waits for changes that were acknowledged and are still being applied. */
   settled?(): Later<void>;
   /** The caller is seeking from the end. */
@@ -178,5 +184,8 @@ export interface Handle {
 /** How features tell the kernel that something changed without its knowledge. */
 export interface Notifier {
   attrChanged(node: Node): void;
-  nameChanged(parent: Node, name: string): Later<void>;
+  /** Done once the kernel no longer follows `path` without asking. */
+  nameChanged(path: string): Later<void>;
+  /** A commit has changed a file. With `unannounced`, no call on its name has raised an event for that. */
+  contentChanged(previous: Node, current: Node, path: string, unannounced: boolean): void;
 }

@@ -102,6 +102,7 @@ class PortableConnection implements Connection {
   /** The kernel is told to cache nothing, so there is nothing to expire. */
   attrChanged = () => undefined;
   nameChanged = () => undefined;
+  contentChanged = () => undefined;
 
   async stop(): Promise<void> {
     await this.tree.catchUp();

@@ -7,7 +7,7 @@ import { after, recovering } from '../../vfs/later.js';
 import { checkAccess } from '../../vfs/permissions.js';
 import type { AttrChange, Handle, Later, Node } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
-import { FATTR, GETATTR_FH, ROOT_ID } from './protocol.js';
+import { FATTR, GETATTR_FH, OPCODES, ROOT_ID } from './protocol.js';
 import type { Request } from './request.js';
 
 const NAME_MAX = 255;
@@ -45,17 +45,19 @@ export function attrHandlers(context: Context): Handlers {
     const inode = inodes.get(request.nodeId);
     const found = handle ? after(handle.settled?.(), () => handle.attr()) : inode.getattr(request);
     return after(found, (attr) => {
-      const seconds = inode.node.caching.attr;
-      context.reply(
-        request,
-        wire
-          .begin()
-          .u64(0)
-          .u32(seconds * 1e9)
-          .u32(0)
-          .attr(inode.told(attr)),
-      );
+      const { node } = inode;
+      const message = wire.begin();
+      inode.told(attr);
+      if (request.opcode !== OPCODES.statx) message.attrOut(attr, node.caching.attr);
+      else message.statxOut(attr, node.birth?.(attr) ?? attr.birth, node.caching.attr);
+      context.reply(request, message);
     });
+  }
+
+  function getattr(request: Request): Later<void> {
+    const handle = request.u32(0) & GETATTR_FH ? files.get(request.u64(8)).handle : undefined;
+    // Under direct I/O, only lseek(SEEK_END) asks by handle.
+    return after(handle?.seekingEnd?.(request), () => replyAttr(request, handle));
   }
 
   /** A size of 0 asks how large the value is. */
@@ -72,18 +74,15 @@ export function attrHandlers(context: Context): Handlers {
   }
 
   return {
-    getattr(request) {
-      const handle = request.u32(0) & GETATTR_FH ? files.get(request.u64(8)).handle : undefined;
-      // Under direct I/O, only lseek(SEEK_END) asks by handle.
-      return after(handle?.seekingEnd?.(request), () => replyAttr(request, handle));
-    },
+    getattr,
+    statx: getattr,
 
     setattr(request) {
       const inode = inodes.get(request.nodeId);
       const handle = request.u32(0) & FATTR.FH ? files.get(request.u64(8)).handle : undefined;
       const node = handle?.node ?? inode.node;
       return after(node.setattr ? node.setattr(parseChange(request), request, handle) : fail('EPERM'), () => {
-        for (const other of inodes.of(node)) if (other !== inode) wire.expireAttr(other.id);
+        files.changedBeside(inode, node, request.u32(0) & FATTR.SIZE ? 'modified' : undefined);
         return replyAttr(request, handle);
       });
     },
@@ -95,7 +94,7 @@ export function attrHandlers(context: Context): Handlers {
       context.reply(request, wire.begin().text(context.node(request).readlink?.(request) ?? fail('EINVAL'))),
 
     statfs(request) {
-      const usage = context.node(request).statfs?.() ?? inodes.get(ROOT_ID).node.statfs?.();
+      const usage = context.node(request).statfs?.(request) ?? inodes.get(ROOT_ID).node.statfs?.();
       const {
         blockSize = 4096,
         blocks = 0,

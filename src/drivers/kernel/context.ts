@@ -2,11 +2,12 @@ import type { FuseDevice } from '../../sys/linux/fuse-device.js';
 import type { Activity } from '../../vfs/activity.js';
 import type { Entry, Later, Node } from '../../vfs/types.js';
 import { Backing } from './backing.js';
-import { Redirects } from './redirects.js';
 import { InodeTable } from './inodes.js';
 import { OpenFiles } from './open-files.js';
 import type { Operation } from './protocol.js';
+import { Redirects } from './redirects.js';
 import type { Request } from './request.js';
+import type { Watchers } from './watchers.js';
 import { Wire, type Message } from './wire.js';
 
 export type Device = Pick<FuseDevice, keyof FuseDevice>;
@@ -27,11 +28,12 @@ export class Context {
     device: Device,
     root: Node,
     readonly activity: Activity,
+    readonly watchers: Watchers,
   ) {
     this.wire = new Wire(device);
     this.inodes = new InodeTable(root);
     this.backing = new Backing(device);
-    this.files = new OpenFiles(this.inodes, this.backing, this.wire, activity);
+    this.files = new OpenFiles(this.inodes, this.backing, this.wire, watchers, activity);
   }
 
   node(request: Request): Node {

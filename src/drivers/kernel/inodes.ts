@@ -9,6 +9,7 @@ import { attrOfAll } from '../../vfs/attr.js';
 import { FsError } from '../../vfs/errors.js';
 import { after } from '../../vfs/later.js';
 import type { Attr, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.js';
+import type { PageShadow } from './page-shadow.js';
 import { ROOT_ID } from './protocol.js';
 
 export interface OpenFile {
@@ -22,6 +23,12 @@ export class KernelInode {
   /** Where it was last found. */
   parent = 0;
   name = '';
+  /** Whether anyone may have found it by its name, and so may be watching it. */
+  named = false;
+  /** The version that has replaced its node. */
+  successor?: Node;
+  /** Present while a program could have it mapped for writing, through the page cache. */
+  shadow?: PageShadow;
   /** Its handles, and how they use it. */
   handles?: Set<Handle>;
   io?: IoMode;
@@ -40,7 +47,7 @@ export class KernelInode {
 
   constructor(
     readonly id: number,
-    readonly node: Node,
+    public node: Node,
   ) {}
 
   /** A handle that speaks for the inode. One that follows its file to a later version does not. */
@@ -53,7 +60,7 @@ export class KernelInode {
     const handle = this.representative();
     if (!handle) return this.node.getattr(caller);
     return after(handle.settled?.(), () =>
-      this.handles?.has(handle) ? attrOfAll(handle, this.handles) : this.getattr(caller),
+      this.handles?.has(handle) ? attrOfAll(handle, this.handles, caller) : this.getattr(caller),
     );
   }
 
@@ -91,10 +98,20 @@ export class KernelInode {
   }
 }
 
+const NONE: readonly KernelInode[] = [];
+
+function remove(lists: Map<Node, KernelInode[]>, node: Node, inode: KernelInode): void {
+  const rest = lists.get(node)?.filter((other) => other !== inode) ?? [];
+  if (rest.length > 0) lists.set(node, rest);
+  else lists.delete(node);
+}
+
 export class InodeTable {
   private readonly byId = new Map<number, KernelInode>();
   /** The first of each list is the one that lookups give. */
   private readonly byNode = new Map<Node, KernelInode[]>();
+  /** The inodes of a file's earlier versions that may be watched, oldest first, by its current version. */
+  private readonly outdated = new Map<Node, KernelInode[]>();
   private lastId = ROOT_ID - 1;
 
   constructor(root: Node) {
@@ -111,12 +128,36 @@ export class InodeTable {
     return inode;
   }
 
-  of(node: Node): readonly KernelInode[] {
-    return this.byNode.get(node) ?? [];
+  find(id: number): KernelInode | undefined {
+    return this.byId.get(id);
   }
 
+  earlierThan(node: Node): readonly KernelInode[] {
+    return this.outdated.get(node) ?? NONE;
+  }
+
+  of(node: Node): readonly KernelInode[] {
+    return this.byNode.get(node) ?? NONE;
+  }
+
+  /** The inode for a lookup. One that only a watch keeps alive is put back to use, so that the watch goes on. */
   main(node: Node): KernelInode {
-    return this.byNode.get(node)?.[0] ?? this.add(node, true);
+    const watched = this.outdated.get(node)?.find((inode) => !inode.handles);
+    if (watched && this.of(node).every((inode) => !inode.handles)) {
+      this.unlist(watched);
+      [watched.node, watched.pagesCtime] = [node, undefined];
+      this.byNode.set(node, [watched, ...this.of(node)]);
+    }
+    const inode = this.byNode.get(node)?.[0] ?? this.add(node, true);
+    inode.named = true;
+    return inode;
+  }
+
+  replaced(previous: Node, current: Node): void {
+    const earlier = [...this.earlierThan(previous), ...this.of(previous).filter(({ named }) => named)];
+    this.outdated.delete(previous);
+    for (const inode of earlier) inode.successor = current;
+    if (earlier.length > 0) this.outdated.set(current, earlier);
   }
 
   /** The inode on which a new handle belongs, preferably the one it was opened through. */
@@ -139,9 +180,13 @@ export class InodeTable {
   dropIfUnused(inode: KernelInode): void {
     if (inode.lookups > 0 || inode.handles) return;
     this.byId.delete(inode.id);
-    const rest = this.of(inode.node).filter((other) => other !== inode);
-    if (rest.length > 0) this.byNode.set(inode.node, rest);
-    else this.byNode.delete(inode.node);
+    this.unlist(inode);
+  }
+
+  private unlist(inode: KernelInode): void {
+    remove(this.byNode, inode.node, inode);
+    if (inode.successor) remove(this.outdated, inode.successor, inode);
+    inode.successor = undefined;
   }
 
   private add(node: Node, findable: boolean): KernelInode {

@@ -2,6 +2,7 @@
 import { LOCK_TYPES } from '../../sys/linux/locks.js';
 import { checkExtent, LARGEST_FILE } from '../../vfs/attr.js';
 import { fail } from '../../vfs/errors.js';
+import { appends } from '../../vfs/flags.js';
 import { after } from '../../vfs/later.js';
 import type { Handle, LockRequest, Transfer } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
@@ -33,6 +34,13 @@ function seekWithoutHoles(handle: Handle, offset: number, to: 'data' | 'hole'): 
   return to === 'data' ? offset : size;
 }
 
+async function writeRuns(handle: Handle, data: Buffer, offset: number, runs: [number, number][], transfer: Transfer) {
+  for (const [start, end] of runs)
+    for (let at = start; at < end;)
+      at += await (handle.write?.(data.subarray(at, end), offset + at, transfer) ?? fail('EBADF'));
+  return data.length;
+}
+
 export function ioHandlers(context: Context): Handlers {
   const { files, wire, activity } = context;
   const fileOf = (request: Request) => files.get(request.u64(0));
@@ -54,7 +62,9 @@ export function ioHandlers(context: Context): Handlers {
       request.unbounded = handle.io === 'stream';
       // Only a program's own read carries a lock owner.
       const transfer = transferOf(request, !(request.u32(20) & HAS_LOCK_OWNER));
-      return after(handle.read?.(request.u32(16), request.u64(8), transfer) ?? fail('EBADF'), (data) => {
+      const [offset, size] = [request.u64(8), request.u32(16)];
+      return after(handle.read?.(size, offset, transfer) ?? fail('EBADF'), (data) => {
+        if (transfer.paging) inode.shadow?.filled(offset, size, data);
         activity.read(record, data.length);
         wire.replyData(request.unique, data);
       });
@@ -66,14 +76,16 @@ export function ioHandlers(context: Context): Handlers {
       file.inode.pagesDropped = undefined;
       checkExtent(request.u64(8) + request.u32(16));
       const transfer = transferOf(request, (request.u32(20) & WRITE_CACHE) !== 0);
-      return after(
-        file.handle.write?.(request.bytes(40, request.u32(16)), request.u64(8), transfer) ?? fail('EBADF'),
-        (count) => {
-          activity.wrote(file.record, count);
-          files.changedThrough(file);
-          context.reply(request, wire.begin().u32(count).u32(0));
-        },
-      );
+      const [offset, data] = [request.u64(8), request.bytes(40, request.u32(16))];
+      const runs = transfer.paging ? file.inode.shadow?.changes(offset, data) : undefined;
+      const written = runs
+        ? writeRuns(file.handle, data, offset, runs, transfer)
+        : (file.handle.write?.(data, offset, transfer) ?? fail('EBADF'));
+      return after(written, (count) => {
+        activity.wrote(file.record, count);
+        files.changedThrough(file, appends(transfer.flags) && !transfer.paging ? count : 0);
+        context.reply(request, wire.begin().u32(count).u32(0));
+      });
     },
 
     fsync: (request) =>

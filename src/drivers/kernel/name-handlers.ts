@@ -1,7 +1,8 @@
 /** Requests about names in a folder. */
+import { errnoOfCode } from '../../sys/errno.js';
+import { helper } from '../../sys/linux/helper.js';
 import { fail } from '../../vfs/errors.js';
 import { after } from '../../vfs/later.js';
-import { errnoOfCode } from '../../sys/errno.js';
 import { CACHE_NOTHING, type Entry, type Later } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
 import type { Request } from './request.js';
@@ -36,6 +37,8 @@ export function nameHandlers(context: Context): Handlers {
         folder.noteFound(entry.node.caching.name);
         const parked = redirects.destination(request.pid, request.nodeId, name, entry);
         if (!parked) {
+          if (entry.node.identity && entry.node.caching.name === 0 && request.pid !== helper.pid)
+            context.watchers.seenTooEarly.add(entry.node);
           redirects.found(request.pid, name, inodes.main(entry.node).id);
           return context.replyEntry(request, name, entry);
         }

@@ -2,11 +2,13 @@
 import type { Activity, Actor } from '../../vfs/activity.js';
 import { CLOCK_TICK, now } from '../../vfs/attr.js';
 import { FsError } from '../../vfs/errors.js';
-import { writes } from '../../vfs/flags.js';
-import type { Attr, Handle, IoMode, Later } from '../../vfs/types.js';
+import { reads, writes } from '../../vfs/flags.js';
+import type { Attr, Handle, IoMode, Later, Node } from '../../vfs/types.js';
 import type { Backing } from './backing.js';
 import type { InodeTable, KernelInode, OpenFile } from './inodes.js';
+import { PageShadow } from './page-shadow.js';
 import { FOPEN } from './protocol.js';
+import type { Watchers } from './watchers.js';
 import type { Wire } from './wire.js';
 
 export interface OpenReply {
@@ -14,6 +16,8 @@ export interface OpenReply {
   readonly flags: number;
   readonly backingId: number;
 }
+
+const UNRECORDED = { uid: 0, pid: 0, flags: 0, since: 0, traffic: { opens: 0, read: 0, written: 0 } };
 
 export class OpenFiles {
   private readonly byFh = new Map<number, OpenFile>();
@@ -23,6 +27,7 @@ export class OpenFiles {
     private readonly inodes: InodeTable,
     private readonly backing: Backing,
     private readonly wire: Wire,
+    private readonly watchers: Watchers,
     private readonly activity: Activity,
   ) {}
 
@@ -48,13 +53,13 @@ export class OpenFiles {
     this.backing.recall(inode.backingId);
     // Writes and truncation move the kernel's idea of the size.
     if (inode.io !== 'private') inode.toldSize = -1;
-    inode.handles = inode.io = inode.pagesDropped = undefined;
+    inode.handles = inode.io = inode.pagesDropped = inode.shadow = undefined;
     inode.backingId = 0;
     this.inodes.dropIfUnused(inode);
   }
 
-  /** Numbers a attached handle. One that is not `atHome` must be kept away from the inode's cache. */
-  register(handle: Handle, inode: KernelInode, atHome: boolean, openFlags: number, opener: Actor): OpenReply {
+  /** Numbers an attached handle. One that is not `atHome` must be kept away from the inode's cache. The helper's has no `opener`. */
+  register(handle: Handle, inode: KernelInode, atHome: boolean, openFlags: number, opener?: Actor): OpenReply {
     let flags = handle.flush ? 0 : FOPEN.NOFLUSH;
     // Once one open of an inode uses passthrough, all must say so. Direct I/O then overrides it.
     if (inode.backingId) flags |= FOPEN.PASSTHROUGH;
@@ -63,7 +68,13 @@ export class OpenFiles {
     if (atHome && handle.io === 'private') this.announceSize(inode, handle.attr().size);
     if (atHome && handle.io === 'shared' && this.refresh(inode, handle.attr()) && !inode.backingId)
       flags |= FOPEN.KEEP_CACHE;
-    this.byFh.set(++this.lastFh, { handle, inode, record: this.activity.opened(handle, openFlags, opener) });
+    if (inode.backingId && !(flags & FOPEN.DIRECT_IO)) handle.lent = true;
+    if (reads(openFlags) && writes(openFlags)) {
+      if (inode.backingId) inode.node.mayBeMapped = true;
+      else inode.shadow ??= new PageShadow(inode.io !== 'shared');
+    }
+    const record = opener ? this.activity.opened(handle, openFlags, opener) : UNRECORDED;
+    this.byFh.set(++this.lastFh, { handle, inode, record });
     return { fh: this.lastFh, flags, backingId: inode.backingId };
   }
 
@@ -88,9 +99,21 @@ export class OpenFiles {
     for (const inode of new Set(mapped.map((file) => file.inode))) await this.wire.dropPages(inode.id);
   }
 
-  /** Tells the file's other inodes of a change made through this one. */
-  changedThrough({ handle, inode }: OpenFile): void {
-    for (const other of this.inodes.of(handle.node)) if (other !== inode) this.wire.expireAttr(other.id);
+  /** Tells the file's other inodes of a change made through this one, which `appended` that many bytes. */
+  changedThrough({ handle, inode }: OpenFile, appended = 0): void {
+    for (const other of appended > 0 ? this.inodes.of(handle.node) : [])
+      if (other !== inode) other.shadow?.appended(handle.attr().size - appended);
+    this.changedBeside(inode, handle.node, 'modified');
+  }
+
+  changedBeside(inode: KernelInode, node: Node, event?: 'modified' | 'closed'): void {
+    for (const other of this.inodes.of(node)) {
+      if (other === inode) continue;
+      if (event !== 'closed') this.wire.expireAttr(other.id);
+      if (event) this.watchers.tell(other, event === 'closed');
+    }
+    for (const other of event ? this.inodes.earlierThan(node) : [])
+      if (other !== inode) this.watchers.tell(other, event === 'closed');
   }
 
   /** A program that has just taken a lock must see what the last holder wrote, on the source too. */

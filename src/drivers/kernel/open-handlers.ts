@@ -8,9 +8,6 @@ import type { Context, Handlers } from './context.js';
 import type { KernelInode } from './inodes.js';
 import type { OpenReply } from './open-files.js';
 import type { Request } from './request.js';
-import type { Message } from './wire.js';
-
-const putOpen = (message: Message, { fh, flags, backingId }: OpenReply) => message.u64(fh).u32(flags).u32(backingId);
 
 export function openHandlers(context: Context): Handlers {
   const { inodes, files, redirects, wire } = context;
@@ -27,7 +24,7 @@ export function openHandlers(context: Context): Handlers {
 
   function accept(request: Request, flags: number, handle: Handle, inode: KernelInode, atHome: boolean): void {
     const reply = register(request, flags, handle, inode, atHome);
-    context.reply(request, putOpen(wire.begin(), reply));
+    context.reply(request, wire.begin().opened(reply));
   }
 
   /** The caller cannot be moved, so its handle makes do with direct I/O on the inode it came by. */
@@ -44,6 +41,7 @@ export function openHandlers(context: Context): Handlers {
     }
     files.attach(handle, home);
     if (home === opened) return accept(request, flags, handle, home, true);
+    if (writes(flags)) context.watchers.seenTooEarly.delete(opened.node);
     redirects.begin(request.pid, { handle, flags, from: opened, to: home });
     wire.replyError(request.unique, errnoOfCode('ESTALE'));
   }
@@ -83,11 +81,12 @@ export function openHandlers(context: Context): Handlers {
         );
         return after(found, (attr) => {
           home.told(attr);
+          home.named = true;
           const reply = register(request, flags, handle, home, true);
           const caching = home === inodes.of(node)[0] ? node.caching : CACHE_NOTHING;
           context.reply(
             request,
-            putOpen(context.putEntry(wire.begin(), request.nodeId, name, { node, attr }, home, caching), reply),
+            context.putEntry(wire.begin(), request.nodeId, name, { node, attr }, home, caching).opened(reply),
           );
         });
       });
@@ -96,11 +95,16 @@ export function openHandlers(context: Context): Handlers {
     flush(request) {
       const file = files.get(request.u64(0));
       file.record.used = true;
-      if (file.inode.backingId && writes(file.record.flags)) files.changedThrough(file);
+      if (file.handle.lent && writes(file.record.flags)) {
+        files.changedThrough(file);
+        wire.expireAttr(file.inode.id);
+      }
       return after(file.handle.flush?.(request, request.big(16)), () => context.reply(request));
     },
 
     release(request) {
+      const file = files.get(request.u64(0));
+      if (writes(file.record.flags)) files.changedBeside(file.inode, file.handle.node, 'closed');
       // The kernel limits unanswered releases, so this one must not wait for a commit.
       files.release(request.u64(0));
       context.reply(request);

@@ -54,6 +54,7 @@ export const OPCODES = {
   readdirplus: 44,
   rename2: 45,
   lseek: 46,
+  statx: 52,
 } as const;
 
 export type Operation = keyof typeof OPCODES;
@@ -99,7 +100,9 @@ export const FATTR = {
   MTIME_NOW: 256,
 } as const;
 
-export const NOTIFY = { POLL: 1, INVAL_INODE: 2, INVAL_ENTRY: 3, STORE: 4 } as const;
+export const NOTIFY = { POLL: 1, INVAL_INODE: 2, STORE: 4 } as const;
+
+export const STATX = { BASIC: 0x7ff, BTIME: 0x800 } as const;
 
 export const GETATTR_FH = 1;
 export const WRITE_CACHE = 1;

@@ -1,22 +1,25 @@
 /** The request loop of one mount. */
 import { availableParallelism } from 'node:os';
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { errnoOfCode } from '../../sys/errno.js';
+import { helper } from '../../sys/linux/helper.js';
 import { hasOnlyRoutineSignals } from '../../sys/process.js';
-import type { Activity, OpStats } from '../../vfs/activity.js';
+import { OpStats, type Activity } from '../../vfs/activity.js';
 import { attempt, codeOf, fail, messageOf } from '../../vfs/errors.js';
 import { within } from '../../vfs/later.js';
-import type { Later, Node } from '../../vfs/types.js';
+import { BRIEFLY, type Later, type Node } from '../../vfs/types.js';
 import type { Connection, DriverSettings } from '../driver.js';
 import { attrHandlers } from './attr-handlers.js';
 import { Context, type Device, type Handlers } from './context.js';
 import { folderHandlers } from './folder-handlers.js';
 import { handshake } from './handshake.js';
+import { helperHandlers } from './helper-handlers.js';
 import { ioHandlers } from './io-handlers.js';
 import { nameHandlers } from './name-handlers.js';
 import { openHandlers } from './open-handlers.js';
 import { IN_HEADER, MAX_TRANSFER, OPCODES, type Operation } from './protocol.js';
 import { Request } from './request.js';
+import { Watchers } from './watchers.js';
 
 /** A program's next request usually follows within this time, and waking up for it costs more than looking. */
 const STAY_AWAKE_MS = availableParallelism() > 1 ? 0.06 : 0;
@@ -30,6 +33,8 @@ const SPARE_BUFFERS = 4;
 
 const UNANSWERED: ReadonlySet<number> = new Set([OPCODES.forget, OPCODES.batch_forget, OPCODES.interrupt]);
 
+const UNCOUNTED = new OpStats();
+
 const newBuffer = () => Buffer.allocUnsafeSlow(MAX_TRANSFER + 4096);
 
 export class Session implements Connection {
@@ -38,6 +43,7 @@ export class Session implements Connection {
   private end!: () => void;
   private readonly context: Context;
   private readonly routes = new Map<number, { handler: (request: Request) => Later<void>; stats: OpStats }>();
+  private readonly forHelper = new Map<number, Handlers['lookup']>();
   private readonly waiting = new Map<number, Request>();
   private buffer = newBuffer();
   private readonly spares: Buffer<ArrayBuffer>[] = [];
@@ -51,7 +57,7 @@ export class Session implements Connection {
     root: Node,
     private readonly activity: Activity,
   ) {
-    const context = (this.context = new Context(device, root, activity));
+    const context = (this.context = new Context(device, root, activity, new Watchers(settings.mountpoint)));
     this.ended = new Promise((resolve) => (this.end = resolve));
     this.started = new Promise((resolve, reject) => {
       const init = (request: Request) => {
@@ -66,8 +72,13 @@ export class Session implements Connection {
       this.route({ init });
       void this.ended.then(() => reject(new Error('it was unmounted while starting')));
     });
-    for (const handlers of [nameHandlers, attrHandlers, openHandlers, ioHandlers, folderHandlers])
-      this.route(handlers(context));
+    const usual = [nameHandlers, attrHandlers, openHandlers, ioHandlers, folderHandlers].reduce<Handlers>(
+      (all, handlers) => ({ ...all, ...handlers(context) }),
+      {},
+    );
+    this.route(usual);
+    for (const [name, handler] of Object.entries(helperHandlers(context, usual)))
+      this.forHelper.set(OPCODES[name as Operation], handler);
     this.route({
       interrupt: (request) => this.interrupt(request.u64(0)),
       destroy: (request) => context.reply(request),
@@ -83,8 +94,20 @@ export class Session implements Connection {
     for (const inode of this.context.inodes.of(node)) this.context.wire.expireAttr(inode.id);
   }
 
-  async nameChanged(parent: Node, name: string): Promise<void> {
-    for (const inode of this.context.inodes.of(parent)) await this.context.wire.expireName(inode.id, name);
+  /** A notification would wait for the folder's lock, where not even SIGKILL could end it. The helper can be killed. */
+  async nameChanged(path: string): Promise<void> {
+    const expired = sleep(BRIEFLY * 1000, true, { ref: false });
+    const done = await Promise.race([helper.run('lookUpAgain', this.settings.mountpoint, path), expired]);
+    if (!done) await expired;
+  }
+
+  contentChanged(previous: Node, current: Node, path: string, unannounced: boolean): void {
+    const { inodes, watchers } = this.context;
+    this.attrChanged(previous);
+    if (previous !== current) inodes.replaced(previous, current);
+    for (const inode of [...inodes.earlierThan(current), ...(previous === current ? inodes.of(current) : [])])
+      watchers.tell(inode, true);
+    if (watchers.seenTooEarly.delete(previous) || unannounced) watchers.tell(path, true);
   }
 
   /** Requests come in order, and each caller can add only so many, so a bounded run reaches all that waited. */
@@ -93,6 +116,7 @@ export class Session implements Connection {
   }
 
   async stop(): Promise<void> {
+    this.context.watchers.stop();
     await within(WRITE_BACK_MS, this.context.files.writeBackAll(), () => undefined);
     this.catchUp();
     this.context.stopped = true;
@@ -144,7 +168,8 @@ export class Session implements Connection {
   }
 
   private serve(request: Request): void {
-    const route = this.routes.get(request.opcode);
+    const instead = request.pid === helper.pid ? this.forHelper.get(request.opcode) : undefined;
+    const route = instead ? { handler: instead, stats: UNCOUNTED } : this.routes.get(request.opcode);
     const start = performance.now();
     const finish = (failed: boolean) =>
       route?.stats.record(((this.lastBusy = performance.now()) - start) / 1000, failed);
@@ -190,7 +215,9 @@ export class Session implements Connection {
   /** ESTALE at any step of an open() uses up its second try. */
   private noteStale({ opcode, pid, nodeId }: Request): void {
     const { redirects, inodes } = this.context;
-    const checksRights = this.settings.allowOther && (opcode === OPCODES.getattr || opcode === OPCODES.getxattr);
+    const checksRights =
+      this.settings.allowOther &&
+      (opcode === OPCODES.getattr || opcode === OPCODES.statx || opcode === OPCODES.getxattr);
     if (opcode === OPCODES.open || opcode === OPCODES.create) redirects.begin(pid);
     else if (opcode === OPCODES.lookup || opcode === OPCODES.readlink) redirects.suspect(pid);
     else if (checksRights) {

@@ -1,8 +1,8 @@
 /** Writing replies and notifications. */
-import type { FuseDevice, KernelLock } from '../../sys/linux/fuse-device.js';
+import type { FuseDevice } from '../../sys/linux/fuse-device.js';
 import { toTimespec } from '../../sys/time.js';
 import type { Attr, Caching } from '../../vfs/types.js';
-import { MAX_TRANSFER, NOTIFY, OUT_HEADER } from './protocol.js';
+import { MAX_TRANSFER, NOTIFY, OUT_HEADER, STATX } from './protocol.js';
 
 /** Up to this size, copying data behind the header is cheaper than a vectored write. */
 const COPY_LIMIT = 16384;
@@ -65,6 +65,35 @@ export class Message {
       .u32(caching.name * 1e9)
       .u32(caching.attr * 1e9)
       .attr(attr);
+  }
+
+  attrOut(attr: Attr, seconds: number): this {
+    return this.u64(0)
+      .u32(seconds * 1e9)
+      .u32(0)
+      .attr(attr);
+  }
+
+  /** The answer to STATX, which has room for a birth time. */
+  statxOut(attr: Attr, birth: bigint | undefined, seconds: number): this {
+    this.u64(0)
+      .u32(seconds * 1e9)
+      .zeros(20);
+    this.u32(STATX.BASIC | (birth ? STATX.BTIME : 0))
+      .u32(BLOCK_SIZE)
+      .u64(0);
+    this.u32(attr.nlink).u32(attr.uid).u32(attr.gid).u32(attr.mode);
+    this.big(attr.ino).u64(attr.size).u64(attr.blocks).u64(0);
+    for (const [whole, nanoseconds] of [attr.atime, birth ?? 0n, attr.ctime, attr.mtime].map(toTimespec))
+      this.big(whole).u32(nanoseconds).u32(0);
+    const { rdev } = attr;
+    return this.u32((rdev >>> 8) & 0xfff)
+      .u32((rdev & 0xff) | ((rdev >>> 12) & 0xfff00))
+      .zeros(120);
+  }
+
+  opened({ fh, flags, backingId }: { fh: number; flags: number; backingId: number }): this {
+    return this.u64(fh).u32(flags).u32(backingId);
   }
 
   seal(unique: number, code: number, extra = 0): this {
@@ -130,21 +159,11 @@ export class Wire {
 
   /** Writes back the inode's dirty pages, and drops them all. */
   dropPages(id: number): Promise<void> {
-    return this.sendOffThread('pages', this.begin().u64(id).u64(0).u64(0).seal(0, NOTIFY.INVAL_INODE));
-  }
-
-  expireName(parent: number, name: string): Promise<void> {
-    return this.sendOffThread(
-      'folder',
-      this.begin().u64(parent).u32(name.length).u32(0).text(name).zeros(1).seal(0, NOTIFY.INVAL_ENTRY),
-    );
+    const message = this.begin().u64(id).u64(0).u64(0).seal(0, NOTIFY.INVAL_INODE);
+    return this.device.sendOffThread(message.bytes.subarray(0, message.length));
   }
 
   private send(message: Message): void {
     this.device.send(message.bytes, message.length);
-  }
-
-  private sendOffThread(lock: KernelLock, message: Message): Promise<void> {
-    return this.device.sendOffThread(lock, message.bytes.subarray(0, message.length));
   }
 }

@@ -3,9 +3,9 @@ import type { Disk, Folder } from '../disk.js';
 import { copyByReading, readOffThread } from '../io.js';
 import { addressOf, bind, check, lastError, stringSlot } from '../libc.js';
 import { O_CLOEXEC, O_PATH, SYS } from './abi.js';
-import { actAs } from './identity.js';
-import { END_OF_FILE, findRangeLock, isOpenForWriting } from './locks.js';
 import { fdOf, LinuxRef, OpenRef } from './file-ref.js';
+import { actAs } from './identity.js';
+import { END_OF_FILE, findRangeLock } from './locks.js';
 
 const openat2 = bind('long syscall(long, long, const void *, const void *, long)');
 const preadv2 = bind('long syscall(long, long, const void *, long, long, long, long)');
@@ -42,7 +42,6 @@ export const linuxDisk: Disk = {
   copiesMetadata: true,
   worksByDescriptor: true,
   actAs,
-  isOpenForWriting,
   hasRangeLocks: (fd) => findRangeLock(fd, { type: 'write', start: 0n, end: END_OF_FILE }) !== undefined,
 
   top: (path) => new LinuxRef(fs.openSync(path, O_PATH | fs.constants.O_DIRECTORY), true),

@@ -104,14 +104,12 @@ function ioctlArgument(value: number): Buffer {
   return argument;
 }
 
-export type KernelLock = 'folder' | 'pages';
-
 export class FuseDevice {
   private watcher?: { close(): void };
-  private readonly threads: Record<KernelLock, WriterThread>;
+  private readonly thread: WriterThread;
 
   private constructor(private fd: number) {
-    this.threads = { folder: new WriterThread(fd), pages: new WriterThread(fd) };
+    this.thread = new WriterThread(fd);
   }
 
   static mount(request: MountRequest): FuseDevice {
@@ -146,8 +144,8 @@ export class FuseDevice {
   }
 
   /** For notifications that take a kernel lock, whose holder may be waiting for this thread's answer. */
-  async sendOffThread(lock: KernelLock, message: Buffer): Promise<void> {
-    if (this.fd >= 0) await this.threads[lock].write(message);
+  async sendOffThread(message: Buffer): Promise<void> {
+    if (this.fd >= 0) await this.thread.write(message);
   }
 
   openBacking(fd: number): number {

@@ -53,12 +53,12 @@ export function findRangeLock(fd: number, lock: RangeLock): (RangeLock & { pid: 
 
 /**
  * Whether any process has the file open, or mapped, for writing: only then is a read lease refused
- * with EAGAIN. `fd` must be read-only. Without the right to take a lease the answer is false.
+ * with EAGAIN. `fd` must be read-only. Without the right to take a lease the answer is undefined.
  */
-export function isOpenForWriting(fd: number): boolean {
+export function isOpenForWriting(fd: number): boolean | undefined {
   // A writer who comes during the lease would raise SIGIO, which kills. SIGURG is ignored.
   fcntlInt(fd, F_SETSIG, constants.signals.SIGURG);
-  if (fcntlInt(fd, F_SETLEASE, LOCK_TYPES.indexOf('read')) < 0) return lastError() === 'EAGAIN';
+  if (fcntlInt(fd, F_SETLEASE, LOCK_TYPES.indexOf('read')) < 0) return lastError() === 'EAGAIN' || undefined;
   fcntlInt(fd, F_SETLEASE, LOCK_TYPES.indexOf('unlock'));
   return false;
 }

@@ -1,0 +1,88 @@
+import fs from 'node:fs';
+import type { LiveFile } from '../files/live-file.js';
+import type { Stat } from '../sys/disk.js';
+import { repoint, sizeOf } from '../sys/io.js';
+import { after, ensuring } from '../vfs/later.js';
+import type { Caller, Later } from '../vfs/types.js';
+import type { CloseFacts } from './decisions.js';
+import type { Rewrites } from './rewrites.js';
+import { Stage } from './stage.js';
+
+const SHOW_AFTER_MS = 500;
+/** Past this age it is taken for a log, and no longer moves appends behind its own output. */
+const LONG_RUNNING_MS = 60_000;
+
+/**
+ * A rewrite with no old content to protect, whose output should show and stay as in a new file. It writes in
+ * the file itself where it can. It is staged only to keep clear of appends, and then commits by itself in a moment.
+ */
+export class VisibleStage extends Stage {
+  private showTimer?: NodeJS.Timeout;
+  private writing = 0;
+  private interleavesFrom = Infinity;
+
+  constructor(rewrites: Rewrites, file: LiveFile, stat: Stat, caller: Caller, inPlace = false) {
+    super(rewrites, file, stat, caller, inPlace);
+    if (stat.size > 0) this.showSoon();
+  }
+
+  override get protects(): boolean {
+    return false;
+  }
+
+  override writesAtEnd(end: number): boolean {
+    if (this.state.kind === 'published' && !this.file.busy && Date.now() - this.since > LONG_RUNNING_MS) {
+      const size = sizeOf(this.fd);
+      if (size > this.appends.offset) this.interleavesFrom = Math.min(this.interleavesFrom, this.appends.offset);
+      this.appends.offset = this.base.size = size;
+    }
+    return end > this.interleavesFrom;
+  }
+
+  override change<T>(end: number, caller: Caller, apply: (fd: number) => Later<T>): Later<T> {
+    this.writing++;
+    const taken = this.writers.anyWrite ? undefined : this.file.inTurn(() => this.takeOverIfEmpty());
+    return ensuring(
+      () => after(taken, () => super.change(end, caller, apply)),
+      () => {
+        this.writing--;
+        if (!this.published) return this.showSoon();
+        for (const { freeze, current } of this.file.handles)
+          if (freeze?.size !== undefined && current) freeze.size = this.appends.offset;
+      },
+    );
+  }
+
+  /** What it has written stays, as it would in a plain file. */
+  override writeFailed(cause: unknown): Error {
+    return cause as Error;
+  }
+
+  protected override closeFacts(abandoned: boolean): CloseFacts {
+    const facts = super.closeFacts(abandoned);
+    return { ...facts, abandoned: abandoned && !this.writers.anyWrite, killedBy: undefined };
+  }
+
+  private takeOverIfEmpty(): void {
+    const { file, base, appends } = this;
+    const stages = this.rewrites.of(file);
+    const untouched = this.state.kind === 'staged' && base.current && appends.spooled === 0 && !this.earlier;
+    if (!untouched || sizeOf(base.fd) > 0 || stages.some((stage) => stage.writers.anyWrite)) return;
+    const fd = file.open(fs.constants.O_RDWR);
+    for (const own of [this.fd, base.fd]) repoint(own, fd);
+    fs.closeSync(fd);
+    if (this.clearsMode) fs.fchmodSync(this.fd, fs.fstatSync(this.fd).mode & 0o7777 & ~this.clearsMode);
+    const previous = file.inode.node;
+    file.inode.node = this.node;
+    this.go({ on: 'tookOver' });
+    file.replaced(previous, false);
+  }
+
+  private showSoon(): void {
+    this.showTimer ??= setTimeout(() => {
+      this.showTimer = undefined;
+      if (this.writing > 0) this.showSoon();
+      else if (this.isOpen && this.state.kind === 'staged') void this.commitQuietly();
+    }, SHOW_AFTER_MS).unref();
+  }
+}
