@@ -1,5 +1,5 @@
 import t from 'tap';
-import { mounted, ROOT } from './support/mount.js';
+import { mounted, mountsUnder, ROOT } from './support/mount.js';
 
 async function oddSource(w) {
   await w.start([process.execPath, `${ROOT}/test/support/odd-source.cjs`, w.src]).shows('ready');
@@ -33,5 +33,19 @@ for (const driver of ['fuse-native', 'fuse-napi']) {
       '5.000000001',
       '-1.500000000',
     ]);
+  });
+}
+
+// debugfs has an automount of its own, `tracing`, which needs no daemon.
+for (const [driver, args, entering] of [
+  ['kernel', [], 'cd tracing; ls | grep -x README'],
+  ['kernel', ['--allow-other'], 'basename $(ls tracing/README)'],
+  ['fuse-native', [], 'ls tracing | grep -x README'],
+]) {
+  t.test(`only going into a folder triggers its automount: ${driver}, ${entering}`, async (t) => {
+    const w = await mounted(t, { driver, args, before: (w) => w.sh('mount -t debugfs none src') });
+    await w.sh('ls -l; stat tracing');
+    t.same(mountsUnder(w.src), [w.src]);
+    t.equal(await w.sh(entering), 'README\n');
   });
 }

@@ -174,8 +174,7 @@ export class FolderNode extends SourceNode {
   }
 
   private inFolder<T>(caller: Caller, action: (folder: Folder) => T): T {
-    const { source } = this.inode;
-    return source.at(this.inode, (folder) => source.as(caller, () => action(folder)));
+    return this.inode.source.inFolder(this.inode, caller, action);
   }
 
   private isReserved(name: string): boolean {

@@ -80,14 +80,19 @@ export class Source {
   }
 
   /** Runs `action` on the thing itself. Fails with ESTALE when it cannot be found any more. */
-  at<T>(inode: Inode, action: (ref: Folder, stat: Stat) => T): T {
-    const [ref, stat] = this.reach(inode);
+  at<T>(inode: Inode, action: (ref: Folder, stat: Stat) => T, entering = false): T {
+    const [ref, stat] = this.reach(inode, entering);
     try {
       inode.mode = stat.mode;
       return action(ref, stat);
     } finally {
       ref.close();
     }
+  }
+
+  /** Runs `action` inside a folder, with the caller's rights. Only this triggers the folder's automount. */
+  inFolder<T>(folder: Inode, who: Identity, action: (folder: Folder) => T): T {
+    return this.at(folder, (ref) => this.as(who, () => action(ref)), true);
   }
 
   stat(inode: Inode): Stat {
@@ -109,8 +114,8 @@ export class Source {
    * change nothing. Other users get no such short cut: the move may have been meant to shut them out.
    */
   lookInto<T>(folder: Inode, who: Identity, look: (folder: Folder) => T): T {
-    if (this.impersonate) return this.at(folder, (ref) => this.as(who, () => look(ref)));
-    return look(this.recent.get(folder, () => this.reach(folder)[0]));
+    if (this.impersonate) return this.inFolder(folder, who, look);
+    return look(this.recent.get(folder, () => this.reach(folder, true)[0]));
   }
 
   /** The first of its names that still leads to it. */
@@ -162,19 +167,31 @@ export class Source {
     return fd === undefined ? undefined : this.disk.ref(fd);
   }
 
-  private reach(inode: Inode): [Folder, Stat] {
+  private reach(inode: Inode, entering: boolean): [Folder, Stat] {
     if (inode === this.root) return this.reachTop();
     const open = inode.holder?.descriptor();
     for (const link of this.held(inode) ? [] : inode.links) {
-      const go = () => this.disk.reach(this.top, pathOf(link));
+      const go = () => this.disk.reach(this.top, pathOf(link), entering);
       const ref = open === undefined ? unlessMoved(go) : attempt(go);
       const stat = ref && attempt(() => ref.stat());
-      if (stat && inode.is(stat)) return [ref, stat];
+      if (stat && (inode.is(stat) || this.followMount(inode, link, stat))) return [ref, stat];
       ref?.close();
     }
     // Only regular files are ever open, and nobody asks those what only a folder can answer.
     const ref = this.disk.ref(open ?? fail(inode.nlink === 0 ? 'ENOENT' : 'ESTALE')) as Folder;
     return [ref, ref.stat()];
+  }
+
+  /** A folder that a filesystem has been mounted on stands for that from now on: a caller may be in it already. */
+  private followMount(inode: Inode, { parent, name }: Link, stat: Stat): boolean {
+    if (!isFolder(inode.mode) || !isFolder(stat.mode) || stat.dev === inode.dev || stat.dev === parent.dev)
+      return false;
+    const named = attempt(() => this.at(parent, (folder) => folder.statOf(name)));
+    if (named?.dev !== stat.dev || named.ino !== stat.ino) return false;
+    this.table.remove(inode);
+    inode.become(stat);
+    this.table.add(inode);
+    return true;
   }
 
   /** A source that was removed and made again is taken up again, unless a symlink now leads there. */

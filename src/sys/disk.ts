@@ -102,8 +102,8 @@ export interface Disk {
 
   /** Opens a folder by its absolute path, as the top of a tree. */
   top(path: string): Folder;
-  /** Goes down from `top`. Only with `top` itself may `path` be empty. */
-  reach(top: Folder, path: string): Folder;
+  /** Goes down from `top`. Only with `top` itself may `path` be empty. `entering` a folder triggers its automount. */
+  reach(top: Folder, path: string, entering?: boolean): Folder;
   /** An open descriptor as a FileRef. Closing that leaves the descriptor open. */
   ref(fd: number): FileRef;
   /** Runs `action`, which must not wait, with the file permissions of `who`. */

@@ -7,6 +7,8 @@ import type { DirEntry, Disk, Folder, FolderReader, NewTime, Stat, Usage } from 
 import { SystemError } from './errno.js';
 import { copyByReading, readOffThread } from './io.js';
 import { bind, check, stringSlot } from './libc.js';
+import { AT_FDCWD, KNOWN_PROCESSOR } from './linux/abi.js';
+import { statAt } from './linux/stat.js';
 import { setTimes } from './set-times.js';
 import { usageOf } from './usage.js';
 import { WithXattrs } from './xattr.js';
@@ -37,6 +39,19 @@ function convert(stat: fs.BigIntStats): Stat {
   };
 }
 
+/** Gives undefined when there is no such path. On Linux, Node's lstat would trigger an automount. */
+function statOf(target: string | number): Stat | undefined {
+  const isPath = typeof target === 'string';
+  if (process.platform === 'linux' && KNOWN_PROCESSOR) {
+    const stat = isPath ? statAt(AT_FDCWD, target) : statAt(target, '');
+    return stat && { ...stat, birth: 0n, flags: 0 };
+  }
+  const stat = isPath
+    ? fs.lstatSync(bytes(target), { bigint: true, throwIfNoEntry: false })
+    : fs.fstatSync(target, { bigint: true });
+  return stat && convert(stat);
+}
+
 /** A path, or else an open descriptor. */
 class PortableRef extends WithXattrs implements Folder {
   constructor(private readonly target: string | number) {
@@ -61,12 +76,9 @@ class PortableRef extends WithXattrs implements Folder {
   }
 
   stat(): Stat {
-    const { target } = this;
-    return convert(
-      typeof target === 'number'
-        ? fs.fstatSync(target, { bigint: true })
-        : fs.lstatSync(bytes(target), { bigint: true }),
-    );
+    const stat = statOf(this.target);
+    if (!stat) throw new SystemError('ENOENT');
+    return stat;
   }
 
   chmod(mode: number): void {
@@ -109,8 +121,7 @@ class PortableRef extends WithXattrs implements Folder {
   }
 
   statOf(name: string): Stat | undefined {
-    const stat = fs.lstatSync(this.child(name), { bigint: true, throwIfNoEntry: false });
-    return stat && convert(stat);
+    return statOf(`${this.path}/${name}`);
   }
 
   open(name: string, flags: number, mode = 0): number {

@@ -19,18 +19,20 @@ const WHENCE = { data: 3, hole: 4 };
 const COPY_STEP = 16 << 20;
 
 const slot = stringSlot();
-const how = new Uint8Array(
-  BigUint64Array.of(BigInt(O_PATH | O_CLOEXEC | fs.constants.O_NOFOLLOW), 0n, RESOLVE_NO_SYMLINKS).buffer,
-);
+const { O_DIRECTORY, O_NOFOLLOW } = fs.constants;
+const how = (flags: number) =>
+  new Uint8Array(BigUint64Array.of(BigInt(O_PATH | O_CLOEXEC | O_NOFOLLOW | flags), 0n, RESOLVE_NO_SYMLINKS).buffer);
+const [TO_LOOK, TO_ENTER] = [how(0), how(O_DIRECTORY)];
 const iovec = Buffer.alloc(16);
 
 /** A name at a time, for kernels before 5.6 and for paths longer than PATH_MAX. */
-function walk(top: number, path: string): Folder {
+function walk(top: number, path: string, entering: boolean): Folder {
   let ref = new LinuxRef(top, false);
-  for (const name of path.split('/')) {
+  const names = path.split('/');
+  for (const [at, name] of names.entries()) {
     const parent = ref;
     try {
-      ref = new LinuxRef(parent.open(name, O_PATH), true);
+      ref = new LinuxRef(parent.open(name, O_PATH | (entering || at < names.length - 1 ? O_DIRECTORY : 0)), true);
     } finally {
       parent.close();
     }
@@ -44,15 +46,15 @@ export const linuxDisk: Disk = {
   actAs,
   hasRangeLocks: (fd) => findRangeLock(fd, { type: 'write', start: 0n, end: END_OF_FILE }) !== undefined,
 
-  top: (path) => new LinuxRef(fs.openSync(path, O_PATH | fs.constants.O_DIRECTORY), true),
+  top: (path) => new LinuxRef(fs.openSync(path, O_PATH | O_DIRECTORY), true),
   ref: (fd) => new OpenRef(fd, false),
 
-  reach(top, path) {
+  reach(top, path, entering = false) {
     const fd = fdOf(top);
     if (path === '') return new LinuxRef(fd, false);
-    const opened = openat2(SYS.openat2, fd, slot(path), how, how.length);
+    const opened = openat2(SYS.openat2, fd, slot(path), entering ? TO_ENTER : TO_LOOK, TO_LOOK.length);
     // Container sandboxes answer EPERM to calls that they do not know.
-    if (opened < 0 && ['ENOSYS', 'EPERM', 'ENAMETOOLONG'].includes(lastError())) return walk(fd, path);
+    if (opened < 0 && ['ENOSYS', 'EPERM', 'ENAMETOOLONG'].includes(lastError())) return walk(fd, path, entering);
     return new LinuxRef(check(opened), true);
   },
 

@@ -1,10 +1,12 @@
 import type { Stat } from '../disk.js';
 import { bind, check, lastError, stringSlot } from '../libc.js';
 import { fromTimespec } from '../time.js';
-import { AT_EMPTY_PATH, AT_SYMLINK_NOFOLLOW, SYS } from './abi.js';
+import { AT_EMPTY_PATH, AT_NO_AUTOMOUNT, AT_SYMLINK_NOFOLLOW, SYS } from './abi.js';
 
 const statx = bind('long syscall(long, long, const void *, long, long, void *)');
 
+/** Unlike lstat, statx would mount whatever waits to be automounted at the name. */
+const HOW = AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT | AT_EMPTY_PATH;
 const BASIC_AND_BIRTH = 0xfff;
 const STATX_BTIME = 0x800;
 /** Compressed, immutable, append-only and no-dump. */
@@ -26,7 +28,7 @@ function device(at: number): number {
 
 /** An empty name means `fd` itself. Gives undefined when there is no such name. */
 export function statAt(fd: number, name: string): Stat | undefined {
-  const status = statx(SYS.statx, fd, slot(name), AT_SYMLINK_NOFOLLOW | AT_EMPTY_PATH, BASIC_AND_BIRTH, result);
+  const status = statx(SYS.statx, fd, slot(name), HOW, BASIC_AND_BIRTH, result);
   if (status < 0 && lastError() === 'ENOENT') return undefined;
   check(status);
   return {
