@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import t from 'tap';
-import { ROOT, workspace } from './support/mount.js';
+import { DRIVERS, ROOT, workspace } from './support/mount.js';
 
 const SLOW = { timeout: 300_000, env: { NODE_EXTRA_CA_CERTS: process.env.NODE_EXTRA_CA_CERTS } };
 const README_PROGRAM = /^```js\n(.*?)^```/ms.exec(fs.readFileSync(`${ROOT}/README.md`, 'utf8'))[1].replace('9464', '0');
@@ -44,6 +44,16 @@ t.test('the tarball, with install scripts off', async (t) => {
   await w.sh(`cd repo; ln -s ${ROOT}/node_modules .; npm pack --pack-destination ..`, SLOW);
   await install(w, '--ignore-scripts ../livefs-*.tgz');
   await checkInstalled(t, w);
+
+  // What npm gives a Mac cannot be run here. But the same packages are installed, and the Linux build of the binding loads.
+  const node = DRIVERS['fuse-napi'].node;
+  const npm = `${node} "$(readlink -f "$(command -v npm)")" install --prefer-offline --no-audit --ignore-scripts`;
+  await w.sh(`rm -r node_modules package-lock.json; ${npm}`, SLOW);
+  const chosen = `
+    const { loadBinding } = await import('./node_modules/livefs/dist/drivers/fuse-native/load.js');
+    console.log(loadBinding('darwin').name, loadBinding('linux').name);`;
+  t.equal(await w.sh(`${node} --input-type=module`, { input: chosen }), 'fuse-napi fuse-native\n', 'on Node 22');
+  await w.sh('ls node_modules/fuse-napi-macos/prebuilds/darwin-{x64,arm64}/*.node');
 });
 
 t.test('a git URL', async (t) => {
