@@ -1,5 +1,6 @@
 import type { Io } from '../sharing/file-locks.js';
 import type { Claim } from '../sharing/share-table.js';
+import type { Space } from '../sys/space.js';
 import { after } from '../vfs/later.js';
 import type { Attr, Caller, Handle, IoMode, Later, LockRequest, Node, Transfer } from '../vfs/types.js';
 import type { LiveFile } from './live-file.js';
@@ -35,6 +36,11 @@ export abstract class BaseHandle implements Handle {
   read(size: number, offset: number, transfer: Transfer): Later<Buffer> {
     this.enforceLocks({ type: 'read', offset, length: size }, transfer);
     return this.file.source.disk.read(this.fd, Math.min(size, MAX_READ), offset, scratch);
+  }
+
+  /** The kernel writes mapped pages back in its own name, so those count as the opener's. */
+  protected spaceFor({ paging, caller }: Transfer): Space {
+    return this.file.source.spaceOf(paging ? this.claim : caller);
   }
 
   /** Locks change hands between commits, so the next holder sees what the last one wrote. */

@@ -1,5 +1,5 @@
 import fs from 'node:fs';
-import { closeSoon, fdatasync, fsync, repoint, sizeOf, writeOffThread } from '../sys/io.js';
+import { closeSoon, fdatasync, fsync, repoint, sizeOf } from '../sys/io.js';
 import { seesIntoProcesses } from '../sys/process.js';
 import { withSize } from '../vfs/attr.js';
 import { fail } from '../vfs/errors.js';
@@ -118,7 +118,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
     return file.inTurn(() => {
       dropSetId(file, this.fd, caller);
       file.inode.generation++;
-      return file.source.disk.allocate?.(this.fd, mode, offset, length) ?? fail('EOPNOTSUPP');
+      return file.source.spaceOf(caller).allocate(this.fd, mode, offset, length) ?? fail('EOPNOTSUPP');
     });
   }
 
@@ -166,17 +166,18 @@ export class FileHandle extends BaseHandle implements Descriptor {
     }
     this.enforceLocks({ type: 'write', offset, length: data.length }, transfer);
     dropSetId(file, this.fd, transfer.caller);
+    const space = this.spaceFor(transfer);
     if (this.role === 'writer')
       return data.length < LARGE_WRITE
-        ? fs.writeSync(this.fd, data, 0, data.length, offset)
-        : writeOffThread(this.fd, data, offset);
+        ? space.run(() => fs.writeSync(this.fd, data, 0, data.length, offset))
+        : space.write(this.fd, data, offset);
     // Appends stay on this thread, so none is ever under way when a commit looks at the end of the file.
-    if (atEnd) return fs.writeSync(this.fd, data);
+    if (atEnd) return space.run(() => fs.writeSync(this.fd, data));
     // Our descriptor appends whatever the offset, and the program has turned that off or uses mmap.
     file.inode.generation++;
     const fd = file.open(fs.constants.O_WRONLY);
     try {
-      return fs.writeSync(fd, data, 0, data.length, offset);
+      return space.run(() => fs.writeSync(fd, data, 0, data.length, offset));
     } finally {
       fs.closeSync(fd);
     }

@@ -11,6 +11,7 @@ import { onlyTailsAt } from '../files/tail.js';
 import type { Scratch } from '../source/scratch.js';
 import type { NewTime } from '../sys/disk.js';
 import { closeSoon, fdatasync, LARGE_FILE, sizeOf } from '../sys/io.js';
+import type { Space } from '../sys/space.js';
 import { codeOf } from '../vfs/errors.js';
 import { ensuring } from '../vfs/later.js';
 import type { Later, Node } from '../vfs/types.js';
@@ -29,6 +30,8 @@ export interface Replacement {
   readonly node: Node;
   readonly author: Author;
   readonly cause: 'rewrite' | 'edit' | 'drain';
+  /** What the file may grow into. Copies that last only as long as the commit are the server's. */
+  readonly space: Space;
   /** The set-id bits that the file loses. */
   readonly clearsMode: number;
   /** No call on the file's own name has told its watchers of this change. */

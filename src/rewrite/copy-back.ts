@@ -2,9 +2,9 @@
 import fs from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Descriptor } from '../files/listener.js';
-import type { LiveFile } from '../files/live-file.js';
 import { openScratch } from '../source/scratch.js';
 import { closeSoon, repoint, sizeOf } from '../sys/io.js';
+import type { Space } from '../sys/space.js';
 import { attempt, codeOf, FsError } from '../vfs/errors.js';
 import type { Commit } from './commit.js';
 import { applyRedo, copyExactly, REDO_FORMAT, removeRedo, writeRedo, type RedoHeader } from './redo.js';
@@ -15,10 +15,10 @@ const KEEP_SIZE = 1;
 const READER_GRACE_MS = 100;
 
 /** Sets blocks aside, so that a full disk shows before the file is touched. */
-export async function reserve(file: LiveFile, fd: number, size: number): Promise<void> {
+export async function reserve(space: Space, fd: number, size: number): Promise<void> {
   const present = sizeOf(fd);
   if (size <= present) return;
-  await file.source.disk.allocate?.(fd, KEEP_SIZE, present, size - present).catch((error: unknown) => {
+  await space.allocate(fd, KEEP_SIZE, present, size - present)?.catch((error: unknown) => {
     if (['ENOSPC', 'EDQUOT', 'EFBIG'].includes(codeOf(error) ?? '')) throw error;
   });
 }
@@ -80,7 +80,7 @@ export async function copyBack(commit: Commit): Promise<void> {
     await letReadersFinish(commit, inPlace);
     await moveHoldersToCopy(commit, inPlace);
     await commit.carry();
-    await reserve(file, target, commit.size);
+    await reserve(replacement.space, target, commit.size);
     const [ino, birth] = [String(inode.ino), String(inode.birth)];
     const oldSize = Math.min(commit.carriedTo, sizeOf(target));
     const header = { livefsRedo: REDO_FORMAT, path: inode.path(), ino, birth, oldSize, size: commit.size };

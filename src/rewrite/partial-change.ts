@@ -7,7 +7,7 @@ import { bitsLostTo } from '../files/set-id.js';
 import { TrackedRange } from '../files/tracked-range.js';
 import type { Claim } from '../sharing/share-table.js';
 import type { Inode } from '../source/inode.js';
-import { openScratch, type Scratch } from '../source/scratch.js';
+import { openScratchFor, type Scratch } from '../source/scratch.js';
 import { closeSoon, writeAll } from '../sys/io.js';
 import { describeProcess, identify } from '../sys/process.js';
 import { fail, Refusal } from '../vfs/errors.js';
@@ -113,8 +113,9 @@ export class PartialChange {
   async prepare(growth: number): Promise<void> {
     const { source, inode } = this.file;
     this.checkNoWriter();
-    this.scratch ??= openScratch(inode);
-    await reserve(this.file, this.scratch.fd, source.stat(inode).size + growth);
+    const space = source.spaceOf(this.claim);
+    this.scratch ??= openScratchFor(inode, space);
+    await reserve(space, this.scratch.fd, source.stat(inode).size + growth);
     await this.expireName();
   }
 
@@ -129,12 +130,14 @@ export class PartialChange {
       const patch = await plan(old);
       if (!patch) return;
       const { start, end, bytes } = patch;
-      const scratch = (this.scratch ??= openScratch(inode));
+      const space = source.spaceOf(this.claim);
+      const scratch = (this.scratch ??= openScratchFor(inode, space));
       await copyExactly(source.disk, old, 0, scratch.fd, 0, start);
       await writeAll(scratch.fd, bytes, start);
       const splice = { start, end, length: bytes.length };
       await commit(this.rewrites, file, old, {
         scratch,
+        space,
         size: start + bytes.length,
         splice,
         node,

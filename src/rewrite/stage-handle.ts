@@ -3,7 +3,7 @@ import { BaseHandle } from '../files/base-handle.js';
 import { LARGE_WRITE } from '../files/file-handle.js';
 import { EVERYTHING } from '../sharing/modes.js';
 import { Claim } from '../sharing/share-table.js';
-import { ftruncate, sizeOf, writeAll, writeAllSync } from '../sys/io.js';
+import { ftruncate, sizeOf, writeAllSync } from '../sys/io.js';
 import { fail } from '../vfs/errors.js';
 import { appends, reads, truncates, writes } from '../vfs/flags.js';
 import { after, recovering, undoing } from '../vfs/later.js';
@@ -66,12 +66,13 @@ export class StageHandle extends BaseHandle {
   write(data: Buffer, offset: number, transfer: Transfer): Later<number> {
     const { stage } = this;
     const atEnd = !transfer.paging && (appends(transfer.flags) || stage.writesAtEnd(offset + data.length));
+    const space = this.spaceFor(transfer);
     const write = () => {
       this.enforceLocks({ type: 'write', offset, length: data.length }, transfer);
       stage.unsynced += data.length;
       return stage.change(atEnd ? Infinity : offset + data.length, transfer.caller, (fd) => {
         const at = atEnd ? sizeOf(fd) : offset;
-        return data.length < LARGE_WRITE ? writeAllSync(fd, data, at) : writeAll(fd, data, at);
+        return data.length < LARGE_WRITE ? space.run(() => writeAllSync(fd, data, at)) : space.writeAll(fd, data, at);
       });
     };
     const synced = this.io === 'direct' && (transfer.flags & (O_SYNC | O_DSYNC)) !== 0;
@@ -84,8 +85,8 @@ export class StageHandle extends BaseHandle {
 
   /** Programs try this and go on without, so a failure leaves the rewrite alive. */
   allocate(mode: number, offset: number, length: number, caller: Caller): Later<void> {
-    const { disk } = this.file.source;
-    return this.stage.change(Infinity, caller, (fd) => disk.allocate?.(fd, mode, offset, length) ?? fail('EOPNOTSUPP'));
+    const space = this.file.source.spaceOf(caller);
+    return this.stage.change(Infinity, caller, (fd) => space.allocate(fd, mode, offset, length) ?? fail('EOPNOTSUPP'));
   }
 
   fsync(): Promise<void> {

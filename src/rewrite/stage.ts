@@ -6,9 +6,10 @@ import type { Descriptor, FileListener } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
 import { bitsLostTo } from '../files/set-id.js';
 import type { Claim } from '../sharing/share-table.js';
-import { openScratch, type Scratch } from '../source/scratch.js';
+import { openScratchFor, type Scratch } from '../source/scratch.js';
 import type { NewTime, Stat } from '../sys/disk.js';
 import { closeSoon, fdatasync, fsync, repoint, sizeOf } from '../sys/io.js';
+import type { Space } from '../sys/space.js';
 import { codeOf, messageOf, Refusal } from '../vfs/errors.js';
 import { ensuring } from '../vfs/later.js';
 import { spell } from '../vfs/names.js';
@@ -54,6 +55,7 @@ export class Stage implements FileListener {
   earlier?: EarlierAppends;
   private current: StageState;
   private scratch: Scratch;
+  private readonly space: Space;
   private readRefused = false;
   private overlapped = false;
   protected clearsMode: number;
@@ -68,7 +70,8 @@ export class Stage implements FileListener {
     /** The file must keep its inode. */
     readonly inPlace = false,
   ) {
-    this.scratch = openScratch(file.inode);
+    this.space = file.source.spaceOf(caller);
+    this.scratch = openScratchFor(file.inode, this.space);
     try {
       this.base = { fd: file.open(fs.constants.O_RDONLY), current: true, size: stat.size };
     } catch (error) {
@@ -240,10 +243,10 @@ export class Stage implements FileListener {
   private async setSpaceAside(inFileToo: boolean): Promise<void> {
     const { file, scratch } = this;
     const size = sizeOf(scratch.fd) + this.owed;
-    await reserve(file, scratch.fd, size);
+    await reserve(this.space, scratch.fd, size);
     if (inFileToo) {
       const target = file.open(fs.constants.O_WRONLY);
-      await reserve(file, target, size).finally(() => fs.closeSync(target));
+      await reserve(this.space, target, size).finally(() => fs.closeSync(target));
     }
     if (this.unsynced > SYNC_AT_CLOSE) await fdatasync(scratch.fd);
     this.unsynced = 0;
@@ -287,7 +290,7 @@ export class Stage implements FileListener {
 
   /** Gives false if there was nothing to replace. */
   private async replace(old: number, node: Node, closing: boolean): Promise<boolean> {
-    const { file, appends, scratch, clearsMode, times } = this;
+    const { file, appends, scratch, space, clearsMode, times } = this;
     const own = sizeOf(scratch.fd);
     const replacesNothing = appends.spooled === 0 && appends.offset === 0 && !this.earlier;
     const facts = { wrote: this.writers.anyWrite, overlapped: this.overlapped, replacesNothing };
@@ -300,6 +303,7 @@ export class Stage implements FileListener {
     const splice = { start: 0, end: appends.offset, length: size };
     await commit(this.rewrites, file, old, {
       scratch,
+      space,
       size,
       splice,
       node,
@@ -334,7 +338,7 @@ export class Stage implements FileListener {
   }
 
   private async restage(node = this.file.source.newVersion(this.file.inode)): Promise<void> {
-    const { fd, linkable } = openScratch(this.file.inode);
+    const { fd, linkable } = openScratchFor(this.file.inode, this.space);
     try {
       const size = this.state.kind === 'displaced' ? this.base.size : this.appends.offset;
       await this.file.source.disk.copy(this.base.fd, 0, fd, 0, size);

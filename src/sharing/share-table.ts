@@ -17,14 +17,15 @@ export class Claim implements Terms {
   since = Date.now();
   closedAt = -Infinity;
   readonly uid: number;
+  readonly gid: number;
   readonly pid: number;
 
   constructor(
     readonly access: number,
     readonly share: number,
-    actor: Actor,
+    actor: Actor & { readonly gid: number },
   ) {
-    ({ uid: this.uid, pid: this.pid } = actor);
+    ({ uid: this.uid, gid: this.gid, pid: this.pid } = actor);
   }
 }
 

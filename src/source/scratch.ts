@@ -1,6 +1,7 @@
 import fs from 'node:fs';
 import os from 'node:os';
 import type { Folder } from '../sys/disk.js';
+import type { Space } from '../sys/space.js';
 import { attempt, codeOf } from '../vfs/errors.js';
 import { keepingMtime } from './folder-times.js';
 import type { Inode } from './inode.js';
@@ -30,6 +31,15 @@ function openNameless(folder: Folder): number {
     folder.unlink(name);
     return fd;
   });
+}
+
+/** New content that a user writes is the owner's from the start, so that a quota stops the write and not the commit. */
+export function openScratchFor(inode: Inode, space: Space): Scratch {
+  const scratch = openScratch(inode);
+  const { source } = inode;
+  const owner = space.isLimited ? attempt(() => source.stat(inode)) : undefined;
+  if (owner) attempt(() => source.disk.ref(scratch.fd).chown(owner.uid, owner.gid));
+  return scratch;
 }
 
 /** Beside the file if possible, else at the top of the source, else with the system's temporary files. */

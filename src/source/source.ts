@@ -7,6 +7,7 @@
  */
 import { closeSync, constants, realpathSync } from 'node:fs';
 import type { Disk, Folder, Identity, FileRef, Stat } from '../sys/disk.js';
+import { Space } from '../sys/space.js';
 import { SERVER } from '../vfs/attr.js';
 import { attempt, codeOf, fail } from '../vfs/errors.js';
 import { isFolder } from '../vfs/flags.js';
@@ -44,6 +45,11 @@ export class Source {
 
   as<T>(who: Identity, action: () => T): T {
     return this.impersonate ? this.disk.actAs(who, action) : action();
+  }
+
+  /** The disk space that `who` may take. */
+  spaceOf(who: Identity): Space {
+    return new Space(this.disk, this.impersonate ? who : undefined);
   }
 
   attrOf(stat: Stat): Attr {

@@ -1,5 +1,7 @@
 /** Kernel passthrough: lending the kernel a source file, which it then reads and writes by itself. */
+import type { Identity } from '../../sys/disk.js';
 import type { FuseDevice } from '../../sys/linux/fuse-device.js';
+import { withinLimitsOf } from '../../sys/linux/identity.js';
 import { codeOf, messageOf } from '../../vfs/errors.js';
 
 export class Backing {
@@ -28,11 +30,14 @@ export class Backing {
     }
   }
 
-  /** Gives the id for OPEN's reply, or 0 when the file must be served the ordinary way. */
-  lend(fd: number | undefined): number {
+  /**
+   * Gives the id for OPEN's reply, or 0 when the file must be served the ordinary way. The kernel will
+   * write with the credentials that this thread has now, whoever the writer is.
+   */
+  lend(fd: number | undefined, opener: Identity): number {
     if (this.off || fd === undefined) return 0;
     try {
-      const id = this.device.openBacking(fd);
+      const id = withinLimitsOf(opener, () => this.device.openBacking(fd));
       this.refused = undefined;
       return id;
     } catch (error) {

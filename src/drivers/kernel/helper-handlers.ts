@@ -35,7 +35,7 @@ export function helperHandlers(context: Context, usual: Handlers): Handlers {
         attr: () => watchers.doorAttr,
         release: () => undefined,
       };
-      files.attach(handle, inode);
+      files.attach(handle, inode, request);
       context.reply(request, wire.begin().opened(files.register(handle, inode, false, 0)));
     },
 

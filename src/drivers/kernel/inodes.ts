@@ -16,6 +16,8 @@ export interface OpenFile {
   readonly handle: Handle;
   readonly inode: KernelInode;
   readonly record: OpenRecord;
+  /** It has direct I/O, though its handle expects the cache. */
+  readonly uncached: boolean;
 }
 
 export class KernelInode {
@@ -33,6 +35,8 @@ export class KernelInode {
   handles?: Set<Handle>;
   io?: IoMode;
   backingId = 0;
+  /** The user whose limits on disk space bind the kernel's own writes. */
+  lentFor = 0;
   /** What the kernel was last told. */
   toldSize = -1;
   private toldMtime = -1n;

@@ -1,4 +1,5 @@
 /** Requests on an open file. */
+import { constants } from 'node:fs';
 import { LOCK_TYPES } from '../../sys/linux/locks.js';
 import { checkExtent, LARGEST_FILE } from '../../vfs/attr.js';
 import { fail } from '../../vfs/errors.js';
@@ -81,7 +82,10 @@ export function ioHandlers(context: Context): Handlers {
       const written = runs
         ? writeRuns(file.handle, data, offset, runs, transfer)
         : (file.handle.write?.(data, offset, transfer) ?? fail('EBADF'));
-      return after(written, (count) => {
+      // Only for cached writes does the kernel follow O_SYNC with an fsync of its own.
+      const owesSync = file.uncached && (transfer.flags & constants.O_DSYNC) !== 0;
+      const done = owesSync ? after(written, (count) => after(file.handle.fsync?.(false), () => count)) : written;
+      return after(done, (count) => {
         activity.wrote(file.record, count);
         files.changedThrough(file, appends(transfer.flags) && !transfer.paging ? count : 0);
         context.reply(request, wire.begin().u32(count).u32(0));

@@ -3,7 +3,7 @@ import type { Activity, Actor } from '../../vfs/activity.js';
 import { CLOCK_TICK, now } from '../../vfs/attr.js';
 import { FsError } from '../../vfs/errors.js';
 import { reads, writes } from '../../vfs/flags.js';
-import type { Attr, Handle, IoMode, Later, Node } from '../../vfs/types.js';
+import type { Attr, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.js';
 import type { Backing } from './backing.js';
 import type { InodeTable, KernelInode, OpenFile } from './inodes.js';
 import { PageShadow } from './page-shadow.js';
@@ -38,11 +38,12 @@ export class OpenFiles {
   }
 
   /** Puts a handle on an inode. The first one there decides how the inode is used. */
-  attach(handle: Handle, inode: KernelInode, io: IoMode = handle.io): void {
+  attach(handle: Handle, inode: KernelInode, opener: Caller, io: IoMode = handle.io): void {
     if (!inode.handles) {
       inode.handles = new Set();
       inode.io = io;
-      if (io === 'shared') inode.backingId = this.backing.lend(handle.backing);
+      if (io === 'shared') inode.backingId = this.backing.lend(handle.backing, opener);
+      inode.lentFor = opener.uid;
     }
     inode.handles.add(handle);
   }
@@ -64,7 +65,9 @@ export class OpenFiles {
     // Once one open of an inode uses passthrough, all must say so. Direct I/O then overrides it.
     if (inode.backingId) flags |= FOPEN.PASSTHROUGH;
     if (handle.io === 'stream') flags |= FOPEN.STREAM | FOPEN.NONSEEKABLE;
-    if (handle.io !== 'shared' || !atHome) flags |= FOPEN.DIRECT_IO;
+    const wrongLimits = inode.backingId !== 0 && writes(openFlags) && opener?.uid !== inode.lentFor;
+    const uncached = handle.io === 'shared' && (!atHome || wrongLimits);
+    if (handle.io !== 'shared' || uncached) flags |= FOPEN.DIRECT_IO;
     if (atHome && handle.io === 'private') this.announceSize(inode, handle.attr().size);
     if (atHome && handle.io === 'shared' && this.refresh(inode, handle.attr()) && !inode.backingId)
       flags |= FOPEN.KEEP_CACHE;
@@ -74,7 +77,7 @@ export class OpenFiles {
       else inode.shadow ??= new PageShadow(inode.io !== 'shared');
     }
     const record = opener ? this.activity.opened(handle, openFlags, opener) : UNRECORDED;
-    this.byFh.set(++this.lastFh, { handle, inode, record });
+    this.byFh.set(++this.lastFh, { handle, inode, uncached, record });
     return { fh: this.lastFh, flags, backingId: inode.backingId };
   }
 

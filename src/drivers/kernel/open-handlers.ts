@@ -29,7 +29,7 @@ export function openHandlers(context: Context): Handlers {
 
   /** The caller cannot be moved, so its handle makes do with direct I/O on the inode it came by. */
   function acceptUncached(request: Request, flags: number, handle: Handle, inode: KernelInode): void {
-    files.attach(handle, inode, 'direct');
+    files.attach(handle, inode, request, 'direct');
     accept(request, flags, handle, inode, false);
   }
 
@@ -39,7 +39,7 @@ export function openHandlers(context: Context): Handlers {
       inodes.dropIfUnused(home);
       return acceptUncached(request, flags, handle, opened);
     }
-    files.attach(handle, home);
+    files.attach(handle, home, request);
     if (home === opened) return accept(request, flags, handle, home, true);
     if (writes(flags)) context.watchers.seenTooEarly.delete(opened.node);
     redirects.begin(request.pid, { handle, flags, from: opened, to: home });
@@ -74,7 +74,7 @@ export function openHandlers(context: Context): Handlers {
       return after(context.node(request).create?.(name, flags, mode, request) ?? fail('EACCES'), (handle) => {
         const { node } = handle;
         const home = inodes.homeFor(handle);
-        files.attach(handle, home);
+        files.attach(handle, home, request);
         const found = undoing(
           () => handle.attr(),
           () => files.abandon(handle, home),
