@@ -18,10 +18,12 @@ const WAYS = {
 
 const NOBODY = AS_NOBODY.join(' ');
 
-/** A mount over a disk of about 26 MiB, of which a user gets 10. */
+/** A mount over a disk of about 26 MiB, of which a user gets 11. */
 async function overSmallDisk(t, driver) {
   const before = (w) =>
-    w.sh('truncate -s 32M disk; mkfs.ext4 -q -b 4096 -m 50 disk; mount -o loop disk src; chmod 777 src');
+    w.sh(`
+      mkdir ram; mount -t tmpfs tmpfs ram; truncate -s 28M ram/disk
+      mkfs.ext4 -q -b 4096 -m 50 -O ^has_journal ram/disk; mount -o loop ram/disk src; chmod 777 src`);
   const w = await mounted(t, { driver, before, args: ['--allow-other'] });
   return {
     w,
@@ -65,8 +67,8 @@ t.test("root's reserved blocks are root's alone", async (t) => {
   t.match((await run(NOBODY, 'echo x | dd of=f@line/1 status=none')).stderr, /No space left/, 'a line edit');
 
   await reset();
-  await run(NOBODY, `ln f g; python3 -c "f = open('f', 'w'); f.truncate(11 << 20); f.close()"`);
-  t.ok((await size()) < 10 * MIB, 'a sparse rewrite that is copied back');
+  await run(NOBODY, `ln f g; python3 -c "f = open('f', 'w'); f.truncate(13 << 20); f.close()"`);
+  t.ok((await size()) < 12 * MIB, 'a sparse rewrite that is copied back');
 
   await reset();
   await w.bg(`exec ${NOBODY} bash -c 'exec 3> f; echo ready; exec sleep 600'`).shows('ready');
