@@ -13,7 +13,9 @@ export interface CloseFacts {
 }
 
 /** A discard has a `cause` where its writer cannot have heard of it. */
-export type Verdict = { readonly discard?: undefined } | { readonly discard: DiscardReason; readonly cause?: Error };
+export type Verdict =
+  | { readonly discard?: undefined; readonly cause?: undefined }
+  | { readonly discard: DiscardReason; readonly cause?: Error };
 
 export function verdictAtClose({ abandoned, failed, killedBy, emptyForWantOfInput }: CloseFacts): Verdict {
   if (abandoned) return { discard: 'abandoned' };

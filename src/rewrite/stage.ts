@@ -10,7 +10,7 @@ import { openScratchFor, type Scratch } from '../source/scratch.js';
 import type { NewTime, Stat } from '../sys/disk.js';
 import { closeSoon, fdatasync, fsync, repoint, sizeOf } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
-import { codeOf, messageOf, Refusal } from '../vfs/errors.js';
+import { codeOf, FsError, messageOf, Refusal } from '../vfs/errors.js';
 import { ensuring } from '../vfs/later.js';
 import { spell } from '../vfs/names.js';
 import type { AttrChange, Caller, Later, Node } from '../vfs/types.js';
@@ -211,7 +211,9 @@ export class Stage implements FileListener {
   finish(abandoned: boolean): void {
     clearTimeout(this.timer);
     const verdict = verdictAtClose(this.closeFacts(abandoned));
-    if (verdict.discard && !this.published) this.discard(verdict.discard, verdict.cause);
+    const cutOff = abandoned && this.byName && this.writers.anyWrite;
+    const cause = cutOff ? new FsError('ENOTCONN', 'the mount stopped while it was open') : verdict.cause;
+    if (verdict.discard && !this.published) this.discard(verdict.discard, cause);
     // Even a published rewrite may yet be displaced by a commit that is in line, and it closed later.
     const commits = !this.published || (this.protects && (this.state.kind === 'displaced' || this.file.busy));
     if (!verdict.discard && commits) void this.commitQuietly(true);

@@ -6,7 +6,7 @@ import { detach, mountAt } from '../../sys/mounts.js';
 import { portableDisk } from '../../sys/portable-disk.js';
 import type { Activity } from '../../vfs/activity.js';
 import { SERVER } from '../../vfs/attr.js';
-import { codeOf, fail } from '../../vfs/errors.js';
+import { codeOf, fail, FsError } from '../../vfs/errors.js';
 import { after, recovering } from '../../vfs/later.js';
 import type { Attr, Later, Node, Usage } from '../../vfs/types.js';
 import type { Capability } from '../capabilities.js';
@@ -142,7 +142,7 @@ class PortableConnection implements Connection {
         (error) => {
           this.activity.failed(error, call);
           const code = codeOf(error) ?? 'EIO';
-          return [-errnoOfCode(code === 'ESTALE' ? 'ENOENT' : code)];
+          return [-errnoOfCode(code === 'ESTALE' && error instanceof FsError ? 'ENOENT' : code)];
         },
       );
       void after(outcome, ([code, result]) => finish(code, result));
