@@ -7,7 +7,7 @@ import { after, recovering } from '../../vfs/later.js';
 import { checkAccess } from '../../vfs/permissions.js';
 import type { AttrChange, Handle, Later, Node } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
-import { FATTR, GETATTR_FH, OPCODES, ROOT_ID } from './protocol.js';
+import { ALL_OPCODES, FATTR, GETATTR_FH, ROOT_ID } from './protocol.js';
 import type { Request } from './request.js';
 
 const NAME_MAX = 255;
@@ -48,7 +48,7 @@ export function attrHandlers(context: Context): Handlers {
       const { node } = inode;
       const message = wire.begin();
       inode.told(attr);
-      if (request.opcode !== OPCODES.statx) message.attrOut(attr, node.caching.attr);
+      if (request.opcode !== ALL_OPCODES.statx) message.attrOut(attr, node.caching.attr);
       else message.statxOut(attr, node.birth?.(attr) ?? attr.birth, node.caching.attr);
       context.reply(request, message);
     });

@@ -54,10 +54,12 @@ export const OPCODES = {
   readdirplus: 44,
   rename2: 45,
   lseek: 46,
-  statx: 52,
 } as const;
 
-export type Operation = keyof typeof OPCODES;
+/** With those that came after the oldest headers that a test checks the others against. */
+export const ALL_OPCODES = { ...OPCODES, statx: 52 } as const;
+
+export type Operation = keyof typeof ALL_OPCODES;
 
 /** Bit numbers in INIT's `flags`, running on into `flags2`. */
 export const INIT = {

@@ -17,7 +17,7 @@ import { helperHandlers } from './helper-handlers.js';
 import { ioHandlers } from './io-handlers.js';
 import { nameHandlers } from './name-handlers.js';
 import { openHandlers } from './open-handlers.js';
-import { IN_HEADER, MAX_TRANSFER, OPCODES, type Operation } from './protocol.js';
+import { ALL_OPCODES as OPCODES, IN_HEADER, MAX_TRANSFER, type Operation } from './protocol.js';
 import { Request } from './request.js';
 import { Watchers } from './watchers.js';
 
