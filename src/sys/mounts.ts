@@ -1,6 +1,6 @@
 /** The mount table, and unmounting. Nothing here makes a call into a mount from this process. */
 import fs from 'node:fs';
-import path from 'node:path';
+import { isWithin } from './covered.js';
 import { findProgram, runTool, type User } from './programs.js';
 
 export interface MountEntry {
@@ -11,6 +11,10 @@ export interface MountEntry {
   readonly options: string[];
   /** The one user whom a FUSE mount lets in, if that is not us. It refuses even root. */
   readonly onlyFor?: User;
+  /** On Linux: the folder of its filesystem that it shows, and the groups whose mount events it gets. */
+  readonly root?: string;
+  readonly peerGroup?: string;
+  readonly masterGroup?: string;
 }
 
 function soleUser(fuseOptions: string): User | undefined {
@@ -25,7 +29,12 @@ export function parseLinuxMounts(mountinfo: string): MountEntry[] {
     text.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
   return mountinfo.split('\n').flatMap((line) => {
     const fields = line.split(' ');
-    const [id, , device, , mountpoint, options = ''] = fields;
+    const [id, , device, root = '', mountpoint, options = ''] = fields;
+    const group = (tag: string) =>
+      fields
+        .slice(6, fields.indexOf('-', 6))
+        .find((field) => field.startsWith(tag))
+        ?.slice(tag.length);
     if (mountpoint === undefined) return [];
     return {
       mountpoint: unescape(mountpoint),
@@ -33,6 +42,9 @@ export function parseLinuxMounts(mountinfo: string): MountEntry[] {
       id: `${id} ${device}`,
       options: options.split(','),
       onlyFor: soleUser(fields.at(-1) ?? ''),
+      root: unescape(root),
+      peerGroup: group('shared:'),
+      masterGroup: group('master:'),
     };
   });
 }
@@ -57,12 +69,20 @@ export async function mountAt(mountpoint: string): Promise<MountEntry | undefine
   return (await mountTable()).findLast((entry) => entry.mountpoint === mountpoint);
 }
 
-/** The mount that a real, absolute path lies in. */
+/** The mount that a real, absolute path lies in. A livefs hides what was mounted below it earlier. */
 export async function mountHolding(place: string): Promise<MountEntry | undefined> {
-  return (await mountTable())
-    .filter(({ mountpoint }) => `${place}/`.startsWith(path.join(mountpoint, '/')))
+  const around = (await mountTable()).filter(({ mountpoint }) => isWithin(place, mountpoint));
+  return around
+    .filter(
+      ({ mountpoint }, at) =>
+        !around.slice(at + 1).some((later) => later.isLivefs && isWithin(mountpoint, later.mountpoint)),
+    )
     .sort((a, b) => a.mountpoint.length - b.mountpoint.length)
     .at(-1);
+}
+
+export async function mountsBelow(folder: string): Promise<MountEntry[]> {
+  return (await mountTable()).filter(({ mountpoint }) => mountpoint !== folder && isWithin(mountpoint, folder));
 }
 
 export function findFusermount(): string | undefined {
