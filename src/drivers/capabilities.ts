@@ -1,6 +1,7 @@
 /** Every way in which drivers differ. A test holds the table in docs/drivers.md to this list. */
 export const CAPABILITIES = {
   'allow-other': '`--allow-other`, with each caller’s own rights',
+  protect: '`livefs protect`: mounting over the source itself',
   'share-modes': '`--share` and `f@share/SET`',
   'share-wait': '`--share-wait`',
   rewrites: 'staged, append-safe rewrites, line edits and `@drain`',
