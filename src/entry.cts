@@ -6,7 +6,7 @@ process.env.UV_THREADPOOL_SIZE ??= '16';
 async function run(): Promise<number> {
   if (process.send && process.argv[2] === '--serve-for-parent')
     return (await import('./server/child.js')).serveForParent();
-  if (process.argv[2] === 'mount' && process.argv.includes('--daemon'))
+  if (['mount', 'protect'].includes(process.argv[2] ?? '') && process.argv.includes('--daemon'))
     (await import('./server/launch.js')).spawnAhead();
   return (await import('./cli/main.js')).main(process.argv.slice(2));
 }

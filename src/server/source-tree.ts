@@ -13,6 +13,7 @@ import { locksReport, monitorConflicts } from '../sharing/monitor.js';
 import { Source } from '../source/source.js';
 import type { Monitor } from '../stats/monitor.js';
 import { STATS_FOLDER } from '../stats/paths.js';
+import { beneath } from '../sys/covered.js';
 import type { Activity } from '../vfs/activity.js';
 import { isFile, isFolder } from '../vfs/flags.js';
 import type { Node, Notifier } from '../vfs/types.js';
@@ -68,7 +69,7 @@ export class SourceTree {
   /** Finishes what an earlier mount of the source was cut short in. */
   async recover(): Promise<void> {
     const { source, rewrites } = this;
-    const top = source.disk.top(this.path);
+    const top = source.disk.top(beneath(this.path));
     await new Recovery(source.disk, top, rewrites.files.activity.log).run(rewrites.journal).finally(() => top.close());
   }
 

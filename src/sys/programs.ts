@@ -1,17 +1,22 @@
 import { spawn, type SpawnOptions } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
+import { attempt } from '../vfs/errors.js';
+import { beneath } from './covered.js';
 
 const USUAL_FOLDERS = ['/usr/bin', '/bin', '/usr/sbin', '/sbin'];
 
-/** fstab and cron run with a bare PATH, so the usual folders are searched too. */
-const searchPath = () => [...(process.env.PATH ?? '').split(path.delimiter), ...USUAL_FOLDERS];
+/** fstab and cron run with a bare PATH, so the usual folders are searched too. Those in our own mount are not. */
+const searchPath = () =>
+  [...(process.env.PATH ?? '').split(path.delimiter), ...USUAL_FOLDERS].filter(
+    (folder) => attempt(() => beneath(folder)) === folder,
+  );
 
 export function findProgram(name: string): string | undefined {
   if (path.isAbsolute(name)) return name;
   return searchPath()
     .filter((folder) => path.isAbsolute(folder))
-    .map((folder) => path.join(folder, name))
+    .map((folder) => beneath(path.join(folder, name)))
     .find((file) => fs.existsSync(file));
 }
 

@@ -1,6 +1,8 @@
 /** Searching a file for line endings, a block at a time, without holding up other requests. */
 import { readFileSync } from 'node:fs';
 import { setImmediate as yieldToLoop } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
+import { beneath } from '../sys/covered.js';
 import type { Disk } from '../sys/disk.js';
 import { fail } from '../vfs/errors.js';
 import type { Caller } from '../vfs/types.js';
@@ -24,7 +26,7 @@ let loaded: { block: Buffer; count8: Count; count16: Count } | undefined;
 function vectorCode(): NonNullable<typeof loaded> {
   if (loaded) return loaded;
   const { exports } = new WebAssembly.Instance(
-    new WebAssembly.Module(readFileSync(new URL('count.wasm', import.meta.url))),
+    new WebAssembly.Module(readFileSync(beneath(fileURLToPath(new URL('count.wasm', import.meta.url))))),
   );
   return (loaded = { block: Buffer.from(exports.memory.buffer), count8: exports.count8, count16: exports.count16 });
 }

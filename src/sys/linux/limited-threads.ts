@@ -7,7 +7,7 @@ import { SystemError, type ErrorCode } from '../errno.js';
 import type { Job } from './limited-worker.js';
 
 /** Each takes memory for good, so one is started only when all are busy. */
-const MOST = 4;
+let most = 4;
 
 interface Task {
   readonly job: Job;
@@ -45,7 +45,7 @@ const waiting: Task[] = [];
 
 function startNext(): void {
   const idle = [...threads].find(({ task }) => !task);
-  const task = idle || threads.size < MOST ? waiting.shift() : undefined;
+  const task = idle || threads.size < most ? waiting.shift() : undefined;
   if (!task) return;
   const thread = idle ?? new Thread();
   threads.add(thread);
@@ -61,4 +61,12 @@ export function runLimited(job: Job): Promise<number> {
     });
     startNext();
   });
+}
+
+/** A thread loads its code by path. Where that path is about to lead into our own mount, one is started now, and no more. */
+export async function startOnlyThread(): Promise<void> {
+  most = 1;
+  await runLimited({ who: { uid: 0, gid: 0, pid: 0 }, fd: -1, offset: 0, data: new Uint8Array(0) }).catch(
+    () => undefined,
+  );
 }
