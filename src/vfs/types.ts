@@ -150,6 +150,8 @@ export interface Handle {
   readonly io: IoMode;
   /** A descriptor that the kernel may read and write by itself, in place of a `shared` handle. */
   readonly backing?: number;
+  /** True for a `shared` handle whose every write must reach it, and may land elsewhere than asked. */
+  readonly served?: boolean;
   /** Set by the driver when the kernel does so: no read or write then reaches the handle. */
   lent?: boolean;
   /** True when the size of a `private` handle rises while it is open. */

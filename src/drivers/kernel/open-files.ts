@@ -66,7 +66,7 @@ export class OpenFiles {
     if (inode.backingId) flags |= FOPEN.PASSTHROUGH;
     if (handle.io === 'stream') flags |= FOPEN.STREAM | FOPEN.NONSEEKABLE;
     const wrongLimits = inode.backingId !== 0 && writes(openFlags) && opener?.uid !== inode.lentFor;
-    const uncached = handle.io === 'shared' && (!atHome || wrongLimits);
+    const uncached = handle.io === 'shared' && (!atHome || wrongLimits || handle.served === true);
     if (handle.io !== 'shared' || uncached) flags |= FOPEN.DIRECT_IO;
     if (atHome && handle.io === 'private') this.announceSize(inode, handle.attr().size);
     if (atHome && handle.io === 'shared' && this.refresh(inode, handle.attr()) && !inode.backingId)
