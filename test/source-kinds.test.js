@@ -8,7 +8,7 @@ async function oddSource(w) {
 for (const driver of ['kernel without passthrough', 'fuse-native']) {
   t.test(`a source's errors and block counts come through: ${driver}`, async (t) => {
     const w = await mounted(t, { driver, before: oddSource });
-    const codes = ['EDQUOT', 'EUCLEAN', 'ENOKEY', 'ENOSPC', ...(driver === 'fuse-native' ? [] : ['ESTALE'])];
+    const codes = ['EDQUOT', 'EUCLEAN', 'ENOKEY', 'ENOSPC', 'ESTALE'];
     const write = `
       import errno
       write = lambda name, size: os.write(os.open(str(getattr(errno, name)), os.O_WRONLY), bytes(size))
