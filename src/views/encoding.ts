@@ -18,12 +18,12 @@ export function withoutLeadingNuls(sample: Buffer, unit: number): Buffer {
 }
 
 function readAs(order: Utf16, sample: Buffer) {
-  const tally = { order, units: sample.length >> 1, ascii: 0, endings: 0, faults: 0 };
+  const tally = { order, units: sample.length >> 1, latin: 0, endings: 0, faults: 0 };
   let inPair = false;
   for (let at = 0; at + 2 <= sample.length; at += 2) {
     const unit = order === 'utf-16le' ? sample.readUInt16LE(at) : sample.readUInt16BE(at);
     if (isOddControl(unit) || inPair !== ((unit & 0xfc00) === 0xdc00)) tally.faults++;
-    else if (unit < 0x80) tally.ascii++;
+    else if (unit < 0x100) tally.latin++;
     if (unit === 0x0a || unit === 0x0d) tally.endings++;
     inPair = (unit & 0xfc00) === 0xd800;
   }
@@ -35,16 +35,16 @@ export function utf16WithoutMark(head: Buffer): { order: Utf16; sure: boolean } 
   if (!head.includes(0)) return undefined;
   const sample = withoutLeadingNuls(head, 2);
   const [little, big] = [readAs('utf-16le', sample), readAs('utf-16be', sample)];
-  const { order, units, ascii, endings, faults } = little.ascii >= big.ascii ? little : big;
-  const mostlyAscii = ascii * 2 > units && units >= (endings > 0 ? 2 : 4);
-  if (faults * 100 > units) return mostlyAscii && endings > 0 ? { order, sure: false } : undefined;
-  if (mostlyAscii) return { order, sure: true };
+  const { order, units, latin, endings, faults } = little.latin >= big.latin ? little : big;
+  const mostlyLatin = latin * 2 > units && units >= (endings > 0 ? 2 : 4);
+  if (faults * 100 > units) return mostlyLatin && endings > 0 ? { order, sure: false } : undefined;
+  if (mostlyLatin) return { order, sure: true };
 
   // Other scripts leave few NULs, so it is their line endings and spaces that must be in step.
-  const outOfStep = Math.min(little.ascii, big.ascii);
-  if (ascii === 0 || (endings === 0 && ascii < ENOUGH_ENDINGS)) return undefined;
+  const outOfStep = Math.min(little.latin, big.latin);
+  if (latin === 0 || (endings === 0 && latin < ENOUGH_ENDINGS)) return undefined;
   const likeBytes = isUtf8(sample) && !sample.some((byte) => byte !== 0 && isOddControl(byte));
-  if (ascii >= (likeBytes ? ENOUGH_ENDINGS : 3) && ascii > outOfStep * 3 && endings > 0) return { order, sure: true };
+  if (latin >= (likeBytes ? ENOUGH_ENDINGS : 3) && latin > outOfStep * 3 && endings > 0) return { order, sure: true };
   const looseEndings = sample.filter((byte) => byte === 0x0a || byte === 0x0d).length - endings;
   return sample.length % 2 === 0 && (!likeBytes || looseEndings === 0) && looseEndings * 32 <= units
     ? { order, sure: false }
