@@ -1,16 +1,15 @@
 /** `f@drain`: reading a file to the end, and then removing just what was read. */
-import { constants } from 'node:fs';
-import { FileHandle } from '../files/file-handle.js';
+import type { FileHandle } from '../files/file-handle.js';
 import { TrackedRange } from '../files/tracked-range.js';
 import { PartialChange, type Patch } from '../rewrite/partial-change.js';
-import { EVERYTHING } from '../sharing/modes.js';
-import { Claim } from '../sharing/share-table.js';
 import { readSmall } from '../sys/io.js';
 import { exitSignal } from '../sys/process.js';
 import { fail, FsError, Refusal } from '../vfs/errors.js';
 import { writes } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
 import type { Attr, Caller, Handle, IoMode, Later, Transfer } from '../vfs/types.js';
+import { refuseIfCompressed } from './file-kind.js';
+import { nameOf, readerFor } from './source-file.js';
 import { READ_ONLY, ViewNode, type ViewKind } from './view-node.js';
 
 const END_SIZE = 4096;
@@ -21,20 +20,15 @@ const CHANGED = 'the file was changed during the drain';
 class DrainView extends ViewNode {
   open(flags: number, caller: Caller): Later<Handle> {
     if (writes(flags)) fail('EACCES');
-    return PartialChange.open(
-      this.context.rewrites,
-      this.inode,
-      flags,
-      caller,
-      (change) => new DrainHandle(this, change),
-    );
+    return PartialChange.open(this.context.rewrites, this.inode, flags, caller, (change, fd) => {
+      refuseIfCompressed(readSmall(fd, END_SIZE, 0), nameOf(change.file.inode), this.path());
+      return new DrainHandle(this, change, readerFor(change, fd));
+    });
   }
 }
 
 class DrainHandle implements Handle {
   readonly io: IoMode = 'direct';
-  /** It moves with the file through other drains' commits, as the range does. */
-  private readonly reader: FileHandle;
   private readonly size: number;
   private readonly ends: Buffer;
   /** How much was read with no gap from the start, and whether the end was then seen. */
@@ -45,6 +39,7 @@ class DrainHandle implements Handle {
   constructor(
     readonly node: DrainView,
     private readonly change: PartialChange,
+    private readonly reader: FileHandle,
   ) {
     const { file, range } = change;
     // A drain that is open has claimed its bytes, so this one starts after them.
@@ -53,8 +48,6 @@ class DrainHandle implements Handle {
         range.start = Math.min(Math.max(range.start, other.end), range.end);
     drainRanges.add(range);
     this.size = range.end - range.start;
-    const [flags, claim] = [constants.O_RDONLY, new Claim(0, EVERYTHING, change.claim)];
-    this.reader = new FileHandle({ file, flags, claim, fd: file.open(flags) }, undefined, true);
     this.ends = this.endsAt(this.reader.fd);
   }
 

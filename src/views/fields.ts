@@ -1,82 +1,108 @@
-/** Splitting a line into fields. Lines are byte strings here, so any code page passes untouched. */
+/** One field of a line, or one cell of a row. Text is a byte string here, so any code page passes untouched. */
+import { quote } from '../metrics/model.js';
+import { Refusal } from '../vfs/errors.js';
+import { isText, toText } from '../vfs/names.js';
+import type { Column } from './address.js';
+import { Ambiguity, FAULTS, isBlank, readRecord } from './csv.js';
+import { dialectOf, tableKindOf } from './dialect.js';
+import { CR } from './format.js';
+import { Rows } from './rows.js';
+import type { Extent, TextFile } from './text-file.js';
 
-export class AmbiguousField extends Error {}
+export const LONGEST_WITH_FIELDS = 4 << 20;
+const NAMES_SHOWN = 20;
+const USE_ROWS = 'read it through @row';
 
-const SEPARATORS = [',', ';', '\t', '|'];
-const DECIMAL_COMMA = /^[\s"]*[^\d\s",]{0,3}\s?[+-]?[\d.' ]*\d,\d+\s?[^\d\s",]{0,3}[\s"]*$/;
-const LINES_SAMPLED = 100;
-
-/** RFC 4180 for one line. Gives undefined where a quoted field does not end properly. */
-function splitQuoted(line: string, separator: string): string[] | undefined {
-  const fields: string[] = [];
-  for (let at = 0; at <= line.length; at++) {
-    let open = at;
-    while (line[open] === ' ') open++;
-    if (line[open] !== '"') {
-      const end = line.indexOf(separator, at);
-      fields.push(line.slice(at, (at = end < 0 ? line.length : end)));
-      continue;
-    }
-    let close = line.indexOf('"', open + 1);
-    while (close >= 0 && line[close + 1] === '"') close = line.indexOf('"', close + 2);
-    if (close < 0) return undefined;
-    fields.push(line.slice(open + 1, close).replaceAll('""', '"'));
-    for (at = close + 1; line[at] === ' ';) at++;
-    if (at < line.length && line[at] !== separator) return undefined;
-  }
-  return fields;
-}
-
-/** How many lines have the commonest number of fields, of those that `separator` splits at all. */
-function agreement(lines: string[], separator: string): number {
-  const tally = new Map<number, number>();
-  for (const line of lines) {
-    const width = splitQuoted(line, separator)?.length ?? 1;
-    if (width > 1) tally.set(width, (tally.get(width) ?? 0) + 1);
-  }
-  return Math.max(0, ...tally.values());
-}
-
-/** Whether `separator` splits most lines, and leaves in them only commas that are decimal marks. */
-function explainsCommas(lines: string[], separator: string): boolean {
-  const rows = lines.map((line) => splitQuoted(line, separator) ?? []).filter((row) => row.length > 1);
-  return (
-    rows.length * 2 >= lines.length && rows.flat().every((field) => !field.includes(',') || DECIMAL_COMMA.test(field))
-  );
-}
-
-/** The separator of a CSV file, from its first lines. A title above the header is outvoted. */
-export function detectSeparator(head: string[]): string {
-  const declared = /^sep=(.)$/i.exec(head[0] ?? '')?.[1];
-  if (declared) return declared;
-  const lines = head.filter((line) => line.trim() !== '').slice(0, LINES_SAMPLED);
-  const scores = SEPARATORS.map((separator) => ({ separator, score: agreement(lines, separator) })).sort(
-    (a, b) => b.score - a.score,
-  );
-  const [best, second] = scores;
-  if (!best || best.score === 0) return ',';
-  const other = scores.find(({ separator }) => separator !== ',');
-  if (other && other.score > 0 && other.separator !== '|' && explainsCommas(lines, other.separator))
-    return other.separator;
-  if (best.score === second?.score && second.separator !== '|') {
-    const [a, b] = [best, second].map(({ separator }) => JSON.stringify(separator));
-    throw new AmbiguousField(
-      `both ${a} and ${b} could be this file's separator; say which with a first line like sep=;`,
+function textWithFields(text: TextFile, extent: Extent, noun: string): Promise<string> {
+  if (extent.end - extent.start > LONGEST_WITH_FIELDS)
+    throw new Refusal(
+      'EFBIG',
+      text.reading.path,
+      `fields are read from ${noun}s of up to ${LONGEST_WITH_FIELDS} bytes`,
     );
+  return text.textOf(extent);
+}
+
+const numbered = (fields: string[], index: number) => fields.at(index > 0 ? index - 1 : index);
+
+async function csvFields(text: TextFile, extent: Extent, line: string): Promise<string[]> {
+  const dialect = await dialectOf(text);
+  if (await new Rows(text, dialect).isInCell(extent.start))
+    throw new Ambiguity(`this line starts inside a quoted cell that spans lines; ${USE_ROWS}`);
+  const { cells, end, fault } = readRecord(line, 0, dialect.separator);
+  if (dialect.escapesWithBackslash && line.includes('\\"')) throw new Ambiguity(FAULTS.backslash);
+  if (fault === 'open quote')
+    throw new Ambiguity(`${FAULTS[fault]} on this line; if its cell spans lines, ${USE_ROWS}`);
+  if (fault) throw new Ambiguity(FAULTS[fault]);
+  if (/[^\r]/.test(line.slice(end))) throw new Ambiguity(`a CR on this line ends a record; ${USE_ROWS}`);
+  return cells;
+}
+
+export async function fieldOfLine(text: TextFile, extent: Extent, index: number): Promise<string | undefined> {
+  const line = (await textWithFields(text, extent, 'line')).replace(text.format.ending === CR ? /\r$/ : /\r?\n$/, '');
+  const kind = tableKindOf(text.reading.name);
+  if (kind === 'csv') return numbered(await csvFields(text, extent, line), index);
+  return numbered(kind === 'tsv' ? line.split('\t') : line.split(/[ \t,;]+/).filter((field) => field !== ''), index);
+}
+
+async function cellsOf({ text, dialect }: Rows, extent: Extent): Promise<string[]> {
+  const { cells, fault } = readRecord(await textWithFields(text, extent, 'row'), 0, dialect.separator);
+  if (!fault) return cells;
+  const isTsv = tableKindOf(text.reading.name) === 'tsv';
+  throw new Ambiguity(FAULTS[fault] + (isTsv ? '; if quotes are plain text in this file, read it through @line' : ''));
+}
+
+/** A header in a legacy code page is taken for the commonest one, so that its names can be typed. */
+const readable = (name: string) =>
+  (isText(name) ? toText(name) : new TextDecoder('windows-1252').decode(Buffer.from(name, 'latin1')))
+    .normalize()
+    .trim();
+
+/** A path cannot hold a slash, so a name may also be written as in a URL. */
+const unescaped = (name: string) =>
+  name.replace(/%([\da-f]{2})/gi, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)));
+
+/** The columns that have a name: exactly if any do, and otherwise as a person would type it. */
+function columnsNamed(header: string[], name: string): number[] {
+  const where = (matches: (cell: string) => boolean) => header.flatMap((cell, index) => (matches(cell) ? [index] : []));
+  const exact = where((cell) => cell === name);
+  const spellings = [name, unescaped(name)].map(readable);
+  return exact.length > 0 ? exact : where((cell) => spellings.includes(readable(cell)));
+}
+
+/** The header is row 1 or, where that lacks the name, the row under a title. */
+async function headerWith(rows: Rows, name: string): Promise<{ header: string[]; columns: number[] }> {
+  let found = { header: [] as string[], columns: [] as number[] };
+  for (const row of new Set([1, rows.dialect.headerRow])) {
+    const extent = await rows.find({ first: row, last: row, single: true });
+    const header = extent ? await cellsOf(rows, extent) : [];
+    found = { header, columns: columnsNamed(header, name) };
+    if (found.columns.length > 0) break;
   }
-  return best.separator;
+  return found;
 }
 
-export function splitCsv(line: string, separator: string): string[] {
-  // An odd quote opens a field that goes on in the next line, or closes one from the line before.
-  const fields = line.split('"').length % 2 === 0 ? undefined : splitQuoted(line, separator);
-  if (!fields)
-    throw new AmbiguousField(
-      'a quote is left open on this line, so its fields are ambiguous; read the whole lines with a CSV parser',
+export async function cellOfRow(rows: Rows, extent: Extent, { index, name }: Column): Promise<string | undefined> {
+  const cells = await cellsOf(rows, extent);
+  if (index !== undefined && Math.abs(index) <= cells.length) return numbered(cells, index);
+
+  const { header, columns } = await headerWith(rows, name);
+  const [column, other] = columns;
+  // A number that no column has, such as 2024, may still be the name of one.
+  if (index !== undefined && (column === undefined || Math.abs(index) <= header.length)) return undefined;
+  if (column === undefined) {
+    const names = header
+      .slice(0, NAMES_SHOWN)
+      .map((cell) => quote(readable(cell)))
+      .join(', ');
+    const reason = `no column is named ${quote(toText(name))}; the header has ${names}${header.length > NAMES_SHOWN ? ', …' : ''}`;
+    throw new Refusal('ENOENT', rows.text.reading.path, reason);
+  }
+  if (other !== undefined)
+    throw new Ambiguity(`columns ${column + 1} and ${other + 1} are both named ${quote(toText(name))}; give a number`);
+  if (!cells.slice(header.length).every(isBlank))
+    throw new Ambiguity(
+      `this row has ${cells.length} cells and the header ${header.length}, so names may not line up; give a number`,
     );
-  return fields;
-}
-
-export function splitLoosely(line: string): string[] {
-  return line.split(/[ \t,;]+/).filter((field) => field !== '');
+  return cells[column];
 }

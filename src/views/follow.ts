@@ -1,15 +1,20 @@
 /** `f@follow`: each new line once, whatever happens to the file and its name. */
 import { constants, type FSWatcher } from 'node:fs';
-import { admit } from '../files/admit.js';
+import { admit, withFileOrSuccessor } from '../files/admit.js';
 import { FileHandle } from '../files/file-handle.js';
 import type { Inode } from '../source/inode.js';
 import { namesIn, type Stat } from '../sys/disk.js';
+import { readSmall } from '../sys/io.js';
 import { codeOf, fail, FsError } from '../vfs/errors.js';
 import { isFile, mayBlock, writes } from '../vfs/flags.js';
 import { compileGlob } from '../vfs/globs.js';
 import { interruptible, Turns } from '../vfs/later.js';
 import { joinPath, toText } from '../vfs/names.js';
-import type { Attr, Caller, Handle, IoMode, Readiness, Transfer } from '../vfs/types.js';
+import type { Attr, Caller, Handle, IoMode, Later, Readiness, Transfer } from '../vfs/types.js';
+import { compressionOf, refuseIfCompressed } from './file-kind.js';
+import { FIRST_LOOK } from './format.js';
+import { Lines } from './lines.js';
+import { SourceBytes } from './source-file.js';
 import { TextFile } from './text-file.js';
 import { Track } from './track.js';
 import { ViewNode, type ViewContext, type ViewKind } from './view-node.js';
@@ -69,6 +74,8 @@ class FollowView extends ViewNode {
 }
 
 const keyOf = ({ ino, birth }: { ino: bigint; birth: bigint }) => `${ino} ${birth}`;
+const headOf = ({ fd }: SourceBytes) => readSmall(fd, FIRST_LOOK, 0);
+const isCompressed = (file: SourceBytes, name: string) => compressionOf(headOf(file), name) !== undefined;
 
 class Follower implements Handle {
   readonly io: IoMode = 'stream';
@@ -106,12 +113,17 @@ class Follower implements Handle {
       });
       const found = this.candidates();
       for (const [, stat] of found) if (glob) this.offsets.set(keyOf(stat), stat.size);
-      const newest = found.at(-1) ?? (glob ? undefined : fail('ENOENT'));
-      if (!newest) return;
-      await this.adopt(...newest, flags & O_NONBLOCK, caller, async (inode, fd, size) => {
-        const text = new TextFile(inode, this.node.context.indexes, fd, size, caller);
-        return (await text.backward(text.end, 1)) ?? 0;
-      });
+      if (!glob && found.length === 0) fail('ENOENT');
+      for (const [name, stat] of found.reverse()) {
+        const adopted = await this.adopt(name, stat, flags & O_NONBLOCK, caller, async (file) => {
+          const path = this.path();
+          if (!glob) refuseIfCompressed(headOf(file), name, path);
+          if (isCompressed(file, name)) return undefined;
+          const text = await TextFile.open({ file, indexes: this.node.context.indexes, path, name, caller });
+          return (await new Lines(text).backward(text.limit, 1)) ?? 0;
+        });
+        if (adopted) return;
+      }
     });
   }
 
@@ -243,19 +255,23 @@ class Follower implements Handle {
     this.background(async () => {
       await this.turns.run(async () => {
         for (const [name, stat] of this.closed ? [] : this.candidates(only)) {
-          const known = stat.birth === 0n && !this.node.target.glob ? undefined : this.offsets.get(keyOf(stat));
           if (
             this.tracks.some(({ handle }) => handle.file.inode.is(stat)) ||
-            (this.node.target.glob && known === stat.size)
+            (this.node.target.glob && this.offsetIn(stat) === stat.size)
           )
             continue;
-          await this.adopt(name, stat, O_NONBLOCK, this.opener, (_inode, _fd, size) =>
-            known !== undefined && known <= size ? known : 0,
-          );
+          await this.adopt(name, stat, O_NONBLOCK, this.opener, (file) => {
+            const known = this.offsetIn(file.identity) ?? 0;
+            return isCompressed(file, name) ? undefined : known <= file.size ? known : 0;
+          });
         }
       });
       this.wake();
     });
+  }
+
+  private offsetIn(file: { ino: bigint; birth: bigint }): number | undefined {
+    return file.birth === 0n && !this.node.target.glob ? undefined : this.offsets.get(keyOf(file));
   }
 
   /** The regular files that the target names now, oldest first. */
@@ -274,27 +290,34 @@ class Follower implements Handle {
       .sort(([a, first], [b, second]) => Number(first.mtime - second.mtime) || (a < b ? -1 : 1));
   }
 
+  /** Tracks a file, or what has taken its name since, unless `startAt` gives no offset for it. */
   private async adopt(
     name: string,
     stat: Stat,
     flags: number,
     caller: Caller,
-    startAt: (inode: Inode, fd: number, size: number) => number | Promise<number>,
-  ): Promise<void> {
+    startAt: (file: SourceBytes) => Later<number | undefined>,
+  ): Promise<boolean> {
     const { folder } = this.node.target;
-    const inode = folder.source.adopt(folder, name, stat);
-    const track = await admit(
-      this.node.context.files,
-      inode,
-      O_RDONLY | flags,
+    const { files } = this.node.context;
+    const track = await withFileOrSuccessor(
+      files,
+      folder.source.adopt(folder, name, stat),
+      O_RDONLY,
       caller,
-      {},
-      async (opened, { size }) => {
-        const offset = await startAt(inode, opened.fd, size);
-        return new Track(new FileHandle(opened, undefined, true), offset, () => this.wake());
-      },
+      (inode, opened) =>
+        admit(files, inode, O_RDONLY | flags, caller, { opened }, async (admitted, { size }) => {
+          const offset = await startAt(new SourceBytes(inode, admitted.fd, size));
+          const handle = new FileHandle(admitted, undefined, true);
+          return offset === undefined ? handle.release() : new Track(handle, offset, () => this.wake());
+        }),
     );
-    if (this.tracks.some(({ handle }) => handle.file === track.handle.file)) return track.close();
+    if (track && this.tracks.some(({ handle }) => handle.file === track.handle.file)) track.close();
+    else if (track) this.add(track);
+    return track !== undefined;
+  }
+
+  private add(track: Track): void {
     this.tracks.push(track);
     for (const old of this.tracks.slice(0, -ROTATED_KEPT - 1)) old.expired = true;
     this.dropFinished();

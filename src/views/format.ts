@@ -1,18 +1,22 @@
 /** How a file spells its lines. Lines are bytes, but for a byte-order mark, UTF-16, and files with only CR. */
 import { readSmall } from '../sys/io.js';
+import type { ErrorCode } from '../vfs/errors.js';
+import { isUtf32, utf16WithoutMark, withoutLeadingNuls, type Utf16 } from './encoding.js';
 
 export const LF = 0x0a;
 export const CR = 0x0d;
 /** This much of the start of a file, and then of its end, is searched for an LF. */
 const SAMPLE = 64 << 10;
-const FIRST_LOOK = 4096;
+export const FIRST_LOOK = 4096;
 
 export class TextFormat {
   constructor(
-    readonly encoding: 'bytes' | 'utf-16le' | 'utf-16be',
+    readonly encoding: 'bytes' | Utf16,
     /** Where the text starts: after the byte-order mark. */
     readonly start: number,
     readonly ending: typeof LF | typeof CR,
+    /** Why the file has no lines that can be trusted. It can still be cut into parts, as bytes. */
+    readonly unreadable?: { readonly code: ErrorCode; readonly reason: string },
   ) {}
 
   /** The size of one code unit. */
@@ -20,12 +24,12 @@ export class TextFormat {
     return this.encoding === 'bytes' ? 1 : 2;
   }
 
-  equals(other: TextFormat): boolean {
-    return this.encoding === other.encoding && this.start === other.start && this.ending === other.ending;
+  withEnding(ending: typeof LF | typeof CR): TextFormat {
+    return new TextFormat(this.encoding, this.start, ending, this.unreadable);
   }
 
-  withEnding(ending: typeof LF | typeof CR): TextFormat {
-    return new TextFormat(this.encoding, this.start, ending);
+  unreadableBecause(code: ErrorCode, reason: string): TextFormat {
+    return new TextFormat(this.encoding, this.start, this.ending, { code, reason });
   }
 
   /** As readers get it: UTF-16 becomes UTF-8, and anything else stays as it is. */
@@ -75,12 +79,41 @@ export function formatByMark(head: Buffer): TextFormat {
   return head[0] === 0xfe && head[1] === 0xff ? new TextFormat('utf-16be', 2, LF) : new TextFormat('bytes', 0, LF);
 }
 
-export function detectFormat(fd: number, size: number): TextFormat {
-  const first = readSmall(fd, Math.min(size, FIRST_LOOK), 0);
-  const format = formatByMark(first);
-  if (format.lastLineEnd(first) > 0) return format;
+/** The format as far as the first bytes tell it: all but the line ending. */
+export function formatOfHead(head: Buffer): TextFormat {
+  const marked = formatByMark(head);
+  if (marked.start > 0 || !head.includes(0)) return marked;
+  if (isUtf32(withoutLeadingNuls(head, 4)))
+    return marked.unreadableBecause('EILSEQ', 'the file is UTF-32; convert it with iconv -f UTF-32 -t UTF-8');
+  const utf16 = utf16WithoutMark(head);
+  if (!utf16) return marked;
+  if (utf16.sure) return new TextFormat(utf16.order, 0, LF);
+  return marked.unreadableBecause(
+    'EILSEQ',
+    `the file may be UTF-16 with no byte-order mark; if so, convert it with iconv -f ${utf16.order} -t UTF-8`,
+  );
+}
+
+/** Where to look for line endings when the first bytes have no LF. */
+export function endingSamples(size: number): [position: number, length: number][] {
   const tailStart = Math.max(size - SAMPLE - (size % 2), 0);
-  const samples = [readSmall(fd, Math.min(size, SAMPLE), 0), readSmall(fd, size - tailStart, tailStart)];
+  return [
+    [0, Math.min(size, SAMPLE)],
+    [tailStart, size - tailStart],
+  ];
+}
+
+export function withEndingOf(format: TextFormat, samples: Buffer[]): TextFormat {
   const has = (ending: number) => samples.some((sample) => format.lastLineEnd(sample, ending) > 0);
   return has(CR) && !has(LF) ? format.withEnding(CR) : format;
+}
+
+export function detectFormat(fd: number, size: number): TextFormat {
+  const head = readSmall(fd, Math.min(size, FIRST_LOOK), 0);
+  const format = formatOfHead(head);
+  if (format.lastLineEnd(head) > 0) return format;
+  return withEndingOf(
+    format,
+    endingSamples(size).map(([position, length]) => readSmall(fd, length, position)),
+  );
 }

@@ -4,44 +4,14 @@ import type { OwnMetrics } from '../metrics/own.js';
 import type { Policies } from '../passthrough/source-node.js';
 import type { Inode } from '../source/inode.js';
 import { lookAtOrSuccessor } from '../source/successor.js';
-import { listingOf } from '../stats/folder.js';
-import { fail, Refusal } from '../vfs/errors.js';
 import { isFile, isSymlink } from '../vfs/flags.js';
-import type { Caller, Entry, Later, Listing } from '../vfs/types.js';
-import { AddressError } from './address.js';
+import type { Caller, Entry } from '../vfs/types.js';
 import { LineIndexes } from './line-index.js';
 import { VIEW_KINDS } from './registry.js';
 import { scanTotals } from './scanner.js';
+import { SourceFile } from './source-file.js';
+import { ViewFolder } from './view-folder.js';
 import { ViewNode, type ViewContext } from './view-node.js';
-
-/** A view such as `f@line`. It lists nothing. Anyone may pass through: the file's own permissions decide. */
-class ViewFolder extends ViewNode {
-  constructor(
-    context: ViewContext,
-    inode: Inode,
-    suffix: string,
-    private readonly child: (name: string) => Entry,
-  ) {
-    super(context, inode, suffix, () => constants.S_IFDIR | 0o777);
-  }
-
-  opendir(): Later<Listing> {
-    return listingOf(this.base, () => []);
-  }
-
-  lookup(name: string): Entry {
-    try {
-      return this.child(name);
-    } catch (error) {
-      throw error instanceof AddressError ? new Refusal('EINVAL', `${this.path()}/${name}`, error.message) : error;
-    }
-  }
-
-  unlink(name: string, caller: Caller): Later<void> {
-    const { node } = this.lookup(name);
-    return node instanceof ViewNode && node.remove ? node.remove(caller) : fail('EPERM');
-  }
-}
 
 /** A view of a symlink is a symlink to that view of its target, which the kernel then follows as the caller. */
 class LinkToView extends ViewNode {
@@ -57,7 +27,6 @@ class LinkToView extends ViewNode {
 
 export class Views {
   private readonly context: ViewContext;
-  private readonly folders = new WeakMap<Inode, Map<string, ViewNode>>();
 
   constructor(policies: Policies, { counter, gauge }: OwnMetrics) {
     const { indexes } = (this.context = { ...policies, indexes: new LineIndexes() });
@@ -77,11 +46,8 @@ export class Views {
     inode.lastStat = stat;
     if (isSymlink(stat.mode)) return new LinkToView(context, inode, suffix).entry();
     if ('view' in kind) return kind.view(context, inode, { parent: folder, name: base }).entry();
-
-    const known = this.folders.get(inode) ?? new Map<string, ViewNode>();
-    const view =
-      known.get(suffix) ?? new ViewFolder(context, inode, suffix, (child) => kind.child(context, inode, child));
-    this.folders.set(inode, known.set(suffix, view));
-    return view.entry();
+    return ViewFolder.of(inode, new SourceFile(context, inode), suffix, (child) =>
+      kind.child(context, inode, child),
+    ).entry();
   }
 }

@@ -1,77 +1,36 @@
-/** Changing lines through `f@line/`. */
-import { isUtf8 } from 'node:buffer';
+/** Changing lines and rows through `f@line/` and `f@row/`. */
 import { constants } from 'node:fs';
+import type { FileHandle } from '../files/file-handle.js';
 import { verdictAtClose } from '../rewrite/decisions.js';
 import { PartialChange, type Patch } from '../rewrite/partial-change.js';
 import { Writers } from '../rewrite/writers.js';
-import type { Inode } from '../source/inode.js';
-import { closeSoon, sizeOf } from '../sys/io.js';
-import { fail, FsError, Refusal } from '../vfs/errors.js';
+import { sizeOf } from '../sys/io.js';
+import { fail, Refusal } from '../vfs/errors.js';
 import { appends, truncates, writes } from '../vfs/flags.js';
-import { splitPath, toText } from '../vfs/names.js';
-import type { Attr, AttrChange, Caller, Handle, IoMode, Transfer } from '../vfs/types.js';
-import { parseLineAddress, type Lines } from './address.js';
-import { lineContent } from './content.js';
-import { CR, formatByMark } from './format.js';
-import { ReadingView } from './reading-view.js';
-import { TextFile, type Extent } from './text-file.js';
-import { READ_WRITE, type ViewContext, type ViewKind } from './view-node.js';
+import { ensuring } from '../vfs/later.js';
+import type { Attr, AttrChange, Caller, Handle, IoMode, Later, Transfer } from '../vfs/types.js';
+import type { Range } from './address.js';
+import { patchFor } from './patch.js';
+import { ReadingView, type Selection } from './reading-view.js';
+import { nameOf, readerFor, SourceBytes, type SourceFile } from './source-file.js';
+import { READ_WRITE, type ViewContext } from './view-node.js';
 
 export const LARGEST_EDIT = 16 << 20;
 const OUTCOME = 'an edit was discarded';
 
-/** The ending of the line that stops at `end`, or failing that of the one before. */
-async function endingNear(text: TextFile, end: number): Promise<string> {
-  const { format } = text;
-  if (format.ending === CR) return '\r';
-  const lineEnd = (await text.backward(end, 1)) ?? 0;
-  const at = lineEnd - 2 * format.unit;
-  return at >= format.start && format.unitAt(await text.scanner.read(at, format.unit), 0) === CR ? '\r\n' : '\n';
-}
-
-/** Puts `written` in the place of `extent`, or after it, in the file's own encoding and line ending. */
-async function patchFor(
-  text: TextFile,
-  extent: Extent,
-  written: Buffer,
-  inserting: boolean,
-  path: string,
-): Promise<Patch> {
-  const own = formatByMark(written);
-  const plain = own.decode(written.subarray(own.start));
-  if (text.format.unit === 2 && !isUtf8(plain))
-    throw new Refusal('EILSEQ', path, 'the file is UTF-16, so new text must be UTF-8 or UTF-16');
-  const [ending, terminated] = [await endingNear(text, extent.end), await text.endsLine(extent.end)];
-  let lines = plain.toString('latin1').replace(/\r?\n/g, ending);
-  if (lines !== '' && terminated && !lines.endsWith(ending)) lines += ending;
-  if (lines !== '' && inserting && !terminated) lines = ending + lines;
-  return {
-    start: inserting ? extent.end : extent.start,
-    end: extent.end,
-    bytes: text.format.encode(Buffer.from(lines, 'latin1')),
-  };
-}
-
-/** A line or a range of them, which can be read, replaced, added to and removed. */
-class LinesView extends ReadingView {
+/** Lines or rows that can be read, replaced, added to and removed. */
+export class EditableView extends ReadingView {
   constructor(
-    context: ViewContext,
-    inode: Inode,
-    suffix: string,
-    private readonly lines: Lines,
+    private readonly context: ViewContext,
+    private readonly file: SourceFile,
+    selection: Selection,
+    private readonly range: Range,
   ) {
-    super(context, inode, suffix, (text, path) => lineContent(text, { kind: 'lines', lines }, path, ''), READ_WRITE);
+    super(context.indexes, file, selection, READ_WRITE);
   }
 
-  override async open(flags: number, caller: Caller): Promise<Handle> {
-    if (!writes(flags)) return super.open(flags, caller);
-    const change = await PartialChange.open(this.context.rewrites, this.inode, flags, caller, (opened) => opened);
-    const handle = new EditHandle(this, change, flags, caller);
-    await handle.plan(caller).catch((error: unknown) => {
-      change.end();
-      throw error;
-    });
-    return handle;
+  override open(flags: number, caller: Caller): Later<Handle> {
+    return writes(flags) ? this.openForEdit(flags, caller) : super.open(flags, caller);
   }
 
   setattr({ size }: AttrChange, _caller: Caller, handle?: Handle): void {
@@ -81,23 +40,39 @@ class LinesView extends ReadingView {
 
   /** The kernel locks the folder during this, so it never waits for a share mode. */
   override async remove(caller: Caller): Promise<void> {
-    const change = await PartialChange.open(
-      this.context.rewrites,
-      this.inode,
-      constants.O_NONBLOCK,
-      caller,
-      (opened) => opened,
+    const [change, reader] = await this.begin(constants.O_NONBLOCK, caller);
+    await ensuring(
+      () => change.apply((old) => this.plan(old, change, Buffer.alloc(0), false)),
+      () => reader.release(),
     );
-    await change.apply((old) => this.plan(old, change, Buffer.alloc(0), false));
     await change.expireName();
   }
 
   /** Lines are counted in the file as it is now, without what was appended since the edit began. */
-  async plan(fd: number, change: PartialChange, written: Buffer, inserting: boolean, caller?: Caller): Promise<Patch> {
-    const text = new TextFile(this.inode, this.context.indexes, fd, Math.min(change.range.end, sizeOf(fd)), caller);
-    const extent = await text.find(this.lines);
-    if (!extent || extent.start === extent.end) throw new FsError('ENOENT', 'the file has no such line');
-    return patchFor(text, extent, written, inserting, this.path());
+  plan(fd: number, change: PartialChange, written: Buffer, inserting: boolean, caller?: Caller): Promise<Patch> {
+    const { inode } = change.file;
+    const file = new SourceBytes(inode, fd, Math.min(change.range.end, sizeOf(fd)));
+    return patchFor(
+      { file, indexes: this.context.indexes, path: this.path(), name: nameOf(inode), caller },
+      { noun: this.selection.noun, range: this.range, written, inserting },
+    );
+  }
+
+  private begin(flags: number, caller: Caller): Later<[PartialChange, FileHandle]> {
+    const { rewrites } = this.context;
+    return PartialChange.open(rewrites, this.file.inode, flags, caller, (change, fd) => [
+      change,
+      readerFor(change, fd),
+    ]);
+  }
+
+  private async openForEdit(flags: number, caller: Caller): Promise<Handle> {
+    const handle = new EditHandle(this, ...(await this.begin(flags, caller)), flags, caller);
+    await handle.plan(caller).catch((error: unknown) => {
+      handle.abandon();
+      throw error;
+    });
+    return handle;
   }
 }
 
@@ -113,8 +88,9 @@ class EditHandle implements Handle {
   private readonly writers: Writers;
 
   constructor(
-    readonly node: LinesView,
+    readonly node: EditableView,
     private readonly change: PartialChange,
+    private readonly reader: FileHandle,
     flags: number,
     opener: Caller,
   ) {
@@ -149,12 +125,9 @@ class EditHandle implements Handle {
 
   /** Tries the edit on the file as it is, to fail while someone is there to hear of it. */
   plan(caller: Caller): Promise<unknown> {
-    const { file } = this.change;
+    const { node, change, reader } = this;
     return Promise.resolve(
-      file.inTurn(() => {
-        const fd = file.open(constants.O_RDONLY);
-        return this.node.plan(fd, this.change, this.written(), this.inserting, caller).finally(() => closeSoon(fd));
-      }),
+      change.file.inTurn(() => node.plan(reader.fd, change, this.written(), this.inserting, caller)),
     );
   }
 
@@ -179,8 +152,17 @@ class EditHandle implements Handle {
   }
 
   release(): void {
+    if (!this.committed) this.conclude();
+    this.reader.release();
+  }
+
+  abandon(): void {
+    if (!this.committed) this.change.end();
+    this.reader.release();
+  }
+
+  private conclude(): void {
     const { change } = this;
-    if (this.committed) return;
     const verdict = verdictAtClose({
       abandoned: false,
       failed: this.failure !== undefined,
@@ -192,10 +174,6 @@ class EditHandle implements Handle {
     else change.applyUnattended((old) => this.node.plan(old, change, this.written(), this.inserting), OUTCOME);
   }
 
-  abandon(): void {
-    if (!this.committed) this.change.end();
-  }
-
   private written(): Buffer {
     return Buffer.concat(this.pieces);
   }
@@ -204,13 +182,3 @@ class EditHandle implements Handle {
     throw (this.failure = new Refusal(code, this.path(), reason));
   }
 }
-
-export const line: ViewKind = {
-  child(context, inode, name) {
-    const [address, suffix] = [parseLineAddress(toText(name)), `@line/${name}`];
-    if (address.kind === 'lines') return new LinesView(context, inode, suffix, address.lines).entry();
-    return new ReadingView(context, inode, suffix, (text, path) =>
-      lineContent(text, address, path, splitPath(inode.path())[1]),
-    ).entry();
-  },
-};

@@ -1,93 +1,92 @@
-import { closeSync, constants } from 'node:fs';
-import { admit, openAsCaller, withFileOrSuccessor } from '../files/admit.js';
-import type { FileHandle } from '../files/file-handle.js';
-import { liveOf } from '../files/live-file.js';
-import { freezeFor, newReader } from '../rewrite/readers.js';
-import type { Inode } from '../source/inode.js';
+/** `@line`, `@row` and `@part`, of anything that can be opened for reading. */
+import { constants } from 'node:fs';
 import { fail } from '../vfs/errors.js';
 import { writes } from '../vfs/flags.js';
-import { interruptible } from '../vfs/later.js';
-import { toText } from '../vfs/names.js';
-import type { Attr, Caller, Handle, Later } from '../vfs/types.js';
-import { parsePartAddress } from './address.js';
-import { raw, type Content } from './content.js';
-import { TextFile } from './text-file.js';
-import { READ_ONLY, ViewNode, type ViewContext, type ViewKind } from './view-node.js';
+import { after, ensuring, undoing } from '../vfs/later.js';
+import type { Attr, Caller, Entry, Handle, Later } from '../vfs/types.js';
+import { parseAddress, parsePart, type Address } from './address.js';
+import { contentAt, divided, type Content } from './content.js';
+import type { LineIndexes } from './line-index.js';
+import { ViewFolder } from './view-folder.js';
+import { READ_ONLY, View } from './view-node.js';
+import type { OpenBytes, Viewable } from './viewable.js';
 
 const { O_RDONLY, O_NONBLOCK } = constants;
+const READING_VIEW = /^(.+)@(line|row|part)$/s;
 
-/** Opens the file under a view as any reader would: with the caller's rights, and under the share modes. */
-export function openReader(
-  { files, rewrites }: ViewContext,
-  viewed: Inode,
-  flags: number,
-  caller: Caller,
-): Later<FileHandle> {
-  return withFileOrSuccessor(files, viewed, O_RDONLY, caller, (inode, opened) =>
-    admit(files, inode, O_RDONLY | (flags & O_NONBLOCK), caller, { opened }, (admitted) => {
-      admitted.file.enforceLocks({ type: 'read', offset: 0 });
-      return newReader(rewrites, admitted);
-    }),
-  );
+/** What a name in the folder of a reading view asks for. */
+export interface Selection {
+  readonly suffix: string;
+  readonly noun: 'line' | 'row';
+  readonly address: Address;
+}
+
+export function select(kind: string, name: string): Selection {
+  const noun = kind === 'row' ? 'row' : 'line';
+  return { suffix: `@${kind}/${name}`, noun, address: kind === 'part' ? parsePart(name) : parseAddress(name, noun) };
 }
 
 /** A view whose content is worked out from the file at each open. */
-export class ReadingView extends ViewNode {
+export class ReadingView extends View {
   constructor(
-    context: ViewContext,
-    inode: Inode,
-    suffix: string,
-    private readonly resolve: (text: TextFile, path: string) => Promise<Content>,
+    private readonly indexes: LineIndexes,
+    viewed: Viewable,
+    protected readonly selection: Selection,
     mode = READ_ONLY,
   ) {
-    super(context, inode, suffix, mode);
+    super(viewed, selection.suffix, mode);
   }
 
-  override async getattr(caller: Caller): Promise<Attr> {
-    const { files, rewrites, indexes } = this.context;
-    return withFileOrSuccessor(files, this.inode, O_RDONLY, caller, async (inode, opened) => {
-      if (!opened) await interruptible(liveOf(inode)?.settled(), caller);
-      const [fd, { size }] = opened ?? openAsCaller(files, inode, O_RDONLY, caller);
-      try {
-        const limit = Math.min(freezeFor(rewrites.of(liveOf(inode)), 0)?.size ?? size, size);
-        return this.attrWithSize(
-          (await this.resolve(new TextFile(inode, indexes, fd, limit, caller), this.path())).size,
-        );
-      } finally {
-        closeSync(fd);
-      }
-    });
+  override getattr(caller: Caller): Later<Attr> {
+    return after(this.viewed.peek?.(caller) ?? this.viewed.open(O_RDONLY, caller), (file) =>
+      ensuring(
+        () => after(this.contentOf(file, caller), ({ size }) => this.attrWithSize(size)),
+        () => file.release(),
+      ),
+    );
   }
 
-  async open(flags: number, caller: Caller): Promise<Handle> {
+  open(flags: number, caller: Caller): Later<Handle> {
     if (writes(flags)) fail('EACCES');
-    const reader = await openReader(this.context, this.inode, flags, caller);
-    try {
-      const content = await this.resolve(
-        new TextFile(reader.file.inode, this.context.indexes, reader.fd, reader.attr().size, caller),
-        this.path(),
-      );
-      return {
-        node: this,
-        io: 'private',
-        path: () => this.path(),
-        attr: () => this.attrWithSize(content.size),
-        read: (size, offset, transfer) => content.read(reader, size, offset, transfer),
-        flush: (closer) => reader.flush(closer),
-        release: () => reader.release(),
-      };
-    } catch (error) {
-      reader.release();
-      throw error;
-    }
+    return after(this.viewed.open(flags & O_NONBLOCK, caller), (file) =>
+      undoing(
+        () => after(this.contentOf(file, caller), (content) => this.handleOf(file, content)),
+        () => file.release(),
+      ),
+    );
+  }
+
+  private contentOf(file: OpenBytes, caller: Caller): Later<Content> {
+    const { indexes, viewed, selection } = this;
+    const reading = { file, indexes, path: this.path(), name: viewed.name(), caller };
+    return divided(reading, selection.noun, (division) => contentAt(division, selection.address));
+  }
+
+  private handleOf(file: OpenBytes, content: Content): Handle {
+    return {
+      node: this,
+      io: 'private',
+      path: () => this.path(),
+      attr: () => this.attrWithSize(content.size),
+      read: (size, offset, transfer) => content.read(size, offset, transfer),
+      flush: (closer) => file.flush?.(closer),
+      release: () => file.release(),
+    };
   }
 }
 
-export const part: ViewKind = {
-  child(context, inode, name) {
-    const { part, parts } = parsePartAddress(toText(name));
-    return new ReadingView(context, inode, `@part/${name}`, async (text) =>
-      raw({ start: await text.partBoundary(part - 1, parts), end: await text.partBoundary(part, parts) }),
-    ).entry();
-  },
-};
+/**
+ * For a folder whose files are not the source's: the entry for a name such as `1@line`, or undefined if it is no
+ * reading view of what `find` finds. Give the same `Viewable` for the same file.
+ */
+export function lookUpReadingView(
+  indexes: LineIndexes,
+  name: string,
+  find: (fileName: string) => Viewable | undefined,
+): Entry | undefined {
+  const [, base, kind = ''] = READING_VIEW.exec(name) ?? [];
+  const viewed = base === undefined ? undefined : find(base);
+  if (!viewed) return undefined;
+  const child = (address: string) => new ReadingView(indexes, viewed, select(kind, address)).entry();
+  return ViewFolder.of(viewed, viewed, `@${kind}`, child).entry();
+}

@@ -1,13 +1,12 @@
 /** Every kind of view. A new one is a file that exports a `ViewKind`, and a line here. */
 import { drain } from './drain.js';
 import { follow } from './follow.js';
-import { line } from './line-edit.js';
-import { part } from './reading-view.js';
 import { rewrite } from './rewrite-view.js';
 import { share } from './share-view.js';
+import { line, part, row } from './text-views.js';
 import type { ViewKind } from './view-node.js';
 
 /** By the word after the `@`. */
 export const VIEW_KINDS: ReadonlyMap<string, ViewKind> = new Map(
-  Object.entries({ drain, follow, line, part, rewrite, share }),
+  Object.entries({ drain, follow, line, part, rewrite, row, share }),
 );

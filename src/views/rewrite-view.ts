@@ -6,6 +6,7 @@ import { readOffThread } from '../sys/io.js';
 import { fail } from '../vfs/errors.js';
 import { writes } from '../vfs/flags.js';
 import type { Caller, Handle, IoMode, Later } from '../vfs/types.js';
+import { readerFor } from './source-file.js';
 import { READ_WRITE, ViewNode, type ViewKind } from './view-node.js';
 
 /** Reads give the old content, writes make the new, and fsync commits. Closing without that discards. */
@@ -26,9 +27,15 @@ class RewriteView extends ViewNode {
   open(flags: number, caller: Caller): Later<Handle> {
     if (!writes(flags)) fail('EACCES');
     const { rewrites } = this.context;
-    return admitChange(rewrites, this.inode, flags, caller, (file, claim) => {
+    return admitChange(rewrites, this.inode, flags, caller, (file, claim, _size, fd) => {
       checkNoWriter(rewrites, file, false);
-      return new ExplicitRewrite(new Stage(rewrites, file, file.source.stat(file.inode), caller), flags, claim);
+      // Until the stage has the file open, this keeps hold of it.
+      const reader = readerFor({ file, claim }, fd);
+      try {
+        return new ExplicitRewrite(new Stage(rewrites, file, file.source.stat(file.inode), caller), flags, claim);
+      } finally {
+        reader.release();
+      }
     });
   }
 }

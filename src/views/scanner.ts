@@ -1,103 +1,143 @@
-/** Searching a file for line endings, a block at a time, without holding up other requests. */
+/** Searching text for line endings and records, a block at a time, without holding up other requests. */
 import { readFileSync } from 'node:fs';
-import { setImmediate as yieldToLoop } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { beneath } from '../sys/covered.js';
-import type { Disk } from '../sys/disk.js';
-import { fail } from '../vfs/errors.js';
-import type { Caller } from '../vfs/types.js';
+import { after } from '../vfs/later.js';
+import type { Later } from '../vfs/types.js';
+import type { Bytes, Pace } from './bytes.js';
 import type { TextFormat } from './format.js';
 
 /** Small enough to stay in the processor's cache between being read and being counted. */
 export const SCAN_BLOCK = 256 << 10;
-const NARROW_TO = 2048;
-const SLICE_MS = 1;
+/** Searches start with a small read, since what they seek is usually near. */
+export const FIRST_STEP = 4096;
+/** A tally is a count times this, plus the state that the search goes on from. See `records` in count.wat. */
+export const STATES = 32;
+const MANY = 2 ** 30;
 
-type Count = (at: number, end: number, needle: number) => number;
+/** What count.wat exports. */
+interface VectorCode {
+  readonly memory: { buffer: ArrayBuffer };
+  count8(at: number, end: number, byte: number): number;
+  count16(at: number, end: number, unit: number): number;
+  narrow(end: number, bigEndian: number): void;
+  records(at: number, end: number, separator: number, state: number, nth: number): number;
+}
 
 /** The little of WebAssembly that is used here. Node's type declarations leave it out. */
 declare const WebAssembly: {
   Module: new (code: Uint8Array) => object;
-  Instance: new (module: object) => { exports: { memory: { buffer: ArrayBuffer }; count8: Count; count16: Count } };
+  Instance: new (module: object) => { exports: VectorCode };
 };
 
-let loaded: { block: Buffer; count8: Count; count16: Count } | undefined;
+let loaded: { code: VectorCode; memory: Buffer } | undefined;
 
-function vectorCode(): NonNullable<typeof loaded> {
-  if (loaded) return loaded;
+function load(): NonNullable<typeof loaded> {
   const { exports } = new WebAssembly.Instance(
     new WebAssembly.Module(readFileSync(beneath(fileURLToPath(new URL('count.wasm', import.meta.url))))),
   );
-  return (loaded = { block: Buffer.from(exports.memory.buffer), count8: exports.count8, count16: exports.count16 });
+  return { code: exports, memory: Buffer.from(exports.memory.buffer) };
 }
 
 export const scanTotals = { bytes: 0 };
 
-/** A block of a file. It is good only until the visitor that was given it returns. */
+/** A block of a file. It is good only until the visitor that was given it returns, and for lines or records, not both. */
 export class Block {
+  private narrowed = false;
+
   constructor(
+    private readonly code: VectorCode,
     readonly position: number,
     readonly length: number,
     private readonly format: TextFormat,
   ) {}
 
-  count(from = 0, to = this.length): number {
+  endings(from = 0, to = this.length): number {
     const { encoding, ending } = this.format;
-    const { count8, count16 } = vectorCode();
     return encoding === 'bytes'
-      ? count8(from, to, ending)
-      : count16(from, to & ~1, encoding === 'utf-16le' ? ending : ending << 8);
+      ? this.code.count8(from, to, ending)
+      : this.code.count16(from, to & ~1, encoding === 'utf-16le' ? ending : ending << 8);
   }
 
   /** The file offset just past the block's nth ending, which must be there. */
-  after(nth: number): number {
-    let at = 0;
-    for (const step of [NARROW_TO, this.format.unit]) {
-      for (
-        let found = 0;
-        at < this.length && (found = this.count(at, Math.min(at + step, this.length))) < nth;
-        at += step
-      )
+  afterEnding(nth: number): number {
+    const { unit } = this.format;
+    let [low, high] = [0, this.length & -unit];
+    while (high - low > unit) {
+      const middle = ((low + high) >> 1) & -unit;
+      const found = this.endings(low, middle);
+      if (found >= nth) high = middle;
+      else {
+        low = middle;
         nth -= found;
+      }
     }
-    return this.position + at + this.format.unit;
+    return this.position + high;
+  }
+
+  /** Adds to a tally the records that start from `from`, a multiple of 128, up to `to`. */
+  tallyRecords(separator: number, tally: number, from = 0, to = this.length): number {
+    const state = tally % STATES;
+    return tally - state + this.records(from, to, separator, state, MANY);
+  }
+
+  /** The file offset of the block's nth record, which must start in it. */
+  startOfRecord(separator: number, tally: number, nth: number): number {
+    return this.position + (-1 - this.records(0, this.length, separator, tally % STATES, nth)) * this.format.unit;
+  }
+
+  private records(from: number, to: number, separator: number, state: number, nth: number): number {
+    const { encoding, unit } = this.format;
+    if (unit === 2 && !this.narrowed) this.code.narrow(this.length, Number(encoding === 'utf-16be'));
+    this.narrowed = true;
+    return this.code.records(from / unit, Math.floor(to / unit), separator, state, nth);
   }
 }
 
 export class Scanner {
-  private interrupted = false;
-  private sliceStart = performance.now();
-
   constructor(
-    private readonly disk: Disk,
-    readonly fd: number,
+    private readonly bytes: Bytes,
     readonly format: TextFormat,
-    caller?: Caller,
-  ) {
-    caller?.onInterrupt(() => (this.interrupted = true));
-  }
+    readonly pace: Pace,
+  ) {}
 
   /** Reads a block, which is short only at the end of the file, and gives what `visitor` makes of it. */
-  async visit<T>(position: number, length: number, visitor: (block: Block) => T): Promise<T> {
-    const { block } = vectorCode();
-    await this.pace();
-    let bytes = this.disk.read(this.fd, length, position, block);
-    if (bytes instanceof Promise) (bytes = await bytes).copy(block);
-    scanTotals.bytes += bytes.length;
-    return visitor(new Block(position, bytes.length, this.format));
+  visit<T>(position: number, length: number, visitor: (block: Block) => T): Later<T> {
+    const { code, memory } = (loaded ??= load());
+    const paused = this.pace.step();
+    if (paused) return after(paused, () => this.visit(position, length, visitor));
+    return after(this.bytes.read(position, length, memory), (bytes) => {
+      if (bytes.buffer !== memory.buffer) bytes.copy(memory);
+      scanTotals.bytes += bytes.length;
+      return visitor(new Block(code, position, bytes.length, this.format));
+    });
+  }
+
+  /** Visits ever larger blocks from `position` on, until `visitor` finds something, or `end` or the file's end comes. */
+  search<T>(
+    position: number,
+    end: number,
+    visitor: (block: Block) => T | undefined,
+    step = FIRST_STEP,
+  ): Later<T | undefined> {
+    let found: T | undefined;
+    const look = (block: Block) => {
+      found = visitor(block);
+      position = found === undefined && block.length === step ? position + step : Infinity;
+      step = Math.min(step * 2, SCAN_BLOCK);
+    };
+    const go = (): Later<T | undefined> => {
+      while (position < end) {
+        const visited = this.visit(position, Math.min(step, end - position), look);
+        if (visited) return visited.then(go);
+      }
+      return found;
+    };
+    return go();
   }
 
   /** A copy of some bytes. */
-  async read(position: number, length: number): Promise<Buffer> {
-    await this.pace();
-    return this.disk.read(this.fd, length, position, Buffer.allocUnsafeSlow(length));
-  }
-
-  private async pace(): Promise<void> {
-    if (performance.now() - this.sliceStart > SLICE_MS) {
-      await yieldToLoop();
-      this.sliceStart = performance.now();
-    }
-    if (this.interrupted) fail('EINTR');
+  read(position: number, length: number): Later<Buffer> {
+    return after(this.pace.step(), () => this.bytes.read(position, length, Buffer.allocUnsafe(length)));
   }
 }

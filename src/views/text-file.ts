@@ -1,14 +1,15 @@
-import type { Inode } from '../source/inode.js';
-import type { Caller } from '../vfs/types.js';
-import type { Lines } from './address.js';
-import { detectFormat, type TextFormat } from './format.js';
-import type { LineIndexes } from './line-index.js';
+/** An open file as text: unpacked if it is gzip, with its encoding and its index. */
+import { Refusal } from '../vfs/errors.js';
+import { after } from '../vfs/later.js';
+import type { Caller, Later, Transfer } from '../vfs/types.js';
+import { Pace, type Bytes } from './bytes.js';
+import { compressionOf } from './file-kind.js';
+import { endingSamples, FIRST_LOOK, formatOfHead, withEndingOf, type TextFormat } from './format.js';
+import { GzipIndex, GzipText } from './gzip.js';
+import { FileIndex, type Findings, type LineIndexes } from './line-index.js';
 import { SCAN_BLOCK, Scanner } from './scanner.js';
-
-/** Searches start with a small read, since the ending is usually near. */
-const FIRST_STEP = 8192;
-/** A range of up to this many lines is walked, not looked up a second time. */
-const SHORT_RANGE = 1000;
+import type { Mark, StrideTable } from './stride-table.js';
+import type { OpenBytes } from './viewable.js';
 
 /** Bytes from `start` up to `end`. */
 export interface Extent {
@@ -16,99 +17,135 @@ export interface Extent {
   readonly end: number;
 }
 
-/** Finds lines in the first `size` bytes of an open file. */
-export class TextFile {
-  readonly format: TextFormat;
-  readonly scanner: Scanner;
-  /** Where the text ends. In UTF-16 a stray last byte is not part of it. */
-  readonly end: number;
+/** What a view is asked, and by whom. */
+export interface Reading {
+  readonly file: OpenBytes;
+  readonly indexes: LineIndexes;
+  /** The view's path, for refusals. */
+  readonly path: string;
+  /** The file's own name. */
+  readonly name: string;
+  readonly caller?: Caller;
+}
 
-  constructor(
-    private readonly inode: Inode,
-    private readonly indexes: LineIndexes,
-    fd: number,
-    readonly size: number,
-    caller?: Caller,
-  ) {
-    this.format = detectFormat(fd, size);
-    this.scanner = new Scanner(inode.source.disk, fd, this.format, caller);
-    this.end = size - (size % this.format.unit);
-  }
+const copyOf = (bytes: Bytes, position: number, length: number) =>
+  bytes.read(position, length, Buffer.allocUnsafe(length));
 
-  async count(): Promise<number> {
-    const [position, endings] = await this.checkpoint(Infinity);
-    const rest = await this.scanner.visit(position, Math.min(this.end - position, SCAN_BLOCK), (block) =>
-      block.count(),
+async function learnFormat(bytes: Bytes, head: Buffer, name: string, size: () => Later<number>): Promise<TextFormat> {
+  const compression = compressionOf(head, name);
+  if (compression)
+    return formatOfHead(Buffer.alloc(0)).unreadableBecause(
+      'ENOTSUP',
+      `the file is compressed with ${compression}, and views unpack only gzip; unpack it first`,
     );
-    return endings + rest + (this.end > this.format.start && !(await this.endsLine(this.end)) ? 1 : 0);
+  const format = formatOfHead(head);
+  if (format.lastLineEnd(head) > 0) return format;
+  const samples: Buffer[] = [];
+  for (const [position, length] of endingSamples(await size())) samples.push(await copyOf(bytes, position, length));
+  return withEndingOf(format, samples);
+}
+
+export class TextFile {
+  readonly scanner: Scanner;
+  /** No text lies past this. For a gzip file it is infinite, since its end is known only once it has been reached. */
+  readonly limit: number;
+
+  private constructor(
+    readonly reading: Reading,
+    readonly format: TextFormat,
+    readonly findings: Findings,
+    pace: Pace,
+    private index?: FileIndex,
+    private readonly gzip?: GzipText,
+  ) {
+    const { file } = reading;
+    this.scanner = new Scanner(gzip ?? file, format, pace);
+    this.limit = gzip ? Infinity : file.size - (file.size % format.unit);
   }
 
-  /** Gives undefined for a single line that is not there. */
-  async find({ first, last, single }: Lines): Promise<Extent | undefined> {
-    const found = await this.startOf(first);
-    if (found === undefined && single) return undefined;
-    const start = found ?? (first < 0 ? this.format.start : this.end);
-    const span = last - first + 1;
-    let end: number | undefined;
-    if (last === -1 || start === this.end) end = this.end;
-    else if (found !== undefined && last < 0 === first < 0 && span <= SHORT_RANGE)
-      end = await this.forward(start, span);
-    else end = last > 0 ? await this.startOf(last + 1) : ((await this.startOf(last + 1)) ?? start);
-    return { start, end: Math.max(end ?? this.end, start) };
+  static open(reading: Reading): Later<TextFile> {
+    const { file, indexes, caller } = reading;
+    const pace = new Pace(caller);
+    const index = indexes.ready(file);
+    const known = index?.findingsFor(file.size);
+    if (!known?.format) return TextFile.examine(reading, pace, index);
+    return new TextFile(
+      reading,
+      known.format,
+      known,
+      pace,
+      index,
+      known.gzip && unpack(reading, file, known.gzip, pace),
+    );
   }
 
-  /** Where part `index` of `parts` begins, counting from 0: at the first line start from an equal share on. */
-  async partBoundary(index: number, parts: number): Promise<number> {
-    const share = Number((BigInt(this.size) * BigInt(index)) / BigInt(parts));
-    if (share === 0 || index === parts) return share;
+  private static async examine(reading: Reading, pace: Pace, index?: FileIndex): Promise<TextFile> {
+    const { file, indexes, name } = reading;
+    let head = await copyOf(file, 0, Math.min(FIRST_LOOK, file.size));
+    const packed = compressionOf(head, name) === 'gzip';
+    if (packed) index ??= await indexes.of(file);
+    const findings = index?.findingsFor(file.size) ?? { size: file.size };
+    const gzip = packed ? unpack(reading, file, (findings.gzip ??= new GzipIndex(file.size)), pace) : undefined;
+    if (gzip) head = await copyOf(gzip, 0, FIRST_LOOK);
+    findings.format = await learnFormat(gzip ?? file, head, gzip ? '' : name, () => gzip?.size() ?? file.size);
+    return new TextFile(reading, findings.format, findings, pace, index, gzip);
+  }
+
+  get isPacked(): boolean {
+    return this.gzip !== undefined;
+  }
+
+  size(): Later<number> {
+    return this.gzip?.size() ?? this.reading.file.size;
+  }
+
+  /** Where the text ends. In UTF-16 a stray last byte is not part of it. */
+  end(): Later<number> {
+    return after(this.size(), (size) => size - (size % this.format.unit));
+  }
+
+  /** Whether there is any text from `offset` on. It does not unpack a gzip file to its end. */
+  goesOnAt(offset: number): Later<boolean> {
     const { unit } = this.format;
-    return (await this.forward(Math.max(share - (share % unit) - unit, 0), 1)) ?? this.size;
+    return this.gzip ? after(this.scanner.read(offset, unit), ({ length }) => length === unit) : offset < this.limit;
   }
 
-  /** Whether a line ending lies just before `offset`. */
-  async endsLine(offset: number): Promise<boolean> {
-    const { unit, start, ending } = this.format;
-    return offset > start && this.format.unitAt(await this.scanner.read(offset - unit, unit), 0) === ending;
+  /** Fails for a file whose lines would come out wrong. */
+  checkReadable(): this {
+    const { unreadable } = this.format;
+    if (unreadable) throw new Refusal(unreadable.code, this.reading.path, unreadable.reason);
+    return this;
   }
 
-  /** The offset past the nth ending before `offset`. With just one too few, it is the start of the text. */
-  async backward(offset: number, nth: number): Promise<number | undefined> {
-    const { start } = this.format;
-    for (let step = FIRST_STEP; offset > start; step = Math.min(step * 2, SCAN_BLOCK)) {
-      const length = Math.min(step, offset - start);
-      const found = await this.scanner.visit((offset -= length), length, (block) => {
-        const count = block.count();
-        return count >= nth ? block.after(count - nth + 1) : void (nth -= count);
-      });
-      if (found !== undefined) return found;
-    }
-    return nth === 1 ? start : undefined;
+  /** As readers get it, and as a byte string. */
+  async textOf({ start, end }: Extent): Promise<string> {
+    return this.format.decode(await this.scanner.read(start, end - start)).toString('latin1');
   }
 
-  private async startOf(line: number): Promise<number | undefined> {
-    const { start, unit } = this.format;
-    if (this.end <= start) return undefined;
-    if (line < 0) return this.backward((await this.endsLine(this.end)) ? this.end - unit : this.end, -line);
-    if (line === 1) return start;
-    const [position, endings] = await this.checkpoint(line - 1);
-    const found = await this.forward(position, line - 1 - endings);
-    return found === this.end ? undefined : found;
+  /** Reads for a program. The result is good until the next call. */
+  serve(position: number, length: number, transfer: Transfer): Later<Buffer> {
+    const { file } = this.reading;
+    const served = (at: number, size: number) => file.serve?.(at, size, transfer) ?? copyOf(file, at, size);
+    if (!this.gzip) return served(position, length);
+    const packed: Bytes = { read: (at, size) => after(served(at, size), (bytes) => Buffer.from(bytes)) };
+    return copyOf(unpack(this.reading, packed, this.gzip.index, new Pace(transfer.caller)), position, length);
   }
 
-  /** The offset past the nth ending from `offset` on. */
-  private async forward(offset: number, nth: number): Promise<number | undefined> {
-    for (let step = FIRST_STEP; offset < this.end; offset += step, step = Math.min(step * 2, SCAN_BLOCK)) {
-      const found = await this.scanner.visit(offset, Math.min(step, this.end - offset), (block) => {
-        const count = block.count();
-        return count >= nth ? block.after(nth) : void (nth -= count);
-      });
-      if (found !== undefined) return found;
-    }
-    return undefined;
+  /** Looks in the table that counts `what`, which `create` makes if there is none. See `StrideTable.seek`. */
+  seek(what: string, create: () => StrideTable, end: number, wanted: number): Later<Mark> {
+    const { file, indexes } = this.reading;
+    return after(this.index ?? (file.size < SCAN_BLOCK ? new FileIndex() : indexes.of(file)), (index) => {
+      this.index = index;
+      const { encoding, start } = this.format;
+      const key = `${encoding} ${start} ${what}`;
+      const table = index.tables.get(key) ?? create();
+      index.tables.set(key, table);
+      const mark = table.seek(this.scanner, end, wanted);
+      return mark instanceof Promise ? mark.finally(() => indexes.trim()) : mark;
+    });
   }
+}
 
-  private async checkpoint(wanted: number): Promise<[number, number]> {
-    const index = await this.indexes.of(this.inode, this.scanner);
-    return index.checkpoint(this.scanner, this.end, wanted).finally(() => this.indexes.trim());
-  }
+function unpack({ path, indexes }: Reading, packed: Bytes, index: GzipIndex, pace: Pace): GzipText {
+  return new GzipText(packed, index, pace, path, () => indexes.trim());
 }

@@ -6,7 +6,8 @@ import type { Splice } from '../files/listener.js';
 import { readOffThread, readSmall, sizeOf, writeAllSync } from '../sys/io.js';
 import { SERVER } from '../vfs/attr.js';
 import { attempt } from '../vfs/errors.js';
-import { CR, detectFormat, LF, type TextFormat } from './format.js';
+import { compressionOf } from './file-kind.js';
+import { CR, detectFormat, FIRST_LOOK, LF, type TextFormat } from './format.js';
 import { watchQuietly } from './watch.js';
 
 /** A line longer than this is handed out in pieces, before its end is known. */
@@ -23,6 +24,7 @@ export class Track extends Bookmark {
   midLine = false;
   private format: TextFormat;
   private atFileStart: boolean;
+  private isPacked = false;
   private owesEnding = false;
   private witness: Buffer = NOTHING;
   private watcher?: FSWatcher;
@@ -39,7 +41,7 @@ export class Track extends Bookmark {
   }
 
   get hasUnread(): boolean {
-    return this.spooled > 0 || sizeOf(this.handle.fd) !== this.offset;
+    return !this.isPacked && (this.spooled > 0 || sizeOf(this.handle.fd) !== this.offset);
   }
 
   get isWatched(): boolean {
@@ -130,7 +132,7 @@ export class Track extends Bookmark {
   }
 
   private async readHere(): Promise<Buffer> {
-    const length = Math.min(sizeOf(this.handle.fd) - this.offset, CHUNK);
+    const length = this.isPacked ? 0 : Math.min(sizeOf(this.handle.fd) - this.offset, CHUNK);
     return length > 0
       ? this.file.source.disk.read(this.handle.fd, length, this.offset, Buffer.allocUnsafeSlow(length))
       : NOTHING;
@@ -141,6 +143,8 @@ export class Track extends Bookmark {
     const { fd } = this.handle;
     if (!this.atFileStart) return;
     if (this.offset === 0) {
+      // An archive that a glob matches is still empty when it is found.
+      if (compressionOf(readSmall(fd, FIRST_LOOK, 0), '')) this.expired = this.isPacked = true;
       const found = detectFormat(fd, sizeOf(fd));
       if (found.start > 0 || this.format.unit === 1) this.format = found;
       this.offset = found.start;

@@ -1,4 +1,3 @@
-import { createHash } from 'node:crypto';
 import { constants } from 'node:fs';
 import type { Policies } from '../passthrough/source-node.js';
 import type { Inode, Link } from '../source/inode.js';
@@ -8,9 +7,11 @@ import { isFolder } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
 import { CACHE_NOTHING, type Attr, type Caller, type Entry, type Later, type Node } from '../vfs/types.js';
 import type { LineIndexes } from './line-index.js';
+import { SourceFile } from './source-file.js';
+import type { Viewable } from './viewable.js';
 
 const ACL = 'system.posix_acl_access';
-const INODE_BITS = 60n;
+const FIRST_INODE = MADE_UP_INODES + (1n << 60n);
 
 export interface ViewContext extends Policies {
   readonly indexes: LineIndexes;
@@ -18,37 +19,44 @@ export interface ViewContext extends Policies {
 
 /** What follows an `@`: one view of a file, or a folder of views whose names are addresses. */
 export type ViewKind = (
-  | { view(context: ViewContext, inode: Inode, link: Link): ViewNode }
+  | { view(context: ViewContext, inode: Inode, link: Link): View }
   | { child(context: ViewContext, inode: Inode, name: string): Entry }
 ) & {
   /** For a name that no file has. */
-  withoutFile?(context: ViewContext, link: Link): ViewNode | undefined;
+  withoutFile?(context: ViewContext, link: Link): View | undefined;
 };
 
-/** Something reached by a name made from a real file's. It has that file's owner, times and permissions. */
-export class ViewNode implements Node {
+/** `cp` checks that a name keeps its inode number from one look to the next. This is 60 bits of two FNV hashes. */
+function inodeNumberOf(path: string): bigint {
+  let [low, high] = [0x811c9dc5, 0x9e3779b9];
+  for (let at = 0; at < path.length; at++) {
+    low = Math.imul(low ^ path.charCodeAt(at), 0x01000193);
+    high = Math.imul(high ^ (low >>> 15), 0x01000193);
+  }
+  return FIRST_INODE + (BigInt(high >>> 4) << 32n) + BigInt(low >>> 0);
+}
+
+/** Something reached by a name made from a file's. It has that file's owner, times and permissions. */
+export class View implements Node {
   readonly caching = CACHE_NOTHING;
   protected readonly base: Attr;
 
   /** `suffix` is what follows the file's path in the view's, such as `@line/7`. */
   constructor(
-    readonly context: ViewContext,
-    readonly inode: Inode,
+    readonly viewed: Viewable,
     readonly suffix: string,
     mode: (fileMode: number) => number,
   ) {
-    const stat = inode.source.statOrLast(inode);
-    // `cp` checks that a name keeps its inode number from one look to the next.
-    const digest = createHash('sha256').update(`${inode.path()}${suffix}`, 'latin1').digest();
-    const ino = MADE_UP_INODES + (1n << INODE_BITS) + (digest.readBigUInt64LE() >> (64n - INODE_BITS));
-    this.base = withSize({ ...stat, ino, nlink: 1, mode: mode(stat.mode & 0o666) }, 0);
+    const attr = viewed.attr();
+    const ino = inodeNumberOf(viewed.path() + suffix);
+    this.base = withSize({ ...attr, ino, nlink: 1, mode: mode(attr.mode & 0o666) }, 0);
   }
 
   /** What `rm` does, where it does anything. */
   remove?(caller: Caller): Promise<void>;
 
   path(): string {
-    return this.inode.path() + this.suffix;
+    return this.viewed.path() + this.suffix;
   }
 
   /** A lookup holds the folder's lock, so it never searches the file: `getattr` and `open` do. */
@@ -67,12 +75,24 @@ export class ViewNode implements Node {
   access(mask: number, caller: Caller): Later<void> {
     if (isFolder(this.base.mode)) return undefined;
     if (mask & constants.X_OK || (mask & constants.W_OK && !(this.base.mode & 0o222))) fail('EACCES');
-    return after(this.inode.node.access?.(mask, caller), () => after(this.getattr(caller), () => undefined));
+    return after(this.viewed.access?.(mask, caller), () => after(this.getattr(caller), () => undefined));
   }
 
   /** The kernel must let in whoever the file's ACL lets in. */
   getxattr(name: string, caller: Caller): Buffer | undefined {
-    return name === ACL && !isFolder(this.base.mode) ? this.inode.node.getxattr?.(name, caller) : undefined;
+    return name === ACL && !isFolder(this.base.mode) ? this.viewed.getxattr?.(name, caller) : undefined;
+  }
+}
+
+/** A view of a file in the source. */
+export class ViewNode extends View {
+  constructor(
+    readonly context: ViewContext,
+    readonly inode: Inode,
+    suffix: string,
+    mode: (fileMode: number) => number,
+  ) {
+    super(new SourceFile(context, inode), suffix, mode);
   }
 }
 
