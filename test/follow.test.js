@@ -125,3 +125,21 @@ t.test('an idle follower costs no CPU, and a slow one no memory', async (t) => {
     'poll and O_NONBLOCK',
   );
 });
+
+t.test('a glob passes over the archives that it matches', async (t) => {
+  const w = await mounted(t);
+  await w.sh('echo old > app.log; touch -d yesterday app.log; seq 1000 | gzip > app.log.2.gz');
+  const follower = await follow(w, 'app.log*');
+  await w.sh('echo one >> app.log; { sleep 0.2; seq 1000; } | gzip > app.log.1.gz; echo two >> app.log');
+  await follower.shows('two');
+  t.equal(follower.stdout, 'one\ntwo\n');
+});
+
+t.test('UTF-16 with no byte-order mark is followed as text', async (t) => {
+  const w = await mounted(t);
+  w.put('app.log', '');
+  const follower = await follow(w);
+  await w.sh('for word in één twee; do echo $word | iconv -t UTF-16LE >> app.log; done');
+  await follower.shows('twee\n');
+  t.equal(follower.stdout, 'één\ntwee\n');
+});
