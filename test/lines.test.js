@@ -1,12 +1,9 @@
 import fc from 'fast-check';
 import t from 'tap';
 import { mounted } from './support/mount.js';
+import { readEach } from './support/views.js';
 
-/** What each address gives: the text, or the name of the error. */
-const view = (w, file, addresses) =>
-  w.py(`
-    def text(path): return read(path).encode('latin1').decode('utf8', 'backslashreplace') if code(read, path) == 'ok' else code(read, path)
-    out([text('${file}@line/' + address) for address in ${JSON.stringify(addresses)}])`);
+const view = (w, file, addresses) => readEach(w, `${file}@line`, addresses);
 
 t.test('views agree with sed, tail and awk, whatever is done to the file', async (t) => {
   const w = await mounted(t);
@@ -178,4 +175,31 @@ t.test('edits', async (t) => {
     Array.from({ length: 300 }, (_, index) => `${index < 40 ? 'edited ' : ''}${index + 1}\n`).join(''),
     'concurrent edits and appends all land',
   );
+});
+
+t.test('views follow a name that was replaced a moment before, as plain opens do', async (t) => {
+  const w = await mounted(t);
+  w.put('f', 'a\nb\n');
+  const outcomes = await w.py(`
+    def replace():
+        while not os.path.exists(SRC + '/stop'): write(SRC + '/new', 'a\\nb\\n'); os.rename(SRC + '/new', SRC + '/f')
+    opening = lambda path, flags: lambda: os.close(os.open(path, flags))
+    uses = {
+        'plain': lambda: read('f'), 'read': lambda: read('f@row/1'), 'edit': lambda: write('f@line/1', 'x'),
+        'rm': lambda: os.unlink('f@line/-1'), 'drain': lambda: read('f@drain'),
+        'follow': opening('f@follow', os.O_RDONLY), 'rewrite': opening('f@rewrite', os.O_RDWR),
+    }
+    def outcome(use):
+        # What the last use left may still be under the name, with no line to edit.
+        until(lambda: read(SRC + '/f') == 'a\\nb\\n')
+        return code(use)
+    replacer = fork(replace)
+    try: out({name: sorted({outcome(use) for _ in range(100)}) for name, use in uses.items()})
+    finally: write(SRC + '/stop', ''); join([replacer])`);
+  for (const [use, codes] of Object.entries(outcomes)) t.strictSame(codes, ['ok'], use);
+
+  const edited = await w.py(`
+    folder = os.open('f@line', os.O_RDONLY); write('new', 'c\\nd\\ne\\n'); os.rename('new', 'f')
+    os.unlink('1', dir_fd=folder); write('/proc/self/fd/%d/1' % folder, 'x'); out(read('f'))`);
+  t.equal(edited, 'x\ne\n', 'the edit goes to the file that has the name now');
 });
