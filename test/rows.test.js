@@ -198,3 +198,12 @@ t.test('rows are indexed in bounded memory', async (t) => {
   t.ok(memoryOf(w.pid, 'VmHWM') < 150e6, `peak memory ${memoryOf(w.pid, 'VmHWM')}`);
   t.equal(await w.sh('rm f.csv@line/2..3; cat f.csv@row/count'), '4000001\n', 'an edit drops the index');
 });
+
+t.test('rows and gzip through fuse-native', async (t) => {
+  const w = await mounted(t, { driver: 'fuse-native' });
+  w.put('f.csv', `id,größe\n${'1,"a\nb"\n'.repeat(50_000)}2,c\n`);
+  t.equal(
+    await w.sh('gzip < f.csv > g.csv.gz; rm f.csv@row/2; cat {f.csv,g.csv.gz}@row/{count,-1:größe}'),
+    '50001\nc\n50002\nc\n',
+  );
+});

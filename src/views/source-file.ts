@@ -125,6 +125,7 @@ export class SourceFile implements Viewable {
 
 /** A reader for a change's own use. It moves with the file through commits, and keeps hold of it if its name is taken. */
 export function readerFor({ file, claim }: { file: LiveFile; claim: Claim }, admitted: number): FileHandle {
-  const fd = file.source.disk.ref(admitted).reopen(O_RDONLY);
+  const { disk } = file.source;
+  const fd = disk.worksByDescriptor ? disk.ref(admitted).reopen(O_RDONLY) : file.open(O_RDONLY);
   return new FileHandle({ file, flags: O_RDONLY, claim: new Claim(0, EVERYTHING, claim), fd }, undefined, true);
 }
