@@ -2,7 +2,7 @@
  * Reading the text of a gzip file at any offset. Inflating can only go forward, so the inflater is copied at
  * checkpoints, and a read starts from the nearest. Node's own zlib cannot be copied; pako's is plain data.
  */
-import type { ZStream } from 'pako';
+import * as pako from 'pako';
 import { Refusal } from '../vfs/errors.js';
 import type { Bytes, Pace } from './bytes.js';
 
@@ -28,7 +28,7 @@ interface Checkpoint {
   /** How much of the file it has taken. */
   readonly position: number;
   /** Missing before a member: gzip files can be joined end to end. */
-  readonly stream?: ZStream;
+  readonly stream?: pako.ZStream;
 }
 
 interface Inflated {
@@ -83,8 +83,6 @@ export class GzipIndex {
   }
 }
 
-let library: Promise<typeof import('pako')> | undefined;
-
 export class GzipText implements Bytes {
   private input?: Buffer;
 
@@ -126,7 +124,6 @@ export class GzipText implements Bytes {
         this.path,
         `views read up to ${LARGEST_TEXT} bytes of text from a gzip file; use zcat`,
       );
-    const pako = await (library ??= import('pako'));
     const buffer = spareBuffers.pop() ?? Buffer.allocUnsafeSlow(CHUNK);
     let stream = saved && structuredClone(saved);
     let [length, input]: [number, Buffer] = [0, Buffer.alloc(0)];
