@@ -14,6 +14,7 @@ import path from 'node:path';
 import { canKeepMtime, keepingMtime } from '../source/folder-times.js';
 import type { Inode } from '../source/inode.js';
 import { withKind } from '../source/temporary-names.js';
+import { beneath } from '../sys/covered.js';
 import type { Disk, Folder } from '../sys/disk.js';
 import { SERVER } from '../vfs/attr.js';
 import { attempt } from '../vfs/errors.js';
@@ -25,7 +26,7 @@ function stateHomes(): string[] {
 }
 
 function isOurs(folder: string): boolean {
-  const stat = attempt(() => fs.lstatSync(folder));
+  const stat = attempt(() => fs.lstatSync(beneath(folder, false)));
   return stat !== undefined && stat.isDirectory() && stat.uid === SERVER.uid && (stat.mode & 0o077) === 0;
 }
 
@@ -39,11 +40,11 @@ export class Journal {
   *folders(create: boolean): Generator<Folder> {
     const key = createHash('sha256').update(this.sourcePath).digest('hex').slice(0, 32);
     // A top whose mtime could not be put back is the last resort.
-    const topFirst = attempt(() => canKeepMtime(fs.statSync(this.sourcePath))) ?? true;
+    const topFirst = attempt(() => canKeepMtime(fs.statSync(beneath(this.sourcePath)))) ?? true;
     for (const home of topFirst ? [undefined, ...stateHomes()] : [...stateHomes(), undefined]) {
       const where = home === undefined ? this.sourcePath : path.join(home, key);
-      if (home !== undefined && create) attempt(() => fs.mkdirSync(where, { recursive: true, mode: 0o700 }));
-      const place = home === undefined || isOurs(home) ? attempt(() => this.disk.top(where)) : undefined;
+      if (home !== undefined && create) attempt(() => fs.mkdirSync(beneath(where), { recursive: true, mode: 0o700 }));
+      const place = home === undefined || isOurs(home) ? attempt(() => this.disk.top(beneath(where))) : undefined;
       if (!place) continue;
       try {
         yield place;

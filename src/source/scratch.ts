@@ -1,5 +1,7 @@
 import fs from 'node:fs';
 import os from 'node:os';
+import path from 'node:path';
+import { beneath } from '../sys/covered.js';
 import type { Folder } from '../sys/disk.js';
 import type { Space } from '../sys/space.js';
 import { attempt, codeOf } from '../vfs/errors.js';
@@ -20,6 +22,11 @@ export interface Scratch {
 
 export function createPrivate(folder: Folder, name: string): number {
   return folder.open(name, O_RDWR | O_CREAT | O_EXCL, 0o600);
+}
+
+function temporaryFolder(): string {
+  const given = path.resolve(os.tmpdir());
+  return beneath(given) === given ? fs.realpathSync(given) : beneath(given);
 }
 
 function openNameless(folder: Folder): number {
@@ -54,7 +61,7 @@ export function openScratch(inode: Inode): Scratch {
   } catch (error) {
     if (!UNUSABLE_FOLDER.has(codeOf(error) ?? '')) throw error;
   }
-  const temporary = source.disk.top(fs.realpathSync(os.tmpdir()));
+  const temporary = source.disk.top(temporaryFolder());
   try {
     return { fd: openNameless(temporary), linkable: false };
   } finally {

@@ -6,6 +6,7 @@
  * So whatever is renamed or planted in the source, a call acts on the file that the kernel checked.
  */
 import { closeSync, constants, realpathSync } from 'node:fs';
+import { beneath } from '../sys/covered.js';
 import type { Disk, Folder, Identity, FileRef, Stat } from '../sys/disk.js';
 import { Space } from '../sys/space.js';
 import { SERVER } from '../vfs/attr.js';
@@ -39,7 +40,7 @@ export class Source {
     /** Makes a node. A regular file gets a further one for each version of its content. */
     readonly newVersion: (inode: Inode) => Node,
   ) {
-    this.top = disk.top(path);
+    this.top = disk.top(beneath(path));
     this.root = this.newInode(this.top.stat());
   }
 
@@ -204,7 +205,7 @@ export class Source {
   private reachTop(): [Folder, Stat] {
     let stat = this.top.stat();
     const { path } = this;
-    if (stat.nlink === 0 && attempt(() => realpathSync.native(path)) === path) {
+    if (stat.nlink === 0 && beneath(path) === path && attempt(() => realpathSync.native(path)) === path) {
       const removed = this.top;
       this.top = this.disk.top(path);
       this.recent.clear();

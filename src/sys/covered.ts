@@ -25,7 +25,7 @@ export const coveredDescriptor = (): number | undefined => covered?.fd;
  * A path to the same thing that stays out of this process's own mount. Symlinks are followed here, as they stand
  * now. Never resolve the result again, nor put `..` after it: both lead back into the mount.
  */
-export function beneath(given: string): string {
+export function beneath(given: string, followLast = true): string {
   if (!covered || !path.isAbsolute(given)) return given;
   const link = `/proc/self/fd/${covered.fd}`;
   // A folder above it may have been renamed.
@@ -39,7 +39,8 @@ export function beneath(given: string): string {
   for (let name = names.shift(); name !== undefined; name = names.shift()) {
     const next = path.join(real, name);
     entered ||= tops.includes(next);
-    const target = tops.includes(next) ? undefined : attempt(() => fs.readlinkSync(reroute(next)));
+    const stays = tops.includes(next) || (!followLast && names.length === 0);
+    const target = stays ? undefined : attempt(() => fs.readlinkSync(reroute(next)));
     if (target === undefined) {
       real = next;
       continue;
