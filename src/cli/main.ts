@@ -6,7 +6,7 @@ import { printable } from '../vfs/names.js';
 import { doctorCommand } from './doctor.js';
 import { ExitStatus } from './exit-status.js';
 import { locksCommand } from './locks.js';
-import { mountCommand } from './mount.js';
+import { mountCommand, protectCommand } from './mount.js';
 import { rewriteCommand } from './rewrite.js';
 import { topCommand } from './top.js';
 import { unmountCommand } from './unmount.js';
@@ -27,15 +27,16 @@ export async function main(args: string[]): Promise<number> {
       'dot-notation': false,
       'camel-case-expansion': false,
     })
-    .command(mountCommand)
+    .command(protectCommand(args))
+    .command(mountCommand(args))
     .command(unmountCommand)
     .command(locksCommand)
     .command(topCommand)
     .command(rewriteCommand)
     .command(doctorCommand)
     .completion('completion', 'print a completion script for bash or zsh')
-    .example('$0 mount ~/live --source ~/data', '')
-    .example('cat ~/live/notes.txt@line/7', '')
+    .example('$0 protect ~/notes --daemon', '')
+    .example('$0 mount /run/stats --metrics 9464', '')
     .demandCommand(1, 'name a command')
     .recommendCommands()
     .strict()

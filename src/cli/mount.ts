@@ -1,50 +1,85 @@
-import type { CommandModule } from 'yargs';
+import type { Arguments, Argv, CommandModule } from 'yargs';
 import { launch } from '../server/launch.js';
 import { flagOf, OPTIONS, type Settings } from '../server/options.js';
 import { resolveSettings } from '../server/settings.js';
 import { runTool } from '../sys/programs.js';
+import { printable } from '../vfs/names.js';
 
 const FLAGS = Object.entries(OPTIONS).filter(([name]) => name !== 'files');
+const STAGING = ['atomic', 'inPlace'];
+
+function warn(warnings: string[]): void {
+  for (const warning of warnings) console.error(`livefs: ${printable(warning)}`);
+}
 
 async function serveInForeground(settings: Settings): Promise<void> {
-  const [{ serve }, { createLog }] = await Promise.all([import('../server/server.js'), import('../server/log.js')]);
-  const server = await serve(settings, createLog(settings, 'info'));
+  const server = await (await import('../server/server.js')).serve(settings, { logLevel: 'info' });
+  if (settings.logFile !== undefined) warn(server.warnings);
   if (process.env.NOTIFY_SOCKET) await runTool('systemd-notify', ['--ready']);
   await server.stopped;
 }
 
 async function serveInBackground(settings: Settings): Promise<void> {
-  const { child, metricsUrl } = await launch({ type: 'start', settings });
+  const { child, metricsUrl, warnings } = await launch({ type: 'start', settings });
   child.disconnect();
   child.unref();
+  warn(warnings);
   if (metricsUrl && settings.metrics?.port === 0) console.log(metricsUrl);
 }
 
-export const mountCommand: CommandModule = {
+function withFlags(parser: Argv, hidden: string[]): Argv {
+  for (const [name, { describe, value, repeats }] of FLAGS) {
+    parser.option(flagOf(name), {
+      hidden: hidden.includes(name),
+      ...(value
+        ? { type: 'string', array: repeats, requiresArg: true, describe: `${value}: ${describe}` }
+        : { type: 'boolean', describe }),
+    });
+  }
+  return parser;
+}
+
+/** The parser keeps each flag's values apart, and so loses the order between --atomic and --in-place. */
+function stagingFlags(words: string[], args: Arguments): Record<string, unknown>[] {
+  const left = new Map(STAGING.map((name) => [flagOf(name), [args[flagOf(name)] ?? []].flat()]));
+  const take = (flag: string, count: number) => ({ [flag]: left.get(flag)?.splice(0, count) });
+  const flags = words.flatMap((word) => /^--([\w-]+)(?:=|$)/.exec(word)?.[1] ?? []).filter((flag) => left.has(flag));
+  return [...flags.map((flag) => take(flag, 1)), ...[...left.keys()].map((flag) => take(flag, Infinity))];
+}
+
+async function run(place: unknown, args: Arguments, later: unknown[]): Promise<void> {
+  // A flag that takes one value and is given twice counts as its last.
+  const last = (value: unknown): unknown => (Array.isArray(value) ? value.at(-1) : value);
+  const given = Object.fromEntries(
+    FLAGS.filter(([name]) => !STAGING.includes(name)).map(([name, { repeats }]) => [
+      name,
+      repeats ? args[flagOf(name)] : last(args[flagOf(name)]),
+    ]),
+  );
+  const settings = await resolveSettings(place, given, false, (name) => `--${flagOf(name)}`, later);
+  await (settings.daemon ? serveInBackground(settings) : serveInForeground(settings));
+}
+
+/** `words` is the whole command line. */
+export const protectCommand = (words: string[]): CommandModule => ({
+  command: 'protect <folder>',
+  describe: 'put a safety net under a folder, where it stands',
+  builder: (parser) =>
+    withFlags(parser, ['source', 'protect'])
+      .positional('folder', { type: 'string', describe: 'programs go on using it by the same path' })
+      .example('$0 protect ~/notes --daemon', 'every overwrite can be undone')
+      .example("$0 protect /srv/app --atomic '*.json'", 'nobody sees half a JSON file'),
+  handler: (args) => run(args.folder, args, [...stagingFlags(words, args), { protect: true }]),
+});
+
+export const mountCommand = (words: string[]): CommandModule => ({
   command: 'mount <mountpoint>',
   describe: 'serve a stats tree, or a folder with --source',
-  builder(parser) {
-    for (const [name, { describe, value, repeats }] of FLAGS) {
-      parser.option(
-        flagOf(name),
-        value
-          ? { type: 'string', array: repeats, requiresArg: true, describe: `${value}: ${describe}` }
-          : { type: 'boolean', describe },
-      );
-    }
-    return parser
+  builder: (parser) =>
+    withFlags(parser, [])
       .positional('mountpoint', { type: 'string', describe: 'created if it is missing' })
       .example('$0 mount /run/stats --metrics 9464', 'stats to cat and to scrape')
       .example('$0 mount ~/live --source ~/data --daemon', 'a folder, with safe rewrites and views')
-      .example("$0 mount /mnt --source /srv --share '*.csv=rw-lock' --share-wait 8s", 'readers and writers take turns');
-  },
-  async handler(args) {
-    // A flag that takes one value and is given twice counts as its last.
-    const last = (value: unknown): unknown => (Array.isArray(value) ? value.at(-1) : value);
-    const given = Object.fromEntries(
-      FLAGS.map(([name, { repeats }]) => [name, repeats ? args[flagOf(name)] : last(args[flagOf(name)])]),
-    );
-    const settings = await resolveSettings(args.mountpoint, given, false, (name) => `--${flagOf(name)}`);
-    await (settings.daemon ? serveInBackground(settings) : serveInForeground(settings));
-  },
-};
+      .example("$0 mount /mnt --source /srv --share '*.csv=rw-lock' --share-wait 8s", 'readers and writers take turns'),
+  handler: (args) => run(args.mountpoint, args, stagingFlags(words, args)),
+});

@@ -6,7 +6,9 @@ export interface RuleSettings {
   readonly share: readonly (readonly [string, ShareMode])[];
   readonly shareWait: number;
   readonly mandatoryLocks: readonly string[];
-  readonly inPlace: readonly string[];
+  /** Whether a truncating open is staged. The last match wins, and with none it is. */
+  readonly staging: readonly (readonly [glob: string, staged: boolean])[];
+  readonly appendSafe: readonly string[];
   readonly readOnly: boolean;
 }
 
@@ -18,7 +20,8 @@ export class Rules {
   readonly readOnly: boolean;
   private readonly share: GlobRules<ShareMode>;
   private readonly mandatory: GlobRules<boolean>;
-  private readonly inPlace: GlobRules<boolean>;
+  private readonly staging: GlobRules<boolean>;
+  private readonly appendSafe: GlobRules<boolean>;
 
   constructor(
     settings: RuleSettings,
@@ -29,7 +32,8 @@ export class Rules {
     this.readOnly = settings.readOnly;
     this.share = new GlobRules(settings.share);
     this.mandatory = GlobRules.switches(settings.mandatoryLocks);
-    this.inPlace = GlobRules.switches([...IN_PLACE_BY_DEFAULT, ...settings.inPlace]);
+    this.staging = new GlobRules([...IN_PLACE_BY_DEFAULT.map((glob) => [glob, false] as const), ...settings.staging]);
+    this.appendSafe = GlobRules.switches(settings.appendSafe);
   }
 
   shareFor(inode: Inode, access: number): number {
@@ -45,6 +49,10 @@ export class Rules {
   }
 
   isStaged(inode: Inode): boolean {
-    return this.driver.rewrites && !this.inPlace.find(inode.path());
+    return this.driver.rewrites && (this.staging.find(inode.path()) ?? true);
+  }
+
+  isAppendSafe(inode: Inode): boolean {
+    return this.appendSafe.empty || inode.paths().every((path) => this.appendSafe.find(path) ?? true);
   }
 }

@@ -1,7 +1,6 @@
 /** The serving process behind `--daemon` and behind the library. */
 import { once } from 'node:events';
 import { messageOf } from '../vfs/errors.js';
-import { createLog } from './log.js';
 import type { FromServer, ToServer } from './messages.js';
 import { UsageError } from './options.js';
 import { serve } from './server.js';
@@ -17,12 +16,15 @@ export async function serveForParent(): Promise<number> {
   if (start?.type !== 'start') return 1;
   const { settings, application } = start;
   try {
-    const server = await serve(settings, createLog(settings, application ? 'warn' : 'info'), application);
+    const server = await serve(
+      settings,
+      application ? { logLevel: 'warn', application } : { logLevel: 'info', launcher: process.ppid },
+    );
     if (application) {
       process.on('message', (message: ToServer) => message.type === 'stop' && void server.stop());
       void orphaned.then(() => server.stop());
     }
-    send({ type: 'ready', metricsUrl: server.metricsUrl });
+    send({ type: 'ready', metricsUrl: server.metricsUrl, warnings: server.warnings });
     await server.stopped;
     return 0;
   } catch (error) {

@@ -6,6 +6,7 @@ import { UsageError } from './options.js';
 export interface Launched {
   readonly child: ChildProcess;
   readonly metricsUrl?: string;
+  readonly warnings: string[];
 }
 
 let spare: ChildProcess | undefined;
@@ -37,7 +38,7 @@ export function launch(start: Extract<ToServer, { type: 'start' }>): Promise<Lau
       reject(new Error('the serving process ended before it had mounted; run livefs doctor')),
     );
     child.once('message', (message: FromServer) => {
-      if (message.type === 'ready') resolve({ child, metricsUrl: message.metricsUrl });
+      if (message.type === 'ready') resolve({ child, metricsUrl: message.metricsUrl, warnings: message.warnings });
       else if (message.type === 'failed')
         reject(message.usage ? new UsageError(message.message) : new Error(message.message));
     });

@@ -38,7 +38,7 @@ export type ToServer =
   | { readonly type: 'stop' };
 
 export type FromServer =
-  | { readonly type: 'ready'; readonly metricsUrl?: string }
+  | { readonly type: 'ready'; readonly metricsUrl?: string; readonly warnings: string[] }
   | { readonly type: 'failed'; readonly message: string; readonly usage: boolean }
   | { readonly type: 'question'; readonly id: number; readonly question: Question; readonly deadline: number };
 

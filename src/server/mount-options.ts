@@ -15,6 +15,8 @@ export interface CommandFile {
 /** The options of `livefs mount`, in camelCase. A duration is a string like `'8s'`, or milliseconds. */
 export interface ServerOptions {
   source?: string;
+  /** Makes the mountpoint its own source, as `protect()` does. */
+  protect?: boolean;
   /** A port, or `'HOST:PORT'`. */
   metrics?: number | string;
   /** PEM files. With both, the endpoint speaks TLS. */
@@ -34,6 +36,8 @@ export interface ServerOptions {
   shareWait?: Duration;
   mandatoryLocks?: string | readonly string[];
   inPlace?: string | readonly string[];
+  /** Files whose rewrites are staged. Between this and `inPlace`, the key that comes last wins. */
+  atomic?: string | readonly string[];
   /** `'!GLOB'` takes files out of those whose rewrites keep others' appends. */
   appendSafe?: string | readonly string[];
   /** Room for earlier versions: bytes, or a string like `'1G'`. 0 turns history off. */

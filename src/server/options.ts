@@ -138,6 +138,7 @@ const size = (describe: string, initial: number, most = Infinity) =>
 
 export const OPTIONS = {
   source: place('DIR', 'pass DIR through at the mountpoint'),
+  protect: toggle('make the mountpoint its own source, as livefs protect does'),
   metrics: option<{ host: string; port: number } | undefined>({
     describe: 'serve /metrics and /healthz; port 0 picks one',
     value: '[HOST:]PORT',
@@ -184,6 +185,7 @@ export const OPTIONS = {
   }),
   mandatoryLocks: globs('locks on these files bind programs that never asked'),
   inPlace: globs('never stage these, besides *.log, *.out, *.pid and *.lock; !GLOB undoes'),
+  atomic: globs('stage rewrites of these; the last match here and in --in-place wins'),
   appendSafe: globs("keep others' appends when these are rewritten, as for all files; !GLOB takes files out"),
   history: option<number | undefined>({
     describe: 'keep this much of what overwrites destroy; 0 is off (1G with protect)',
@@ -223,27 +225,42 @@ export const OPTIONS = {
   logFile: place('FILE', 'append the log here, as JSON lines'),
 } satisfies Record<keyof ServerOptions | 'daemon', unknown>;
 
-export type Options = { [Name in keyof typeof OPTIONS]: (typeof OPTIONS)[Name]['initial'] };
+export type Options = { [Name in keyof typeof OPTIONS]: (typeof OPTIONS)[Name]['initial'] } & {
+  /** `atomic` and `inPlace` as one list, in the order given. */
+  staging: [glob: string, staged: boolean][];
+};
 export type Settings = Readonly<Options & { mountpoint: string }>;
 
 export const flagOf = (name: string): string => name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
+
+function stagingOf(options: Partial<Options>): Options['staging'] {
+  return Object.keys(options)
+    .filter((name) => name === 'atomic' || name === 'inPlace')
+    .flatMap((name) =>
+      (options[name] ?? []).map((glob): [string, boolean] =>
+        glob.startsWith('!') ? [glob.slice(1), name !== 'atomic'] : [glob, name === 'atomic'],
+      ),
+    );
+}
 
 /** Keys may be spelled as flags or in camelCase. */
 export function parseOptions(given: unknown, origin: Origin): Partial<Options> {
   if (!isMap(given)) throw new OptionError([], 'expected a map of options, like source: /srv/data');
   const parsed = Object.entries(given).flatMap(([key, value]) => {
-    const name = (Object.keys(OPTIONS) as (keyof Options)[]).find((known) => flagOf(known) === flagOf(key));
+    const name = (Object.keys(OPTIONS) as (keyof typeof OPTIONS)[]).find((known) => flagOf(known) === flagOf(key));
     if (!name) throw new OptionError([key], 'there is no such option; see livefs mount --help');
     return value === undefined ? [] : [[name, under(key, () => OPTIONS[name].parse(value, origin))]];
   });
-  return Object.fromEntries(parsed) as Partial<Options>;
+  const options = Object.fromEntries(parsed) as Partial<Options>;
+  return { ...options, staging: stagingOf(options) };
 }
 
 /** Later layers win. Lists are joined, which comes to the same, since their last match wins. */
 export function mergeOptions(...layers: Partial<Options>[]): Options {
-  const merged: Record<string, unknown> = Object.fromEntries(
-    Object.entries(OPTIONS).map(([name, { initial }]) => [name, initial]),
-  );
+  const merged: Record<string, unknown> = {
+    ...Object.fromEntries(Object.entries(OPTIONS).map(([name, { initial }]) => [name, initial])),
+    staging: [],
+  };
   for (const [name, value] of layers.flatMap((layer) => Object.entries(layer))) {
     const earlier = merged[name];
     merged[name] = Array.isArray(earlier) ? earlier.concat(value) : value;

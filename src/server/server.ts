@@ -6,21 +6,28 @@ import type { Connection, Driver } from '../drivers/driver.js';
 import { selectDriver } from '../drivers/select.js';
 import type { Endpoint } from '../metrics/endpoint.js';
 import { rounded, type Row } from '../stats/format.js';
+import { beneath } from '../sys/covered.js';
 import { detach, mountAt } from '../sys/mounts.js';
 import { VERSION } from '../version.js';
 import { Activity } from '../vfs/activity.js';
 import { messageOf } from '../vfs/errors.js';
 import { firstProblem } from './doctor.js';
 import { Filesystem } from './filesystem.js';
+import { createLog } from './log.js';
 import type { Application } from './messages.js';
 import { prepareMountpoint } from './mountpoint.js';
 import { UsageError, type Settings } from './options.js';
+import { credentialFilesOf, holdSource, stateFolderOf } from './protection.js';
+import { warningsBeforeMount } from './warnings.js';
 
 /** Time for `livefs unmount` to read its answer before requests are refused. */
 const FAREWELL_MS = 20;
 
 function checkCapabilities(settings: Settings, { name, capabilities }: Driver): void {
   const needs: [asked: boolean, flag: string, Capability, reason: string][] = [
+    [settings.protect, 'protect', 'protect', 'it reaches files by their paths, which would lead into its own mount'],
+    [settings.atomic.length > 0, '--atomic', 'rewrites', 'it cannot stage a rewrite'],
+    [Boolean(settings.history), '--history', 'rewrites', 'it cannot tell an overwrite from other writes'],
     [settings.allowOther, '--allow-other', 'allow-other', "every caller would get the server's rights"],
     [settings.share.length > 0, '--share', 'share-modes', 'it does not see each open'],
     [settings.shareWait > 0, '--share-wait', 'share-wait', 'Ctrl-C could not end a wait'],
@@ -32,6 +39,16 @@ function checkCapabilities(settings: Settings, { name, capabilities }: Driver): 
         `${flag} is refused with ${name}, because ${reason}; drop it, or use the kernel driver on Linux`,
       );
   }
+}
+
+export interface Circumstances {
+  /** The log's level unless the settings give one. */
+  readonly logLevel: string;
+  readonly application?: Application;
+  /** The pid of a command that only waits for the mount. */
+  readonly launcher?: number;
+  /** With `protect`: the folder's descriptor, where another process opened it. `coveredDescriptor()` gives ours. */
+  readonly covered?: number;
 }
 
 export class Server {
@@ -48,7 +65,9 @@ export class Server {
   private constructor(
     private readonly settings: Settings,
     private readonly driver: Driver,
-    private readonly log: Logger,
+    readonly log: Logger,
+    /** What the user should hear. It has been logged. */
+    readonly warnings: string[],
     application?: Application,
   ) {
     this.activity = new Activity(log);
@@ -68,12 +87,16 @@ export class Server {
     this.stopped = new Promise<void>((resolve) => (this.askToStop = resolve)).then(() => this.shutDown());
   }
 
-  static async start(settings: Settings, log: Logger, application?: Application): Promise<Server> {
+  static async start(settings: Settings, { logLevel, application, launcher, covered }: Circumstances): Promise<Server> {
     const driver = await selectDriver(settings.driver);
     checkCapabilities(settings, driver);
     await prepareMountpoint(settings.mountpoint);
-    const server = new Server(settings, driver, log, application);
-    await server.open().catch((error: unknown) => {
+    if (settings.protect) await holdSource(settings, covered);
+    const log = createLog({ ...settings, logFile: settings.logFile && beneath(settings.logFile) }, logLevel);
+    const warnings: string[] = [];
+    const state = stateFolderOf(settings, driver.disk, (message) => warnings.push(message));
+    const server = new Server({ ...settings, state }, driver, log, warnings, application);
+    await server.open(launcher).catch((error: unknown) => {
       server.endpoint?.close();
       throw error;
     });
@@ -89,10 +112,11 @@ export class Server {
     return this.stopped;
   }
 
-  private async open(): Promise<void> {
+  private async open(launcher?: number): Promise<void> {
     const { settings, filesystem } = this;
     await this.listen();
     await filesystem.recover();
+    this.warnings.push(...(await warningsBeforeMount(settings, launcher)));
     try {
       this.connection = await this.driver.mount(settings, filesystem.root, this.activity);
     } catch (error) {
@@ -104,6 +128,7 @@ export class Server {
     }
     void this.connection.ended.then(this.askToStop);
     this.mountId = (await mountAt(settings.mountpoint))?.id;
+    for (const warning of this.warnings) this.log.warn(warning);
     this.log.info(
       { mountpoint: settings.mountpoint, source: settings.source, driver: this.driver.name, metrics: this.metricsUrl },
       'mounted',
@@ -114,7 +139,7 @@ export class Server {
     const address = this.settings.metrics;
     if (!address) return;
     const { startEndpoint } = await import('../metrics/endpoint.js');
-    this.endpoint = await startEndpoint(address, this.settings, {
+    this.endpoint = await startEndpoint(address, credentialFilesOf(this.settings), {
       scrape: async (dialect) => {
         await this.connection?.catchUp();
         return this.filesystem.scraper.scrape(dialect);
@@ -157,10 +182,10 @@ export class Server {
 }
 
 /** Starts a server that owns this process: signals stop it, and no fault in one request does. */
-export async function serve(settings: Settings, log: Logger, application?: Application): Promise<Server> {
+export async function serve(settings: Settings, circumstances: Circumstances): Promise<Server> {
   // This process must never hold a folder that is, or will be, under a mount.
   process.chdir('/');
-  const starting = Server.start(settings, log, application);
+  const starting = Server.start(settings, circumstances);
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'])
     process.on(
       signal,
@@ -171,6 +196,8 @@ export async function serve(settings: Settings, log: Logger, application?: Appli
         ),
     );
   const server = await starting;
-  process.on('uncaughtException', (error) => log.error({ err: error }, 'an unexpected fault; the mount goes on'));
+  process.on('uncaughtException', (error) =>
+    server.log.error({ err: error }, 'an unexpected fault; the mount goes on'),
+  );
   return server;
 }

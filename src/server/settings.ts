@@ -1,10 +1,16 @@
 import fs from 'node:fs';
-import path from 'node:path';
+import { isWithin } from '../sys/covered.js';
+import { detach, mountAt } from '../sys/mounts.js';
 import { attempt } from '../vfs/errors.js';
-import { realMountpoint } from './mountpoint.js';
+import { realMountpoint, stateOf } from './mountpoint.js';
 import { mergeOptions, OptionError, parseOptions, UsageError, type Options, type Settings } from './options.js';
+import { checkCoverable, ownStateFolder, protectDefaults } from './protection.js';
 
-const isWithin = (inner: string, outer: string) => `${inner}/`.startsWith(path.join(outer, '/'));
+/** How the user spells an option. */
+type NameOf = (key: string) => string;
+
+const PROTECT_HISTORY = 1 << 30;
+const SOURCE_RULES = ['share', 'mandatoryLocks', 'inPlace', 'atomic', 'appendSafe', 'historySkip'] as const;
 
 /** What the server itself opens while it serves. */
 const OWN_FILES = [
@@ -23,7 +29,7 @@ async function checkOwnFiles(options: Options, mountpoint: string): Promise<void
   }
 }
 
-function checkEndpoint(options: Options, nameOf: (key: string) => string): void {
+function checkEndpoint(options: Options, nameOf: NameOf): void {
   const needs = [
     ['metricsCert', 'metricsKey'],
     ['metricsKey', 'metricsCert'],
@@ -35,47 +41,67 @@ function checkEndpoint(options: Options, nameOf: (key: string) => string): void 
       throw new UsageError(`${nameOf(given)} does nothing alone; add ${nameOf(needed)}`);
 }
 
-/** Checks what a user or a program asked for, and makes every path real and absolute. */
-export async function resolveSettings(
-  mountpoint: unknown,
-  given: unknown,
-  fromProgram: boolean,
-  nameOf: (key: string) => string,
-): Promise<Settings> {
-  if (typeof mountpoint !== 'string' || mountpoint === '' || mountpoint.includes('\0'))
-    throw new UsageError('the mountpoint must be the path of a folder');
-  let asked;
+function parseLayer(given: unknown, fromProgram: boolean, nameOf: NameOf): Partial<Options> {
   try {
-    asked = parseOptions(given, { folder: process.cwd(), fromProgram });
+    return parseOptions(given, { folder: process.cwd(), fromProgram });
   } catch (error) {
     if (!(error instanceof OptionError)) throw error;
     const [key = 'options', ...rest] = error.keys;
     throw new UsageError(`${[nameOf(String(key)), ...(fromProgram ? rest : [])].join('.')}: ${error.message}`);
   }
-  const options = mergeOptions(
-    asked.config === undefined ? {} : (await import('./config.js')).loadConfig(asked.config),
-    asked,
-  );
+}
 
+async function clearDead(mountpoint: string): Promise<void> {
+  while ((await stateOf(mountpoint)) === 'dead') await detach(mountpoint);
+}
+
+const isFolder = (place: string) => attempt(() => fs.statSync(place).isDirectory());
+
+async function protecting(folder: string, layers: Partial<Options>[], nameOf: NameOf): Promise<Settings> {
+  const options = mergeOptions(await protectDefaults(folder), ...layers);
+  if ((await realMountpoint(options.source ?? folder)) !== folder)
+    throw new UsageError(`a protected folder is its own source; drop ${nameOf('source')}, or use livefs mount`);
+  if (!(await mountAt(folder))?.isLivefs && !isFolder(folder))
+    throw new Error(`${folder} is not a folder that can be reached; create it, or name another`);
+  await checkCoverable(folder);
+  const history = options.history ?? (options.readOnly ? 0 : PROTECT_HISTORY);
+  const state = options.state ?? (options.readOnly ? undefined : ownStateFolder(folder));
+  return { ...options, history, state, source: folder, mountpoint: folder };
+}
+
+/** Checks what a user or a program asked for, and makes every path real and absolute. `later` options win. */
+export async function resolveSettings(
+  mountpoint: unknown,
+  given: unknown,
+  fromProgram: boolean,
+  nameOf: NameOf,
+  later: unknown[] = [],
+): Promise<Settings> {
+  if (typeof mountpoint !== 'string' || mountpoint === '' || mountpoint.includes('\0'))
+    throw new UsageError('the mountpoint must be the path of a folder');
+  const layers = [given, ...later].map((layer) => parseLayer(layer, fromProgram, nameOf));
   const real = await realMountpoint(mountpoint);
-  await checkOwnFiles(options, real);
+  const { config, protect } = mergeOptions(...layers);
+  // A protected folder may hold its own config, which a dead mount would hide.
+  if (config !== undefined || protect) await clearDead(real);
+  if (config !== undefined) layers.unshift((await import('./config.js')).loadConfig(config));
+  const options = mergeOptions(...layers);
+
   checkEndpoint(options, nameOf);
+  if (options.protect) return protecting(real, layers, nameOf);
+  await checkOwnFiles(options, real);
   if (options.source === undefined) {
-    const needy = options.history
-      ? 'history'
-      : (['share', 'mandatoryLocks', 'inPlace', 'appendSafe', 'historySkip'] as const).find(
-          (name) => options[name].length > 0,
-        );
+    const needy = options.history ? 'history' : SOURCE_RULES.find((name) => options[name].length > 0);
     if (needy) throw new UsageError(`${nameOf(needy)} applies to the files of a source; add ${nameOf('source')}`);
     return { ...options, mountpoint: real };
   }
   const source = await realMountpoint(options.source);
   if (isWithin(real, source) || isWithin(source, real)) {
     throw new UsageError(
-      `the mountpoint ${real} and the source ${source} overlap, so livefs would call itself; put them side by side`,
+      `the mountpoint ${real} and the source ${source} overlap, so livefs would call itself; put them side by side, or use livefs protect`,
     );
   }
-  if (!attempt(() => fs.statSync(source).isDirectory()))
+  if (!isFolder(source))
     throw new Error(`the source ${source} is not a folder that can be reached; create it, or name another`);
   return { ...options, source, mountpoint: real };
 }

@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
@@ -94,16 +95,33 @@ export function python(script) {
   return ['/usr/bin/python3', '-c', PRELUDE + script.replaceAll(`\n${indent}`, '\n')];
 }
 
-/** Serves a workspace's mountpoint in the foreground, and makes it the folder that commands run in. */
-export async function serve(w, { args = [], source = true, driver = 'kernel', wrap = [] } = {}) {
+/** A private bind mount goes on showing the folder itself, whatever is mounted over it. */
+function coverSource(w) {
+  if (w.covered) return;
+  const beneath = path.join(w.dir, 'beneath');
+  fs.mkdirSync(beneath);
+  const namespace = w.prefix[0] === 'nsenter' ? w.prefix.slice(0, 4) : [];
+  const [program, ...args] = [...namespace, 'mount', '--rbind', '--make-rprivate', w.src, beneath];
+  execFileSync(program, args);
+  Object.assign(w.env, { MNT: w.src, SRC: beneath });
+  Object.assign(w, { covered: true, mnt: w.src, src: namespace.length > 0 ? w.src : beneath });
+}
+
+/**
+ * Serves a workspace's mountpoint in the foreground, and makes it the folder that commands run in.
+ * With `protect`, the source is mounted over where it stands and becomes `w.mnt` and `$MNT`. `w.src` and `$SRC`
+ * then lead to what lies beneath, so `put`, `get` and a look behind the mount work as ever.
+ */
+export async function serve(w, { args = [], source = true, driver = 'kernel', wrap = [], protect = false } = {}) {
+  if (protect) coverSource(w);
   const { args: driverArgs, node = process.execPath, env } = DRIVERS[driver];
   const argv = [
     ...wrap,
     node,
     w.entry ?? ENTRY,
-    'mount',
+    protect ? 'protect' : 'mount',
     w.mnt,
-    ...(source ? ['--source', w.src] : []),
+    ...(source && !protect ? ['--source', w.src] : []),
     ...driverArgs,
     ...args,
   ];
