@@ -142,7 +142,7 @@ t.test('a private folder that is not its own is never used', async (t) => {
   }
 });
 
-t.test('what cannot be protected is refused with the reason', async (t) => {
+t.test('what cannot be done is refused with the reason', async (t) => {
   const w = workspace(t);
   const mirror = 'mount --bind . .; mount --make-shared $DIR; cd $DIR; mkdir src/up; mount --bind . src/up';
   const cases = [
@@ -150,6 +150,7 @@ t.test('what cannot be protected is refused with the reason', async (t) => {
     ['livefs protect src --source bin', 2, /is its own source/],
     ['livefs protect src --driver fuse-native', 2, /protect is refused with fuse-native, because/],
     ['livefs mount mnt --atomic x', 2, /--atomic applies to the files of a source/],
+    ["livefs rewrite f sed -e 's/a b/c/'", 2, /-- is missing .*; run: livefs rewrite f -- sed -e 's\/a b\/c\/'\n$/],
     ['livefs mount src --source src', 2, /use livefs protect/],
     [`unshare -m sh -c '${mirror}; livefs protect src'`, 2, /inside itself, at the bind mount .*src\/up/],
   ];

@@ -32,7 +32,7 @@ export async function main(args: string[]): Promise<number> {
     .command(unmountCommand)
     .command(locksCommand)
     .command(topCommand)
-    .command(rewriteCommand)
+    .command(rewriteCommand(args))
     .command(doctorCommand)
     .completion('completion', 'print a completion script for bash or zsh')
     .example('$0 protect ~/notes --daemon', '')

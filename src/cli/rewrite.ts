@@ -19,7 +19,7 @@ async function openRewrite(file: string): Promise<FileHandle> {
     throw new Error(`${file} is not a regular file; name one that exists`);
   if (!(await fs.stat(view).catch(() => undefined)))
     throw new Error(
-      `${file} is not on a livefs mount; mount its folder with --source, and use the path through the mount`,
+      `${file} is not on a livefs mount; protect its folder, or mount that with --source and use the path through the mount`,
     );
   // Views are never listed. A real file of that name would win, and be overwritten.
   if ((await fs.readdir(path.dirname(view)).catch((): string[] => [])).includes(path.basename(view)))
@@ -71,15 +71,29 @@ async function filter(handle: FileHandle, command: string, args: string[]): Prom
   if (status !== 0) throw new ExitStatus(status ?? 1, `${command} exited with status ${status}, ${KEPT}`);
 }
 
-export const rewriteCommand: CommandModule<object, { file: string }> = {
+const quoted = (word: string) => (/^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`);
+
+/** Without the `--`, the command's own flags would be taken for ours. */
+function checkSeparator(words: string[]): void {
+  const [file = '', next, ...rest] = words.slice(words.indexOf('rewrite') + 1);
+  if (file.startsWith('-')) throw new UsageError(`rewrite has no option ${file}; name the file first`);
+  if (next === undefined || next === '--') return;
+  const mended = [file, '--', next, ...rest].map(quoted).join(' ');
+  throw new UsageError(`-- is missing between the file and the command; run: livefs rewrite ${mended}`);
+}
+
+/** `words` is the whole command line. */
+export const rewriteCommand = (words: string[]): CommandModule<object, { file: string }> => ({
   command: 'rewrite <file>',
   describe: 'filter a file through a command; commit only on exit 0',
   builder: (parser) =>
     parser
+      .strict(false)
       .usage('$0 rewrite <file> -- <command...>')
       .positional('file', { type: 'string', demandOption: true, describe: 'a file on a livefs mount' })
       .example('$0 rewrite app.log -- grep -v DEBUG', 'lines appended meanwhile are kept'),
   async handler(args) {
+    checkSeparator(words);
     const [command, ...rest] = (args['--'] as string[] | undefined) ?? [];
     if (!command) throw new UsageError('name the command after --, as in: livefs rewrite app.log -- grep -v DEBUG');
     const handle = await openRewrite(args.file);
@@ -92,4 +106,4 @@ export const rewriteCommand: CommandModule<object, { file: string }> = {
       await handle.close().catch(() => undefined);
     }
   },
-};
+});
