@@ -1,4 +1,3 @@
-import { resolveSettings } from '../server/settings.js';
 import { mountWith } from './mount.js';
 import type { LiveFs, MountOptions } from './types.js';
 
@@ -9,5 +8,9 @@ export type ProtectOptions = Omit<MountOptions, 'source' | 'protect'>;
  * Whoever is in the folder already, this program included, bypasses the mount, and is named in the log.
  */
 export function protect(folder: string, options: ProtectOptions = {}): Promise<LiveFs> {
-  return mountWith(options, (given) => resolveSettings(folder, given, true, (key) => key, [{ protect: true }]));
+  return mountWith(options, async (given) => {
+    // A program that only attaches loads nothing of the server.
+    const { resolveSettings } = await import('../server/settings.js');
+    return resolveSettings(folder, given, true, (key) => key, [{ protect: true }]);
+  });
 }
