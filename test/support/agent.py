@@ -77,7 +77,8 @@ class Agent:
         fcntl.fcntl(self.fd(slot), fcntl.F_SETLK, struct.pack(FLOCK, TYPES[kind], 0, start, length, 0))
 
     def getlk(self, slot, kind, start, length):
-        found = struct.unpack(FLOCK, fcntl.fcntl(self.fd(slot), fcntl.F_GETLK, struct.pack(FLOCK, TYPES[kind], 0, start, length, 0)))
+        asked = struct.pack(FLOCK, TYPES[kind], 0, start, length, 0)
+        found = struct.unpack(FLOCK, fcntl.fcntl(self.fd(slot), fcntl.F_GETLK, asked))
         return None if found[0] == fcntl.F_UNLCK else found
 
     def flock(self, slot, kind):

@@ -64,7 +64,8 @@ while tally['kills'] < kills:
     state = {name: {'old': read(SRC + '/' + name), 'new': None, 'unsure': ''} for name in FILES}
     call = random.choice(sorted(CALLS))
     rule = 'inject=%s:signal=KILL:when=%d' % (call, random.randint(1, CALLS[call]))
-    tracer = subprocess.Popen(['strace', '-f', '-o', '/dev/null', '-e', 'trace=' + call, '-e', rule, '-p', str(server.pid)], stderr=subprocess.PIPE)
+    strace = ['strace', '-f', '-o', '/dev/null', '-e', 'trace=' + call, '-e', rule, '-p', str(server.pid)]
+    tracer = subprocess.Popen(strace, stderr=subprocess.PIPE)
     tracer.stderr.readline()
     held = []
     outcome = code(work, state)

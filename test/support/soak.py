@@ -6,7 +6,10 @@ random.seed(9)
 MNT, STATS, DIR = os.environ['MNT'], os.environ['STATS'], os.environ['DIR']
 PID = report('status')['pid']
 EXPECTED = {'ok', 'ENOSPC', 'EBUSY'}
-stopping = lambda: os.path.exists(DIR + '/stop')
+
+
+def stopping():
+    return os.path.exists(DIR + '/stop')
 
 
 def looping(step):
@@ -54,8 +57,9 @@ def draining():
 
 
 def victim():
-    script = random.choice(['exec > version; printf half; exec sleep 9', 'exec cat queue@follow > /dev/null', 'exec 9< version; flock 9; exec sleep 9',
-                            'exec 9< guarded; exec sleep 9', 'exec > $STATS/values/v; printf 1; exec sleep 9', 'exec 9< jobs@drain; exec sleep 9'])
+    script = random.choice(['exec > version; printf half; exec sleep 9', 'exec cat queue@follow > /dev/null',
+                            'exec 9< version; flock 9; exec sleep 9', 'exec 9< guarded; exec sleep 9',
+                            'exec > $STATS/values/v; printf 1; exec sleep 9', 'exec 9< jobs@drain; exec sleep 9'])
     client = subprocess.Popen(['sh', '-c', script], stderr=subprocess.DEVNULL)
     time.sleep(random.random() / 30)
     client.kill()
@@ -81,7 +85,8 @@ def one_round():
     for path in ['queue', 'jobs', 'guarded', DIR + '/acknowledged']:
         write(path, '')
     version()
-    workers = [looping(step) for step in [appender('a'), appender('b'), filtering, version, reading, draining, victim, victim, churn]]
+    steps = [appender('a'), appender('b'), filtering, version, reading, draining, victim, victim, churn]
+    workers = [looping(step) for step in steps]
     time.sleep(2)
     assert code(write, SRC + '/../ballast', 'x' * (17 << 20)) == 'ENOSPC'
     time.sleep(1)
