@@ -41,7 +41,8 @@ class Helper {
   }
 
   private start(): ChildProcess {
-    const child = spawn(process.execPath, [fileURLToPath(new URL('helper-main.js', import.meta.url))], {
+    // Node's own path may lead into the mount, and this thread waits until the child has started.
+    const child = spawn('/proc/self/exe', [fileURLToPath(new URL('helper-main.js', import.meta.url))], {
       env: {},
       cwd: '/',
       stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
