@@ -1,6 +1,6 @@
 import { destination, pino, type Logger } from 'pino';
 import { messageOf } from '../vfs/errors.js';
-import { printable } from '../vfs/names.js';
+import { printable, printableJson } from '../vfs/names.js';
 import type { Settings } from './options.js';
 
 /** A reader who stops reading must not stop the filesystem: past this much, lines are dropped. */
@@ -22,7 +22,12 @@ function forPeople(line: string): string {
 }
 
 export function createLog({ logFile, logLevel }: Settings, defaultLevel: string): Logger {
-  const options = { name: 'livefs', level: logLevel ?? defaultLevel, base: { pid: process.pid } };
+  const options = {
+    name: 'livefs',
+    level: logLevel ?? defaultLevel,
+    base: { pid: process.pid },
+    hooks: { streamWrite: printableJson },
+  };
   let sink: ReturnType<typeof destination>;
   try {
     sink = destination(

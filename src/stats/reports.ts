@@ -1,4 +1,4 @@
-import { joinPath } from '../vfs/names.js';
+import { joinPath, printableJson } from '../vfs/names.js';
 import type { Caller } from '../vfs/types.js';
 import { MemoryFolder } from './folder.js';
 import { keyValues, table, type Row } from './format.js';
@@ -22,7 +22,7 @@ export function tableReport(columns: readonly string[], rows: (reader: Caller) =
 
 /** Gives the report a file and a `.json` twin in the folder at `path`. */
 export function addReport(folder: MemoryFolder, path: string, name: string, { text, data }: Report): void {
-  const json = (reader: Caller) => `${JSON.stringify(data(reader), null, 2)}\n`;
+  const json = (reader: Caller) => `${printableJson(JSON.stringify(data(reader), null, 2))}\n`;
   folder.set(name, new GeneratedFile(joinPath(path, name), { generate: text }));
   folder.set(`${name}.json`, new GeneratedFile(joinPath(path, `${name}.json`), { generate: json }));
 }
