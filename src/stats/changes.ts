@@ -1,20 +1,21 @@
 /** Counts a file's changes, and wakes those who `poll()` it. */
 export class Changes {
   version = 0;
-  private readonly sleepers = new Map<object, () => void>();
+  /** Made when needed: there can be 100,000 files, and few are ever polled. */
+  private sleepers?: Map<object, () => void>;
 
   announce(): void {
     this.version++;
-    const wakes = [...this.sleepers.values()];
-    this.sleepers.clear();
-    for (const wake of wakes) wake();
+    const { sleepers } = this;
+    this.sleepers = undefined;
+    for (const wake of sleepers?.values() ?? []) wake();
   }
 
   watch(handle: object, wake: (() => void) | undefined): void {
-    if (wake) this.sleepers.set(handle, wake);
+    if (wake) (this.sleepers ??= new Map()).set(handle, wake);
   }
 
   unwatch(handle: object): void {
-    this.sleepers.delete(handle);
+    this.sleepers?.delete(handle);
   }
 }

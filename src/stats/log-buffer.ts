@@ -4,6 +4,13 @@ import type { MemoryFile } from './snapshot-handle.js';
 
 const NEWLINE = 0x0a;
 
+/** A call to indexOf for each would take 50 ms on a megabyte of empty lines. */
+export function countLines(data: Buffer): number {
+  let count = 0;
+  for (let at = 0; at < data.length; at++) if (data[at] === NEWLINE) count++;
+  return count;
+}
+
 /** The latest bytes of an endless log. Positions count from its very first byte, so they never move. */
 export class LogBuffer {
   start = 0;
@@ -27,7 +34,7 @@ export class LogBuffer {
 
   /** Makes room by dropping the oldest whole lines. */
   append(data: Buffer): void {
-    for (let at = data.indexOf(NEWLINE); at >= 0; at = data.indexOf(NEWLINE, at + 1)) this.lines++;
+    this.lines += countLines(data);
     for (let at = 0; at < data.length; at += this.limit) this.appendPiece(data.subarray(at, at + this.limit));
   }
 
