@@ -4,6 +4,7 @@ import { fail } from '../vfs/errors.js';
 import { writes } from '../vfs/flags.js';
 import { CACHE_NOTHING, type Attr, type Handle } from '../vfs/types.js';
 import { Changes } from './changes.js';
+import type { Owner } from './generated-file.js';
 import { LogBuffer, LogReader } from './log-buffer.js';
 import type { MemoryFile } from './snapshot-handle.js';
 
@@ -11,13 +12,15 @@ import type { MemoryFile } from './snapshot-handle.js';
 export class ApplicationStream implements MemoryFile {
   readonly caching = CACHE_NOTHING;
   readonly changes = new Changes();
-  private readonly attr = newAttr(constants.S_IFREG | 0o444);
+  private readonly attr: Attr;
   private readonly log: LogBuffer;
 
   constructor(
     private readonly location: string,
     size: number,
+    owner?: Owner,
   ) {
+    this.attr = newAttr(constants.S_IFREG | 0o444, owner);
     this.log = new LogBuffer(size);
   }
 
@@ -31,6 +34,11 @@ export class ApplicationStream implements MemoryFile {
 
   open(flags: number): Handle {
     return writes(flags) ? fail('EACCES') : new LogReader(this, this.log);
+  }
+
+  /** How much memory it would hold after `size` more bytes. */
+  memoryWith(size: number): number {
+    return this.log.memory + this.log.growthFor(size);
   }
 
   append(data: Buffer): void {

@@ -5,7 +5,7 @@ import { after, interruptible } from '../vfs/later.js';
 import { joinPath } from '../vfs/names.js';
 import { CACHE_NOTHING, type Attr, type Caller, type Entry, type Later, type Listing } from '../vfs/types.js';
 import { listingOf, type MemoryNode } from './folder.js';
-import { GeneratedFile, guarded } from './generated-file.js';
+import { GeneratedFile, guarded, type Owner } from './generated-file.js';
 
 /** A name that was listed this recently is not asked about again, so `cat dir/*` lists once. */
 const LISTED_RECENTLY_MS = 100;
@@ -15,6 +15,7 @@ export interface FolderGenerator {
   readonly read: (name: string) => Later<string | Buffer | undefined>;
   readonly cacheMs: number;
   readonly timeoutMs: number;
+  readonly owner?: Owner;
 }
 
 class Member extends GeneratedFile {
@@ -24,7 +25,7 @@ class Member extends GeneratedFile {
 /** A folder whose files come and go with an application's state, like /proc/PID. */
 export class DynamicFolder implements MemoryNode {
   readonly caching = CACHE_NOTHING;
-  private readonly attr = newAttr(constants.S_IFDIR | 0o555);
+  private readonly attr: Attr;
   private members = new Map<string, Member>();
   private listedAt = -Infinity;
   private gone = false;
@@ -32,7 +33,9 @@ export class DynamicFolder implements MemoryNode {
   constructor(
     private readonly path: string,
     private readonly generator: FolderGenerator,
-  ) {}
+  ) {
+    this.attr = newAttr(constants.S_IFDIR | 0o555, generator.owner);
+  }
 
   getattr(): Attr {
     return this.attr;
@@ -68,11 +71,11 @@ export class DynamicFolder implements MemoryNode {
 
   private refresh(): Later<void> {
     if (this.gone) fail('ENOENT');
-    const { list, read, cacheMs, timeoutMs } = this.generator;
+    const { list, read, cacheMs, timeoutMs, owner } = this.generator;
     return after(guarded(this.path, timeoutMs, 'EIO', 'listing it', list), (names) => {
       const member = (name: string) =>
         this.members.get(name) ??
-        new Member(joinPath(this.path, name), { generate: () => read(name), cacheMs, timeoutMs });
+        new Member(joinPath(this.path, name), { generate: () => read(name), cacheMs, timeoutMs, owner });
       this.members = new Map(names.map((name) => [name, member(name)]));
       this.listedAt = performance.now();
     });

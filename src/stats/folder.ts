@@ -1,5 +1,6 @@
 import { constants } from 'node:fs';
 import { newAttr, now } from '../vfs/attr.js';
+import { fail } from '../vfs/errors.js';
 import { typeOf } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
 import {
@@ -34,14 +35,16 @@ export class MemoryFolder<Child extends MemoryNode = MemoryNode> implements Memo
   readonly children = new Map<string, Child>();
   /** Reachable by name, and never listed. */
   readonly hidden = new Map<string, MemoryNode>();
+  private stale = false;
 
   /** `catchUp` waits for additions that have been announced elsewhere and may not have arrived. */
   constructor(
     protected readonly attr = newAttr(constants.S_IFDIR | 0o555),
-    private readonly catchUp?: () => Promise<void>,
+    private readonly catchUp?: () => Later<void>,
   ) {}
 
   getattr(): Attr {
+    this.checkCurrent();
     return this.attr;
   }
 
@@ -52,18 +55,21 @@ export class MemoryFolder<Child extends MemoryNode = MemoryNode> implements Memo
   }
 
   removed(): void {
+    this.stale = true;
     for (const child of this.children.values()) child.removed?.();
   }
 
   lookup(name: string, _caller?: Caller): Later<Entry | undefined> {
     const find = () => {
+      this.checkCurrent();
       const node = this.children.get(name) ?? this.hidden.get(name);
       return node && { node, attr: node.getattr() };
     };
-    return find() ?? this.catchUp?.().then(find);
+    return find() ?? (this.catchUp && after(this.catchUp(), find));
   }
 
   opendir(): Later<Listing> {
+    this.checkCurrent();
     const list = () =>
       [...this.children]
         .filter(([, child]) => this.isListed(child))
@@ -73,5 +79,10 @@ export class MemoryFolder<Child extends MemoryNode = MemoryNode> implements Memo
 
   protected isListed(_child: Child): boolean {
     return true;
+  }
+
+  /** The kernel may still have it under its name, which can be another's by now, and has to be sent to look again. */
+  private checkCurrent(): void {
+    if (this.stale) fail('ESTALE');
   }
 }

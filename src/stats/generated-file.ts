@@ -20,6 +20,8 @@ import { SnapshotHandle, type Snapshots } from './snapshot-handle.js';
 
 export const MAX_GENERATED_SIZE = 64 << 20;
 
+export type Owner = Pick<Attr, 'uid' | 'gid'>;
+
 export interface Generator {
   /** Undefined means that the file is no longer there. */
   readonly generate: (caller: Caller) => Later<string | Buffer | undefined>;
@@ -29,6 +31,7 @@ export interface Generator {
   readonly cacheMs?: number;
   readonly timeoutMs?: number;
   readonly mode?: number;
+  readonly owner?: Owner;
 }
 
 /** Calls an application's or a command's code: its faults become errors with a reason, and it cannot hang. */
@@ -61,7 +64,7 @@ export class GeneratedFile implements Snapshots {
     private readonly location: string,
     readonly generator: Generator,
   ) {
-    this.attr = newAttr(constants.S_IFREG | (generator.mode ?? (generator.write ? 0o644 : 0o444)));
+    this.attr = newAttr(constants.S_IFREG | (generator.mode ?? (generator.write ? 0o644 : 0o444)), generator.owner);
   }
 
   path(): string {

@@ -10,15 +10,25 @@ export function isValidName(name: string): boolean {
   return name !== '' && name !== '.' && name !== '..' && !/[/\0]/.test(name) && Buffer.byteLength(name) <= 255;
 }
 
-/** Why an application or a config file cannot have a file at `path`, given those it has. */
-export function whyNotPath(
-  path: string,
-  taken: { has(path: string): boolean; hasFolder(path: string): boolean },
-): string | undefined {
-  const names = path.split('/');
-  if (!names.every(isValidName)) return 'write it like queue/depth: relative, with names of 1 to 255 bytes';
-  if (BUILT_IN.includes(names[0] ?? '') || names[0] === STATS_FOLDER)
-    return `${names[0]} belongs to livefs; choose another name`;
+interface Taken {
+  has(path: string): boolean;
+  hasFolder(path: string): boolean;
+}
+
+export function whyNotTopName(name: string): string | undefined {
+  return BUILT_IN.includes(name) || name === STATS_FOLDER
+    ? `${name} belongs to livefs; choose another name`
+    : undefined;
+}
+
+/** Why an application or a config file cannot have a file at `path` in the stats tree, given those it has. */
+export function whyNotPath(path: string, taken: Taken): string | undefined {
+  return whyNotTopName(path.split('/')[0] ?? '') ?? whyNotOwnPath(path, taken);
+}
+
+/** The same in a folder of its own. */
+export function whyNotOwnPath(path: string, taken: Taken): string | undefined {
+  if (!path.split('/').every(isValidName)) return 'write it like queue/depth: relative, with names of 1 to 255 bytes';
   if (taken.hasFolder(path)) return 'it is a folder of other files';
   const parent = parentsOf(path).find((folder) => taken.has(folder));
   return parent === undefined ? undefined : `${parent} is not a folder that can take files`;
@@ -32,6 +42,14 @@ function parentsOf(path: string): string[] {
 export class PathMap<T> {
   private readonly values = new Map<string, T>();
   private readonly folders = new Map<string, number>();
+
+  get size(): number {
+    return this.values.size;
+  }
+
+  keys(): Iterable<string> {
+    return this.values.keys();
+  }
 
   has(path: string): boolean {
     return this.values.has(path);

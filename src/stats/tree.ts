@@ -1,5 +1,9 @@
+import { constants } from 'node:fs';
+import { newAttr } from '../vfs/attr.js';
 import { joinPath, splitPath } from '../vfs/names.js';
+import type { Later } from '../vfs/types.js';
 import { MemoryFolder, type MemoryNode } from './folder.js';
+import type { Owner } from './generated-file.js';
 
 /** The stats tree, in which files are put by path and folders come and go as needed. */
 export class StatsTree {
@@ -8,9 +12,10 @@ export class StatsTree {
   /** `prefix` is where the tree lies in the mount. */
   constructor(
     readonly prefix: string,
-    private readonly catchUp?: () => Promise<void>,
+    private readonly catchUp?: () => Later<void>,
+    private readonly owner?: Owner,
   ) {
-    this.root = new MemoryFolder(undefined, catchUp);
+    this.root = this.newFolder();
   }
 
   /** How `path` is shown to users: relative to the mountpoint. */
@@ -27,7 +32,7 @@ export class StatsTree {
   put<T extends MemoryNode>(path: string, node: T): T {
     const [parent, name] = splitPath(path);
     this.get(path)?.removed?.();
-    (this.folder(parent) ?? this.put(parent, new MemoryFolder(undefined, this.catchUp))).set(name, node);
+    (this.folder(parent) ?? this.put(parent, this.newFolder())).set(name, node);
     return node;
   }
 
@@ -36,7 +41,11 @@ export class StatsTree {
     this.get(path)?.removed?.();
     const folder = this.folder(parent);
     folder?.set(name, undefined);
-    if (folder?.children.size === 0) this.remove(parent);
+    if (folder?.children.size === 0 && parent !== '') this.remove(parent);
+  }
+
+  private newFolder(): MemoryFolder {
+    return new MemoryFolder(newAttr(constants.S_IFDIR | 0o555, this.owner), this.catchUp);
   }
 
   private folder(path: string): MemoryFolder | undefined {
