@@ -1,9 +1,9 @@
 import fs from 'node:fs';
 import http from 'node:http';
-import net from 'node:net';
 import zlib from 'node:zlib';
 import fc from 'fast-check';
 import t from 'tap';
+import { bothFormats, freeAddress, prometheus, validate } from './support/apps.js';
 import { mounted } from './support/mount.js';
 import { eventually, run } from './support/run.js';
 
@@ -20,38 +20,6 @@ const get = (url, headers = {}, method = 'GET') =>
       .on('error', reject)
       .end();
   });
-
-async function freeAddress() {
-  const server = net.createServer();
-  await new Promise((resolve) => server.listen(0, '127.0.0.1', resolve));
-  const { port } = server.address();
-  await new Promise((resolve) => server.close(resolve));
-  return `127.0.0.1:${port}`;
-}
-
-/** Starts Prometheus on the mount's endpoint, and gives a way to query it. */
-async function prometheus(w) {
-  const address = await freeAddress();
-  const job = {
-    job_name: 'livefs',
-    scrape_interval: '200ms',
-    scrape_timeout: '200ms',
-    static_configs: [{ targets: [new URL(w.url).host] }],
-  };
-  fs.writeFileSync(`${w.dir}/prometheus.yml`, JSON.stringify({ scrape_configs: [job] }));
-  w.start(
-    ['prometheus', '--config.file=prometheus.yml', '--storage.tsdb.path=tsdb', `--web.listen-address=${address}`],
-    { cwd: w.dir },
-  );
-  const ask = (query) =>
-    fetch(`http://${address}/api/v1/query?query=${encodeURIComponent(query)}`)
-      .then((answer) => answer.json())
-      .then(
-        ({ data }) => data.result[0]?.value[1],
-        () => undefined,
-      );
-  return (query) => eventually(() => ask(query), query, 40_000);
-}
 
 /** Each series as name and sorted labels, without those that are empty. */
 function seriesOf(text) {
@@ -179,7 +147,7 @@ t.test('no mix of names, labels and bytes breaks a scrape', async (t) => {
   const name = fc
     .tuple(
       fc.constantFrom('a', 'a', 'b', 'a:b', 'livefs', 'livefs_open_handles', '9', 'é'),
-      fc.constantFrom('', '', '_total', '_sum', '_count', '_bucket', '_info'),
+      fc.constantFrom('', '', '_total', '_sum', '_count', '_bucket', '_info', '_created', '_created_total'),
     )
     .map((parts) => parts.join(''));
   const label = fc.constantFrom('x', 'x', 'y', 'le', 'quantile', '__name__', '', 'a-b');
@@ -229,6 +197,12 @@ t.test('no mix of names, labels and bytes breaks a scrape', async (t) => {
     fc.constantFrom(
       '# TYPE a histogram\na_bucket{le="1"} 1',
       '# TYPE b summary\nb{quantile="0.5",x="1"} 1\nb_sum 1',
+      '# TYPE a histogram\na_bucket{le="1",x="2"} 2\na_bucket{le="2",x="2"} 1',
+      '# TYPE a histogram\na_bucket{le="-1",x="3"} 0.5\na_sum{x="3"} -1',
+      '# TYPE b summary\nb{quantile="2"} -1',
+      '# TYPE a_total counter\na_total 1',
+      '{"a.total","x.y"="1"} 1',
+      'a_total{x_y="1"} 1',
       '# EOF',
       '\0',
     ),
@@ -249,6 +223,7 @@ t.test('no mix of names, labels and bytes breaks a scrape', async (t) => {
     fc.tuple(value, joined(line, 3, '\n')).map(([path, text]) => [`textfile/f${path}.prom`, text]),
   );
   let published = 0;
+  const scrapes = [];
   const property = fc.asyncProperty(fc.array(publication, { minLength: 40, maxLength: 60 }), async (publications) => {
     await w.py(
       `
@@ -264,9 +239,11 @@ t.test('no mix of names, labels and bytes breaks a scrape', async (t) => {
     if (status !== 0 && status !== 3) throw new Error(stderr);
     const series = seriesOf(String(body)).map(([key]) => key);
     if (new Set(series).size !== series.length) throw new Error('a series is repeated');
+    scrapes.push(await bothFormats(w));
     published += series.filter((key) => !key.startsWith('livefs_')).length;
   });
   await t.resolves(fc.assert(property, { seed: 6, numRuns: 40, includeErrorInReport: true }));
+  await t.resolves(validate(...scrapes), 'the reference parsers take every scrape');
   t.ok(published > 80, `${published} series got through`);
   t.equal(await (await prometheus(w))('up'), '1', 'Prometheus takes the OpenMetrics form too');
 });

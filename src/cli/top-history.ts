@@ -1,6 +1,6 @@
 /** What `livefs top` has seen of a mount. */
 import { OWN_PREFIX } from '../metrics/model.js';
-import { parseSample } from '../metrics/sample-line.js';
+import { whole } from '../metrics/steps.js';
 import { parseMetrics } from '../metrics/text-parser.js';
 import type { Row } from '../stats/format.js';
 import { readStats } from './mounted.js';
@@ -30,15 +30,18 @@ function advance(before: Trend[], readings: Reading[], seconds: number): Trend[]
   });
 }
 
+/** The text format doubles the backslash of a control character that was spelled out. */
+const shown = (labels: string) => labels.replace(/\\\\(?=x[0-9a-f]{2}|u\{)/g, '\\');
+
 function published(metrics: string): Reading[] {
-  return parseMetrics(metrics)
+  return whole(parseMetrics(metrics, { skip: () => undefined }))
     .filter(({ name }) => !name.startsWith(OWN_PREFIX) || name === `${OWN_PREFIX}stream_lines_total`)
-    .flatMap(({ type, series }) =>
-      series.map(({ labels, text }) => {
-        // The last sample of a histogram or a summary is its count.
-        const { name, value } = parseSample(text.slice(text.lastIndexOf('\n', text.length - 2) + 1, -1), 0);
-        return { name: labels ? `${name}{${labels}}` : name, value, rising: type !== 'gauge' && type !== 'untyped' };
-      }),
+    .flatMap(({ name, type, series }) =>
+      series.map(({ labels, value, spread }) => ({
+        name: `${name}${spread ? '_count' : ''}${labels && `{${shown(labels)}}`}`,
+        value,
+        rising: type !== 'gauge' && type !== 'untyped',
+      })),
     )
     .sort((a, b) => (a.name < b.name ? -1 : 1));
 }
@@ -49,14 +52,17 @@ export class History {
   ops: Trend[] = [];
   files: Row[] = [];
   locks: Row[] = [];
+  attached: Row[] = [];
   private sampledAt = 0;
 
   constructor(private readonly stats: string) {}
 
   async sample(): Promise<void> {
-    const [metrics, reports] = await Promise.all([
+    const [metrics, reports, attached] = await Promise.all([
       readStats(this.stats, 'metrics'),
       readStats(this.stats, ...['status', 'ops', 'io', 'locks'].map((name) => `self/${name}.json`)),
+      // A server of an earlier release has no such report.
+      readStats(this.stats, 'self/attached.json').catch(() => '[]'),
     ]);
     // Only the start of a JSON document stands in the first column.
     const [status, ops, io, locks] = reports.split(/^(?=[[{])/m).map((text) => JSON.parse(text) as unknown) as [
@@ -68,6 +74,7 @@ export class History {
     const seconds = (performance.now() - this.sampledAt) / 1000;
     this.sampledAt = performance.now();
     [this.status, this.files, this.locks] = [status, io.files, locks];
+    this.attached = JSON.parse(attached) as Row[];
     this.values = advance(this.values, published(metrics), seconds);
     this.ops = advance(
       this.ops,

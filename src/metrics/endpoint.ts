@@ -4,24 +4,18 @@ import https from 'node:https';
 import type { AddressInfo } from 'node:net';
 import { promisify } from 'node:util';
 import zlib from 'node:zlib';
-import Negotiator from 'negotiator';
 import type { Logger } from 'pino';
 import { messageOf } from '../vfs/errors.js';
 import { Credentials, type CredentialFiles } from './credentials.js';
-import { CONTENT_TYPES, type Format } from './text-writer.js';
+import { negotiate } from './negotiation.js';
+import type { Dialect } from './text-writer.js';
 
 const gzip = promisify(zlib.gzip);
 const MAX_CONNECTIONS = 256;
 const PATIENCE_MS = 10_000;
-/** In order of preference, where the client has none. */
-const OFFERS = new Map<string, Format>([
-  ['text/plain; version=0.0.4; charset=utf-8', 'prometheus'],
-  ['application/openmetrics-text; version=1.0.0; charset=utf-8', 'openmetrics'],
-  ['application/openmetrics-text; version=0.0.1; charset=utf-8', 'openmetrics'],
-]);
 
 export interface EndpointParts {
-  readonly scrape: (format: Format) => Promise<string>;
+  readonly scrape: (dialect: Dialect) => Promise<Buffer>;
   readonly healthy: () => boolean;
   readonly log: Logger;
 }
@@ -54,13 +48,10 @@ async function answer(
   if (!credentials.admits(request.headers.authorization))
     return send(401, 'send the token, as Authorization: Bearer TOKEN\n', { 'www-authenticate': 'Bearer' });
 
-  // Prometheus 3 adds an `escaping` parameter. Our names never need escaping, so any value suits.
-  const accept = request.headers.accept?.replace(/;\s*escaping=[^;,]*/g, '');
-  const negotiator = new Negotiator({ headers: { ...request.headers, accept } });
-  const format = OFFERS.get(negotiator.mediaType([...OFFERS.keys()]) ?? '') ?? 'prometheus';
-  const text = Buffer.from(await parts.scrape(format));
-  const headers = { 'content-type': CONTENT_TYPES[format], vary: 'Accept, Accept-Encoding' };
-  if (negotiator.encoding(['gzip', 'identity']) !== 'gzip') return send(200, text, headers);
+  const { dialect, contentType, compressed } = negotiate(request.headers);
+  const text = await parts.scrape(dialect);
+  const headers = { 'content-type': contentType, vary: 'Accept, Accept-Encoding' };
+  if (!compressed) return send(200, text, headers);
   send(200, await gzip(text, { level: zlib.constants.Z_BEST_SPEED, chunkSize: 256 << 10 }), {
     ...headers,
     'content-encoding': 'gzip',

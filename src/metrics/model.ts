@@ -1,14 +1,28 @@
-/** Metrics as livefs holds them: checked, and with each series already written out. */
+/** Metrics as livefs holds them: checked, with their labels already written out, and never changed afterwards. */
+import { printable } from '../vfs/names.js';
+import { ESCAPINGS, LABEL_NAME, spellName, type Escaping } from './escaping.js';
 
 export type MetricType = 'counter' | 'gauge' | 'untyped' | 'histogram' | 'summary';
 export type Labels = readonly (readonly [name: string, value: string])[];
 
-export interface Series {
+export interface LabelText {
   /** The canonical text between the braces. Equal for two series exactly when Prometheus takes them for one. */
   readonly labels: string;
-  /** All its sample lines: one, or those of a whole histogram or summary. */
-  readonly text: string;
-  readonly samples: number;
+  /** The same for each escaping, where a label has an unusual name. */
+  readonly spellings?: Readonly<Record<Escaping, string>>;
+}
+
+/** The buckets of a histogram or the quantiles of a summary, by rising bound. */
+export interface Spread {
+  readonly bounds: readonly number[];
+  readonly values: readonly number[];
+  readonly sum: number;
+}
+
+export interface Series extends LabelText {
+  /** For a histogram or a summary, its count. */
+  readonly value: number;
+  readonly spread?: Spread;
   /** The line of the publication where it first appears. */
   readonly line: number;
 }
@@ -32,61 +46,69 @@ export class MetricError extends Error {
 }
 
 export const OWN_PREFIX = 'livefs_';
-export const METRIC_NAME = /^[a-zA-Z_:][a-zA-Z0-9_:]*$/;
-const LABEL_NAME = /^(?!__)[a-zA-Z_][a-zA-Z0-9_]*$/;
-const SUFFIXES: Partial<Record<MetricType, string[]>> = {
-  histogram: ['_bucket', '_sum', '_count'],
-  summary: ['_sum', '_count'],
+export const BOUND_LABEL: Partial<Record<MetricType, string>> = { histogram: 'le', summary: 'quantile' };
+/** What is added to a family's name to give every name that it takes for itself. */
+export const SUFFIXES: Record<MetricType, readonly string[]> = {
+  counter: [''],
+  gauge: [''],
+  untyped: [''],
+  histogram: ['', '_bucket', '_sum', '_count'],
+  summary: ['', '_sum', '_count'],
 };
 
-/** Every sample name that a family takes for itself. */
-export function namesOf({ name, type }: Pick<Family, 'name' | 'type'>): string[] {
-  return [name, ...(SUFFIXES[type] ?? []).map((suffix) => name + suffix)];
+export const samplesIn = ({ spread }: Series): number => (spread ? spread.bounds.length + 2 : 1);
+
+/** Makes a series with one shape, which keeps the loops over them fast. */
+export function seriesOf({ labels, spellings }: LabelText, value: number, spread?: Spread, line = 1): Series {
+  return { labels, spellings, value, spread, line };
 }
 
+/** The formats can escape no control character but the newline, so the others become text like `\x1b`. */
 export function escapeText(text: string, quotes: boolean): string {
-  const escaped = /[\\\n"]/.test(text) ? text.replaceAll('\\', '\\\\').replaceAll('\n', '\\n') : text;
+  if (!/[^ !#-[\]-~]/.test(text)) return text;
+  const escaped = text
+    .replace(/[^\t\n -~]+/g, printable)
+    .replaceAll('\\', '\\\\')
+    .replaceAll('\n', '\\n');
   return quotes ? escaped.replaceAll('"', '\\"') : escaped;
 }
 
-/** Sorted, and without empty values, which Prometheus treats as absent. */
-export function canonicalLabels(labels: Labels, line: number): string {
+function writeLabels(labels: Labels, line: number): string {
   const sorted = labels.length > 1 ? [...labels].sort(([a], [b]) => (a < b ? -1 : 1)) : labels;
-  let text = '';
+  const pairs: string[] = [];
   sorted.forEach(([name, value], index) => {
-    if (!LABEL_NAME.test(name))
-      throw new MetricError(
-        line,
-        `${quote(name)} is not a label name: use letters, digits and _, and do not start with __`,
-      );
     if (name === sorted[index - 1]?.[0]) throw new MetricError(line, `the label ${name} is given twice`);
-    if (value !== '') text += `${text && ','}${name}="${escapeText(value, true)}"`;
+    if (name === '__name__') throw new MetricError(line, 'a label would be escaped to __name__; rename it');
+    if (value !== '') pairs.push(`${name}="${escapeText(value, true)}"`);
   });
-  return text;
+  return pairs.join(',');
+}
+
+export function checkLabelName(name: string, line: number, quoted: boolean): void {
+  if (name === '' || name.startsWith('__') || !(quoted || LABEL_NAME.test(name)))
+    throw new MetricError(
+      line,
+      `${quote(name)} is not a label name: use letters, digits and _, and do not start with __`,
+    );
+}
+
+/** Sorted, and without empty values, which Prometheus treats as absent. */
+export function canonicalLabels(labels: Labels, line: number): LabelText {
+  if (labels.every(([name]) => LABEL_NAME.test(name)))
+    return { labels: writeLabels(labels, line), spellings: undefined };
+  const written = (escaping: Escaping) =>
+    labels.map(([given, value]) => {
+      const name = spellName(given, escaping, LABEL_NAME);
+      return [LABEL_NAME.test(name) ? name : `"${escapeText(name, true)}"`, value] as const;
+    });
+  const spellings = Object.fromEntries(
+    ESCAPINGS.map((escaping) => [escaping, writeLabels(written(escaping), line)]),
+  ) as Record<Escaping, string>;
+  return { labels: spellings.underscores, spellings };
 }
 
 export function formatValue(value: number): string {
   return Number.isFinite(value) || Number.isNaN(value) ? String(value) : value > 0 ? '+Inf' : '-Inf';
-}
-
-export function sampleLine(name: string, labels: string, value: number): string {
-  return `${name}${labels && `{${labels}}`} ${formatValue(value)}\n`;
-}
-
-export function singleSeries(
-  name: string,
-  type: MetricType,
-  help: string | undefined,
-  labels: Labels,
-  value: number,
-): Family {
-  const canonical = canonicalLabels(labels, 1);
-  return {
-    name,
-    type,
-    help,
-    series: [{ labels: canonical, text: sampleLine(name, canonical, value), samples: 1, line: 1 }],
-  };
 }
 
 /** A user's text inside a message: quoted, and cut short. */

@@ -1,6 +1,5 @@
 /** livefs's own metrics. Requests only bump plain numbers; each feature says here how to read them at a scrape. */
-import { Counter, Gauge, Registry } from 'prom-client';
-import { OWN_PREFIX } from './model.js';
+import { canonicalLabels, OWN_PREFIX, seriesOf, type Family, type MetricType, type Series } from './model.js';
 
 export type Reading = number | (readonly [labels: Record<string, string>, value: number])[];
 
@@ -16,51 +15,45 @@ export interface HistogramReading {
 export const by = (label: string, values: Record<string, number>): Reading =>
   Object.entries(values).map(([name, value]) => [{ [label]: name }, value]);
 
+const labelText = (labels: Record<string, string>) => canonicalLabels(Object.entries(labels), 1);
+
+/** Readings with the same labels are added up. */
+function seriesFrom(reading: Reading): Series[] {
+  const series = new Map<string, Series>();
+  for (const [labels, value] of typeof reading === 'number' ? [[{}, reading] as const] : reading) {
+    const text = labelText(labels);
+    series.set(text.labels, seriesOf(text, value + (series.get(text.labels)?.value ?? 0)));
+  }
+  return [...series.values()];
+}
+
 /** Names are given without `livefs_`. */
 export class OwnMetrics {
-  private readonly registry = new Registry();
-  readonly counter = this.definer(Counter);
-  readonly gauge = this.definer(Gauge);
+  private readonly readers = new Map<string, () => Family>();
+  readonly counter = this.definer('counter');
+  readonly gauge = this.definer('gauge');
 
-  /** A prom-client Histogram must see every observation, which costs more than a fast request does. */
-  histogram(suffix: string, help: string, bounds: number[], read: () => HistogramReading[]): void {
-    const name = OWN_PREFIX + suffix;
-    const samples = ({ labels, count, sum, buckets }: HistogramReading) => {
+  histogram(name: string, help: string, bounds: number[], read: () => HistogramReading[]): void {
+    const series = ({ labels, count, sum, buckets }: HistogramReading) => {
       let total = 0;
-      const sample = (kind: string, value: number, more = {}) => ({
-        metricName: `${name}_${kind}`,
-        labels: { ...labels, ...more },
-        value,
-      });
-      return [
-        ...bounds.map((le, index) => sample('bucket', (total += buckets[index] ?? 0), { le })),
-        sample('bucket', count, { le: '+Inf' }),
-        sample('sum', sum),
-        sample('count', count),
-      ];
+      const values = [...bounds.map((_, index) => (total += buckets[index] ?? 0)), count];
+      return seriesOf(labelText(labels), count, { bounds: [...bounds, Infinity], values, sum });
     };
-    const get = () => ({ name, type: 'histogram', help, values: read().flatMap(samples) });
-    this.registry.registerMetric({ name, get } as unknown as Counter);
+    this.define(name, 'histogram', help, () => read().map(series));
   }
 
-  text(): Promise<string> {
-    return this.registry.metrics();
+  families(): Family[] {
+    return Array.from(this.readers.values(), (read) => read());
   }
 
-  private definer(Kind: typeof Counter | typeof Gauge) {
-    return (name: string, help: string, labelNames: string[], read: () => Reading): void => {
-      const metric: Counter | Gauge = new Kind({
-        name: OWN_PREFIX + name,
-        help,
-        labelNames,
-        registers: [this.registry],
-        collect: () => {
-          const reading = read();
-          metric.reset();
-          for (const [labels, value] of typeof reading === 'number' ? [[{}, reading] as const] : reading)
-            metric.inc(labels, value);
-        },
-      });
-    };
+  private definer(type: MetricType) {
+    return (name: string, help: string, _labelNames: string[], read: () => Reading): void =>
+      this.define(name, type, help, () => seriesFrom(read()));
+  }
+
+  private define(suffix: string, type: MetricType, help: string, read: () => Series[]): void {
+    const name = OWN_PREFIX + suffix;
+    if (this.readers.has(name)) throw new Error(`${name} is defined twice`);
+    this.readers.set(name, () => ({ name, type, help, series: read() }));
   }
 }

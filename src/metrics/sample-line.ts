@@ -1,59 +1,119 @@
-/** One sample line of the text format: `name{label="value"} 1`. */
-import { MetricError, parseNumber, quote } from './model.js';
+/** One sample line of the text format: `name{label="value"} 1`, or `{"any.name",label="value"} 1`. */
+import { printable } from '../vfs/names.js';
+import { checkLabelName, MetricError, parseNumber, quote } from './model.js';
 
 export interface Sample {
   readonly name: string;
   readonly labels: [string, string][];
   readonly value: number;
+  /** Where the value starts in the line. */
+  readonly valueAt: number;
 }
 
-const NAME = /[a-zA-Z_:][a-zA-Z0-9_:]*(?=[ \t{])[ \t]*/y;
-const LABEL = /[ \t]*([a-zA-Z_][a-zA-Z0-9_]*)[ \t]*=[ \t]*"/y;
-const SPECIAL = /["\\]/g;
-const SEPARATOR = /[ \t]*(?:,|(?=\}))/y;
-const CLOSE = /[ \t]*\}[ \t]*/y;
+const NAME = /[a-zA-Z_:][a-zA-Z0-9_:]*/y;
+const LABEL = /[a-zA-Z_][a-zA-Z0-9_]*/y;
+const PLAIN = /[^"\\]*/y;
+const WORD = /[^ \t]*/y;
 const ESCAPES: Record<string, string | undefined> = { '\\': '\\', '"': '"', n: '\n' };
+const MOST_LABELS = 1000;
 
-export function parseSample(text: string, line: number): Sample {
-  let at = 0;
-  const take = (pattern: RegExp) => {
-    pattern.lastIndex = at;
-    const match = pattern.exec(text);
-    if (match) at = pattern.lastIndex;
-    return match;
-  };
-  const expected = (what: string): never => {
-    throw new MetricError(
-      line,
-      `expected ${what} at ${at < text.length ? quote(text.slice(at)) : 'the end of the line'}`,
-    );
-  };
-  const labelValue = () => {
-    for (let value = '', from = at; ; from = ++at) {
-      const special = take(SPECIAL) ?? expected('a label value with a closing quote');
-      value += text.slice(from, special.index);
-      if (special[0] === '"') return value;
-      value += ESCAPES[text.charAt(at)] ?? expected('\\, " or n after the backslash');
-    }
-  };
+export class Cursor {
+  at = 0;
 
-  const name = (take(NAME) ?? expected('a metric name and a value'))[0].trimEnd();
-  const labels: [string, string][] = [];
-  if (text[at] === '{') {
-    for (at++; !take(CLOSE);) {
-      labels.push([(take(LABEL) ?? expected('a label like name="value"'))[1] ?? '', labelValue()]);
-      if (!take(SEPARATOR)) expected('a comma or }');
+  constructor(
+    readonly text: string,
+    private readonly line: number,
+  ) {}
+
+  take(pattern: RegExp): string {
+    pattern.lastIndex = this.at;
+    return pattern.test(this.text) ? this.text.slice(this.at, (this.at = pattern.lastIndex)) : '';
+  }
+
+  /** Passes over blanks, and gives the character after them. */
+  peek(): string {
+    while (this.text[this.at] === ' ' || this.text[this.at] === '\t') this.at++;
+    return this.text.charAt(this.at);
+  }
+
+  accept(character: string): boolean {
+    if (this.peek() !== character) return false;
+    this.at++;
+    return true;
+  }
+
+  expected(what: string, from = this.at): never {
+    const where = from < this.text.length ? quote(this.text.slice(from)) : 'the end of the line';
+    throw new MetricError(this.line, `expected ${what} at ${where}`);
+  }
+
+  /** What follows an opening quote. */
+  quoted(what: string): string {
+    const from = this.at;
+    for (let value = ''; ; this.at++) {
+      value += this.take(PLAIN);
+      if (this.at >= this.text.length) this.expected(`${what} with a closing quote`, from);
+      if (this.text[this.at++] === '"') return value;
+      value += ESCAPES[this.text.charAt(this.at)] ?? this.expected('\\, " or n after the backslash');
     }
   }
+
+  quotedName(): string {
+    return printable(this.quoted('a name')) || this.expected('a name between the quotes', this.at - 2);
+  }
+
+  /** A name without quotes, which must be followed by one of `ends`. */
+  bareName(kind: 'metric' | 'label', ends: string): string {
+    const from = this.at;
+    const name = this.take(kind === 'metric' ? NAME : LABEL);
+    if (ends.includes(this.text.charAt(this.at))) return name;
+    const character = quote(String.fromCodePoint(this.text.codePointAt(this.at) ?? 0));
+    const [, meant = '', equals] = /^([^ \t{}=,"]*)[ \t]*(=)?/.exec(this.text.slice(from)) ?? [];
+    if (kind === 'label' && !equals) this.expected('a label like name="value"', from);
+    const quoted = kind === 'metric' ? `{${quote(meant)}}` : quote(meant);
+    throw new MetricError(
+      this.line,
+      `a ${kind} name cannot ${name ? 'have' : 'start with'} ${character}: use letters, digits and _, or write ${quoted}`,
+    );
+  }
+}
+
+/** Reads up to the closing brace, and gives the metric's name, which may stand among the labels. */
+function parseLabels(cursor: Cursor, name: string, labels: [string, string][], line: number): string {
+  while (!cursor.accept('}')) {
+    const from = cursor.at;
+    const quoted = cursor.accept('"');
+    const label = quoted ? cursor.quotedName() : cursor.bareName('label', ' \t=,}"');
+    if (quoted && !name && cursor.peek() !== '=') name = label;
+    else {
+      if (!label || !cursor.accept('=') || !cursor.accept('"')) cursor.expected('a label like name="value"', from);
+      checkLabelName(label, line, quoted);
+      if (labels.push([label, cursor.quoted('a label value')]) > MOST_LABELS)
+        throw new MetricError(line, `a sample can have ${MOST_LABELS} labels`);
+    }
+    if (!cursor.accept(',') && cursor.peek() !== '}') cursor.expected('a comma or }');
+  }
+  return name;
+}
+
+export function parseSample(text: string, line: number): Sample {
+  const cursor = new Cursor(text, line);
+  const labels: [string, string][] = [];
+  let name = cursor.bareName('metric', ' \t{');
+  if (cursor.accept('{')) name = parseLabels(cursor, name, labels, line);
+  else if (cursor.peek() === '') name = '';
+  if (!name) cursor.expected('a metric name and a value', 0);
+  cursor.peek();
+  const valueAt = cursor.at;
+  const value = parseNumber(cursor.take(WORD)) ?? cursor.expected('a number, written like 21.5,', valueAt);
   // What follows a # is an OpenMetrics exemplar.
-  const [number = '', next] = text.slice(at).split(/[ \t]+/, 2);
-  const value = parseNumber(number) ?? expected('a number, written like 21.5,');
-  if (next !== undefined && !next.startsWith('#')) {
+  if (cursor.peek() !== '' && cursor.peek() !== '#') {
+    const next = cursor.take(WORD);
     const what =
       parseNumber(next) === undefined
         ? `${quote(next)} follows the value`
         : 'samples cannot have timestamps; publish the time as a value of its own';
     throw new MetricError(line, what);
   }
-  return { name, labels, value };
+  return { name, labels, value, valueAt };
 }

@@ -1,16 +1,8 @@
 /** Reads the Prometheus text format, and those parts of OpenMetrics that it can express. */
-import {
-  canonicalLabels,
-  formatValue,
-  METRIC_NAME,
-  MetricError,
-  namesOf,
-  parseNumber,
-  quote,
-  sampleLine,
-} from './model.js';
-import type { Family, MetricType, Series } from './model.js';
-import { parseSample, type Sample } from './sample-line.js';
+import { FamilyDraft, type Head, type Relabel } from './family-draft.js';
+import { MetricError, parseNumber, quote, SUFFIXES, type Family, type MetricType } from './model.js';
+import { Cursor, parseSample } from './sample-line.js';
+import { due, type Steps } from './steps.js';
 
 const TYPES = new Map<string, MetricType>([
   ['counter', 'counter'],
@@ -27,117 +19,87 @@ const IMPLIED_SUFFIX = new Map([
   ['counter', '_total'],
   ['info', '_info'],
 ]);
-const BOUND_LABEL: Partial<Record<MetricType, string>> = { histogram: 'le', summary: 'quantile' };
-const COMMENT = /^#[ \t]*(HELP|TYPE)[ \t]+([^ \t]+)(?:[ \t]+(.*))?$/s;
+const COMMENT = /^#[ \t]*(HELP|TYPE)[ \t]+(?=[^ \t])/;
+/** A line is read in one step, which must stay short. */
+const LONGEST_LINE = 256 << 10;
 
-/** The samples of one label set. */
-interface Draft {
-  readonly line: number;
-  /** By suffix, or by bucket bound or quantile. */
-  readonly values: Map<string | number, number>;
+/** What the lines of a registry's last text meant. The next text mostly differs in its values alone. */
+export type Memory = Map<string, { name: string; family: string; type: MetricType; head: Head }>;
+
+export interface Parsing {
+  /** Is told of each line that is at fault. Without it, such a line fails the whole text. */
+  readonly skip?: (fault: MetricError) => void;
+  readonly relabel?: Relabel;
+  readonly memory?: Memory;
 }
 
-class FamilyDraft {
-  type: MetricType = 'untyped';
-  declared?: string;
-  help?: string;
-  readonly series = new Map<string, Draft>();
-
-  constructor(public name: string) {}
-
-  add({ name, labels, value }: Sample, line: number): void {
-    const suffix = name.slice(this.name.length);
-    if (this.type === 'histogram' && suffix === '')
-      throw new MetricError(line, `a histogram has only _bucket, _sum and _count samples, and ${name} is none`);
-    const boundLabel = BOUND_LABEL[this.type];
-    const bounds = labels.filter(([label]) => label === boundLabel);
-    let key: string | number = suffix;
-    if (boundLabel && (suffix === '' || suffix === '_bucket')) {
-      key = parseNumber(bounds[0]?.[1] ?? '') ?? NaN;
-      if (Number.isNaN(key) || bounds.length > 1)
-        throw new MetricError(line, `${name} needs one ${boundLabel} label that is a number`);
-    }
-    const canonical = canonicalLabels(
-      bounds.length > 0 ? labels.filter(([label]) => label !== boundLabel) : labels,
-      line,
-    );
-    const draft = this.series.get(canonical) ?? { line, values: new Map<string | number, number>() };
-    if (draft.values.has(key)) throw new MetricError(line, `this series of ${name} is already given above`);
-    this.series.set(canonical, draft);
-    draft.values.set(key, value);
-  }
-
-  finish(): Family {
-    const { name, type, help } = this;
-    return { name, type, help, series: [...this.series].map(([labels, draft]) => this.write(labels, draft)) };
-  }
-
-  /** Histograms and summaries are completed as node_exporter completes them. */
-  private write(labels: string, { line, values }: Draft): Series {
-    const { name, type } = this;
-    const boundLabel = BOUND_LABEL[type];
-    if (!boundLabel) return { labels, line, samples: 1, text: sampleLine(name, labels, values.get('') ?? NaN) };
-    const count = values.get('_count') ?? (type === 'histogram' ? values.get(Infinity) : undefined) ?? 0;
-    if (type === 'histogram' && !values.has(Infinity)) values.set(Infinity, count);
-    const bounds = [...values]
-      .filter((entry): entry is [number, number] => typeof entry[0] === 'number')
-      .sort(([a], [b]) => a - b);
-    const lines = bounds.map(([bound, value]) =>
-      sampleLine(
-        type === 'histogram' ? `${name}_bucket` : name,
-        `${labels}${labels && ','}${boundLabel}="${formatBound(bound)}"`,
-        value,
-      ),
-    );
-    lines.push(sampleLine(`${name}_sum`, labels, values.get('_sum') ?? 0), sampleLine(`${name}_count`, labels, count));
-    return { labels, line, samples: lines.length, text: lines.join('') };
-  }
-}
-
-/** A bound is a label, so it must be spelled as Go spells it to be the same series as node_exporter's. */
-function formatBound(bound: number): string {
-  const [digits, exponent] = bound.toExponential().split('e');
-  const power = Number(exponent);
-  if (!Number.isFinite(bound) || (power >= -4 && power < 6)) return formatValue(bound);
-  return `${digits}e${power < 0 ? '-' : '+'}${String(Math.abs(power)).padStart(2, '0')}`;
-}
+/** A slice keeps all of the text that it was cut from. */
+const copyOf = (text: string) => Buffer.from(text).toString();
 
 class Parser {
-  private readonly families = new Set<FamilyDraft>();
+  readonly families: FamilyDraft[] = [];
   private readonly bySampleName = new Map<string, FamilyDraft>();
 
-  parse(text: string, skip?: (fault: MetricError) => void): Family[] {
-    text.split('\n').forEach((raw, index) => {
-      try {
-        this.line(raw.trim(), index + 1);
-      } catch (error) {
-        if (!skip || !(error instanceof MetricError)) throw error;
-        skip(error);
-      }
-    });
-    return [...this.families].filter(({ series }) => series.size > 0).map((family) => family.finish());
-  }
+  constructor(private readonly how: Parsing) {}
 
-  private line(text: string, line: number): void {
+  line(text: string, line: number): void {
+    if (text.length > LONGEST_LINE) throw new MetricError(line, `a line can have ${LONGEST_LINE} characters`);
+    if (this.recalled(text, line)) return;
     if (text.includes('\0'))
       throw new MetricError(line, 'there is a NUL byte; if this is UTF-16, it needs a byte-order mark');
-    if (text.startsWith('#')) this.comment(text, line);
-    else if (text !== '') this.sample(parseSample(text, line), line);
+    const own = this.how.memory ? copyOf(text) : text;
+    if (text.startsWith('#')) this.comment(own, line);
+    else this.sample(own, line);
+  }
+
+  private recalled(text: string, line: number): boolean {
+    if (!this.how.memory) return false;
+    const valueAt = text.lastIndexOf(' ') + 1;
+    const known = this.how.memory.get(text.slice(0, valueAt));
+    const value = known && parseNumber(text.slice(valueAt));
+    if (!known || value === undefined) return false;
+    const family = this.familyOfSample(known.name);
+    if (family.name !== known.family || family.type !== known.type) return false;
+    family.add(known.name, known.head, value, line);
+    return true;
+  }
+
+  private sample(text: string, line: number): void {
+    const { name, labels, value, valueAt } = parseSample(text, line);
+    const family = this.familyOfSample(name);
+    const head = family.headOf(name, labels, line, this.how.relabel);
+    this.how.memory?.set(text.slice(0, valueAt), { name, family: family.name, type: family.type, head });
+    family.add(name, head, value, line);
   }
 
   private family(name: string): FamilyDraft {
     let family = this.bySampleName.get(name);
     if (!family) {
       this.bySampleName.set(name, (family = new FamilyDraft(name)));
-      this.families.add(family);
+      this.families.push(family);
     }
     return family;
   }
 
+  private familyOfSample(name: string): FamilyDraft {
+    const known = this.bySampleName.get(name);
+    if (known) return known;
+    const family = this.bySampleName.get(name.slice(0, name.lastIndexOf('_')));
+    if (!family?.empty || family.name + (IMPLIED_SUFFIX.get(family.declared ?? '') ?? '') !== name)
+      return this.family(name);
+    this.bySampleName.delete(family.name);
+    this.bySampleName.set((family.name = name), family);
+    return family;
+  }
+
   private comment(text: string, line: number): void {
-    const [, keyword, name = '', rest = ''] = COMMENT.exec(text) ?? [];
-    if (!keyword) return;
-    if (!METRIC_NAME.test(name)) throw new MetricError(line, `${quote(name)} is not a metric name`);
+    const [start, keyword] = COMMENT.exec(text) ?? [];
+    if (!start) return;
+    const cursor = new Cursor(text, line);
+    cursor.at = start.length;
+    const name = cursor.accept('"') ? cursor.quotedName() : cursor.bareName('metric', ' \t');
+    cursor.peek();
+    const rest = text.slice(cursor.at);
     const family = this.family(name);
     if (family.name !== name) throw new MetricError(line, `${name} is part of the ${family.type} ${family.name}`);
     if (keyword === 'TYPE') this.declare(family, rest.toLowerCase(), line);
@@ -154,30 +116,53 @@ class Parser {
       );
     if (family.declared === declared) return;
     if (family.declared) throw new MetricError(line, `${family.name} is already declared a ${family.declared}`);
-    if (family.series.size > 0) throw new MetricError(line, `the TYPE of ${family.name} must come before its samples`);
+    if (!family.empty) throw new MetricError(line, `the TYPE of ${family.name} must come before its samples`);
+    const names = SUFFIXES[type].slice(1).map((suffix) => family.name + suffix);
+    const used = names.find((name) => this.bySampleName.has(name));
+    if (used) throw new MetricError(line, `${used} is used above, and would be part of the ${type} ${family.name}`);
     [family.type, family.declared] = [type, declared];
-    for (const name of namesOf(family).slice(1)) {
-      if (this.bySampleName.has(name))
-        throw new MetricError(line, `${name} is used above, and would be part of the ${type} ${family.name}`);
-      this.bySampleName.set(name, family);
-    }
-  }
-
-  private sample(sample: Sample, line: number): void {
-    if (!this.bySampleName.has(sample.name)) this.adoptOpenMetricsName(sample.name);
-    this.family(sample.name).add(sample, line);
-  }
-
-  private adoptOpenMetricsName(name: string): void {
-    const family = this.bySampleName.get(name.slice(0, name.lastIndexOf('_')));
-    if (!family || family.series.size > 0 || family.name + (IMPLIED_SUFFIX.get(family.declared ?? '') ?? '') !== name)
-      return;
-    this.bySampleName.delete(family.name);
-    this.bySampleName.set((family.name = name), family);
+    for (const name of names) this.bySampleName.set(name, family);
   }
 }
 
-/** A line that is at fault fails the whole text, unless there is a `skip` to tell. */
-export function parseMetrics(text: string, skip?: (fault: MetricError) => void): Family[] {
-  return new Parser().parse(text, skip);
+/** Calls `visit` with each line that is not blank, until it gives true. */
+export function* eachLine(text: string, visit: (text: string, line: number) => unknown): Steps<void> {
+  for (let at = 0, line = 1; at < text.length; line++) {
+    const newline = text.indexOf('\n', at);
+    const end = newline < 0 ? text.length : newline;
+    const trimmed = text.slice(at, end).trim();
+    if (trimmed !== '' && visit(trimmed, line) === true) return;
+    at = end + 1;
+    if (due(1 + (trimmed.length >> 6))) yield;
+  }
+}
+
+/** The line of the first sample after `most` of them. It finds a text too long with no memory spent on it. */
+export function* lineBeyond(text: string, most: number): Steps<number | undefined> {
+  let found: number | undefined;
+  // A sample takes four characters with its newline.
+  if (text.length + 1 > most * 4)
+    yield* eachLine(text, (each, line) => !each.startsWith('#') && --most < 0 && (found = line) > 0);
+  return found;
+}
+
+export function* parseMetrics(text: string, how: Parsing = {}): Steps<Family[]> {
+  const parser = new Parser(how);
+  let lines = 0;
+  yield* eachLine(text, (each, line) => {
+    lines++;
+    try {
+      parser.line(each, line);
+    } catch (error) {
+      if (!how.skip || !(error instanceof MetricError)) throw error;
+      how.skip(error);
+    }
+  });
+  if (how.memory && how.memory.size > lines * 2) how.memory.clear();
+  const families: Family[] = [];
+  for (const draft of parser.families) {
+    if (!draft.empty) families.push(yield* draft.finish());
+    if (due()) yield;
+  }
+  return families;
 }

@@ -1,36 +1,194 @@
-import { escapeText, type Family } from './model.js';
+/** Writes families as one valid text. A series has the same name and value in both formats; only its type may differ. */
+import { spellName, type Escaping } from './escaping.js';
+import { BOUND_LABEL, escapeText, samplesIn, SUFFIXES } from './model.js';
+import type { Family, MetricType, Series } from './model.js';
+import { linesOf, sampleLine, written } from './series-text.js';
+import { suitsOpenMetrics, whyUnsound } from './soundness.js';
+import { due, type Steps } from './steps.js';
 
-export type Format = 'prometheus' | 'openmetrics';
-
-export const CONTENT_TYPES: Record<Format, string> = {
-  prometheus: 'text/plain; version=0.0.4; charset=utf-8',
-  openmetrics: 'application/openmetrics-text; version=1.0.0; charset=utf-8',
-};
-
-/** A family whose series are joined. Sample lines are the same in both formats. */
-export interface Block extends Omit<Family, 'series'> {
-  readonly body: string;
+export interface Dialect {
+  readonly format: 'prometheus' | 'openmetrics';
+  readonly escaping: Escaping;
 }
 
-export function blockOf({ name, type, help, series }: Family): Block {
-  return { name, type, help, body: series.map(({ text }) => text).join('') };
+export const PLAIN: Dialect = { format: 'prometheus', escaping: 'underscores' };
+
+const HELPS_MERGED = 4;
+const CHUNK = 32 << 10;
+/** The lines of a family with this many series are kept from one scrape to the next. */
+const WORTH_KEEPING = 32;
+const kept = new WeakMap<Family, { readonly escaping: Escaping; readonly chunks: Buffer[] }>();
+
+/** The families of one name, from all its publishers. */
+interface Block {
+  readonly name: string;
+  readonly type: MetricType;
+  readonly parts: Family[];
 }
 
-/**
- * OpenMetrics names a counter without its `_total`. One that has no such ending, or whose shorter
- * name is taken, is declared `unknown`, so that a series has the same name in both formats.
- */
-function openMetricsHeading({ name, type }: Block, isTaken: (name: string) => boolean): [name: string, type: string] {
-  if (type !== 'counter') return [name, type === 'untyped' ? 'unknown' : type];
-  const stem = /^(.+)_total$/.exec(name)?.[1];
-  return stem === undefined || isTaken(stem) ? [name, 'unknown'] : [stem, type];
+class Writer {
+  private readonly chunks: Buffer[] = [];
+  private text = '';
+  private readonly blocks = new Map<string, Block>();
+  private readonly open: boolean;
+  private readonly escaping: Escaping;
+
+  constructor({ format, escaping }: Dialect) {
+    [this.open, this.escaping] = [format === 'openmetrics', escaping];
+  }
+
+  add(family: Family): void {
+    if (family.series.length === 0) return;
+    const name = spellName(family.name, this.escaping);
+    const block = this.blocks.get(name);
+    if (block) block.parts.push(family);
+    else this.blocks.set(name, { name, type: family.type, parts: [family] });
+  }
+
+  *finish(): Steps<Buffer> {
+    // What decides whether a `_created` family is written by itself is its parent, which must come first.
+    const postponed: Block[] = [];
+    const joined = new Set<Block>();
+    for (const block of this.blocks.values()) {
+      if (this.open && !BOUND_LABEL[block.type] && block.name.endsWith('_created')) postponed.push(block);
+      else yield* this.block(block, joined);
+      if (due()) yield;
+    }
+    for (const block of postponed) if (!joined.has(block)) yield* this.block(block, joined);
+    if (this.open) this.put('# EOF\n');
+    this.cut();
+    return Buffer.concat(this.chunks);
+  }
+
+  private *block(block: Block, joined: Set<Block>): Steps<void> {
+    const { name, type, parts } = block;
+    const help = yield* helpOf(parts);
+    if (type === 'gauge') return yield* this.typed(block, name, help);
+    if (type === 'untyped' || !(yield* this.isSound(block))) return yield* this.untyped(block, help);
+    if (!this.open) return yield* this.typed(block, name, help);
+    const stem = type === 'counter' ? this.counterStem(name) : name;
+    const created = stem === undefined ? undefined : this.blocks.get(`${stem}_created`);
+    const times = created && (yield* this.creationTimes(created, block));
+    if (stem === undefined || (created && !times)) return yield* this.untyped(block, help);
+    if (created) joined.add(created);
+    yield* this.typed(block, stem, help, times);
+  }
+
+  private *isSound({ type, parts }: Block): Steps<boolean> {
+    for (const part of parts)
+      for (const series of part.series) {
+        if (whyUnsound(type, series) || (this.open && !suitsOpenMetrics(type, series))) return false;
+        if (due(samplesIn(series))) yield;
+      }
+    return true;
+  }
+
+  /** OpenMetrics names a counter without its `_total`, if it has that ending and the rest is nobody else's. */
+  private counterStem(name: string): string | undefined {
+    const stem = /^(.+)_total$/.exec(name)?.[1];
+    if (stem === undefined || this.blocks.has(stem)) return undefined;
+    const [, parent = '', suffix = ''] = /^(.+)(_[a-z]+)$/.exec(stem) ?? [];
+    const type = this.blocks.get(parent)?.type;
+    const taken =
+      suffix === '_created'
+        ? type !== undefined || this.blocks.has(`${parent}_total`)
+        : type !== undefined && SUFFIXES[type].includes(suffix);
+    return taken ? undefined : stem;
+  }
+
+  /** In OpenMetrics `x_created` is a part of `x`, which it can be only if each of its series has one there. */
+  private *creationTimes(created: Block, parent: Block): Steps<Map<string, number> | undefined> {
+    if (created.type !== 'gauge' && created.type !== 'untyped') return undefined;
+    const times = new Map<string, number>();
+    let matched = 0;
+    for (const block of [created, parent])
+      for (const part of block.parts)
+        for (const series of part.series) {
+          if (block === created) times.set(this.labelsOf(series), series.value);
+          else if (times.has(this.labelsOf(series))) matched++;
+          if (due()) yield;
+        }
+    return matched === times.size ? times : undefined;
+  }
+
+  private *typed(block: Block, stem: string, help: string, times?: Map<string, number>): Steps<void> {
+    this.heading(stem, block.type, help);
+    if (!times) return yield* this.body(block);
+    const [name, parent] = [written(block.name), written(stem)];
+    for (const part of block.parts)
+      for (const series of part.series) {
+        const labels = this.labelsOf(series);
+        const time = times.get(labels);
+        this.put(linesOf(name, block.type, labels, series));
+        if (time !== undefined) this.put(sampleLine(parent, '_created', labels, time));
+        if (due(samplesIn(series))) yield;
+      }
+  }
+
+  private *untyped(block: Block, help: string): Steps<void> {
+    for (const suffix of SUFFIXES[block.type]) {
+      if (block.type === 'histogram' && suffix === '') continue;
+      this.heading(block.name + suffix, this.open ? 'unknown' : 'untyped', help);
+      yield* this.body(block, BOUND_LABEL[block.type] && suffix);
+    }
+  }
+
+  private *body({ name, type, parts }: Block, only?: string): Steps<void> {
+    const shown = written(name);
+    for (const part of parts) {
+      const keep = only === undefined && part.series.length >= WORTH_KEEPING;
+      if (keep) this.cut();
+      const known = keep ? kept.get(part) : undefined;
+      if (known?.escaping === this.escaping) {
+        this.chunks.push(...known.chunks);
+        continue;
+      }
+      const from = this.chunks.length;
+      for (const series of part.series) {
+        this.put(linesOf(shown, type, this.labelsOf(series), series, only));
+        if (due(samplesIn(series))) yield;
+      }
+      if (!keep) continue;
+      this.cut();
+      kept.set(part, { escaping: this.escaping, chunks: this.chunks.slice(from) });
+    }
+  }
+
+  private labelsOf({ labels, spellings }: Series): string {
+    return spellings?.[this.escaping] ?? labels;
+  }
+
+  private heading(name: string, type: string, help: string): void {
+    const shown = written(name);
+    this.put(`# HELP ${shown} ${escapeText(help, this.open)}\n# TYPE ${shown} ${type}\n`);
+  }
+
+  private put(text: string): void {
+    if ((this.text += text).length >= CHUNK) this.cut();
+  }
+
+  private cut(): void {
+    if (this.text !== '') this.chunks.push(Buffer.from(this.text));
+    this.text = '';
+  }
 }
 
-export function writeMetrics(blocks: readonly Block[], format: Format, isTaken: (name: string) => boolean): string {
-  const open = format === 'openmetrics';
-  const parts = blocks.map((block) => {
-    const [name, type] = open ? openMetricsHeading(block, isTaken) : [block.name, block.type];
-    return `${block.help ? `# HELP ${name} ${escapeText(block.help, open)}\n` : ''}# TYPE ${name} ${type}\n${block.body}`;
-  });
-  return parts.join('') + (open ? '# EOF\n' : '');
+function* helpOf(parts: Family[]): Steps<string> {
+  let helps: string[] = [];
+  for (const { help } of parts) {
+    if (help && !helps.includes(help)) helps = [...helps, help].sort().slice(0, HELPS_MERGED);
+    if (due()) yield;
+  }
+  return helps.join(' / ') || 'Published through livefs.';
+}
+
+/** The families must not clash, which the catalog sees to. */
+export function* writeMetrics(lists: Iterable<readonly Family[]>, dialect: Dialect): Steps<Buffer> {
+  const writer = new Writer(dialect);
+  for (const families of lists)
+    for (const family of families) {
+      writer.add(family);
+      if (due()) yield;
+    }
+  return yield* writer.finish();
 }

@@ -1,12 +1,13 @@
 /** What all publications share: the limits, the catalog of series, and the record of refusals. */
-import { Catalog, countSamples, type Publisher } from '../metrics/catalog.js';
-import { MetricError, OWN_PREFIX, singleSeries, type Family } from '../metrics/model.js';
+import { Catalog } from '../metrics/catalog.js';
+import { canonicalLabels, OWN_PREFIX, seriesOf, type Family, type MetricError, type Series } from '../metrics/model.js';
+import { due, type Steps } from '../metrics/steps.js';
 import type { Activity, Actor } from '../vfs/activity.js';
-import { SERVER } from '../vfs/attr.js';
 import { Refusal } from '../vfs/errors.js';
 import { GlobRules } from '../vfs/globs.js';
 import { joinPath, spell } from '../vfs/names.js';
-import { Publication } from './publication.js';
+import type { Publication } from './publication.js';
+import type { Saver } from './saver.js';
 
 export interface BoardSettings {
   readonly expire: readonly (readonly [string, number])[];
@@ -18,19 +19,20 @@ export interface BoardSettings {
 }
 
 const REFUSED_KEPT = 100;
-const UPDATED = `${OWN_PREFIX}publication_update_timestamp_seconds`;
-const APPLICATION: Publisher = { label: () => 'the application' };
 
 export class Board {
-  readonly catalog = new Catalog();
+  readonly catalog: Catalog;
   readonly expiry: GlobRules<number>;
+  saver?: Saver;
   files = 0;
   bytes = 0;
-  series = 0;
   refusalCount = 0;
   /** The line at fault, for each path whose latest text was refused. */
   readonly refused = new Map<string, number>();
-  private readonly sampleCounts = new Map<Publisher, number>();
+  /** Those that have content, and a name that is not a temporary one. */
+  readonly published = new Set<Publication>();
+  /** Large texts that are still being read after their last close. */
+  readonly arriving = new Map<Publication, Promise<void>>();
 
   constructor(
     readonly limits: BoardSettings,
@@ -39,6 +41,7 @@ export class Board {
     /** False where the driver is not told of O_APPEND. */
     readonly seesAppends: boolean,
   ) {
+    this.catalog = new Catalog(limits.maxSeries);
     this.expiry = new GlobRules(limits.expire);
   }
 
@@ -58,58 +61,29 @@ export class Board {
     this.bytes += more;
   }
 
-  /** Throws a MetricError if `families` cannot take the place of what those `leaving` export. */
-  check(families: readonly Family[], leaving: readonly Publisher[]): void {
-    const reserved = families.find(({ name }) => `${name}_`.startsWith(OWN_PREFIX));
-    if (reserved)
-      throw new MetricError(reserved.series[0]?.line ?? 1, `names that start with ${OWN_PREFIX} belong to livefs`);
-    this.catalog.check(families, leaving);
-    const after = leaving.reduce(
-      (sum, publisher) => sum - (this.sampleCounts.get(publisher) ?? 0),
-      this.series + countSamples(families),
-    );
-    if (after > this.limits.maxSeries)
-      throw new MetricError(
-        1,
-        `publications can have ${this.limits.maxSeries} series in all; raise --max-series`,
-        'ENOSPC',
-      );
+  /** Waits for every text whose last close has returned. */
+  async settled(): Promise<void> {
+    await Promise.all(this.arriving.values());
   }
 
-  /** Exports checked families, and with them the time of this update and any of livefs's own about it. */
-  export(publication: Publication, families: readonly Family[], own: readonly Family[] = []): void {
-    const path = spell(publication.location);
-    const updated = singleSeries(
-      UPDATED,
-      'gauge',
-      'When a publication last changed, in seconds since 1970.',
-      [['path', path]],
-      Date.now() / 1000,
-    );
-    this.withdraw(publication);
-    this.catalog.set(publication, [...families, ...own, updated]);
-    this.sampleCounts.set(publication, countSamples(families));
-    this.series += countSamples(families);
-  }
-
-  withdraw(publisher: Publisher): void {
-    this.catalog.set(publisher, []);
-    this.series -= this.sampleCounts.get(publisher) ?? 0;
-    this.sampleCounts.delete(publisher);
-  }
-
-  /** The application cannot be refused, so a publication in its way stops being exported. */
-  setApplicationMetrics(families: readonly Family[]): void {
-    for (const rival of this.catalog.rivals(families, APPLICATION)) {
-      if (!(rival instanceof Publication)) continue;
-      this.export(rival, []);
-      this.refuse(
-        rival.location,
-        new MetricError(1, "it is no longer exported: it clashes with the application's metrics"),
-        SERVER,
-      );
+  /** livefs's own series about each publication. They are made for each scrape, so that they hold no memory between. */
+  *ownFamilies(): Steps<Family[]> {
+    const [updates, lines] = [new Array<Series>(), new Array<Series>()];
+    // A path can be given up and taken again between two slices.
+    const seen = new Set<string>();
+    for (const publication of [...this.published]) {
+      if (due(2)) yield;
+      const path = publication.label();
+      if (!this.published.has(publication) || seen.size === seen.add(path).size) continue;
+      updates.push(seriesOf(canonicalLabels([['path', path]], 1), publication.updatedAt / 1000));
+      if (publication.lines !== undefined)
+        lines.push(seriesOf(canonicalLabels([['stream', path.slice(path.indexOf('/') + 1)]], 1), publication.lines));
     }
-    this.catalog.set(APPLICATION, families);
+    const help = 'When a publication last changed, in seconds since 1970.';
+    return [
+      { name: `${OWN_PREFIX}publication_update_timestamp_seconds`, type: 'gauge', help, series: updates },
+      { name: `${OWN_PREFIX}stream_lines_total`, type: 'counter', help: 'Lines written to a stream.', series: lines },
+    ];
   }
 
   refusal(path: string, { code, line, message }: MetricError): Refusal {

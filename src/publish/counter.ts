@@ -1,92 +1,94 @@
 /** `counters/`: each line appended adds to the sum, and anything else written sets it. */
-import { formatValue, MetricError, type Family } from '../metrics/model.js';
+import { MetricError, quote } from '../metrics/model.js';
+import { sliced, whole, type Steps } from '../metrics/steps.js';
+import { eachLine } from '../metrics/text-parser.js';
 import { SnapshotHandle } from '../stats/snapshot-handle.js';
 import { exitSignal } from '../sys/process.js';
 import type { Actor } from '../vfs/activity.js';
 import { Refusal } from '../vfs/errors.js';
 import { appends, truncates, writes } from '../vfs/flags.js';
+import { after, recovering } from '../vfs/later.js';
 import type { Attr, Caller, Handle, IoMode, Later, Transfer } from '../vfs/types.js';
-import { DraftHandle, type Drafted } from './draft-handle.js';
+import { DraftHandle } from './draft-handle.js';
 import { seriesAt } from './naming.js';
-import { Publication } from './publication.js';
+import { NOTHING, Publication, type Meaning } from './publication.js';
+import type { Cause } from './saver.js';
 import { decodeText, readNumber, utf16Order } from './text.js';
 
 const LONGEST_LINE = 4096;
+const NO_BYTES: Buffer = Buffer.alloc(0);
 
-function sumOfLines(bytes: Buffer): number {
-  return decodeText(bytes)
-    .split('\n')
-    .reduce((sum, text, index) => {
-      const step = text.trim() === '' ? 0 : readNumber(text, index + 1);
-      if (!(step >= 0 && step < Infinity))
-        throw new MetricError(
-          index + 1,
-          `a counter takes only finite numbers from 0 up, not ${text.trim()}; use values/ for a gauge`,
-        );
-      return sum + step;
-    }, 0);
+function* sumOfLines(bytes: Buffer): Steps<number> {
+  let sum = 0;
+  yield* eachLine(decodeText(bytes), (text, line) => {
+    const step = readNumber(text, line);
+    if (!(step >= 0 && step < Infinity))
+      throw new MetricError(
+        line,
+        `a counter takes only finite numbers from 0 up, not ${quote(text)}; use values/ for a gauge`,
+      );
+    sum += step;
+  });
+  return sum;
 }
 
-export class CounterFile extends Publication implements Drafted {
+/** Fifteen digits is all that a float is sure of, and makes 0.1 + 0.2 come to 0.3. */
+function textOf(sum: number): Buffer {
+  if (sum === Infinity) throw new MetricError(1, 'the sum is too large for a counter');
+  return Buffer.from(`${Number.isInteger(sum) ? sum : Number(sum.toPrecision(15))}\n`);
+}
+
+export class CounterFile extends Publication {
   private value = 0;
 
   protected get size(): number {
-    return this.snapshot().length;
+    return this.blank ? 0 : String(this.value).length + 1;
   }
 
   snapshot(): Buffer {
-    return Buffer.from(this.blank ? '' : `${formatValue(this.value)}\n`);
-  }
-
-  check(content: Buffer): void {
-    this.familiesWith(sumOfLines(content));
-  }
-
-  accept(content: Buffer, actor: Actor): void {
-    this.become(sumOfLines(content), actor);
+    return this.blank ? Buffer.alloc(0) : textOf(this.value);
   }
 
   /** Adds all the lines, or none. */
-  add(lines: Buffer, actor: Actor): void {
-    this.refusing(this.location, () => this.become(this.value + sumOfLines(lines), actor));
+  add(lines: Buffer, actor: Cause): Later<void> {
+    return this.refusing(this.location, () =>
+      // Nobody else may add between the reading of the sum and its replacement.
+      after(sliced(sumOfLines(lines)), (sum) => whole(this.replace(textOf(this.value + sum), actor))),
+    );
   }
 
-  protected familiesAt(path: string, actor: Actor): Family[] {
-    return this.unlessUnfit(actor, () => seriesAt(path, 'counter', this.value));
+  protected override *digest(content: Buffer): Steps<Buffer> {
+    return textOf(yield* sumOfLines(content));
+  }
+
+  /** A name that makes no series is worth one note, and not one for each line. */
+  protected interpret(content: Buffer, path: string): Meaning {
+    const meaning = seriesAt(path, 'counter', () => Number(content.toString()));
+    return meaning.note && !this.blank && this.location.endsWith(`/${path}`) ? NOTHING : meaning;
+  }
+
+  protected keep(content: Buffer): boolean {
+    const before = this.value;
+    this.value = whole(sumOfLines(content));
+    return this.value !== before;
   }
 
   protected openHandle(flags: number, caller: Caller): Later<Handle> {
     if (!writes(flags) && !this.blank) return new SnapshotHandle(this).opened(caller);
     // Where `>>` looks like any other open, every write adds, and the truncation of a `>` comes first.
     if ((this.board.seesAppends && !appends(flags)) || truncates(flags)) return new DraftHandle(this, flags, caller);
-    if (this.blank) this.add(Buffer.alloc(0), caller);
-    return new AdderHandle(this, caller);
+    return after(this.blank ? this.add(Buffer.alloc(0), caller) : undefined, () => new AdderHandle(this, caller));
   }
 
-  protected truncate(_size: number, caller: Caller): void {
-    this.refusing(this.location, () => this.become(0, caller));
-  }
-
-  private familiesWith(value: number, actor?: Actor): readonly Family[] {
-    return this.checked((path) => this.unlessUnfit(actor, () => seriesAt(path, 'counter', value)));
-  }
-
-  private become(sum: number, actor: Actor): void {
-    if (sum === Infinity) throw new MetricError(1, 'the sum is too large for a counter');
-    // Fifteen digits is all that a float is sure of, and makes 0.1 + 0.2 come to 0.3.
-    const value = Number.isInteger(sum) ? sum : Number(sum.toPrecision(15));
-    this.revive();
-    const families = this.familiesWith(value, this.blank ? actor : undefined);
-    const changed = this.blank || value !== this.value;
-    [this.value, this.blank] = [value, false];
-    this.updated(families, changed);
+  protected truncated(): Buffer {
+    return Buffer.alloc(0);
   }
 }
 
 /** An appender of a counter. A line counts as soon as it is whole, and a last one with no ending at close. */
 class AdderHandle implements Handle {
   readonly io: IoMode = 'direct';
-  private unfinished = Buffer.alloc(0);
+  private unfinished = NO_BYTES;
   private readonly opener: Actor;
 
   constructor(
@@ -108,39 +110,45 @@ class AdderHandle implements Handle {
     return this.node.snapshot().subarray(offset, offset + size);
   }
 
-  write(data: Buffer, _offset: number, { caller }: Transfer): number {
+  write(data: Buffer, _offset: number, { caller }: Transfer): Later<number> {
     const bytes = Buffer.concat([this.unfinished, data]);
     // UTF-16 is decoded in one piece, at close.
     const end = utf16Order(bytes) ? 0 : bytes.lastIndexOf('\n') + 1;
-    this.unfinished = Buffer.alloc(0);
+    this.abandon();
     if (bytes.length - end > LONGEST_LINE)
       throw new Refusal('EFBIG', this.path(), `a line for a counter can have ${LONGEST_LINE} bytes`);
-    if (end > 0) this.node.add(bytes.subarray(0, end), caller);
-    this.unfinished = bytes.subarray(end);
-    return data.length;
+    return after(end > 0 ? this.node.add(bytes.subarray(0, end), caller) : undefined, () => {
+      this.unfinished = bytes.subarray(end);
+      return data.length;
+    });
   }
 
   /** "12" from a killed writer may have been the start of "123". */
   flush(caller: Caller): void {
-    if (this.unfinished.length > 0 && exitSignal(caller.pid)) this.unfinished = Buffer.alloc(0);
+    if (this.unfinished.length === 0) return;
+    if (exitSignal(caller.pid)) return this.abandon();
     const { node } = this;
     try {
-      sumOfLines(this.unfinished);
+      const sum = whole(sumOfLines(this.unfinished));
+      node.board.saver?.closed(this, textOf(sum), true);
     } catch (error) {
-      this.unfinished = Buffer.alloc(0);
+      this.abandon();
       throw error instanceof MetricError ? node.board.refuse(node.location, error) : error;
     }
   }
 
   release(): void {
-    try {
-      if (this.unfinished.length > 0) this.node.add(this.unfinished, this.opener);
-    } catch (error) {
-      this.node.board.activity.failed(error, this.opener);
-    }
+    if (this.unfinished.length === 0) return;
+    const { board } = this.node;
+    const added = recovering(
+      () => this.node.add(this.unfinished, { ...this.opener, finishes: this }),
+      (error) => board.activity.failed(error, this.opener),
+    );
+    void after(added, () => this.abandon());
   }
 
   abandon(): void {
-    this.unfinished = Buffer.alloc(0);
+    this.unfinished = NO_BYTES;
+    this.node.board.saver?.forget(this);
   }
 }

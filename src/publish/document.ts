@@ -1,81 +1,94 @@
 /** Publications that are replaced whole: `values/` and `textfile/`. */
-import { MetricError, type Family } from '../metrics/model.js';
-import { parseMetrics } from '../metrics/text-parser.js';
+import { MetricError, samplesIn, type Family } from '../metrics/model.js';
+import { whyUnsound } from '../metrics/soundness.js';
+import { due, type Steps } from '../metrics/steps.js';
+import { lineBeyond, parseMetrics } from '../metrics/text-parser.js';
 import { SnapshotHandle } from '../stats/snapshot-handle.js';
-import type { Actor } from '../vfs/activity.js';
 import { writes } from '../vfs/flags.js';
 import type { Caller, Handle, Later } from '../vfs/types.js';
-import { DraftHandle, type Drafted } from './draft-handle.js';
-import { seriesAt } from './naming.js';
-import { Publication } from './publication.js';
+import { DraftHandle } from './draft-handle.js';
+import { isTemporary, seriesAt } from './naming.js';
+import { NOTHING, Publication, type Meaning } from './publication.js';
 import { decodeText, readNumber } from './text.js';
 
-export abstract class Document extends Publication implements Drafted {
-  private content: Buffer = Buffer.alloc(0);
+/** A Buffer costs more than this by itself, and a short one keeps all of the pool that it was cut from. */
+const KEPT_AS_STRING = 128;
+/** A text this large is parsed before its rename, during which the kernel keeps others out of the folder. */
+const PARSED_AHEAD = 64 << 10;
+const EMPTY: Meaning = {
+  families: [],
+  note: 'kept, but not exported: it is empty; did the command that wrote it fail?',
+};
 
-  /** With `actor`, content that is kept but not exported is reported. */
-  protected abstract interpret(path: string, content: Buffer, actor?: Actor): readonly Family[];
+export abstract class Document extends Publication {
+  private content: Buffer | string = '';
 
   protected get size(): number {
     return this.content.length;
   }
 
   snapshot(): Buffer {
-    return this.content;
+    return typeof this.content === 'string' ? Buffer.from(this.content, 'latin1') : this.content;
   }
 
-  check(content: Buffer): void {
-    this.checked((path) => this.interpret(path, content));
-  }
-
-  accept(content: Buffer, actor: Actor): void {
-    this.revive();
-    const families = this.checked((path) => this.interpret(path, content, actor));
-    const changed = this.blank || !content.equals(this.content);
-    this.content = content;
-    this.updated(families, changed);
-  }
-
-  protected familiesAt(path: string, actor: Actor): readonly Family[] {
-    return this.interpret(path, this.content, actor);
+  protected keep(content: Buffer): boolean {
+    const changed = !content.equals(this.snapshot());
+    this.content = content.length <= KEPT_AS_STRING ? content.toString('latin1') : content;
+    return changed;
   }
 
   protected openHandle(flags: number, caller: Caller): Later<Handle> {
     return writes(flags) || this.blank ? new DraftHandle(this, flags, caller) : new SnapshotHandle(this).opened(caller);
   }
 
-  protected truncate(size: number, caller: Caller): void {
-    this.refusing(this.location, () => this.accept(this.content.subarray(0, size), caller));
+  protected truncated(size: number): Buffer {
+    return this.snapshot().subarray(0, size);
   }
 }
 
 export class Value extends Document {
-  protected interpret(path: string, content: Buffer, actor?: Actor): Family[] {
-    return content.length === 0
-      ? []
-      : this.unlessUnfit(actor, () => seriesAt(path, 'gauge', readNumber(decodeText(content))));
+  protected interpret(content: Buffer, path: string): Meaning {
+    return content.length === 0 ? EMPTY : seriesAt(path, 'gauge', () => readNumber(decodeText(content)));
   }
 }
+
+function* firstUnsound(families: readonly Family[]): Steps<string | undefined> {
+  for (const { name, type, series } of families)
+    for (const each of series) {
+      const why = whyUnsound(type, each);
+      if (why) return `line ${each.line}: the ${type} ${name} is exported without its type, because ${why}`;
+      if (due(samplesIn(each))) yield;
+    }
+  return undefined;
+}
+
+/** Only the latest is held, since no limit counts its memory. */
+let ahead: { readonly content: Buffer; readonly meaning: Meaning } | undefined;
 
 export class Textfile extends Document {
-  /** The text is parsed at close, to report errors, and needed again at the last close. */
-  private parsed?: { readonly content: WeakRef<Buffer>; readonly result: Family[] | MetricError };
-
-  protected interpret(path: string, content: Buffer): Family[] {
-    if (!path.endsWith('.prom')) return [];
-    if (this.parsed?.content.deref() !== content)
-      this.parsed = { content: new WeakRef(content), result: parseOrError(content) };
-    const { result } = this.parsed;
-    if (result instanceof MetricError) throw result;
-    return result;
+  protected *interpret(content: Buffer, path: string, replaced?: Publication): Steps<Meaning> {
+    const known = ahead?.content === content ? ahead.meaning : undefined;
+    if (known) ahead = undefined;
+    const wanted = /\.prom$/i.test(path) && !isTemporary(path);
+    if (wanted && content.length === 0) return this.board.catalog.exports(replaced ?? this) ? EMPTY : NOTHING;
+    if (wanted) return known ?? (yield* this.parse(content, this.board.catalog.room(this, replaced)));
+    if (content.length > PARSED_AHEAD) yield* this.parseAhead(content);
+    return NOTHING;
   }
-}
 
-function parseOrError(content: Buffer): Family[] | MetricError {
-  try {
-    return parseMetrics(decodeText(content));
-  } catch (error) {
-    if (error instanceof MetricError) return error;
-    throw error;
+  private *parse(content: Buffer, room: number): Steps<Meaning> {
+    const text = decodeText(content);
+    const excess = yield* lineBeyond(text, room);
+    if (excess) throw this.board.catalog.full(excess);
+    const families = yield* parseMetrics(text);
+    return { families, note: yield* firstUnsound(families) };
+  }
+
+  private *parseAhead(content: Buffer): Steps<void> {
+    try {
+      ahead = { content, meaning: yield* this.parse(content, this.board.limits.maxSeries) };
+    } catch (error) {
+      if (!(error instanceof MetricError)) throw error;
+    }
   }
 }

@@ -1,45 +1,45 @@
 import { MetricError } from '../metrics/model.js';
+import { sliced, type Steps } from '../metrics/steps.js';
 import { Writers } from '../rewrite/writers.js';
 import { processOf } from '../sys/process.js';
-import type { Actor } from '../vfs/activity.js';
 import { withSize } from '../vfs/attr.js';
 import { FsError, Refusal } from '../vfs/errors.js';
 import { appends, reads, truncates } from '../vfs/flags.js';
-import type { Attr, Caller, Handle, IoMode, Transfer } from '../vfs/types.js';
-import type { Publication } from './publication.js';
-
-export interface Drafted extends Publication {
-  snapshot(): Buffer;
-  /** Throws a MetricError if `content` would be refused. */
-  check(content: Buffer): void;
-  accept(content: Buffer, actor: Actor): void;
-}
+import { after, ensuring, recovering, Turns } from '../vfs/later.js';
+import type { Attr, Caller, Handle, IoMode, Later, Transfer } from '../vfs/types.js';
+import type { Offer, Publication } from './publication.js';
+import type { Cause } from './saver.js';
 
 /** Past this size the text is checked only at its opener's close, not at each child's. */
 const CHECK_EVERY_CLOSE = 64 << 10;
 const NEWLINE = 0x0a;
+const NO_BYTES: Buffer = Buffer.alloc(0);
 
 /** A writer's private copy of a publication. It replaces the publication at the last close, or at fsync. */
 export class DraftHandle implements Handle {
   readonly io: IoMode;
-  private buffer = Buffer.alloc(0);
+  private buffer = NO_BYTES;
   private length = 0;
   private dirty: boolean;
   private failure?: Error;
-  /** The content that was last checked, and what the check found. */
-  private checked?: { readonly content: Buffer; readonly error?: MetricError; reported?: boolean };
+  /** What the last close found, unless there was a write since. `base` is the version that an appender added to. */
+  private checked?: { readonly outcome: Offer | MetricError; readonly base: number };
+  private edits = 0;
+  private ended = false;
+  /** Checking a large text takes many slices, and the next close or sync waits for it. */
+  private readonly turns = new Turns();
   private readonly appending: boolean;
-  private readonly opener: Actor;
+  private readonly opener: Cause;
   private readonly writers: Writers;
 
   constructor(
-    readonly node: Drafted,
+    readonly node: Publication,
     flags: number,
     { uid, pid }: Caller,
   ) {
     this.io = reads(flags) ? 'private' : 'direct';
     this.appending = appends(flags) && !truncates(flags);
-    this.opener = { uid, pid };
+    this.opener = { uid, pid, finishes: this };
     this.writers = new Writers(pid);
     if (!truncates(flags) && !this.appending) this.put(node.snapshot(), 0);
     this.dirty = truncates(flags) || node.blank;
@@ -56,7 +56,7 @@ export class DraftHandle implements Handle {
   }
 
   read(size: number, offset: number): Buffer {
-    return this.content().subarray(offset, offset + size);
+    return (this.appending ? this.content() : this.buffer.subarray(0, this.length)).subarray(offset, offset + size);
   }
 
   write(data: Buffer, offset: number, { caller, flags }: Transfer): number {
@@ -67,80 +67,123 @@ export class DraftHandle implements Handle {
 
   resize(size: number): void {
     const own = Math.max(size - this.before().length, 0);
-    this.put(Buffer.alloc(0), own);
+    this.put(NO_BYTES, own);
     this.length = own;
   }
 
   /** A child's close may come in the middle of a line, so it hears only of faults in whole ones. */
-  flush(caller: Caller): void {
+  flush(caller: Caller): Later<void> {
     this.writers.closing(caller.pid);
     if (this.failure) throw this.failure;
-    if (!this.dirty || this.length === 0 || this.writers.killedBy !== undefined) return;
+    if (this.writers.killedBy !== undefined) return this.forget();
+    if (!this.dirty || this.length === 0) return;
+    const { board } = this.node;
+    const byOpener = () => caller.pid === this.opener.pid || processOf(caller.pid) === processOf(this.opener.pid);
     const unsure = this.length > CHECK_EVERY_CLOSE || this.buffer[this.length - 1] !== NEWLINE;
-    if (unsure && processOf(caller.pid) !== processOf(this.opener.pid)) return;
-    const checked = this.check();
-    if (!checked.error) return;
-    checked.reported = true;
-    throw this.node.board.refusal(this.node.location, checked.error);
+    if (unsure && !byOpener()) return;
+    return after(
+      this.turns.run(() => sliced(this.check())),
+      (outcome) => {
+        if (outcome instanceof MetricError) throw board.refusal(this.node.location, outcome);
+        if (outcome && board.saver?.restartable && byOpener()) board.saver.closed(this, outcome.content, false);
+      },
+    );
   }
 
-  fsync(): void {
+  fsync(): Later<void> {
     if (this.failure) throw this.failure;
-    const refusal = this.commit(false);
-    if (refusal) throw refusal;
+    return after(
+      this.turns.run(() => sliced(this.commit())),
+      (error) => {
+        if (error) throw this.node.board.refuse(this.node.location, error);
+      },
+    );
   }
 
   release(): void {
     const { node } = this;
-    const signal = this.writers.killedBy;
-    try {
-      if (signal !== undefined) throw new FsError('EINTR', `the writer was killed by signal ${signal}`);
-      if (!this.failure) this.commit(!this.checked?.reported);
-    } catch (error) {
-      if (this.dirty) node.board.activity.gaveUp(node.path(), this.opener, 'the new text was discarded', error);
-    }
-    this.abandon();
+    const { arriving, activity } = node.board;
+    const finish = () =>
+      recovering(
+        () => this.finish(),
+        (error) => void (this.dirty && activity.gaveUp(node.path(), this.opener, 'the new text was discarded', error)),
+      );
+    // An earlier writer's text must not land on top of this one.
+    const work = after(arriving.get(node), () =>
+      ensuring(
+        () => this.turns.run(finish),
+        () => this.abandon(),
+      ),
+    );
+    if (!(work instanceof Promise)) return;
+    arriving.set(node, work);
+    void work.then(() => arriving.get(node) === work && arriving.delete(node));
   }
 
   abandon(): void {
+    this.ended = true;
+    this.forget();
     this.node.board.bytes -= this.buffer.length;
     this.node.writerLeft();
   }
 
   /** An appender's text goes after whatever the publication holds when it finishes. */
   private before(): Buffer {
-    return this.appending ? this.node.snapshot() : Buffer.alloc(0);
+    return this.appending ? this.node.snapshot() : NO_BYTES;
   }
 
   private content(): Buffer {
-    return (
-      (this.appending ? undefined : this.checked?.content) ??
-      Buffer.concat([this.before(), this.buffer.subarray(0, this.length)])
+    return Buffer.concat([this.before(), this.buffer.subarray(0, this.length)]);
+  }
+
+  private forget(): void {
+    const outcome = this.checked?.outcome;
+    this.checked = undefined;
+    if (outcome && !(outcome instanceof MetricError)) this.node.discard(outcome);
+    this.node.board.saver?.forget(this);
+  }
+
+  private finish(): Later<void> {
+    const { node, checked } = this;
+    const signal = this.writers.killedBy;
+    if (signal !== undefined) throw new FsError('EINTR', `the writer was killed by signal ${signal}`);
+    if (this.failure) return;
+    if (checked?.outcome instanceof MetricError) return void node.board.refuse(node.location, checked.outcome);
+    return after(
+      sliced(this.commit()),
+      (error) => void (error && node.board.refuse(node.location, error, this.opener)),
     );
   }
 
-  private check(): NonNullable<typeof this.checked> {
-    const content = this.content();
+  /** Gives nothing if a write, or the end of the mount, came in between. */
+  private *check(): Steps<Offer | MetricError | undefined> {
+    const { node, checked, edits } = this;
+    const base = node.changes.version;
+    if (checked && !(checked.outcome instanceof MetricError) && (!this.appending || checked.base === base))
+      return checked.outcome;
+    this.forget();
+    let outcome: Offer | MetricError;
     try {
-      this.node.check(content);
-      return (this.checked = { content });
+      outcome = yield* node.offer(this.content());
     } catch (error) {
       if (!(error instanceof MetricError)) throw error;
-      return (this.checked = { content, error });
+      outcome = error;
     }
+    this.checked = { outcome, base };
+    if (edits === this.edits && !this.ended) return outcome;
+    this.forget();
+    return undefined;
   }
 
-  private commit(report: boolean): Refusal | undefined {
-    if (!this.dirty) return undefined;
-    const { node } = this;
-    try {
-      node.accept(this.content(), this.opener);
-    } catch (error) {
-      if (!(error instanceof MetricError)) throw error;
-      return node.board.refuse(node.location, error, report ? this.opener : undefined);
+  private *commit(): Steps<MetricError | undefined> {
+    while (this.dirty && !this.ended) {
+      const outcome = yield* this.check();
+      if (outcome instanceof MetricError) return outcome;
+      const current = !this.appending || this.checked?.base === this.node.changes.version;
+      if (outcome && current && this.node.accept(outcome, this.opener)) this.dirty = false;
+      this.forget();
     }
-    this.dirty = false;
-    if (this.appending) this.length = 0;
+    if (this.appending && !this.dirty) this.length = 0;
     return undefined;
   }
 
@@ -154,7 +197,9 @@ export class DraftHandle implements Handle {
     }
     if (offset > this.length) this.buffer.fill(0, this.length, offset);
     data.copy(this.buffer, offset);
-    [this.length, this.dirty, this.checked] = [Math.max(this.length, end), true, undefined];
+    [this.length, this.dirty] = [Math.max(this.length, end), true];
+    this.edits++;
+    this.forget();
   }
 
   private makeRoom(size: number): void {

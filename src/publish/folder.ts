@@ -37,6 +37,7 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
 
   setattr(change: AttrChange, caller: Caller): void {
     changeAttr(this.attr, change, caller);
+    if (!this.gone) this.board.saver?.changed(this, caller);
   }
 
   /** Whatever the umask, others cannot write to a publication until its owner allows it with chmod. */
@@ -45,8 +46,7 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
     if (existing)
       return existing instanceof Publication && !(flags & O_EXCL) ? existing.open(flags, caller) : fail('EEXIST');
     this.admit(name, caller);
-    const publication = new this.kind(this.board, this, name, newAttr(S_IFREG | (mode & ~umask & 0o755), caller));
-    this.set(name, publication);
+    const publication = this.addFile(name, newAttr(S_IFREG | (mode & ~umask & 0o755), caller));
     return undoing(
       () => publication.created(flags, caller),
       () => publication.remove(),
@@ -65,13 +65,26 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
     if (this.children.has(name)) fail('EEXIST');
     this.admit(name, caller);
     const attr = newAttr(S_IFDIR | (mode & ~umask & 0o1777), caller);
-    const node = new PublicationFolder(this.board, this.kind, joinPath(this.location, name), attr);
-    this.set(name, node);
+    const node = this.addFolder(name, attr);
+    this.board.saver?.changed(node, caller);
     return { node, attr };
   }
 
+  /** These two check nothing, and count nothing. */
+  addFile(name: string, attr: Attr): Publication {
+    const publication = new this.kind(this.board, this, name, attr);
+    this.set(name, publication);
+    return publication;
+  }
+
+  addFolder(name: string, attr: Attr): PublicationFolder {
+    const folder = new PublicationFolder(this.board, this.kind, joinPath(this.location, name), attr);
+    this.set(name, folder);
+    return folder;
+  }
+
   unlink(name: string, caller: Caller): void {
-    this.publication(name, caller).remove();
+    this.publication(name, caller).remove('removed', caller);
   }
 
   rmdir(name: string, caller: Caller): void {
@@ -81,21 +94,22 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
     folder.gone = true;
     this.set(name, undefined);
     this.board.files--;
+    this.board.saver?.removed(folder, caller);
   }
 
   /** EXDEV makes `mv` copy, which checks each file under its new name. */
-  rename(name: string, to: Node, newName: string, flags: number, caller: Caller): void {
+  rename(name: string, to: Node, newName: string, flags: number, caller: Caller): Later<void> {
     const moved = this.owned(name, caller);
     if (!(to instanceof PublicationFolder) || to.kind !== this.kind || !(moved instanceof Publication)) fail('EXDEV');
     if (flags & ~RENAME_NOREPLACE) fail('EINVAL');
     to.checkNewName(newName, caller);
     const replaced = to.children.has(newName) ? to.publication(newName, caller) : undefined;
     if (replaced && flags) fail('EEXIST');
-    if (replaced !== moved) moved.move(to, newName, replaced, caller);
+    return replaced === moved ? undefined : moved.move(to, newName, replaced, caller);
   }
 
   protected override isListed(child: Publication | PublicationFolder): boolean {
-    return !(child instanceof Publication && child.blank);
+    return !(child instanceof Publication && child.blank && !this.board.arriving.has(child));
   }
 
   private checkNewName(name: string, caller: Caller): void {

@@ -1,5 +1,7 @@
 /** From `room/temperature,unit=c` to the series `room_temperature{unit="c"}`. */
-import { METRIC_NAME, MetricError, quote, singleSeries, type Family, type MetricType } from '../metrics/model.js';
+import { METRIC_NAME } from '../metrics/escaping.js';
+import { canonicalLabels, checkLabelName, MetricError, quote, seriesOf } from '../metrics/model.js';
+import type { Family, MetricType } from '../metrics/model.js';
 import { isText, toText } from '../vfs/names.js';
 
 /** The names under which programs write before they rename. They are never exported. */
@@ -8,7 +10,7 @@ export function isTemporary(path: string): boolean {
 }
 
 /** `path` is relative to `values/` or `counters/`. Folders may carry labels too. */
-export function seriesAt(path: string, type: MetricType, value: number): Family {
+function familyAt(path: string, type: MetricType, value: number): Family {
   if (!isText(path)) throw new MetricError(1, 'the name is not UTF-8');
   const parts = toText(path)
     .split('/')
@@ -27,7 +29,18 @@ export function seriesAt(path: string, type: MetricType, value: number): Family 
     .map((pair): [string, string] => {
       const equals = pair.indexOf('=');
       if (equals < 0) throw new MetricError(1, `${quote(pair)} is not a label: write name=value`);
+      checkLabelName(pair.slice(0, equals), 1, false);
       return [pair.slice(0, equals), pair.slice(equals + 1)];
     });
-  return singleSeries(name, type, undefined, labels, value);
+  return { name, type, help: undefined, series: [seriesOf(canonicalLabels(labels, 1), value)] };
+}
+
+/** What makes no series is kept all the same, with a note. */
+export function seriesAt(path: string, type: MetricType, value: () => number): { families: Family[]; note?: string } {
+  try {
+    return { families: [familyAt(path, type, value())] };
+  } catch (error) {
+    if (!(error instanceof MetricError)) throw error;
+    return { families: [], note: `kept, but not exported: ${error.message}` };
+  }
 }

@@ -1,12 +1,14 @@
 import { constants } from 'node:fs';
-import type { Publisher } from '../metrics/catalog.js';
+import type { Claim, Publisher } from '../metrics/catalog.js';
 import { MetricError, type Family } from '../metrics/model.js';
+import { sliced, whole, type Steps } from '../metrics/steps.js';
 import { Changes } from '../stats/changes.js';
 import type { MemoryFile } from '../stats/snapshot-handle.js';
 import type { Actor } from '../vfs/activity.js';
-import { now, withSize } from '../vfs/attr.js';
+import { now, SERVER, withSize } from '../vfs/attr.js';
 import { fail, Refusal } from '../vfs/errors.js';
 import { reads, writes } from '../vfs/flags.js';
+import { after, interruptible, recovering } from '../vfs/later.js';
 import { joinPath, spell } from '../vfs/names.js';
 import { permits } from '../vfs/permissions.js';
 import { CACHE_NOTHING, type Attr, type AttrChange, type Caller, type Handle, type Later } from '../vfs/types.js';
@@ -15,16 +17,33 @@ import type { PublicationFolder } from './folder.js';
 import { isTemporary } from './naming.js';
 import { changeAttr } from './owned.js';
 
+/** What some content exports. The note is for `self/errors`, when that is less than its writer would expect. */
+export interface Meaning {
+  readonly families: readonly Family[];
+  readonly note?: string;
+}
+
+/** New content that was checked, and whose series are claimed. It ends with `accept` or `discard`. */
+export interface Offer {
+  readonly content: Buffer;
+  readonly claim: Claim;
+  readonly note?: string;
+  /** What it was checked for. Undefined for a publication that was gone. */
+  readonly location?: string;
+}
+
+export const NOTHING: Meaning = { families: [] };
+
 /** A file that a publisher made. It is *blank* from its creation until its first writer has finished. */
 export abstract class Publication implements MemoryFile, Publisher {
   readonly caching = CACHE_NOTHING;
   readonly changes = new Changes();
   blank = true;
   writers = 0;
+  updatedAt = 0;
   private state: 'present' | 'expired' | 'removed' = 'present';
   private expiry?: NodeJS.Timeout;
   private counted = 0;
-  protected families: readonly Family[] = [];
 
   constructor(
     readonly board: Board,
@@ -39,10 +58,22 @@ export abstract class Publication implements MemoryFile, Publisher {
     return this.size;
   }
 
+  /** How many lines were ever written, for the kind that counts them. */
+  get lines(): number | undefined {
+    return undefined;
+  }
+
+  abstract snapshot(): Buffer;
   protected abstract openHandle(flags: number, caller: Caller): Later<Handle>;
-  protected abstract truncate(size: number, caller: Caller): void;
-  /** What it would export at `path`, relative to its top folder. Throws a MetricError to refuse. */
-  protected abstract familiesAt(path: string, actor: Actor): readonly Family[];
+  /** What it would hold if it were cut to `size`. Undefined where that does nothing. */
+  protected abstract truncated(size: number): Buffer | undefined;
+  /** `path` is relative to its top folder. Throws a MetricError to refuse. */
+  protected abstract interpret(content: Buffer, path: string, replaced?: Publication): Meaning | Steps<Meaning>;
+  /** Takes new content, and says whether that differs. */
+  protected abstract keep(content: Buffer, lines?: number): boolean;
+
+  /** What is to be kept of what a writer gave. Throws a MetricError to refuse. */
+  protected digest?(content: Buffer): Steps<Buffer>;
 
   /** Where it is in the stats tree. */
   get location(): string {
@@ -68,11 +99,13 @@ export abstract class Publication implements MemoryFile, Publisher {
   open(flags: number, caller: Caller): Later<Handle> {
     if (!permits(this.attr, (reads(flags) ? constants.R_OK : 0) | (writes(flags) ? constants.W_OK : 0), caller))
       fail('EACCES');
-    // It was replaced or removed since the kernel looked. A reader may as well have come a moment earlier.
-    if (!this.present && writes(flags))
-      return (this.folder.children.get(this.name) as Publication | undefined)?.open(flags, caller) ?? fail('ESTALE');
-    if (this.blank && !writes(flags)) fail('ENOENT');
-    return this.openHandle(flags, caller);
+    return after(interruptible(this.board.arriving.get(this), caller), () => {
+      // It was replaced or removed since the kernel looked. A reader may as well have come a moment earlier.
+      if (!this.present && writes(flags))
+        return (this.folder.children.get(this.name) as Publication | undefined)?.open(flags, caller) ?? fail('ESTALE');
+      if (this.blank && !writes(flags)) fail('ENOENT');
+      return this.openHandle(flags, caller);
+    });
   }
 
   /** The open that creates it is allowed whatever its mode. */
@@ -80,7 +113,7 @@ export abstract class Publication implements MemoryFile, Publisher {
     return this.openHandle(flags, caller);
   }
 
-  setattr(change: AttrChange, caller: Caller, handle?: Handle & { resize?(size: number): void }): void {
+  setattr(change: AttrChange, caller: Caller, handle?: Handle & { resize?(size: number): void }): Later<void> {
     const { size, atime, mtime } = change;
     if (
       !handle &&
@@ -89,37 +122,84 @@ export abstract class Publication implements MemoryFile, Publisher {
       !permits(this.attr, constants.W_OK, caller)
     )
       fail('EACCES');
-    if (size !== undefined) return handle?.resize ? handle.resize(size) : this.truncate(size, caller);
-    // `touch` is a sign of life.
-    if (mtime === 'now' && !this.blank) this.updated(this.families, false);
+    if (size !== undefined) {
+      if (handle?.resize) return handle.resize(size);
+      const content = this.truncated(size);
+      return content && this.refusing(this.location, () => sliced(this.replace(content, caller)));
+    }
     changeAttr(this.attr, change, caller);
+    if (this.blank || !this.present) return;
+    // `touch` is a sign of life.
+    if (mtime === 'now') this.updated(false);
+    this.board.saver?.extended(this, caller);
+  }
+
+  /** Throws a MetricError if `written` is refused. */
+  *offer(written: Buffer, location = this.location, replacing?: Publication): Steps<Offer> {
+    const { present } = this;
+    const content = this.digest ? yield* this.digest(written) : written;
+    const path = location.slice(location.indexOf('/') + 1);
+    const reading = present ? this.interpret(content, path, replacing) : NOTHING;
+    const meaning = 'families' in reading ? reading : yield* reading;
+    const { families, note } = isTemporary(location) ? NOTHING : meaning;
+    const claim = yield* this.board.catalog.claim(this, families, { replacing });
+    return { content, claim, note, location: present ? location : undefined };
+  }
+
+  /** False if things have changed since the offer was made, which is then discarded. */
+  accept(offer: Offer, actor: Actor): boolean {
+    try {
+      this.revive();
+      if (!this.holds(offer, this.location)) return false;
+      this.export(offer, actor);
+    } finally {
+      this.discard(offer);
+    }
+    this.updated(this.keep(offer.content) || this.blank);
+    if (this.present) this.board.saver?.changed(this, actor);
+    return true;
+  }
+
+  discard(offer: Offer): void {
+    this.board.catalog.cancel(offer.claim);
+  }
+
+  *replace(content: Buffer, actor: Actor): Steps<void> {
+    while (!this.accept(yield* this.offer(content), actor));
   }
 
   /** Gives it a new name, in place of `replaced`, or throws and changes nothing. */
-  move(folder: PublicationFolder, name: string, replaced: Publication | undefined, caller: Caller): void {
-    const location = joinPath(folder.location, name);
-    const families = this.blank
-      ? []
-      : this.refusing(location, () => this.checked((path) => this.familiesAt(path, caller), location, replaced));
-    replaced?.remove();
-    this.board.refused.delete(this.label());
-    this.folder.set(this.name, undefined);
-    [this.folder, this.name] = [folder, name];
-    folder.set(name, this);
-    if (!this.blank) this.updated(families, false);
+  move(folder: PublicationFolder, name: string, replaced: Publication | undefined, caller: Caller): Later<void> {
+    const { arriving } = this.board;
+    return after(arriving.get(this) ?? (replaced && arriving.get(replaced)), () =>
+      this.refusing(joinPath(folder.location, name), () => sliced(this.moving(folder, name, caller))),
+    );
   }
 
-  remove(state: 'expired' | 'removed' = 'removed'): void {
+  /** Takes what an earlier mount left. It is kept even if it can no longer be exported. */
+  restore(content: Buffer, updatedAt: number, lines?: number): void {
+    try {
+      const offer = whole(this.offer(content));
+      this.board.catalog.commit(offer.claim);
+      this.keep(offer.content, lines);
+      this.updated(false, updatedAt);
+    } catch (error) {
+      if (!(error instanceof MetricError)) throw error;
+      this.keep(content, lines);
+      this.updated(false, updatedAt);
+      this.board.refuse(this.location, error, SERVER);
+    }
+  }
+
+  displaced(): void {
+    const error = new MetricError(1, "it is no longer exported: it clashes with the application's metrics");
+    this.board.refuse(this.location, error, SERVER);
+  }
+
+  remove(state: 'expired' | 'removed' = 'removed', actor?: Actor): void {
     if (!this.present) return;
-    this.state = state;
-    clearTimeout(this.expiry);
-    this.folder.set(this.name, undefined);
-    this.board.withdraw(this);
-    this.board.files--;
-    this.board.bytes -= this.counted;
-    this.counted = 0;
-    if (!this.blank) this.board.refused.delete(this.label());
-    this.changes.announce();
+    this.leave(state);
+    if (!this.blank) this.board.saver?.removed(this, actor);
   }
 
   /** A writer has gone. If none ever finished, neither is the file. */
@@ -128,64 +208,81 @@ export abstract class Publication implements MemoryFile, Publisher {
   }
 
   /** A writer that kept the file open past its expiry brings it back. */
-  protected revive(): void {
-    if (this.state !== 'expired' || this.folder.children.has(this.name) || this.folder.gone) return;
+  protected revive(): boolean {
+    if (this.state !== 'expired' || this.folder.children.has(this.name) || this.folder.gone) return false;
     this.board.countFile(this.location);
     this.folder.set(this.name, this);
     this.state = 'present';
+    return true;
   }
 
-  /** What `make` gives for a path under the top folder, once it is known to clash with nothing. */
-  protected checked(
-    make: (path: string) => readonly Family[],
-    location = this.location,
-    replaced?: Publication,
-  ): readonly Family[] {
-    const families = isTemporary(location) || !this.present ? [] : make(location.slice(location.indexOf('/') + 1));
-    this.board.check(families, replaced ? [this, replaced] : [this]);
-    return families;
-  }
-
-  protected refusing<T>(location: string, action: () => T): T {
-    try {
-      return action();
-    } catch (error) {
+  protected refusing<T>(location: string, action: () => Later<T>): Later<T> {
+    return recovering(action, (error) => {
       throw error instanceof MetricError ? this.board.refuse(location, error) : error;
-    }
+    });
   }
 
-  /** For what is kept although it makes no series: the reason goes to `self/errors`, and the write succeeds. */
-  protected unlessUnfit(actor: Actor | undefined, make: () => Family): Family[] {
-    try {
-      return [make()];
-    } catch (error) {
-      if (!(error instanceof MetricError)) throw error;
-      if (actor)
-        this.board.activity.failed(
-          new Refusal('EINVAL', this.path(), `kept, but not exported: ${error.message}`),
-          actor,
-        );
-      return [];
-    }
-  }
-
-  protected updated(families: readonly Family[], changed = true): void {
-    [this.families, this.blank] = [families, false];
+  protected updated(changed: boolean, time = Date.now()): void {
+    const { board, location } = this;
+    [this.updatedAt, this.blank] = [time, false];
     if (changed) this.attr.mtime = this.attr.ctime = now();
     if (changed) this.changes.announce();
     if (!this.present) return;
-    this.board.bytes += this.memory - this.counted;
+    board.bytes += this.memory - this.counted;
     this.counted = this.memory;
-    this.board.refused.delete(this.label());
-    if (isTemporary(this.location)) this.board.withdraw(this);
-    else this.board.export(this, families, this.ownFamilies());
+    if (isTemporary(location)) board.published.delete(this);
+    else board.published.add(this);
     clearTimeout(this.expiry);
-    const lifetime = this.board.expiry.find(this.location);
-    if (lifetime) this.expiry = setTimeout(() => this.remove('expired'), lifetime).unref();
+    const lifetime = board.expiry.find(location);
+    const left = lifetime && Math.min(time + lifetime - Date.now(), lifetime);
+    if (lifetime) this.expiry = setTimeout(() => this.remove('expired'), Math.max(left ?? 0, 1)).unref();
   }
 
-  /** Metrics of livefs's own about it, besides its update time. */
-  protected ownFamilies(): Family[] {
-    return [];
+  private holds(offer: Offer, location: string): boolean {
+    return offer.location === (this.present ? location : undefined) && this.board.catalog.holds(offer.claim);
+  }
+
+  private export({ claim, note, location = this.location }: Offer, actor: Actor): void {
+    const { catalog, refused, activity } = this.board;
+    catalog.commit(claim);
+    if (refused.size > 0 && this.present) refused.delete(spell(location));
+    if (note) activity.failed(new Refusal('EINVAL', this.board.shown(location), note), actor);
+  }
+
+  private *moving(folder: PublicationFolder, name: string, caller: Caller): Steps<void> {
+    const [from, to] = [this.location, joinPath(folder.location, name)];
+    const occupant = () => folder.children.get(name) as Publication | undefined;
+    for (let done = false; !done;) {
+      const { version } = this.changes;
+      const offer = this.blank ? undefined : yield* this.offer(this.snapshot(), to, occupant());
+      done = !offer || (this.holds(offer, to) && version === this.changes.version);
+      if (offer && done && this.present) this.export(offer, caller);
+      if (offer) this.discard(offer);
+    }
+    if (!this.present) fail('ENOENT');
+    // Where there is content, one record says both that it came and that the other went.
+    if (this.blank) occupant()?.remove();
+    else occupant()?.leave('removed');
+    this.board.refused.delete(spell(from));
+    this.folder.set(this.name, undefined);
+    [this.folder, this.name] = [folder, name];
+    folder.set(name, this);
+    if (this.blank) return;
+    this.updated(false);
+    this.board.saver?.changed(this, caller, from);
+  }
+
+  private leave(state: 'expired' | 'removed'): void {
+    const { board } = this;
+    this.state = state;
+    clearTimeout(this.expiry);
+    this.folder.set(this.name, undefined);
+    board.catalog.withdraw(this);
+    board.published.delete(this);
+    board.files--;
+    board.bytes -= this.counted;
+    this.counted = 0;
+    if (!this.blank) board.refused.delete(this.label());
+    this.changes.announce();
   }
 }

@@ -1,9 +1,7 @@
-import { OWN_PREFIX, singleSeries, type Family } from '../metrics/model.js';
 import { LogBuffer, LogReader } from '../stats/log-buffer.js';
 import { reads, writes } from '../vfs/flags.js';
-import { spell } from '../vfs/names.js';
-import type { Handle } from '../vfs/types.js';
-import { Publication } from './publication.js';
+import type { Caller, Handle, Transfer } from '../vfs/types.js';
+import { NOTHING, Publication, type Meaning } from './publication.js';
 
 /** `streams/`: a bounded log. Every write appends, and truncating does nothing, so no follower misses a line. */
 export class StreamFile extends Publication {
@@ -17,28 +15,33 @@ export class StreamFile extends Publication {
     return this.log.memory;
   }
 
-  protected familiesAt(): Family[] {
-    return [];
+  override get lines(): number {
+    return this.log.lines;
   }
 
-  protected override ownFamilies(): Family[] {
-    const stream = spell(this.location.slice(this.location.indexOf('/') + 1));
-    return [
-      singleSeries(
-        `${OWN_PREFIX}stream_lines_total`,
-        'counter',
-        'Lines written to a stream.',
-        [['stream', stream]],
-        this.log.lines,
-      ),
-    ];
+  snapshot(): Buffer {
+    return this.log.slice(this.log.start);
   }
 
-  protected openHandle(flags: number): Handle {
-    if (this.blank) this.updated([]);
+  protected interpret(): Meaning {
+    return NOTHING;
+  }
+
+  protected keep(content: Buffer, lines = 0): boolean {
+    this.log.append(content);
+    this.log.lines = lines;
+    return true;
+  }
+
+  protected truncated(): undefined {
+    return undefined;
+  }
+
+  protected openHandle(flags: number, caller: Caller): Handle {
+    if (this.blank) this.append(Buffer.alloc(0), caller);
     const reader = new LogReader(this, this.log);
     if (!writes(flags)) return reader;
-    const write = (data: Buffer) => this.append(data);
+    const write = (data: Buffer, _offset: number, transfer: Transfer) => this.append(data, transfer.caller);
     if (reads(flags)) return Object.assign(reader, { write });
     return {
       node: this,
@@ -50,17 +53,15 @@ export class StreamFile extends Publication {
     };
   }
 
-  protected truncate(): void {
-    // See above.
-  }
-
-  private append(data: Buffer): number {
-    this.revive();
+  private append(data: Buffer, caller: Caller): number {
+    const isNew = this.revive() || this.blank;
     const growth = this.log.growthFor(data.length);
     this.board.countBytes(this.location, growth);
     this.board.bytes -= growth;
     this.log.append(data);
-    this.updated([]);
+    this.updated(true);
+    if (isNew) this.board.saver?.changed(this, caller);
+    else if (this.present) this.board.saver?.extended(this, caller, data);
     return data.length;
   }
 }

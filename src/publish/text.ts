@@ -1,24 +1,35 @@
 /** Reading what publishers write, in the forms that their tools save it. */
 import { isUtf8 } from 'node:buffer';
 import { MetricError, parseNumber, quote } from '../metrics/model.js';
+import { countLines } from '../stats/log-buffer.js';
+
+const NEWLINE = 0x0a;
+const UTF8 = new TextDecoder('utf-8', { fatal: true });
 
 export function utf16Order(bytes: Buffer): 'utf-16le' | 'utf-16be' | undefined {
   if (bytes[0] === 0xff && bytes[1] === 0xfe) return 'utf-16le';
   return bytes[0] === 0xfe && bytes[1] === 0xff ? 'utf-16be' : undefined;
 }
 
+/** No character has a newline among its bytes, so the text can be halved at any line. */
+function firstBadLine(bytes: Buffer): number {
+  let [good, bad] = [0, bytes.length];
+  while (bad - good > 1) {
+    const middle = (good + bad) >> 1;
+    if (isUtf8(bytes.subarray(0, bytes.lastIndexOf(NEWLINE, middle) + 1))) good = middle;
+    else bad = middle;
+  }
+  return countLines(bytes.subarray(0, bad)) + 1;
+}
+
 /** Text with no byte-order mark, and with LF for every line ending. */
 export function decodeText(bytes: Buffer): string {
   let text: string;
   try {
-    text = new TextDecoder(utf16Order(bytes) ?? 'utf-8', { fatal: true }).decode(bytes);
+    const order = utf16Order(bytes);
+    text = (order ? new TextDecoder(order, { fatal: true }) : UTF8).decode(bytes);
   } catch {
-    const line = utf16Order(bytes)
-      ? 1
-      : bytes
-          .toString('latin1')
-          .split('\n')
-          .findIndex((raw) => !isUtf8(Buffer.from(raw, 'latin1'))) + 1;
+    const line = utf16Order(bytes) ? 1 : firstBadLine(bytes);
     throw new MetricError(line, 'the text is neither UTF-8 nor UTF-16 with a byte-order mark; save it as UTF-8');
   }
   return text.includes('\n') ? text.replaceAll('\r\n', '\n') : text.replaceAll('\r', '\n');

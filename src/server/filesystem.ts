@@ -1,5 +1,9 @@
 /** Puts the features together into the tree that a driver serves. */
 import { OwnMetrics } from '../metrics/own.js';
+import { sliced, whole } from '../metrics/steps.js';
+import { parseMetrics } from '../metrics/text-parser.js';
+import { PLAIN } from '../metrics/text-writer.js';
+import { within } from '../vfs/later.js';
 import { Board } from '../publish/board.js';
 import { publicationFolders } from '../publish/folder.js';
 import { monitorPublications } from '../publish/monitor.js';
@@ -52,7 +56,16 @@ export class Filesystem {
 
     const board = new Board(settings, stats.prefix, activity, driver.capabilities.has('rewrites'));
     monitorPublications(monitor.metrics, board);
-    this.scraper = new Scraper(monitor.metrics, board, activity, application?.metrics);
+    const publisher = { label: () => 'the application', unlimited: true };
+    let up = 0;
+    if (application?.metrics) monitor.metrics.gauge('application_up', 'Whether the application answered.', [], () => up);
+    this.scraper = new Scraper(monitor.metrics, board, async () => {
+      const text = await within(2000, application?.metrics?.().catch(() => undefined), () => undefined);
+      const skip = () => undefined;
+      const families = await sliced(parseMetrics(text ?? '', { skip }));
+      board.catalog.commit(whole(board.catalog.claim(publisher, families, { skip, displaces: true })));
+      up = Number(text !== undefined);
+    });
 
     if (settings.source === undefined) reportNoSource(monitor);
     else this.source = new SourceTree(settings.source, parts, stats.root, monitor);
@@ -60,7 +73,7 @@ export class Filesystem {
 
     stats.put(
       'metrics',
-      new GeneratedFile(stats.shown('metrics'), { generate: () => this.scraper.scrape('prometheus') }),
+      new GeneratedFile(stats.shown('metrics'), { generate: () => this.scraper.scrape(PLAIN) }),
     );
     const unmount = () => (parts.unmount(), `${process.pid}\n`);
     self.hidden.set(

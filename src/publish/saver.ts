@@ -1,0 +1,160 @@
+/** Writes each change of a publication to the state, and brings them all back from it. */
+import type { Change, Entry, Item, State } from '../stats/state/index.js';
+import type { Actor } from '../vfs/activity.js';
+import { newAttr } from '../vfs/attr.js';
+import { isFolder } from '../vfs/flags.js';
+import { splitPath } from '../vfs/names.js';
+import type { Attr } from '../vfs/types.js';
+import type { Board } from './board.js';
+import { PublicationFolder } from './folder.js';
+import type { Publication } from './publication.js';
+
+/** Who made a change, and with what. */
+export interface Cause extends Actor {
+  /** The kernel's number for the request. */
+  readonly unique?: number;
+  /** The writer whose closed text this change takes in. */
+  readonly finishes?: Writer;
+}
+
+interface Writer {
+  readonly node: Publication;
+}
+
+type Saved = Publication | PublicationFolder;
+
+type Facts = Record<'mode' | 'uid' | 'gid', number> &
+  Record<'atime' | 'mtime' | 'ctime', string> & { updated?: number; lines?: number };
+
+const CLOSED = 'closed/';
+
+function factsOf(node: Saved): Facts {
+  const { mode, uid, gid, atime, mtime, ctime } = node.getattr();
+  const facts = { mode, uid, gid, atime: String(atime), mtime: String(mtime), ctime: String(ctime) };
+  return node instanceof PublicationFolder ? facts : { ...facts, updated: node.updatedAt, lines: node.lines };
+}
+
+function attrFrom({
+  mode,
+  uid,
+  gid,
+  atime,
+  mtime,
+  ctime,
+}: Facts): Omit<Attr, 'ino' | 'nlink' | 'rdev' | 'size' | 'blocks'> {
+  return { mode, uid, gid, atime: BigInt(atime), mtime: BigInt(mtime), ctime: BigInt(ctime) };
+}
+
+const bodyOf = (node: Saved) => (node instanceof PublicationFolder ? undefined : node.snapshot());
+
+/** A text whose close was acknowledged counts, unless the publication has changed since. */
+function takeInClosed(found: Map<string, Item>): void {
+  const closed = [...found].filter(([key]) => key.startsWith(CLOSED)).map(([, item]) => item);
+  const current = closed.filter(({ data }) => {
+    const known = found.get(data.path as string);
+    return data.adds ? known : (known?.data.updated ?? 0) === data.updated;
+  });
+  for (const { data, body } of current) {
+    const known = found.get(data.path as string);
+    const facts = { ...(known?.data ?? data), updated: data.closed };
+    found.set(data.path as string, { data: facts, body: data.adds ? [...(known?.body ?? []), ...body] : body });
+  }
+}
+
+export class Saver {
+  private readonly awaited = new Map<Writer, Entry>();
+  private lastClosed = 0;
+
+  constructor(
+    private readonly state: State,
+    private readonly board: Board,
+    private readonly tops: readonly PublicationFolder[],
+    readonly restartable: boolean,
+  ) {
+    this.restore();
+    state.addSource(() => this.everything());
+  }
+
+  /** `from` is where it was before a rename. */
+  changed(node: Saved, cause: Cause, from?: string): void {
+    if (!this.keeps(node.location)) return;
+    const drop = from ?? (cause.finishes && this.stopAwaiting(cause.finishes));
+    const change = { set: node.location, data: factsOf(node), drop: drop ? [drop] : undefined, request: cause.unique };
+    this.state.write(change, bodyOf(node));
+  }
+
+  /** Its attributes changed, and perhaps it grew. */
+  extended(node: Publication, cause: Cause, added?: Buffer): void {
+    if (this.keeps(node.location))
+      this.state.write({ extend: node.location, data: factsOf(node), request: cause.unique }, added);
+  }
+
+  removed({ location }: Saved, cause?: Cause): void {
+    if (this.keeps(location)) this.state.write({ drop: [location], request: cause?.unique });
+  }
+
+  /** close() returns before we hear that it was the last. A server that is killed in between must not lose the text. */
+  closed(writer: Writer, content: Buffer, adds: boolean): void {
+    const { node } = writer;
+    if (!this.restartable || !node.present || this.awaited.has(writer)) return;
+    const data = { ...factsOf(node), path: node.location, adds, closed: Date.now() };
+    const change: Change = { set: `${CLOSED}${++this.lastClosed}`, data };
+    this.awaited.set(writer, [change, content]);
+    this.state.write(change, content);
+  }
+
+  /** The writer went on, or its text is not to count. */
+  forget(writer: Writer): void {
+    const key = this.stopAwaiting(writer);
+    if (key) this.state.write({ drop: [key] });
+  }
+
+  private stopAwaiting(writer: Writer): string | undefined {
+    const key = this.awaited.get(writer)?.[0].set;
+    this.awaited.delete(writer);
+    return key;
+  }
+
+  private keeps(location: string): boolean {
+    return this.restartable || !`${location}/`.startsWith('streams/');
+  }
+
+  private *everything(): Iterable<Entry> {
+    const folders = this.tops.filter(({ location }) => this.keeps(location));
+    for (const folder of folders) {
+      if (!folder.gone) yield [{ set: folder.location, data: factsOf(folder) }];
+      for (const child of folder.children.values()) {
+        if (child instanceof PublicationFolder) folders.push(child);
+        else if (!child.blank) yield [{ set: child.location, data: factsOf(child) }, child.snapshot()];
+      }
+    }
+    yield* this.awaited.values();
+  }
+
+  /** The limits do not apply: lowering one must not lose what was kept. */
+  private restore(): void {
+    const { board, state } = this;
+    takeInClosed(state.found);
+    const lifetimeOf = (path: string) => (board.expiry.find(path) ?? 0) || Infinity;
+    const folders = new Map(this.tops.map((top) => [top.location, top]));
+    // Folders come first, and each after its parent, whose path is shorter.
+    const rank = ([path, { data }]: [string, Item]) => (isFolder(Number(data.mode)) ? path.length : Number.MAX_VALUE);
+    const items = [...state.found].filter(([path]) => this.keeps(path)).sort((a, b) => rank(a) - rank(b));
+    for (const [path, { data, body }] of items) {
+      const [parent, name] = splitPath(path);
+      const folder = folders.get(parent);
+      if (!folder) continue;
+      const facts = data as Facts;
+      const { updated = 0, lines } = facts;
+      const attr = Object.assign(newAttr(facts.mode), attrFrom(facts));
+      if (isFolder(facts.mode)) folders.set(path, folder.addFolder(name, attr));
+      else if (Date.now() - updated >= lifetimeOf(path)) continue;
+      else folder.addFile(name, attr).restore(Buffer.concat(body), updated, lines);
+      board.files++;
+    }
+    for (const [path, folder] of folders) {
+      const facts = this.keeps(path) ? state.found.get(path)?.data : undefined;
+      if (facts) Object.assign(folder.getattr(), attrFrom(facts as Facts));
+    }
+  }
+}
