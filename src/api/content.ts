@@ -1,4 +1,4 @@
-import { toPayload, type Payload } from '../server/messages.js';
+import { toPayload, type Payload } from '../attach/protocol.js';
 import type { Content } from './types.js';
 
 /** JSON has no form of its own for these, and would throw or give `{}`. */
@@ -12,5 +12,5 @@ export function render(content: Content): Payload | undefined {
   if (content === undefined) return undefined;
   if (typeof content === 'string' || content instanceof Uint8Array) return toPayload(content);
   if (typeof content === 'function') throw new TypeError('it gave a function');
-  return `${typeof content === 'object' ? JSON.stringify(content, plain, 2) : String(content)}\n`;
+  return { text: `${typeof content === 'object' ? JSON.stringify(content, plain, 2) : String(content)}\n` };
 }

@@ -49,13 +49,9 @@ export interface LiveStream {
   write(data: string | Uint8Array): void;
 }
 
-/** A mounted tree. Paths are relative to it, and defining one again replaces it. */
-export interface LiveFs extends AsyncDisposable {
+/** A program's files. Paths are relative to its part of the stats tree, and defining one again replaces it. */
+export interface LiveFiles {
   readonly mountpoint: string;
-  /** The address of the endpoint, with the `metrics` option. */
-  readonly metricsUrl: string | undefined;
-  /** Resolves once the mount is gone, for whatever reason. */
-  readonly closed: Promise<void>;
 
   /** A file that is generated each time it is opened. */
   file(path: string, generate: () => Content | Promise<Content>, options?: FileOptions): void;
@@ -66,5 +62,32 @@ export interface LiveFs extends AsyncDisposable {
   /** Wakes `poll()` on a file, and drops its cached content. */
   notify(path: string): void;
   remove(path: string): void;
+}
+
+/** A mount of the program's own. */
+export interface LiveFs extends LiveFiles, AsyncDisposable {
+  /** The address of the endpoint, with the `metrics` option. */
+  readonly metricsUrl: string | undefined;
+  /** Resolves once the mount is gone, for whatever reason. */
+  readonly closed: Promise<void>;
   unmount(): Promise<void>;
+}
+
+export interface AttachOptions {
+  /** The program's folder in the stats tree, and its `app` label. */
+  name: string;
+  /** Which of several processes this is: its folder under the name, and its `worker` label. */
+  instance?: string | number | undefined;
+  /** Merged into the mount's scrape. */
+  registry?: MetricsRegistry | undefined;
+}
+
+/** A program's place in a mount that someone else serves. */
+export interface Attachment extends LiveFiles, AsyncDisposable {
+  /** False while the mount is away, or refuses. It keeps trying meanwhile. */
+  readonly attached: boolean;
+  /** Why it is not attached. */
+  readonly problem: string | undefined;
+  /** Hands over the last counts, and takes the files away. */
+  detach(): Promise<void>;
 }

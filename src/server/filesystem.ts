@@ -1,12 +1,11 @@
 /** Puts the features together into the tree that a driver serves. */
+import { Attachments } from '../attach/index.js';
 import { OwnMetrics } from '../metrics/own.js';
-import { sliced, whole } from '../metrics/steps.js';
-import { parseMetrics } from '../metrics/text-parser.js';
 import { PLAIN } from '../metrics/text-writer.js';
-import { within } from '../vfs/later.js';
 import { Board } from '../publish/board.js';
-import { publicationFolders } from '../publish/folder.js';
+import { publicationFolders, type PublicationFolder } from '../publish/folder.js';
 import { monitorPublications } from '../publish/monitor.js';
+import { Saver } from '../publish/saver.js';
 import { Scraper } from '../publish/scraper.js';
 import { monitorActivity, monitorProcess } from '../stats/activity-monitor.js';
 import { Commands } from '../stats/command.js';
@@ -17,12 +16,12 @@ import { HOST_REPORTS } from '../stats/host.js';
 import type { Monitor } from '../stats/monitor.js';
 import { DEFAULT_TIMEOUT_MS, STATS_FOLDER, UNMOUNT_FILE } from '../stats/paths.js';
 import { addReport, reportFolder, valuesReport } from '../stats/reports.js';
+import { State, type StateSettings } from '../stats/state/index.js';
 import { StatsTree } from '../stats/tree.js';
 import { VERSION } from '../version.js';
 import { toName } from '../vfs/names.js';
-import type { Node } from '../vfs/types.js';
-import { ApplicationLink } from './application-link.js';
-import type { Application, FromServer, ToServer } from './messages.js';
+import type { Later, Node } from '../vfs/types.js';
+import type { Application } from './messages.js';
 import { reportNoSource, SourceTree, type SourceTreeParts } from './source-tree.js';
 
 export interface FilesystemParts extends SourceTreeParts {
@@ -33,18 +32,19 @@ export interface FilesystemParts extends SourceTreeParts {
 
 export class Filesystem {
   readonly root: Node;
-  readonly stats: StatsTree;
   readonly scraper: Scraper;
+  /** With `--state`, once `recover` has run. */
+  state?: State;
   private readonly source?: SourceTree;
   private readonly commands = new Commands();
+  private readonly board: Board;
+  private readonly folders: PublicationFolder[];
+  private readonly attachments: Attachments;
 
-  constructor(parts: FilesystemParts) {
-    const { settings, driver, activity } = parts;
-    const send = (message: FromServer) => void process.send?.(message, undefined, undefined, () => undefined);
-    const application =
-      parts.application && new ApplicationLink(send, parts.application.hasRegistry, settings.streamSize);
-    const stats = (this.stats = new StatsTree(settings.source === undefined ? '' : STATS_FOLDER, application?.catchUp));
-    if (application) process.on('message', (message: ToServer) => application.receive(message, stats));
+  constructor(private readonly parts: FilesystemParts) {
+    const { settings, driver, activity, notifier, application } = parts;
+    const catchUp = (): Later<void> => this.attachments.catchUp();
+    const stats = new StatsTree(settings.source === undefined ? '' : STATS_FOLDER, catchUp);
     const self = stats.put('self', new MemoryFolder());
     const monitor: Monitor = {
       metrics: new OwnMetrics(),
@@ -54,34 +54,29 @@ export class Filesystem {
     monitorProcess(monitor, { version: VERSION, driver: driver.name });
     monitorActivity(monitor, activity);
 
-    const board = new Board(settings, stats.prefix, activity, driver.capabilities.has('rewrites'));
+    const board = (this.board = new Board(settings, stats.prefix, activity, driver.capabilities.has('rewrites')));
     monitorPublications(monitor.metrics, board);
-    const publisher = { label: () => 'the application', unlimited: true };
-    let up = 0;
-    if (application?.metrics) monitor.metrics.gauge('application_up', 'Whether the application answered.', [], () => up);
-    this.scraper = new Scraper(monitor.metrics, board, async () => {
-      const text = await within(2000, application?.metrics?.().catch(() => undefined), () => undefined);
-      const skip = () => undefined;
-      const families = await sliced(parseMetrics(text ?? '', { skip }));
-      board.catalog.commit(whole(board.catalog.claim(publisher, families, { skip, displaces: true })));
-      up = Number(text !== undefined);
-    });
+    monitor.metrics.gauge('state_saved', 'Whether publications are being saved to the state folder.', [], () =>
+      this.state ? Number(this.state.saving) : [],
+    );
+    const shared = { settings, catalog: board.catalog, budget: board, activity, notifier };
+    this.attachments = new Attachments(stats, shared, driver.capabilities.has('interrupts'), application);
+    this.attachments.addTo(self, monitor);
+    this.scraper = new Scraper(monitor.metrics, board, () => this.attachments.collect());
 
     if (settings.source === undefined) reportNoSource(monitor);
     else this.source = new SourceTree(settings.source, parts, stats.root, monitor);
     this.root = this.source?.root ?? stats.root;
 
-    stats.put(
-      'metrics',
-      new GeneratedFile(stats.shown('metrics'), { generate: () => this.scraper.scrape(PLAIN) }),
-    );
+    stats.put('metrics', new GeneratedFile(stats.shown('metrics'), { generate: () => this.scraper.scrape(PLAIN) }));
     const unmount = () => (parts.unmount(), `${process.pid}\n`);
     self.hidden.set(
       UNMOUNT_FILE,
       new GeneratedFile(stats.shown(`self/${UNMOUNT_FILE}`), { generate: unmount, mode: 0o400 }),
     );
     stats.put('host', reportFolder(stats.shown('host'), HOST_REPORTS));
-    for (const folder of publicationFolders(board)) stats.put(folder.location, folder);
+    this.folders = publicationFolders(board);
+    for (const folder of this.folders) stats.put(folder.location, folder);
     for (const { path, exec, folder, cacheMs, timeoutMs = DEFAULT_TIMEOUT_MS } of settings.files) {
       const generate = () => this.commands.run(exec, folder, timeoutMs);
       stats.put(toName(path), new GeneratedFile(stats.shown(toName(path)), { generate, cacheMs, timeoutMs }));
@@ -89,11 +84,26 @@ export class Filesystem {
   }
 
   async recover(): Promise<void> {
+    await this.restore(this.parts.settings);
     await this.source?.recover();
   }
 
   async finish(): Promise<void> {
     this.commands.endAll();
-    await this.source?.finish();
+    this.attachments.close();
+    try {
+      await this.source?.finish();
+    } finally {
+      await this.board.settled();
+      await this.state?.close();
+    }
+  }
+
+  private async restore({ state: path, restartable = false, resumed = false }: StateSettings): Promise<void> {
+    if (path === undefined) return;
+    const state = (this.state = await State.open(path, resumed, this.parts.activity));
+    this.board.saver = new Saver(state, this.board, this.folders, restartable);
+    this.attachments.restore(state);
+    await state.start();
   }
 }

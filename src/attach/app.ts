@@ -1,0 +1,212 @@
+/** One name in the stats tree: its owner, the processes that are attached under it, and their merged metrics. */
+import type { Publisher } from '../metrics/catalog.js';
+import { MetricError, samplesIn, type Family } from '../metrics/model.js';
+import { due, sliced, type Steps } from '../metrics/steps.js';
+import type { Item, State } from '../stats/state/index.js';
+import { StatsTree } from '../stats/tree.js';
+import { Refusal } from '../vfs/errors.js';
+import { Turns } from '../vfs/later.js';
+import { joinPath, toName } from '../vfs/names.js';
+import type { Later } from '../vfs/types.js';
+import { Instance, type Home, type Identity } from './instance.js';
+import { Rejection, type Link, type Peer } from './link.js';
+import type { Parts } from './parts.js';
+import { SavedTotals } from './saved-totals.js';
+import { asFamily, isSummed, Totals, type Summed, type Total } from './totals.js';
+
+/** How long a name stays its owner's, and a total stays in the scrape, once no process has it. */
+export const KEPT_MS = 3_600_000;
+/** How long a process that died is shown as down. */
+const MOURNED_MS = 300_000;
+const PRUNE_MS = 60_000;
+/** Of processes that died, and of runs that ended: a service that crashes in a loop must not fill the memory. */
+const MOST_GONE = 100;
+
+/** A sum has no one time of creation. Python's client gives such a gauge beside every counter. */
+function isCreationTime({ name }: Family, summed: ReadonlySet<string>): boolean {
+  const stem = name.endsWith('_created') ? name.slice(0, -'_created'.length) : undefined;
+  return stem !== undefined && (summed.has(stem) || summed.has(`${stem}_total`));
+}
+
+function note<K>(times: Map<K, number>, key: K): void {
+  times.delete(key);
+  times.set(key, Date.now());
+}
+
+function forgetOld<K>(times: Map<K, number>, ms: number, most: number): void {
+  for (const [key, time] of times) if (times.size > most || Date.now() - time > ms) times.delete(key);
+}
+
+export class App implements Publisher, Home {
+  readonly instances = new Map<string, Instance>();
+  /** The instances that went without a bye, and when. */
+  readonly dead = new Map<string, number>();
+  /** When its last process went. */
+  leftAt = Date.now();
+  readonly saved?: SavedTotals;
+  private readonly totals = new Totals();
+  /** Runs that are not linked, and may come back. */
+  private readonly absent = new Map<string, number>();
+  private readonly turns = new Turns();
+  /** When old runs were last forgotten, and when old series were. */
+  private prunedAt = Date.now();
+  private sweptAt = Date.now();
+  private complaint?: string;
+  private dropped = false;
+
+  constructor(
+    readonly name: string,
+    readonly uid: number,
+    private readonly stats: StatsTree,
+    private readonly parts: Parts,
+    private readonly catchUp: () => Later<void>,
+    state?: State,
+  ) {
+    this.saved = state && new SavedTotals(state, name, uid, this.totals);
+  }
+
+  label(): string {
+    return `the attached ${this.name}`;
+  }
+
+  restore(item: Item): void {
+    for (const run of this.saved?.restore(item) ?? []) note(this.absent, run);
+  }
+
+  join(identity: Identity, peer: Peer, link: Link): Instance {
+    const { worker, run } = identity;
+    const location = this.locationOf(worker);
+    const holder = this.instances.get(worker) ?? (worker ? this.instances.get('') : [...this.instances.values()][0]);
+    if (holder)
+      throw new Rejection(
+        `${holder.tree.prefix} is in use by another process; give each one an instance of its own`,
+        true,
+      );
+    if (run && this.isLinked(run)) throw new Rejection(`its registry is already attached under ${this.name}`, true);
+    const tree = new StatsTree(this.stats.shown(location), this.catchUp, peer);
+    const instance = new Instance(identity, peer, link, tree, this, this.parts);
+    if (worker && this.instances.size === 0) this.stats.put(toName(this.name), new StatsTree('', undefined, peer).root);
+    this.stats.put(location, tree.root);
+    this.instances.set(worker, instance);
+    this.dead.delete(worker);
+    if (run) this.absent.delete(run);
+    return instance;
+  }
+
+  left({ identity: { worker, run } }: Instance, farewell: boolean): void {
+    this.instances.delete(worker);
+    this.leftAt = Date.now();
+    if (!farewell) note(this.dead, worker);
+    if (run) note(this.absent, run);
+    forgetOld(this.dead, MOURNED_MS, MOST_GONE);
+    forgetOld(this.absent, KEPT_MS, this.parts.settings.maxAttached + MOST_GONE);
+    const folders = [this.locationOf(worker), this.locationOf('')].map((location) => this.stats.get(location));
+    this.stats.remove(this.locationOf(worker));
+    for (const folder of folders) if (folder) this.parts.notifier.attrChanged(folder);
+  }
+
+  room(): number {
+    return this.parts.catalog.room(this);
+  }
+
+  take(instance: Instance, read: Steps<Family[]>): Later<Family[]> {
+    return this.turns.run(() => sliced(this.merge(instance, read)));
+  }
+
+  /** Puts what its instances have said into the catalog. */
+  export(): Later<void> {
+    return this.turns.run(() => sliced(this.exporting()));
+  }
+
+  drop(): void {
+    this.dropped = true;
+    this.parts.catalog.withdraw(this);
+    this.saved?.drop();
+  }
+
+  private locationOf(worker: string): string {
+    return toName(worker ? joinPath(this.name, worker) : this.name);
+  }
+
+  private isLinked(run: string | undefined): boolean {
+    for (const { identity } of this.instances.values()) if (identity.run === run) return true;
+    return false;
+  }
+
+  private *merge(instance: Instance, read: Steps<Family[]>): Steps<Family[]> {
+    const { saved } = this;
+    const { run = '' } = instance.identity;
+    const changed = saved && ((summed: Summed, total: Total) => saved.changed(summed, total, run));
+    let first: string | undefined;
+    const [summed, rest] = [new Set<string>(), new Array<Family>()];
+    instance.samples = 0;
+    for (const family of yield* read) {
+      instance.samples += family.series.reduce((sum, series) => sum + samplesIn(series), 0);
+      if (due()) yield;
+      if (!isSummed(family.type)) rest.push(family);
+      else yield* this.totals.add(run, family, this.room(), (problem) => (first ??= problem), changed);
+      if (isSummed(family.type)) summed.add(family.name);
+    }
+    saved?.flush();
+    // If nobody scrapes, only those that say bye come here.
+    if (Date.now() - this.prunedAt > PRUNE_MS * 2) yield* this.prune(0);
+    if (first) instance.report(first);
+    return rest.filter((family) => !isCreationTime(family, summed));
+  }
+
+  /** Where families clash the first stays, so those that no process has any more come last. */
+  private *gather(): Steps<Family[]> {
+    const runs = new Set(Array.from(this.instances.values(), ({ identity }) => identity.run));
+    const [families, orphans] = [new Array<Family>(), new Array<Family>()];
+    for (const summed of this.totals.families.values()) {
+      (runs.has(summed.run) ? families : orphans).push(yield* asFamily(summed));
+      if (due()) yield;
+    }
+    let room = this.room() - this.totals.samples;
+    for (const instance of this.instances.values())
+      for (const family of instance.latest?.families ?? []) {
+        const samples = family.series.reduce((sum, series) => sum + samplesIn(series), 0);
+        if (due(samples >> 4 || 1)) yield;
+        if (samples > room) instance.report('some of its series are left out: there are too many; raise --max-series');
+        else {
+          families.push(family);
+          room -= samples;
+        }
+      }
+    return families.concat(orphans);
+  }
+
+  private *exporting(): Steps<void> {
+    const { catalog } = this.parts;
+    forgetOld(this.dead, MOURNED_MS, MOST_GONE);
+    // While a process is silent, there is no telling which series it still has.
+    const silent = [...this.instances.values()].some(({ up }) => !up);
+    if (Date.now() - this.sweptAt > PRUNE_MS) {
+      this.sweptAt = Date.now();
+      yield* this.prune(silent ? 0 : Date.now() - KEPT_MS);
+    }
+    let fault: MetricError | undefined;
+    try {
+      const claim = yield* catalog.claim(this, yield* this.gather(), { skip: (error) => void (fault ??= error) });
+      if (catalog.holds(claim) && !this.dropped) catalog.commit(claim);
+      catalog.cancel(claim);
+    } catch (error) {
+      if (!(error instanceof MetricError)) throw error;
+      fault = error;
+    }
+    const complaint = fault && `some of its series are left out: ${fault.message}`;
+    if (complaint && complaint !== this.complaint)
+      this.parts.activity.failed(new Refusal('EINVAL', this.stats.shown(toName(this.name)), complaint), {
+        uid: this.uid,
+        pid: 0,
+      });
+    this.complaint = complaint;
+  }
+
+  private *prune(unseenSince: number): Steps<void> {
+    this.prunedAt = Date.now();
+    forgetOld(this.absent, KEPT_MS, MOST_GONE);
+    const runs = new Set(Array.from(this.instances.values(), ({ identity }) => identity.run));
+    yield* this.totals.prune(unseenSince, (run) => runs.has(run) || this.absent.has(run) || this.isLinked(run));
+  }
+}

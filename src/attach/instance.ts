@@ -1,0 +1,167 @@
+/** One attached process: its files, and the asking of its registry. */
+import type { Relabel } from '../metrics/family-draft.js';
+import type { Family, Labels, MetricError } from '../metrics/model.js';
+import type { Steps } from '../metrics/steps.js';
+import { lineBeyond, parseMetrics, type Memory } from '../metrics/text-parser.js';
+import type { StatsTree } from '../stats/tree.js';
+import { messageOf, Refusal } from '../vfs/errors.js';
+import { within } from '../vfs/later.js';
+import type { Later } from '../vfs/types.js';
+import { textField, type Fields, type Link, type Listener, type Peer } from './link.js';
+import type { Parts } from './parts.js';
+import { ProgramFiles } from './program-files.js';
+import { isSummed } from './totals.js';
+
+/** A scrape stops waiting once nobody has answered for this long. */
+export const QUIET_MS = 250;
+const ANSWER_MS = 5000;
+/** A slow registry's answer serves the next scrape, if that comes within this time. */
+const STALE_MS = 120_000;
+const PROBLEMS_KEPT = 20;
+
+export interface Identity {
+  readonly app: string;
+  /** Empty for a process that gave no instance. */
+  readonly worker: string;
+  /** Undefined for one that has no registry. */
+  readonly run?: string;
+}
+
+/** What an instance needs of its name. */
+export interface Home {
+  /** How many samples one answer may have. */
+  room(): number;
+  /** Runs `read`, adds its counters and histograms to the totals, and gives the rest. */
+  take(instance: Instance, read: Steps<Family[]>): Later<Family[]>;
+  left(instance: Instance, farewell: boolean): void;
+}
+
+/** A label of the program's own that has one of our names is renamed, as Prometheus does it. */
+function relabeller({ app, worker }: Identity): Relabel {
+  return (labels, type) => {
+    const ours: Labels =
+      isSummed(type) || !worker
+        ? [['app', app]]
+        : [
+            ['app', app],
+            ['worker', worker],
+          ];
+    const free = (name: string): string => (labels.some(([each]) => each === name) ? free(`exported_${name}`) : name);
+    const theirs = labels.flatMap(([name, value]): Labels => {
+      const clash = ours.find(([each]) => each === name);
+      return !clash ? [[name, value]] : clash[1] === value ? [] : [[free(name), value]];
+    });
+    return [...theirs, ...ours];
+  };
+}
+
+export class Instance implements Listener {
+  readonly trusted = false;
+  readonly since = Date.now();
+  readonly files: ProgramFiles;
+  /** The gauges and summaries of its latest answer, while that counts. */
+  latest?: { readonly families: readonly Family[]; readonly at: number };
+  /** Whether it answered the latest scrape. */
+  up = true;
+  samples = 0;
+  private asking?: Promise<void>;
+  private slow = false;
+  private missed = false;
+  private readonly memory: Memory = new Map();
+  private readonly relabel: Relabel;
+  private readonly told = new Set<string>();
+
+  constructor(
+    readonly identity: Identity,
+    readonly peer: Peer,
+    readonly link: Link,
+    readonly tree: StatsTree,
+    private readonly home: Home,
+    private readonly parts: Parts,
+  ) {
+    this.files = new ProgramFiles(tree, link, peer, parts.settings.streamSize, parts.budget);
+    this.relabel = relabeller(identity);
+  }
+
+  receive(message: Fields): void {
+    this.files.receive(message);
+  }
+
+  hold(bytes: number): void {
+    this.parts.budget.countBytes(this.tree.prefix, bytes);
+  }
+
+  /** The same fault comes back with every scrape, and would soon be all that `self/errors` has. */
+  report(problem: string): void {
+    if (this.told.has(problem)) return;
+    if (this.told.size >= PROBLEMS_KEPT) this.told.clear();
+    this.told.add(problem);
+    this.parts.activity.failed(new Refusal('EINVAL', this.tree.prefix, problem), this.peer);
+  }
+
+  async ended(bye?: Fields): Promise<void> {
+    this.files.removeAll();
+    // What it counted since the last scrape. It stands in line before anything of a later link with the same run.
+    const counted = typeof bye?.text === 'string' && this.identity.run ? this.take(bye.text) : undefined;
+    this.home.left(this, bye !== undefined);
+    await counted;
+  }
+
+  /** Asks its registry, unless it still owes an answer. Gives what a scrape should wait for, if anything. */
+  ask(): Promise<void> | undefined {
+    if (!this.identity.run || this.asking) return undefined;
+    if (!this.slow || Date.now() - (this.latest?.at ?? 0) > STALE_MS) this.latest = undefined;
+    this.asking = this.answer().finally(() => (this.asking = undefined));
+    return this.slow ? undefined : this.asking;
+  }
+
+  /** The scrape waits no longer. */
+  conclude(): void {
+    this.missed = this.asking !== undefined;
+    this.up = !this.identity.run || this.latest !== undefined;
+  }
+
+  private async answer(): Promise<void> {
+    const asked = performance.now();
+    this.missed = false;
+    let answer: Fields | undefined;
+    try {
+      answer = await within(ANSWER_MS, this.link.ask({ type: 'metrics' }, ANSWER_MS), () => undefined);
+      this.slow = !answer || (this.isLate() && performance.now() - asked > QUIET_MS);
+      if (!answer) throw new Error(`it gave no answer within ${ANSWER_MS} ms`);
+      await this.take(textField(answer, 'text') ?? '');
+    } catch (error) {
+      // One that answers with an error is there again, and worth waiting for.
+      this.slow = !answer && performance.now() - asked >= ANSWER_MS - 1;
+      this.failed(error);
+    }
+  }
+
+  private isLate(): boolean {
+    return this.missed;
+  }
+
+  private async take(text: string): Promise<void> {
+    try {
+      this.latest = { families: await this.home.take(this, this.read(text)), at: Date.now() };
+    } catch (error) {
+      this.failed(error);
+    }
+  }
+
+  private failed(error: unknown): void {
+    this.latest = undefined;
+    this.report(`its registry is left out: ${messageOf(error)}`);
+  }
+
+  private *read(text: string): Steps<Family[]> {
+    const excess = yield* lineBeyond(text, this.home.room());
+    if (excess) throw this.parts.catalog.full(excess);
+    let first: MetricError | undefined;
+    const skip = (fault: MetricError) => void (first ??= fault);
+    const families = yield* parseMetrics(text, { skip, memory: this.memory, relabel: this.relabel });
+    if (first && families.length === 0) throw new Error(`line ${first.line}: ${first.message}`);
+    if (first) this.report(`line ${first.line} of its registry is left out: ${first.message}`);
+    return families;
+  }
+}

@@ -1,0 +1,36 @@
+import type { Reading } from '../metrics/own.js';
+import { itemReport, type Monitor } from '../stats/monitor.js';
+import type { App } from './app.js';
+import type { Host } from './host.js';
+
+export function monitorAttached(monitor: Monitor, apps: ReadonlyMap<string, App>, host?: Host): void {
+  const instances = () => [...apps.values()].flatMap((app) => [...app.instances.values()]);
+  const up = (): Reading => [
+    ...(host?.description.hasRegistry ? [[{}, Number(host.up)] as const] : []),
+    ...instances().map(({ identity: { app, worker }, up }) => [{ app, worker }, Number(up)] as const),
+    ...[...apps.values()].flatMap(({ name, dead }) =>
+      Array.from(dead.keys(), (worker) => [{ app: name, worker }, 0] as const),
+    ),
+  ];
+  monitor.metrics.gauge('application_up', 'Whether an application answered this scrape.', ['app', 'worker'], up);
+  monitor.metrics.gauge('attached_processes', 'Processes that are attached.', [], () => instances().length);
+  monitor.report(
+    'attached',
+    itemReport(['name', 'instance', 'state', 'files', 'series', 'link', 'uid'], () =>
+      instances().map(({ identity, peer: { uid, pid }, since, up, files, samples, link }) => ({
+        uid,
+        pid,
+        since,
+        row: {
+          name: identity.app,
+          instance: identity.worker || null,
+          state: up ? 'up' : 'down',
+          files: files.count,
+          series: samples,
+          link: link.carrier.kind,
+          uid,
+        },
+      })),
+    ),
+  );
+}
