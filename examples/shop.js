@@ -5,8 +5,13 @@
 //   cat /tmp/shop/queue/depth /tmp/shop/clients/ada
 //   echo debug > /tmp/shop/log-level
 //   tail -f /tmp/shop/events
+//
+// With INSTANCE set, it joins a mount that is already there, and any number of copies can run:
+//
+//   INSTANCE=1 PORT=8081 node examples/shop.js /run/stats
+//   cat /run/stats/shop/1/queue/depth
 import http from 'node:http';
-import { mount } from 'livefs';
+import { attach, mount } from 'livefs';
 import { Counter, Registry } from 'prom-client';
 
 const LEVELS = ['debug', 'info', 'warn'];
@@ -17,7 +22,10 @@ let level = 'info';
 const registry = new Registry();
 const orders = new Counter({ name: 'shop_orders_total', help: 'Orders taken.', registers: [registry] });
 
-const fs = await mount(process.argv[2] ?? '/tmp/shop', { registry, metrics: process.env.METRICS_PORT ?? 9464 });
+const mountpoint = process.argv[2] ?? '/tmp/shop';
+const fs = process.env.INSTANCE
+  ? await attach(mountpoint, { name: 'shop', instance: process.env.INSTANCE, registry })
+  : await mount(mountpoint, { registry, metrics: process.env.METRICS_PORT ?? 9464 });
 const events = fs.stream('events');
 fs.file('queue/depth', () => queue.length);
 fs.dir('clients', { list: () => clients.keys(), read: (name) => clients.get(name) });
@@ -42,6 +50,6 @@ const server = http.createServer((request, response) => {
 
 server.listen(process.env.PORT ?? 8080, '127.0.0.1', () => {
   console.log(
-    `orders: http://127.0.0.1:${server.address().port}/orders, state: ${fs.mountpoint}, metrics: ${fs.metricsUrl}`,
+    `orders: http://127.0.0.1:${server.address().port}/orders, state: ${fs.mountpoint}, metrics: ${fs.metricsUrl ?? `${fs.mountpoint}/metrics`}`,
   );
 });

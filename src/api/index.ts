@@ -1,2 +1,3 @@
+export { attach } from './attach.js';
 export { mount } from './mount.js';
 export type * from './types.js';
