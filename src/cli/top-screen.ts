@@ -60,15 +60,20 @@ function section<T>(heading: string[], items: T[], cells: (item: T) => string[])
   return { heading, count: items.length, line: (index) => cells(items[index] as T) };
 }
 
-function sectionsOf({ values, ops, files, locks }: History, live: boolean): Section[] {
+function sectionsOf({ values, attached, ops, files, locks }: History, live: boolean): Section[] {
   const rate = ({ rising, points }: Trend) => (rising && points.length > 0 ? (points.at(-1) ?? 0).toFixed(1) : '');
   const trend = (each: Trend) => [each.name, number(each.value), ...(live ? [rate(each), sparkline(each.points)] : [])];
   const moving = live ? ['PER SEC', 'TREND'] : [];
   const busiest = [...ops].sort((a, b) => (b.points.at(-1) ?? 0) - (a.points.at(-1) ?? 0));
   const lock = ({ path, kind, state, access, pid, command }: Row) =>
     [path, kind, state, access, pid, command].map(String);
+  const program = ({ name, instance, state, files, series, pid, command }: Row) =>
+    [instance === null ? name : `${name}/${instance}`, state, files, series, pid, command].map(String);
   return [
     section(['VALUES', 'NOW', ...moving], values, trend),
+    ...(attached.length > 0
+      ? [section(['ATTACHED', 'STATE', 'FILES', 'SERIES', 'PID', 'COMMAND'], attached, program)]
+      : []),
     section(['OPERATIONS', 'TOTAL', ...moving], busiest, trend),
     section(['HOT FILES', 'OPENS', 'READ', 'WRITTEN'], files, ({ path, opens, read, written }) => [
       String(path),

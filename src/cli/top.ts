@@ -45,7 +45,7 @@ async function watch(stats: string, intervalMs: number): Promise<void> {
 
 export const topCommand: CommandModule<object, { mountpoint: string; interval: string }> = {
   command: 'top <mountpoint>',
-  describe: 'watch values, operations, busy files and locks',
+  describe: 'watch values, attached services, operations, busy files and locks',
   builder: (parser) =>
     parser
       .positional('mountpoint', MOUNTPOINT)
