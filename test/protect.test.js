@@ -77,6 +77,17 @@ t.test('it names those who are in the folder already, and nobody else', async (t
   t.match(about(jobs[1]), `has ${w.src}/sub/held open; it bypasses livefs until it reopens`);
   t.match(about(jobs[2]), `listens on ${w.src}/sock; nobody can connect`);
   t.equal(lines.length, 3, stderr);
+
+  await jobs[2].kill();
+  const late = w.bg('cd src; exec 3>> sub/held; echo up; exec sleep 99');
+  await late.shows('up');
+  t.match(
+    (await w.try('livefs unmount src')).stderr,
+    new RegExp(
+      `^livefs: pid ${late.pid} \\(\\w+\\) works in ${w.src}, and has .*held open; it is cut off until .*\\n$`,
+    ),
+    'unmount names only those who came through the mount',
+  );
 });
 
 t.test('mounts below stay reachable, and the flags of the one beneath still hold', async (t) => {
@@ -100,8 +111,9 @@ t.test('nothing inside the folder leads the server into its own mount', async (t
       files: { hello: { exec: [./hello] } } }`,
   );
   await w.sh(`cd src; ln -s $SRC ../alias; ln -s ../src loop; ln -s $SRC/etc/token-1 etc/token; chmod +x etc/hello
-    mkdir tmp bin pkg; mount --bind -o ro ${ROOT} pkg; ln -s $(command -v umount) bin`);
-  const command = `TMPDIR=$DIR/alias/tmp PATH=$SRC/bin:$PATH ${process.execPath} src/pkg/dist/entry.cjs mount src --config src/etc/c.yaml --daemon`;
+    mkdir tmp bin pkg; mount --bind -o ro ${ROOT} pkg; touch bin/node; mount --bind ${process.execPath} bin/node
+    ln -s $(command -v umount) bin`);
+  const command = `TMPDIR=$DIR/alias/tmp PATH=$SRC/bin:$PATH node src/pkg/dist/entry.cjs mount src --config src/etc/c.yaml --daemon`;
   const url = (await w.sh(command)).trim();
   const script = `cd src; sort f > f; cat .livefs/hello loop/loop/f@line/2; ls -la etc/.. bin > /dev/null
     echo 1 > .livefs/values/v; mkdir -m 777 open; ${AS_NOBODY.join(' ')} dd if=/dev/zero of=open/z bs=1M count=2 oflag=append conv=notrunc status=none

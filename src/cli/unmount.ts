@@ -8,6 +8,7 @@ import { hasEnded, servesFuse } from '../sys/server-process.js';
 import { messageOf } from '../vfs/errors.js';
 import { printable } from '../vfs/names.js';
 import { MOUNTPOINT, statsFolderOf } from './mounted.js';
+import { noteUsers } from './stranded.js';
 
 /** A server may have a large commit to finish. */
 const PATIENCE_MS = 120_000;
@@ -52,7 +53,9 @@ function nameDiscarded(mountpoint: string, rewrites: unknown): void {
 async function askServer(mountpoint: string, id?: string, as?: User): Promise<boolean> {
   const self = `${await statsFolderOf(mountpoint, as)}/self`;
   const status = parsed((await runTool('cat', [`${self}/status.json`], undefined, as)).stdout);
-  const server = Number((status as { pid?: unknown } | null | undefined)?.pid);
+  const { pid, source } = (status ?? {}) as { pid?: unknown; source?: unknown };
+  const server = Number(pid);
+  const nameStranded = source === mountpoint ? noteUsers(mountpoint) : undefined;
   const visible = servesFuse(server);
   const { ok, timedOut, stdout } = await runTool('sh', ['-c', ASK_AND_LIST, 'sh', self], STOPPING_MS, as);
   const isGone = async () => (await mountAt(mountpoint))?.id !== id;
@@ -61,7 +64,7 @@ async function askServer(mountpoint: string, id?: string, as?: User): Promise<bo
   for (const start = Date.now(); ; await sleep(5)) {
     const waited = Date.now() - start;
     // The server holds the source until it has ended. It may have unmounted only in its own mount namespace.
-    if (visible && hasEnded(server)) return isGone();
+    if (visible && hasEnded(server)) return (await isGone()) && (nameStranded?.(), true);
     // One that refused, because the caller may not stop it, is not waited for.
     if (!(visible && (ok || timedOut)) && (waited > 1000 || (!visible && (await isGone())))) return isGone();
     if (waited > PATIENCE_MS)

@@ -1,6 +1,6 @@
 /** What a user should hear about a mount that is about to be made. */
 import fs from 'node:fs';
-import { describeUser, usersOf, type FolderUser } from '../sys/folder-users.js';
+import { cureFor, describeUser, usersOf } from '../sys/folder-users.js';
 import { mountsBelow } from '../sys/mounts.js';
 import { attempt } from '../vfs/errors.js';
 import type { Settings } from './options.js';
@@ -14,22 +14,21 @@ function isEmpty(folder: string): boolean {
   }
 }
 
-function consequence({ cwd, files, sockets }: FolderUser): string {
-  if (sockets.length > 0) return 'nobody can connect to it until it is restarted';
-  const cures = [cwd !== undefined && 'enters the folder again (in a shell: cd .)', files.length > 0 && 'reopens'];
-  return `it bypasses livefs until it ${cures.filter(Boolean).join(' and ')}`;
+/** In another mount namespace the same path may be another folder. */
+function seesSameFolder(pid: number, folder: string): boolean {
+  const [own, other] = ['self', pid].map((who) =>
+    attempt(() => fs.statSync(`/proc/${who}/root${folder}`, { bigint: true })),
+  );
+  return other?.dev === own?.dev && other?.ino === own?.ino;
 }
 
 function bypassers(folder: string, launcher?: number): string[] {
-  const identity = (place: string) => attempt(() => fs.statSync(place, { bigint: true }));
-  const own = identity(folder);
-  const isSame = (place: string) => {
-    const other = identity(place);
-    return other?.dev === own?.dev && other?.ino === own?.ino;
-  };
-  return usersOf(folder, isSame)
-    .filter(({ pid }) => pid !== launcher)
-    .map((user) => `${describeUser(user)}; ${consequence(user)}`);
+  return usersOf(folder)
+    .filter(({ pid }) => pid !== launcher && seesSameFolder(pid, folder))
+    .map((user) => {
+      const effect = user.sockets.length > 0 ? 'nobody can connect to it' : 'it bypasses livefs';
+      return `${describeUser(user)}; ${effect} until it ${cureFor(user)}`;
+    });
 }
 
 async function coveredMounts(folder: string, { mountFlag }: Settings): Promise<string[]> {

@@ -10,6 +10,8 @@ export interface FolderUser {
   readonly cwd?: string;
   readonly files: string[];
   readonly sockets: string[];
+  /** The links in /proc to that folder and those files. */
+  readonly links: string[];
 }
 
 const readLink = (link: string) => attempt(() => fs.readlinkSync(link));
@@ -21,24 +23,32 @@ function socketsIn(folder: string): Map<string, string> {
   return new Map(rows.flatMap(([, inode, at = '']) => (isWithin(at, folder) ? [[`socket:[${inode}]`, at]] : [])));
 }
 
-/** In another mount namespace the same path may be another folder. `isSame` is given that process's way to it. */
-export function usersOf(folder: string, isSame: (path: string) => boolean): FolderUser[] {
+/** A path says nothing of which mount it is in. A caller to whom that matters asks through `links`. */
+export function usersOf(folder: string): FolderUser[] {
   const bound = socketsIn(folder);
-  const namespace = readLink('/proc/self/ns/mnt');
-  const isInside = (place?: string): place is string =>
-    place !== undefined && isWithin(place, folder) && !place.endsWith(' (deleted)');
+  const isInside = (place: string) => isWithin(place, folder) && !place.endsWith(' (deleted)');
   const pids = (attempt(() => fs.readdirSync('/proc')) ?? []).map(Number).filter((pid) => pid && pid !== process.pid);
   return pids.flatMap((pid) => {
-    const proc = `/proc/${pid}`;
-    const cwd = [readLink(`${proc}/cwd`)].find(isInside);
-    const open = new Set(attempt(() => fs.readdirSync(`${proc}/fd`))?.map((fd) => readLink(`${proc}/fd/${fd}`)));
-    const files = [...open].filter(isInside);
-    const sockets = [...new Set([...open].flatMap((link) => bound.get(link ?? '') ?? []))];
-    if (cwd === undefined && files.length + sockets.length === 0) return [];
-    if (readLink(`${proc}/ns/mnt`) !== namespace && !isSame(`${proc}/root${folder}`)) return [];
-    const command = attempt(() => fs.readFileSync(`${proc}/comm`, 'utf8').trimEnd());
-    return command === undefined ? [] : { pid, command, cwd, files, sockets };
+    const names = ['cwd', ...(attempt(() => fs.readdirSync(`/proc/${pid}/fd`)) ?? []).map((fd) => `fd/${fd}`)];
+    const held = names.map((name) => ({
+      link: `/proc/${pid}/${name}`,
+      target: readLink(`/proc/${pid}/${name}`) ?? '',
+    }));
+    const inside = held.filter(({ target }) => isInside(target));
+    const sockets = [...new Set(held.flatMap(({ target }) => bound.get(target) ?? []))];
+    if (inside.length + sockets.length === 0) return [];
+    const cwd = inside.find((use) => use === held[0])?.target;
+    const files = [...new Set(inside.filter((use) => use !== held[0]).map(({ target }) => target))];
+    const command = attempt(() => fs.readFileSync(`/proc/${pid}/comm`, 'utf8').trimEnd());
+    return command === undefined ? [] : { pid, command, cwd, files, sockets, links: inside.map(({ link }) => link) };
   });
+}
+
+/** What a process has to do to reach whatever has the folder's path now. */
+export function cureFor({ cwd, files, sockets }: FolderUser): string {
+  if (sockets.length > 0) return 'is restarted';
+  const cures = [cwd !== undefined && 'enters the folder again (in a shell: cd .)', files.length > 0 && 'reopens'];
+  return cures.filter(Boolean).join(' and ');
 }
 
 /** Such as "pid 12 (nginx) works in /srv, and has /srv/a and 2 more open". */
