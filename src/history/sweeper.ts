@@ -1,0 +1,123 @@
+/** The store's upkeep, between requests: no mount waits for it, however large the store is. */
+import { setImmediate as yieldToLoop } from 'node:timers/promises';
+import type { Stat } from '../sys/disk.js';
+import { attempt } from '../vfs/errors.js';
+import type { Bounds } from './bounds.js';
+import { removeDeadCopies } from './copies.js';
+import type { Ledger } from './ledger.js';
+import { placeOf, type Store } from './store.js';
+import { ageOf, type Entry } from './version.js';
+
+const TICK_MS = 1000;
+const SLICE_MS = 1;
+const AGE_CHECK_MS = 60_000;
+/** Between two readings of the store: at least this long, and this many times as long as the last one took. */
+const REST = { ms: 3000, factor: 100 };
+/** A version younger than this may be one that another mount is still making. */
+const SETTLED_MS = 2000;
+
+/** A kill between linking the old file and replacing it leaves a version that is the file itself. */
+export function isLinkTo(store: Store, entry: Entry, file: Stat | undefined): boolean {
+  const content = file && file.nlink > 1 ? store.statOf(placeOf(entry, 'content')) : undefined;
+  return content !== undefined && content.ino === file?.ino && content.dev === file.dev;
+}
+
+export class Sweeper {
+  /** Set by each change. A mount that adds nothing need not learn what others have added. */
+  wanted = true;
+  private nextSweep = 0;
+  private nextAgeCheck = 0;
+  private working = false;
+  private timer?: NodeJS.Timeout;
+  private sliceStart = 0;
+
+  constructor(
+    private readonly store: Store,
+    private readonly ledger: Ledger,
+    private readonly bounds: Bounds,
+    private readonly skips: (path: string) => boolean,
+    private readonly failed: (error: unknown) => void,
+  ) {}
+
+  start(): void {
+    this.timer = setInterval(() => this.tick(), TICK_MS).unref();
+    this.tick();
+  }
+
+  stop(): void {
+    clearInterval(this.timer);
+    this.timer = undefined;
+  }
+
+  private tick(): void {
+    if (this.ledger.bytes > 0) this.bounds.trim();
+    if (this.working) return;
+    this.working = true;
+    void this.work()
+      .catch(this.failed)
+      .finally(() => (this.working = false));
+  }
+
+  private async work(): Promise<void> {
+    const start = (this.sliceStart = performance.now());
+    if (this.wanted && start >= this.nextSweep) {
+      this.wanted = false;
+      await this.sweep();
+      this.nextSweep = performance.now() + Math.max(REST.ms, REST.factor * (performance.now() - start));
+    } else if (start >= this.nextAgeCheck) {
+      this.nextAgeCheck = start + Math.min(AGE_CHECK_MS, this.bounds.limits.ageMs / 2);
+      for (const path of this.ledger.files.keys()) if (await this.goesOn()) this.bounds.check(path);
+    }
+  }
+
+  private async sweep(): Promise<void> {
+    const { store, ledger, bounds } = this;
+    const unseen = new Set(ledger.files.keys());
+    removeDeadCopies(store);
+    for (const paths = ['']; paths.length > 0 && (await this.goesOn());) {
+      const path = paths.pop() ?? '';
+      unseen.delete(path);
+      for (const folder of this.visit(path)) paths.push(folder);
+    }
+    for (const path of unseen) if (await this.goesOn()) this.visit(path);
+    if (!this.timer) return;
+    bounds.knowsAll = true;
+    bounds.forgetRoom();
+    bounds.trim();
+  }
+
+  /** Gives the folders within. */
+  private visit(path: string): string[] {
+    const { store, ledger, bounds } = this;
+    const { entries, separate, folders } = store.list(path);
+    if (path === '') return folders;
+    ledger.set(path, entries);
+    if (entries.length + folders.length === 0) store.prune(path);
+    if (entries.length > 0 && this.skips(path)) for (const entry of entries) bounds.drop(entry);
+    const file = separate.length > 0 ? this.statInSource(path) : undefined;
+    for (const entry of separate.filter((each) => isLinkTo(store, each, file))) {
+      if (ageOf(entry) > SETTLED_MS) bounds.drop(entry);
+      else this.wanted = true;
+    }
+    bounds.check(path);
+    return folders;
+  }
+
+  private statInSource(path: string): Stat | undefined {
+    const { source } = this.store;
+    const ref = attempt(() => source.at(source.root, (top) => source.disk.reach(top, path)));
+    try {
+      return ref && attempt(() => ref.stat());
+    } finally {
+      ref?.close();
+    }
+  }
+
+  private async goesOn(): Promise<boolean> {
+    if (performance.now() - this.sliceStart > SLICE_MS) {
+      await yieldToLoop();
+      this.sliceStart = performance.now();
+    }
+    return this.timer !== undefined;
+  }
+}
