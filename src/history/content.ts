@@ -1,0 +1,70 @@
+import fs from 'node:fs';
+import type { Author } from '../files/changes.js';
+import type { LiveFile } from '../files/live-file.js';
+import type { Link } from '../source/inode.js';
+import type { Stat } from '../sys/disk.js';
+import { identify } from '../sys/process.js';
+import { codeOf } from '../vfs/errors.js';
+import { closedFolders, distinct, type Permissions } from './rights.js';
+import type { Event, Facts } from './version.js';
+
+const { O_RDONLY, O_NONBLOCK } = fs.constants;
+const O_NOATIME = (fs.constants as { O_NOATIME?: number }).O_NOATIME ?? 0;
+
+/** Something to be kept as a version. */
+export interface Content {
+  /** Of the file. It is asked again after a wait, since a folder above may have been renamed. */
+  path(): string;
+  readonly time: number;
+  readonly facts: Facts;
+  /** A descriptor stays its owner's to close, once the keeping has ended. */
+  readonly bytes: number | Buffer;
+  /** Of the descriptor. */
+  readonly stat?: Stat;
+  /** Whether the inode itself may be kept, because nobody can write to it any more. */
+  isFinal?(): boolean;
+}
+
+export type MissReason = 'too_large' | 'disk_low' | 'failed';
+
+/** Says why a version is not kept. */
+export class NoRoom extends Error {
+  readonly code = 'ENOSPC';
+
+  constructor(
+    readonly reason: MissReason,
+    tooLarge: string,
+  ) {
+    super(reason === 'disk_low' ? 'the disk is low on space' : tooLarge);
+  }
+}
+
+/** Leaves the file's atime alone, where the server has the right to. */
+export function openQuietly(file: LiveFile): number {
+  try {
+    return file.open(O_RDONLY | O_NONBLOCK | O_NOATIME);
+  } catch (error) {
+    if (codeOf(error) !== 'EPERM') throw error;
+    return file.open(O_RDONLY | O_NONBLOCK);
+  }
+}
+
+export interface Occasion {
+  readonly event: Event;
+  readonly author: Author;
+  /** The names that the content has had. Its readers must have been able to reach them all. */
+  readonly links: readonly Link[];
+  /** Folders as they were a moment ago, which its readers must have been able to pass too. */
+  readonly closed?: readonly Permissions[];
+}
+
+export function factsOf(
+  { event, author, links, closed = [] }: Occasion,
+  { size, mtime }: Pick<Stat, 'size' | 'mtime'>,
+  file: Permissions,
+): Facts {
+  const { pid, command } = author.command === undefined ? identify(author.pid) : { ...author, command: author.command };
+  const unfinished = event === 'killed' || event === 'failed' || event === 'abandoned';
+  const folders = distinct([...closed, ...links.flatMap(({ parent }) => closedFolders(parent))]);
+  return { event, unfinished, size, mtime: String(mtime), uid: author.uid, pid, command, file, folders };
+}
