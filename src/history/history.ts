@@ -1,0 +1,192 @@
+/** Hears of every change in the source, and decides what it means for the versions. */
+import fs from 'node:fs';
+import type { ChangeListener, Discard, Overwrite } from '../files/changes.js';
+import type { LiveFile, LiveFiles } from '../files/live-file.js';
+import { pathOf, type Inode, type Link } from '../source/inode.js';
+import { reopenAsOwner } from '../source/source.js';
+import { closeSoon } from '../sys/io.js';
+import { isOpenForWriting } from '../sys/linux/locks.js';
+import { now } from '../vfs/attr.js';
+import { attempt } from '../vfs/errors.js';
+import { isFile } from '../vfs/flags.js';
+import { after, ensuring } from '../vfs/later.js';
+import { spell } from '../vfs/names.js';
+import type { Caller, Later } from '../vfs/types.js';
+import { factsOf, openQuietly, type Content, type Occasion } from './content.js';
+import { closedFolders, distinct, permissionsOf, type Permissions } from './rights.js';
+import { isBackupOf, Saves, type Aside } from './saves.js';
+import { nextTime } from './version.js';
+import type { Versions } from './versions.js';
+
+const MOST_NAMES = 3;
+
+type OldContent = Content & { readonly bytes: number };
+
+const statAt = ({ parent, name }: Link) => attempt(() => parent.source.at(parent, (folder) => folder.statOf(name)));
+
+/** The kernel does not say by which of a file's names it was opened, so those that were last used all get the version. */
+function namesOf(inode: Inode): Link[] {
+  if (inode.links.length === 1) return [...inode.links];
+  return inode.links.slice(0, MOST_NAMES).filter((link) => {
+    const stat = statAt(link);
+    return stat && inode.is(stat);
+  });
+}
+
+/** Whether nobody, through the mount or behind it, can still write to a file that is about to lose its name. */
+const isUnused = (file: LiveFile, fd: number) =>
+  file.handles.size === 0 && file.listeners.size === 0 && isOpenForWriting(fd) === false;
+
+export class History implements ChangeListener {
+  private readonly saves = new Saves();
+  /** A commit comes after its writer's close, and a script may have opened up the folder by then. */
+  private readonly closedAtClose = new WeakMap<LiveFile, Permissions[]>();
+  /** What is being renamed over a file at this moment. */
+  private replacing?: Inode;
+  /** Between the two halves of an exchange: the path that the second will come from. */
+  private exchanging?: string;
+
+  constructor(
+    private readonly files: LiveFiles,
+    private readonly versions: Versions,
+  ) {}
+
+  queued(file: LiveFile): void {
+    const parent = this.versions.archive && file.inode.links[0]?.parent;
+    const earlier = (file.busy ? this.closedAtClose.get(file) : undefined) ?? [];
+    if (parent) this.closedAtClose.set(file, distinct([...earlier, ...(attempt(() => closedFolders(parent)) ?? [])]));
+  }
+
+  overwriting({ file, author, cause, inPlace, rename }: Overwrite, proceed: () => Later<void>): Later<void> {
+    const { versions } = this;
+    const replace = () => {
+      this.replacing = rename?.moved;
+      return ensuring(proceed, () => (this.replacing = undefined));
+    };
+    if (!versions.archive || file.inode.paths().some(versions.skips) || (rename && this.isKeptBackup(rename)))
+      return replace();
+    // A swap moves the file's writers to the new inode.
+    const isFinal = (fd: number) => !inPlace && (cause !== 'rename' || isUnused(file, fd));
+    const closed = cause === 'rewrite' || cause === 'edit' || cause === 'drain' ? this.closedAtClose.get(file) : [];
+    const keeping = (destroy: () => Later<void>, link: Link) => () => {
+      const content = this.contentOf(file, link, { event: cause, author, links: [link], closed }, isFinal);
+      return content ? this.keepBefore(content, destroy) : destroy();
+    };
+    return (rename ? [rename.link] : namesOf(file.inode)).reduce(keeping, replace)();
+  }
+
+  unlinking(file: LiveFile, link: Link, _caller: Caller, proceed: () => Later<void>): Later<void> {
+    const { versions } = this;
+    const aside = this.saves.leaving(file.inode, link);
+    if (aside && isFile(statAt(aside.from)?.mode ?? 0)) {
+      const content = this.saved(file, aside);
+      return content ? this.keepBefore(content, proceed) : proceed();
+    }
+    return after(versions.settled(pathOf(link)), () => after(proceed(), () => versions.forget(pathOf(link))));
+  }
+
+  renamed(inode: Inode, from: Link, to: Link, caller: Caller): void {
+    const { versions } = this;
+    const [origin, target] = [pathOf(from), pathOf(to)];
+    const secondHalf = this.exchanging === origin;
+    this.exchanging = undefined;
+    if (!secondHalf && (versions.hasAny(origin) || versions.hasAny(target))) {
+      // Only after an exchange is there still something under the old name. A change of case leaves the same thing.
+      const left = statAt(from);
+      if (left && !inode.is(left)) this.exchanging = target;
+      if (this.exchanging === undefined) versions.move(origin, target);
+      else versions.exchange(origin, target);
+    }
+    if (!isFile(inode.mode)) return;
+    this.filled(to, inode);
+    this.saves.moved(inode, from, to, caller, this.replacing === inode);
+  }
+
+  created(file: LiveFile, link: Link): void {
+    this.filled(link, file.inode);
+  }
+
+  discarded({ file, author, reason, content: given }: Discard): string | undefined {
+    const { source, inode } = file;
+    const [link] = inode.links;
+    if (!link || inode.paths().some(this.versions.skips)) return undefined;
+    const time = nextTime();
+    let bytes = given;
+    const release = () => void (typeof bytes === 'number' && bytes !== given && closeSoon(bytes));
+    try {
+      const ref = typeof given === 'number' ? source.disk.ref(given) : undefined;
+      const stat = ref?.stat();
+      const { size, mtime } = stat ?? { size: (given as Buffer).length, mtime: now() };
+      if (size === 0) return undefined;
+      const occasion = { event: reason, author, links: [link], closed: file.busy ? this.closedAtClose.get(file) : [] };
+      const facts = factsOf(occasion, { size, mtime }, source.at(inode, permissionsOf));
+      if (ref && stat) bytes = reopenAsOwner(ref, stat, fs.constants.O_RDONLY);
+      const path = () => inode.path();
+      const kept = this.versions.keep({ path, time, facts, bytes, stat, isFinal: () => stat?.nlink === 0 }, release);
+      return kept ? `its output is kept as ${spell(path())}@history/${time}` : undefined;
+    } catch (error) {
+      return this.versions.miss(inode.path(), author, error);
+    }
+  }
+
+  /** Each save replaces the backup that the last one left, whose content is in the file's history already. */
+  private isKeptBackup({ link, moved: { links } }: NonNullable<Overwrite['rename']>): boolean {
+    const original = links.find((name) => isBackupOf(name, link));
+    const backup = original && statAt(link);
+    const versions = backup && this.versions.guard(() => this.versions.of(pathOf(original), backup));
+    return versions?.some(({ facts }) => facts.size === backup?.size && facts.mtime === String(backup.mtime)) ?? false;
+  }
+
+  private filled(link: Link, by: Inode): void {
+    const aside = this.saves.refilled(link);
+    if (!aside || aside.inode === by) return;
+    void this.files.using(aside.inode, (file) => {
+      const content = this.saved(file, aside);
+      if (content) this.versions.keep(content, () => closeSoon(content.bytes));
+    });
+  }
+
+  /** Gives a name its history back after a save, and gives the content that the save replaced. */
+  private saved(file: LiveFile, aside: Aside): OldContent | undefined {
+    const { from, to, author, time } = aside;
+    this.versions.move(pathOf(to), pathOf(from));
+    // Never a link: after a kill it would be a live file under another name, where nobody looks for it.
+    const content = this.contentOf(file, from, { event: 'save', author, links: [from, to] }, () => false);
+    if (!content) return undefined;
+    const writtenSince = Number(BigInt(content.facts.mtime) / 1000n) > time;
+    if (!writtenSince || !this.versions.skips(pathOf(to))) return { ...content, time };
+    return void closeSoon(content.bytes);
+  }
+
+  /** The file as it is, to become a version of the name `link`. */
+  private contentOf(
+    file: LiveFile,
+    link: Link,
+    occasion: Occasion,
+    isFinal: (fd: number) => boolean,
+  ): OldContent | undefined {
+    const path = () => pathOf(link);
+    if (!this.versions.archive || this.versions.skips(path())) return undefined;
+    let fd: number | undefined;
+    try {
+      const bytes = (fd = openQuietly(file));
+      const ref = file.source.disk.ref(fd);
+      const stat = ref.stat();
+      if (stat.size > 0 && stat.nlink > 0) {
+        const facts = factsOf(occasion, stat, permissionsOf(ref, stat));
+        return { path, time: nextTime(), facts, bytes, stat, isFinal: () => stat.nlink === 1 && isFinal(bytes) };
+      }
+    } catch (error) {
+      this.versions.miss(path(), occasion.author, error);
+    }
+    if (fd !== undefined) closeSoon(fd);
+    return undefined;
+  }
+
+  private keepBefore(content: OldContent, destroy: () => Later<void>): Later<void> {
+    return ensuring(
+      () => this.versions.keepBefore(content, destroy),
+      () => closeSoon(content.bytes),
+    );
+  }
+}
