@@ -1,0 +1,83 @@
+import fs from 'node:fs';
+import path from 'node:path';
+import type { CommandModule } from 'yargs';
+import { attempt, codeOf, messageOf } from '../vfs/errors.js';
+import { printable } from '../vfs/names.js';
+import { INDEX, type IndexRow } from '../views/history-version.js';
+
+export const FILE = { type: 'string', demandOption: true, describe: 'a file on a livefs mount' } as const;
+
+const EVENTS: Record<IndexRow['event'], string> = {
+  open: 'overwritten',
+  truncate: 'truncated',
+  rewrite: 'rewritten',
+  edit: 'edited',
+  drain: 'drained',
+  rename: 'replaced by a rename',
+  save: 'replaced by a save',
+  killed: 'unfinished: killed',
+  failed: 'unfinished: failed',
+  abandoned: 'unfinished: never committed',
+};
+
+/** The path of a view of `file`. Views are never listed, and a real file of the same name would be taken for it. */
+export function viewOf(file: string, suffix: string): string {
+  const stat = attempt(() => fs.statSync(file));
+  if (!stat) throw new Error(`cannot find ${file}; deleting a file deletes its history`);
+  if (!stat.isFile()) throw new Error(`${file} is not a regular file, and only those have a history`);
+  const view = fs.realpathSync.native(file) + suffix;
+  if (attempt(() => fs.readdirSync(path.dirname(view)))?.includes(path.basename(view)))
+    throw new Error(`a real file named ${view} is in the way; rename it`);
+  return view;
+}
+
+export function readHistory(file: string): { folder: string; rows: IndexRow[] } {
+  const folder = viewOf(file, '@history');
+  try {
+    return { folder, rows: JSON.parse(fs.readFileSync(path.join(folder, INDEX), 'utf8')) as IndexRow[] };
+  } catch (error) {
+    if (codeOf(error) === 'ENOENT')
+      throw new Error(`${file} is not on a livefs mount; history is kept under livefs protect, or mount --history`);
+    if (codeOf(error) === 'EACCES') throw new Error(`you may not read ${file}, nor therefore its history`);
+    throw new Error(`cannot read the history of ${file}: ${codeOf(error) ?? messageOf(error)}`);
+  }
+}
+
+/** In the reader's time zone, to the second. */
+export function localTime(iso: string): string {
+  const time = new Date(iso);
+  return new Date(time.getTime() - time.getTimezoneOffset() * 60_000).toISOString().slice(0, 19).replace('T', ' ');
+}
+
+function table(rows: IndexRow[]): string {
+  const cells = rows.map(({ version, time, size, event, command, pid, uid }) => [
+    String(version),
+    localTime(time),
+    String(size),
+    (EVENTS[event] as string | undefined) ?? printable(event),
+    `${printable(command ?? '?')} (${pid === null ? '' : `pid ${pid}, `}uid ${uid})`,
+  ]);
+  const all = [['VERSION', 'WHEN', 'BYTES', 'WHAT', 'BY'], ...cells];
+  const widths = [0, 1, 2, 3].map((column) => all.reduce((most, row) => Math.max(most, row[column]?.length ?? 0), 0));
+  const padded = (cell: string, column: number) => cell[column === 2 ? 'padStart' : 'padEnd'](widths[column] ?? 0);
+  return all.map((row) => `${row.map(padded).join('  ')}\n`).join('');
+}
+
+export const noVersions = (file: string): string =>
+  `${file} has no earlier versions; they are kept under livefs protect, or mount --history`;
+
+export const historyCommand: CommandModule<object, { file: string; json?: boolean }> = {
+  command: 'history <file>',
+  describe: "list a file's earlier versions",
+  builder: (parser) =>
+    parser
+      .positional('file', FILE)
+      .option('json', { type: 'boolean', describe: 'print JSON' })
+      .example('$0 history notes.txt', 'the versions themselves are in notes.txt@history/'),
+  handler({ file, json }) {
+    const { rows } = readHistory(file);
+    if (json) process.stdout.write(`${JSON.stringify(rows, null, 2)}\n`);
+    else if (rows.length > 0) process.stdout.write(table(rows));
+    else process.stderr.write(`livefs: ${printable(noVersions(file))}\n`);
+  },
+};
