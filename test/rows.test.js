@@ -107,6 +107,8 @@ t.test('the separator', async (t) => {
     ['Report, March\nitem;price\ntea;1,50\nrye;2,25\n', { '3:2': '1,50\n' }],
     ['Report\nby us\nfor you\n\nitem;price\ntea;2\n\nEnd\n', { '6:2': '2\n' }],
     [`${'# a, b; c\n'.repeat(150)}x|y\n1|2\n`, { '-1:2': '2\n' }],
+    [`${pages}a,b,c,d,e,f\n7,8,9,0,1,2\n${pages}`, { '92:2': '8\n' }],
+    ['1|Doe, J|3|4|5|6\n2|Roe, K|3|4|5|6\n', { '2:2': 'Roe, K\n' }],
     ['a,b,c\n1\n2\n3,4\n', { '4:2': '4\n' }],
     ['tea|2,50\nmilk|1,10\n', { '1:2': 'EINVAL' }],
     ['name\nDoe, John\nRoe, Jane\n', { '2:1': 'EINVAL' }],

@@ -7,6 +7,7 @@ const NUMBER =
   /^[^\d ,;|\t]{0,3} ?[+-]?\d(?:[\d.,']|(?: |\xa0|\xc2\xa0|\xe2\x80\xaf)\d)*(?: |\xc2?\xa0)?[^\d ,;|\t]{0,3}$/;
 const AMOUNT = /^[^\d,]*\d[^,]*,\d+[^\d,]*$|^[^\d,]*\d{1,3}(?:,\d{3})+(?:\.\d+)?[^\d,]*$/;
 const LONGEST_NUMBER = 40;
+const WIDE = 6;
 
 const isNumber = (cell: string) => cell.length <= LONGEST_NUMBER && NUMBER.test(cell.trim());
 /** A number whose commas are a decimal mark or mark thousands. */
@@ -69,6 +70,13 @@ class Reading {
     return left.length > 0 && left.every(isAmount);
   }
 
+  /** Wide rows that agree, one after another, are no accident however much text stands around them. */
+  private get hasWideRows(): boolean {
+    const { table, width } = this;
+    const fits = (index: number) => table[index]?.cells.length === width;
+    return width >= WIDE && !this.isPunctuation && table.some((_, index) => fits(index) && fits(index + 1));
+  }
+
   private get hasHeader(): boolean {
     return this.rows.length > 1 && this.rows[0]?.cells.some(isNumber) === false;
   }
@@ -92,7 +100,7 @@ class Reading {
       return this.width > 2 && this.ragged === 0 && rows.length === table.length ? undefined : false;
     const [, second] = table;
     const startsEvenly = second?.cells.length === table[0]?.cells.length;
-    if (this.quoted > 0) return true;
+    if (this.quoted > 0 || this.hasWideRows) return true;
     if (startsEvenly && this.hasHeader && (this.afterGap || second?.cells.some(isNumber))) {
       if (!this.isPunctuation || rows.length * 2 > title.length + table.length) return true;
     }
@@ -113,6 +121,7 @@ const PREFERENCES: ((a: Reading, b: Reading) => boolean)[] = [
   (a, b) => b.separator === ',' && a.separator !== '|' && a.explainsCommas,
   (a, b) => a.ragged < b.ragged,
   (a, b) => (a.separator === ',' || a.separator === '\t') && !a.isPunctuation && b.isPunctuation,
+  (a, b) => a.width >= WIDE && (a.separator === '\t' || (b.isPunctuation && !a.isPunctuation && a.width > b.width)),
   (a, b) => b.separator === '|' && a.width > b.width && !b.explainsCommas,
 ];
 
