@@ -203,3 +203,21 @@ t.test('views follow a name that was replaced a moment before, as plain opens do
     os.unlink('1', dir_fd=folder); write('/proc/self/fd/%d/1' % folder, 'x'); out(read('f'))`);
   t.equal(edited, 'x\ne\n', 'the edit goes to the file that has the name now');
 });
+
+t.test('a view goes with its name at once', async (t) => {
+  const w = await mounted(t);
+  const seen = await w.py(`
+    def get(): return read('f@line/1') if code(read, 'f@line/1') == 'ok' else code(read, 'f@line/1')
+    def fresh(text): write('f', text); get()
+    seen = []
+    fresh('a'); os.rename('f', 'g'); seen += [get(), os.path.exists('f@line'), code(os.unlink, 'f@line/1'), read('g@line/1')]
+    fresh('b'); os.rename('f', 'g'); write('f', 'c'); seen.append(get()); write('f@line/1', 'd'); seen += [read('f'), read('g')]
+    os.unlink('f'); os.symlink('g', 'f'); seen.append(get()); os.unlink('f')
+    fresh('e'); os.unlink('f'); os.mkdir('f'); seen.append(get()); os.rmdir('f')
+    fresh('h'); os.unlink(SRC + '/f'); seen.append(get())
+    out(seen)`);
+  t.strictSame(seen, ['ENOENT', false, 'ENOENT', 'a', 'c', 'd', 'b', 'b', 'ENOENT', 'ENOENT']);
+  const ghosts = await w.py(`out(sorted({(read('g@line/1'), code(read, 'g@share/none'))[1] for _ in range(200)}))`);
+  t.strictSame(ghosts, ['ok'], 'a view that was just closed holds nothing');
+  t.match(await w.try('exec 3< g@line/1; cat g@share/none'), { stderr: /busy/ }, 'and an open one does');
+});

@@ -4,13 +4,14 @@ import type { OwnMetrics } from '../metrics/own.js';
 import type { Policies } from '../passthrough/source-node.js';
 import type { Inode } from '../source/inode.js';
 import { lookAtOrSuccessor } from '../source/successor.js';
-import { isFile, isSymlink } from '../vfs/flags.js';
+import { isSymlink } from '../vfs/flags.js';
 import type { Caller, Entry } from '../vfs/types.js';
 import { LineIndexes } from './line-index.js';
+import { findViewed, NamedFolder } from './named-folder.js';
 import { VIEW_KINDS } from './registry.js';
 import { scanTotals } from './scanner.js';
 import { SourceFile } from './source-file.js';
-import { ViewFolder } from './view-folder.js';
+import { keptFolder, ViewFolder } from './view-folder.js';
 import { ViewNode, type ViewContext } from './view-node.js';
 
 /** A view of a symlink is a symlink to that view of its target, which the kernel then follows as the caller. */
@@ -38,16 +39,20 @@ export class Views {
     const at = name.lastIndexOf('@');
     const kind = at > 0 ? VIEW_KINDS.get(name.slice(at + 1)) : undefined;
     if (!kind) return undefined;
-    const [{ context }, { source }, base, suffix] = [this, folder, name.slice(0, at), name.slice(at)];
-    const stat = source.lookInto(folder, caller, (ref) => ref.statOf(base));
-    if (!stat) return kind.withoutFile?.(context, { parent: folder, name: base })?.entry();
-    if (!isFile(stat.mode) && !isSymlink(stat.mode)) return undefined;
-    const inode = source.adopt(folder, base, stat);
-    inode.lastStat = stat;
-    if (isSymlink(stat.mode)) return new LinkToView(context, inode, suffix).entry();
-    if ('view' in kind) return kind.view(context, inode, { parent: folder, name: base }).entry();
-    return ViewFolder.of(inode, new SourceFile(context, inode), suffix, (child) =>
-      kind.child(context, inode, child),
-    ).entry();
+    const { context } = this;
+    const link = { parent: folder, name: name.slice(0, at) };
+    const suffix = name.slice(at);
+    const inode = findViewed(link, caller);
+    if (inode === undefined) return kind.withoutFile?.(context, link)?.entry();
+    if (!inode) return undefined;
+    if (isSymlink(inode.mode)) return new LinkToView(context, inode, suffix).entry();
+    if ('view' in kind) return kind.view(context, inode, link).entry();
+    const child = (file: Inode, address: string) => kind.child(context, file, address);
+    if (kind.byName)
+      return keptFolder(inode, suffix, () => new NamedFolder(context, inode, suffix, child))
+        .foundAs(link)
+        .entry();
+    const viewed = new SourceFile(context, inode);
+    return keptFolder(inode, suffix, () => new ViewFolder(viewed, suffix, (address) => child(inode, address))).entry();
   }
 }

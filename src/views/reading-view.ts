@@ -7,7 +7,7 @@ import type { Attr, Caller, Entry, Handle, Later } from '../vfs/types.js';
 import { parseAddress, parsePart, type Address } from './address.js';
 import { contentAt, divided, type Content } from './content.js';
 import type { LineIndexes } from './line-index.js';
-import { ViewFolder } from './view-folder.js';
+import { keptFolder, ViewFolder } from './view-folder.js';
 import { READ_ONLY, View } from './view-node.js';
 import type { OpenBytes, Viewable } from './viewable.js';
 
@@ -69,7 +69,7 @@ export class ReadingView extends View {
       path: () => this.path(),
       attr: () => this.attrWithSize(content.size),
       read: (size, offset, transfer) => content.read(size, offset, transfer),
-      flush: (closer) => file.flush?.(closer),
+      flush: file.flush?.bind(file),
       release: () => file.release(),
     };
   }
@@ -88,5 +88,5 @@ export function lookUpReadingView(
   const viewed = base === undefined ? undefined : find(base);
   if (!viewed) return undefined;
   const child = (address: string) => new ReadingView(indexes, viewed, select(kind, address)).entry();
-  return ViewFolder.of(viewed, viewed, `@${kind}`, child).entry();
+  return keptFolder(viewed, `@${kind}`, () => new ViewFolder(viewed, `@${kind}`, child)).entry();
 }

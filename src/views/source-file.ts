@@ -54,14 +54,12 @@ class ReaderBytes extends SourceBytes {
   ) {
     const { file, fd, freeze } = handle;
     super(file.inode, fd, freeze ? handle.attr().size : stat.size, freeze ? undefined : stat);
+    // With no `flush`, the kernel saves a request at each close. So this reader may have closed at any time.
+    handle.claim.closedAt = Infinity;
   }
 
   serve(position: number, length: number, transfer: Transfer): Later<Buffer> {
     return this.handle.read(length, position, transfer);
-  }
-
-  flush(caller: Caller): Later<void> {
-    return this.handle.flush(caller);
   }
 
   override release(): void {
@@ -79,6 +77,7 @@ export class SourceFile implements Viewable {
   constructor(
     private readonly policies: Policies,
     readonly inode: Inode,
+    private readonly stat?: Stat,
   ) {}
 
   path(): string {
@@ -90,7 +89,7 @@ export class SourceFile implements Viewable {
   }
 
   attr(): Attr {
-    return this.inode.source.statOrLast(this.inode);
+    return this.stat ?? this.inode.source.statOrLast(this.inode);
   }
 
   open(flags: number, caller: Caller): Later<OpenBytes> {

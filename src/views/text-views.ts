@@ -5,8 +5,10 @@ import { SourceFile } from './source-file.js';
 import type { ViewKind } from './view-node.js';
 
 const textView = (kind: string): ViewKind => ({
+  byName: true,
   child(context, inode, name) {
-    const [file, selection] = [new SourceFile(context, inode), select(kind, name)];
+    const file = new SourceFile(context, inode, inode.lastStat);
+    const selection = select(kind, name);
     const { address } = selection;
     return (
       address.kind === 'range'

@@ -8,38 +8,38 @@ import type { Viewable } from './viewable.js';
 
 const folders = new WeakMap<object, Map<string, ViewFolder>>();
 
+/** The same folder for as long as `file` lives, so that the kernel can keep what it knows of it. */
+export function keptFolder<T extends ViewFolder>(file: object, suffix: string, create: () => T): T {
+  const known = folders.get(file) ?? new Map<string, ViewFolder>();
+  const folder = (known.get(suffix) as T | undefined) ?? create();
+  folders.set(file, known.set(suffix, folder));
+  return folder;
+}
+
 /** A view such as `f@line`. It lists nothing. Anyone may pass through: the file's own permissions decide. */
 export class ViewFolder extends View {
-  private constructor(
+  constructor(
     viewed: Viewable,
     suffix: string,
-    private readonly child: (name: string) => Entry,
+    private readonly child: (name: string, caller: Caller) => Entry,
   ) {
     super(viewed, suffix, () => constants.S_IFDIR | 0o777);
-  }
-
-  /** The same folder for as long as `file` lives, so that the kernel can keep what it knows of it. */
-  static of(file: object, viewed: Viewable, suffix: string, child: (name: string) => Entry): ViewFolder {
-    const known = folders.get(file) ?? new Map<string, ViewFolder>();
-    const folder = known.get(suffix) ?? new ViewFolder(viewed, suffix, child);
-    folders.set(file, known.set(suffix, folder));
-    return folder;
   }
 
   opendir(): Later<Listing> {
     return listingOf(this.base, () => []);
   }
 
-  lookup(name: string): Entry {
+  lookup(name: string, caller: Caller): Entry {
     try {
-      return this.child(name);
+      return this.child(name, caller);
     } catch (error) {
       throw error instanceof AddressError ? new Refusal('EINVAL', `${this.path()}/${name}`, error.message) : error;
     }
   }
 
   unlink(name: string, caller: Caller): Later<void> {
-    const { node } = this.lookup(name);
+    const { node } = this.lookup(name, caller);
     return node instanceof View && node.remove ? node.remove(caller) : fail('EPERM');
   }
 }

@@ -5,7 +5,15 @@ import { MADE_UP_INODES, withSize } from '../vfs/attr.js';
 import { fail } from '../vfs/errors.js';
 import { isFolder } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
-import { CACHE_NOTHING, type Attr, type Caller, type Entry, type Later, type Node } from '../vfs/types.js';
+import {
+  CACHE_NOTHING,
+  type Attr,
+  type Caching,
+  type Caller,
+  type Entry,
+  type Later,
+  type Node,
+} from '../vfs/types.js';
 import type { LineIndexes } from './line-index.js';
 import { SourceFile } from './source-file.js';
 import type { Viewable } from './viewable.js';
@@ -17,10 +25,13 @@ export interface ViewContext extends Policies {
   readonly indexes: LineIndexes;
 }
 
-/** What follows an `@`: one view of a file, or a folder of views whose names are addresses. */
+/**
+ * What follows an `@`: one view of a file, or a folder of views whose names are addresses. The kernel may
+ * remember a folder that is `byName`: see named-folder.ts.
+ */
 export type ViewKind = (
   | { view(context: ViewContext, inode: Inode, link: Link): View }
-  | { child(context: ViewContext, inode: Inode, name: string): Entry }
+  | { child(context: ViewContext, inode: Inode, name: string): Entry; readonly byName?: boolean }
 ) & {
   /** For a name that no file has. */
   withoutFile?(context: ViewContext, link: Link): View | undefined;
@@ -38,7 +49,7 @@ function inodeNumberOf(path: string): bigint {
 
 /** Something reached by a name made from a file's. It has that file's owner, times and permissions. */
 export class View implements Node {
-  readonly caching = CACHE_NOTHING;
+  readonly caching: Caching = CACHE_NOTHING;
   protected readonly base: Attr;
 
   /** `suffix` is what follows the file's path in the view's, such as `@line/7`. */
