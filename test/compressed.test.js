@@ -133,6 +133,7 @@ t.test('UTF-16 and UTF-32 with no byte-order mark', async (t) => {
     }
   }
 
+  await checkViews(t, w, 'line', [['letters', 'a\0b\0c\0d\0e\0\n', { 1: 'a\0b\0c\0d\0e\0\n' }]]);
   await w.sh('cd $SRC; for to in UTF-32 UTF-32LE UTF-32BE; do seq 3 | iconv -t $to > $to; done');
   w.put('doubtful', le('你好\n'));
   w.put('mixed', Buffer.concat([Buffer.from(numbered(2000)), le('appended\r\nby PowerShell\r\n')]));

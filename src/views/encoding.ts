@@ -36,6 +36,8 @@ export function utf16WithoutMark(head: Buffer): { order: Utf16; sure: boolean } 
   const sample = withoutLeadingNuls(head, 2);
   const [little, big] = [readAs('utf-16le', sample), readAs('utf-16be', sample)];
   const { order, units, latin, endings, faults } = little.latin >= big.latin ? little : big;
+  // Single letters with NULs between them, and then an LF that is half a unit.
+  if (endings === 0 && sample.length % 2 === 1) return undefined;
   const mostlyLatin = latin * 2 > units && units >= (endings > 0 ? 2 : 4);
   if (faults * 100 > units) return mostlyLatin && endings > 0 ? { order, sure: false } : undefined;
   if (mostlyLatin) return { order, sure: true };
