@@ -56,6 +56,8 @@ function keep(inflated: Inflated): void {
 /** What has been learnt of one gzip file, for all its readers. */
 export class GzipIndex {
   textSize?: number;
+  /** The chunks that are being inflated. */
+  readonly underWay = new Map<number, Promise<void>>();
   private checkpoints: Checkpoint[] = [{ chunk: 0, position: 0 }];
   private spacing = FIRST_SPACING;
 
@@ -96,7 +98,7 @@ export class GzipText implements Bytes {
   ) {}
 
   async size(): Promise<number> {
-    while (this.index.textSize === undefined) await this.inflate(this.index.nearest(Infinity));
+    while (this.index.textSize === undefined) await this.advance(this.index.nearest(Infinity));
     return this.index.textSize;
   }
 
@@ -111,9 +113,19 @@ export class GzipText implements Bytes {
         recent.delete(found);
         recent.add(found);
         done += found.buffer.copy(target, done, from, found.length);
-      } else await this.inflate(this.index.nearest(chunk));
+      } else await this.advance(this.index.nearest(chunk));
     }
     return target.subarray(0, done);
+  }
+
+  /** Readers at the same place share the work. Whoever waited for a reader that failed tries for itself. */
+  private advance(from: Checkpoint): Promise<void> {
+    const { underWay } = this.index;
+    const others = underWay.get(from.chunk);
+    if (others) return others.catch(() => undefined).then(() => this.pace.step());
+    const own = this.inflate(from).finally(() => underWay.delete(from.chunk));
+    underWay.set(from.chunk, own);
+    return own;
   }
 
   /** Adds the chunk that starts at a checkpoint to the recent ones. */
