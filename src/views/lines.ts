@@ -4,7 +4,7 @@ import type { Later } from '../vfs/types.js';
 import { Division } from './division.js';
 import { CR } from './format.js';
 import { FIRST_STEP, SCAN_BLOCK, STATES, type Block } from './scanner.js';
-import { countOf, STRIDE, StrideTable, type Mark, type Tallier } from './stride-table.js';
+import { countOf, StrideTable, type Mark, type Tallier } from './stride-table.js';
 import type { TextFile } from './text-file.js';
 
 const tallyEndings: Tallier = (block, tally, from, to) => tally + block.endings(from, to) * STATES;
@@ -65,7 +65,9 @@ export class Lines extends Division {
     const found =
       nth === 1
         ? this.start
-        : after(this.seek(nth - 1), ([position, tally]) => this.forward(position, nth - 1 - countOf(tally), STRIDE));
+        : after(this.seek(nth - 1), ([position, tally, distance]) =>
+            this.forward(position, nth - 1 - countOf(tally), distance),
+          );
     return after(found, (start) =>
       start === undefined ? start : after(this.text.goesOnAt(start), (goesOn) => (goesOn ? start : undefined)),
     );

@@ -5,7 +5,7 @@ import { Ambiguity, FAULTS } from './csv.js';
 import { dialectOf, type Dialect } from './dialect.js';
 import { Division } from './division.js';
 import { STATES, type Block } from './scanner.js';
-import { countOf, STRIDE, StrideTable, type Mark, type Tallier } from './stride-table.js';
+import { countOf, StrideTable, type Mark, type Tallier } from './stride-table.js';
 import type { TextFile } from './text-file.js';
 
 /** States of `records` in count.wat. */
@@ -66,7 +66,7 @@ export class Rows extends Division {
   }
 
   protected startOf(nth: number): Later<number | undefined> {
-    return after(this.seek(this.text.limit, nth), (mark) => after(this.forward(mark, nth, STRIDE), ([start]) => start));
+    return after(this.seek(this.text.limit, nth), (mark) => after(this.forward(mark, nth), ([start]) => start));
   }
 
   protected skip(start: number, count: number): Later<number> {
@@ -91,9 +91,8 @@ export class Rows extends Division {
 
   /** Goes on from a mark to the start of the record that makes the count `nth`, or else to the tally at `end`. */
   private forward(
-    [position, tally]: Mark,
+    [position, tally, distance]: Mark,
     nth: number,
-    step?: number,
     end = this.text.limit,
   ): Later<[number | undefined, number]> {
     const look = (block: Block) => {
@@ -101,11 +100,11 @@ export class Rows extends Division {
       if (countOf(next) >= nth) return block.startOfRecord(this.separator, tally, nth - countOf(tally));
       return void (tally = next);
     };
-    return after(this.text.scanner.search(position, end, look, step), (start) => [start, tally]);
+    return after(this.text.scanner.search(position, end, look, distance), (start) => [start, tally]);
   }
 
   private async tallyAt(offset: number): Promise<number> {
-    const [, tally] = await this.forward(await this.seek(offset, Infinity), Infinity, STRIDE, offset);
+    const [, tally] = await this.forward(await this.seek(offset, Infinity), Infinity, offset);
     return tally;
   }
 

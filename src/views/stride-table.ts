@@ -4,13 +4,15 @@ import type { Later } from '../vfs/types.js';
 import { SCAN_BLOCK, STATES, type Block, type Scanner } from './scanner.js';
 
 /** The table has an entry for this many bytes, so a lookup searches no more. */
-export const STRIDE = 64 << 10;
+const STRIDE = 64 << 10;
+/** A guess at a distance is rounded up by this much and more. */
+const MARGIN = 1024;
 
 /** Adds to a tally what lies in a stretch of a block. */
 export type Tallier = (block: Block, tally: number, from: number, to: number) => number;
 
-/** A place in a file, and the tally of all that is before it. */
-export type Mark = readonly [position: number, tally: number];
+/** A place in a file, the tally of all that is before it, and about how far on from there the thing sought is. */
+export type Mark = readonly [position: number, tally: number, distance?: number];
 
 export const countOf = (tally: number): number => Math.floor(tally / STATES);
 
@@ -41,7 +43,9 @@ export class StrideTable {
         if (this.countAt(middle) < wanted) low = middle;
         else high = middle - 1;
       }
-      return [this.start + low * STRIDE, this.tallies[low] ?? 0];
+      const before = this.countAt(low);
+      const share = low < this.strides ? Math.min((wanted - before) / (this.countAt(low + 1) - before), 1) : 1;
+      return [this.start + low * STRIDE, this.tallies[low] ?? 0, Math.ceil((share * STRIDE) / MARGIN + 1) * MARGIN];
     });
   }
 
