@@ -3,15 +3,16 @@ import { constants, type FSWatcher } from 'node:fs';
 import { admit, withFileOrSuccessor } from '../files/admit.js';
 import { FileHandle } from '../files/file-handle.js';
 import type { Inode } from '../source/inode.js';
-import { namesIn, type Stat } from '../sys/disk.js';
+import type { Stat } from '../sys/disk.js';
 import { readSmall } from '../sys/io.js';
 import { codeOf, fail, FsError } from '../vfs/errors.js';
-import { isFile, mayBlock, writes } from '../vfs/flags.js';
+import { mayBlock, writes } from '../vfs/flags.js';
 import { compileGlob } from '../vfs/globs.js';
 import { interruptible, Turns } from '../vfs/later.js';
 import { joinPath, toText } from '../vfs/names.js';
 import type { Attr, Caller, Handle, IoMode, Later, Readiness, Transfer } from '../vfs/types.js';
 import { compressionOf, refuseIfCompressed } from './file-kind.js';
+import { candidates, Offsets, type Target } from './follow-target.js';
 import { FIRST_LOOK } from './format.js';
 import { Lines } from './lines.js';
 import { SourceBytes } from './source-file.js';
@@ -27,16 +28,8 @@ const DELETED_GRACE_MS = 1000;
 const ROTATED_KEPT = 3;
 /** A follower that is this many files behind starts to miss the oldest. */
 const MOST_TRACKS = 256;
-const OFFSETS_KEPT = 10_000;
 /** Where the kernel cannot report changes, or a file could not be opened, it is looked at this often. */
 const POLL_MS = 250;
-
-/** What to follow in a folder: one name, or the newest of those that match a glob. */
-export interface Target {
-  readonly folder: Inode;
-  readonly name: string;
-  readonly glob?: (name: string) => boolean;
-}
 
 export const follow: ViewKind = {
   view: (context, inode, { parent: folder, name }) => new FollowView(context, { folder, name }, inode),
@@ -73,7 +66,6 @@ class FollowView extends ViewNode {
   }
 }
 
-const keyOf = ({ ino, birth }: { ino: bigint; birth: bigint }) => `${ino} ${birth}`;
 const headOf = ({ fd }: SourceBytes) => readSmall(fd, FIRST_LOOK, 0);
 const isCompressed = (file: SourceBytes, name: string) => compressionOf(headOf(file), name) !== undefined;
 
@@ -82,7 +74,7 @@ class Follower implements Handle {
   /** Oldest first. */
   private tracks: Track[] = [];
   /** How far files that are not tracked have been dealt with. */
-  private readonly offsets = new Map<string, number>();
+  private readonly offsets: Offsets;
   private ready: Buffer = Buffer.alloc(0);
   private readonly turns = new Turns();
   private readonly sleepers = new Set<() => void>();
@@ -100,6 +92,7 @@ class Follower implements Handle {
     readonly node: FollowView,
     { uid, gid, pid }: Caller,
   ) {
+    this.offsets = new Offsets(node.target);
     this.opener = { uid, gid, pid, retry: false, onInterrupt: () => undefined };
   }
 
@@ -111,8 +104,8 @@ class Follower implements Handle {
         this.watcher = watchQuietly(ref, (name, renamed) => this.folderChanged(name, renamed));
         if (!this.watcher || ref.statfs().remote) this.keepLooking();
       });
-      const found = this.candidates();
-      for (const [, stat] of found) if (glob) this.offsets.set(keyOf(stat), stat.size);
+      const found = candidates(this.node.target, this.opener);
+      for (const [, stat] of found) if (glob) this.offsets.set(stat, stat.size);
       if (!glob && found.length === 0) fail('ENOENT');
       for (const [name, stat] of found.reverse()) {
         const adopted = await this.adopt(name, stat, flags & O_NONBLOCK, caller, async (file) => {
@@ -213,17 +206,12 @@ class Follower implements Handle {
   }
 
   private drop(track: Track): void {
-    if (!track.isDeleted) this.remember(keyOf(track.handle.file.inode), track.offset);
+    if (!track.isDeleted) this.offsets.set(track.handle.file.inode, track.offset);
+    this.offsets.trim();
     clearTimeout(this.graces.get(track));
     this.graces.delete(track);
     this.tracks = this.tracks.filter((other) => other !== track);
     track.close();
-  }
-
-  private remember(key: string, offset: number): void {
-    this.offsets.set(key, offset);
-    for (const oldest of this.offsets.keys())
-      if (this.offsets.size <= OFFSETS_KEPT || !this.offsets.delete(oldest)) break;
   }
 
   private noteDeletions(): void {
@@ -254,40 +242,20 @@ class Follower implements Handle {
   private look(only?: string): void {
     this.background(async () => {
       await this.turns.run(async () => {
-        for (const [name, stat] of this.closed ? [] : this.candidates(only)) {
+        for (const [name, stat] of this.closed ? [] : candidates(this.node.target, this.opener, only)) {
           if (
             this.tracks.some(({ handle }) => handle.file.inode.is(stat)) ||
-            (this.node.target.glob && this.offsetIn(stat) === stat.size)
+            (this.node.target.glob && this.offsets.of(stat) === stat.size)
           )
             continue;
           await this.adopt(name, stat, O_NONBLOCK, this.opener, (file) => {
-            const known = this.offsetIn(file.identity) ?? 0;
+            const known = this.offsets.of(file.identity) ?? 0;
             return isCompressed(file, name) ? undefined : known <= file.size ? known : 0;
           });
         }
       });
       this.wake();
     });
-  }
-
-  private offsetIn(file: { ino: bigint; birth: bigint }): number | undefined {
-    return file.birth === 0n && !this.node.target.glob ? undefined : this.offsets.get(keyOf(file));
-  }
-
-  /** The regular files that the target names now, oldest first. */
-  private candidates(only?: string): [string, Stat][] {
-    const { folder, name, glob } = this.node.target;
-    const { source } = folder;
-    const found = source.at(folder, (ref) =>
-      source.as(this.opener, () =>
-        (glob && only === undefined ? namesIn(ref).filter(glob) : [only ?? name]).map(
-          (each) => [each, ref.statOf(each)] as const,
-        ),
-      ),
-    );
-    return found
-      .filter((pair): pair is [string, Stat] => pair[1] !== undefined && isFile(pair[1].mode))
-      .sort(([a, first], [b, second]) => Number(first.mtime - second.mtime) || (a < b ? -1 : 1));
   }
 
   /** Tracks a file, or what has taken its name since, unless `startAt` gives no offset for it. */
