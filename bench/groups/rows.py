@@ -1,0 +1,30 @@
+"""The timed work of rows.js. `rows.py NAME ARGUMENT...` prints seconds, for one operation where there are many."""
+import csv
+import itertools
+import os
+import random
+import sys
+import time
+
+
+def lookups(view: str, last: str, count: str, suffix: str = '') -> float:
+    """A different one each time, from the last tenth."""
+    paths = ['%s/%d%s' % (view, random.randint(int(last) * 9 // 10, int(last)), suffix) for _ in range(int(count))]
+    start = time.perf_counter()
+    for path in paths:
+        fd = os.open(path, os.O_RDONLY)
+        assert os.read(fd, 65536)
+        while os.read(fd, 65536):
+            pass
+        os.close(fd)
+    return (time.perf_counter() - start) / len(paths)
+
+
+def module(path: str, row: str) -> float:
+    start = time.perf_counter()
+    with open(path, newline='') as file:
+        next(itertools.islice(csv.reader(file), int(row) - 1, None))
+    return time.perf_counter() - start
+
+
+print(globals()[sys.argv[1]](*sys.argv[2:]))
