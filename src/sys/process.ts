@@ -9,6 +9,9 @@ export interface ProcessStatus {
   readonly parent: number;
   /** The thread's name, which is the command's unless the program has set it. */
   readonly name: string;
+  readonly group: number;
+  readonly session: number;
+  readonly ignoresInterrupts: boolean;
   readonly uids: number[];
   readonly groups: number[];
 }
@@ -43,6 +46,9 @@ export function processStatus(thread: number): ProcessStatus | undefined {
     pid: numbers(/\nTgid:(.*)/)[0] ?? thread,
     name: text.slice('Name:\t'.length, text.indexOf('\n')),
     parent: numbers(/\nPPid:(.*)/)[0] ?? 0,
+    group: numbers(/\nNSpgid:(.*)/)[0] ?? 0,
+    session: numbers(/\nNSsid:(.*)/)[0] ?? 0,
+    ignoresInterrupts: /\nSigIgn:\s*\w*[67ef]\n/.test(text),
     uids: numbers(/\nUid:(.*)/),
     groups: numbers(/\nGroups:(.*)/),
   };

@@ -1,0 +1,112 @@
+/** Who has read a file to its end, and how far that was. */
+import { isRunning } from '../sys/process.js';
+import { descendsFrom, Job, type Process } from './jobs.js';
+
+/** A job has "just" read a file for this long. */
+export const RECENT_MS = 60_000;
+const READS_OF_A_PROCESS = 4;
+const MOST_PROCESSES = 256;
+
+export class Read {
+  readonly openedAt = performance.now();
+  /** When it last read, once it has reached the end. */
+  time?: number;
+  /** True when appends came while livefs could not see how far it got. */
+  uncertain = false;
+  /** Set while its handle is open: whether that has been left with content that is no longer the file's. */
+  isLeftBehind?: () => boolean;
+  /** The number of the first appended byte that such content lacks. */
+  ceiling?: number;
+
+  constructor(
+    readonly process: Process,
+    /** The number of the first appended byte that it has not got: see AppendLog. */
+    public reached: number,
+  ) {}
+
+  get isRecent(): boolean {
+    return this.time !== undefined && performance.now() - this.time < RECENT_MS;
+  }
+}
+
+/** A read, and the job in which it was made. */
+export interface JobRead {
+  readonly read: Read;
+  readonly job: Job;
+}
+
+export class Reads {
+  /** Those whose handles are open. */
+  readonly open = new Set<Read>();
+  /** By pid, the least recent first. */
+  private readonly closed = new Map<number, Read[]>();
+
+  get isEmpty(): boolean {
+    return this.open.size === 0 && this.closed.size === 0;
+  }
+
+  close(read: Read): void {
+    const { pid } = read.process;
+    this.open.delete(read);
+    read.isLeftBehind = undefined;
+    if (read.time === undefined) return;
+    const own = this.closed.get(pid) ?? [];
+    this.closed.delete(pid);
+    this.closed.set(pid, own);
+    if (own.push(read) > READS_OF_A_PROCESS) own.shift();
+    if (this.closed.size > MOST_PROCESSES) this.thin();
+  }
+
+  /** The lowest number that anyone may yet need. */
+  earliest(): number {
+    return [...this.open, ...this.recent()].reduce((lowest, { reached }) => Math.min(lowest, reached), Infinity);
+  }
+
+  leftBehind(total: number): void {
+    for (const read of this.open) read.ceiling = read.isLeftBehind?.() ? (read.ceiling ?? total) : undefined;
+  }
+
+  /**
+   * The read that `actor` most likely made its new content from: that of the nearest job, and there the
+   * latest. Content that was finished at `writtenAt` does not come from a read that began after that.
+   */
+  of(actor: Process, writtenAt = Infinity): JobRead | undefined {
+    let best: (JobRead & { rank: number[] }) | undefined;
+    for (const read of this.recent()) {
+      const job = Job.of(read.process, actor);
+      if (!job) continue;
+      const rank = [read.openedAt > writtenAt, job.distance, job.readerGoesOn, -read.reached].map(Number);
+      const differing = rank.findIndex((value, index) => value !== best?.rank[index]);
+      if (!best || (rank[differing] ?? 0) < (best.rank[differing] ?? 0)) best = { read, job, rank };
+    }
+    return best;
+  }
+
+  /** Whether `writer`, a child of it or its job has read the file anew since `time`. */
+  again(writer: Process, time: number): boolean {
+    return this.recent().some(
+      ({ openedAt, process }) =>
+        openedAt > time &&
+        (descendsFrom(process, writer) || (process.parent?.pid === writer.parent?.pid && Job.of(process, writer))),
+    );
+  }
+
+  expire(): void {
+    for (const [pid, own] of this.closed) if (!own.some(({ isRecent }) => isRecent)) this.closed.delete(pid);
+  }
+
+  private recent(): Read[] {
+    return [...this.open, ...[...this.closed.values()].flat()].filter(({ isRecent }) => isRecent);
+  }
+
+  /** A script that runs `cat` in a loop must not push others out: of the commands that have ended, a parent keeps its last few. */
+  private thin(): void {
+    const kept = new Map<number | undefined, number>();
+    for (const [pid, [read]] of [...this.closed].reverse()) {
+      const parent = read?.process.parent?.pid;
+      kept.set(parent, (kept.get(parent) ?? 0) + 1);
+      if ((kept.get(parent) ?? 0) > 16 && !isRunning(pid)) this.closed.delete(pid);
+    }
+    for (const pid of this.closed.keys()) if (this.closed.size > MOST_PROCESSES * 0.75) this.closed.delete(pid);
+  }
+}
