@@ -2,12 +2,14 @@
 import fs from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Descriptor } from '../files/listener.js';
+import type { LiveFile } from '../files/live-file.js';
 import { openScratch } from '../source/scratch.js';
-import { closeSoon, repoint, sizeOf } from '../sys/io.js';
+import { closeSoon, fsync, ftruncate, repoint, sizeOf } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
 import { attempt, codeOf, FsError } from '../vfs/errors.js';
 import type { Commit } from './commit.js';
-import { applyRedo, copyExactly, REDO_FORMAT, removeRedo, writeRedo, type RedoHeader } from './redo.js';
+import { applyRedo, copyExactly, REDO_FORMAT, removeRedo, TAIL_FORMAT, writeRedo, type RedoHeader } from './redo.js';
+import type { Rewrites } from './rewrites.js';
 import { isSharedInPlace } from './users.js';
 
 const KEEP_SIZE = 1;
@@ -24,9 +26,12 @@ export async function reserve(space: Space, fd: number, size: number): Promise<v
 }
 
 /** Whoever must go on seeing the old content, and can. */
-function oldContentHolders({ rewrites, file, replacement }: Commit, inPlace: boolean): Descriptor[] {
+function oldContentHolders(commit: Commit, inPlace: boolean): Descriptor[] {
+  const { rewrites, file, replacement } = commit;
   const readers = [...file.handles].filter(
-    ({ role, freeze, backing }) => role === 'reader' && (freeze ?? (!inPlace && backing === undefined)),
+    ({ role, freeze, backing }) =>
+      role === 'reader' &&
+      (commit.inPlace ? freeze?.size !== undefined : (freeze ?? (!inPlace && backing === undefined))),
   );
   // A published rewrite has its content only in the file, and needs it for its own commit too.
   const stages = rewrites
@@ -81,10 +86,8 @@ export async function copyBack(commit: Commit): Promise<void> {
     await moveHoldersToCopy(commit, inPlace);
     await commit.carry();
     await reserve(replacement.space, target, commit.size);
-    const [ino, birth] = [String(inode.ino), String(inode.birth)];
-    const oldSize = Math.min(commit.carriedTo, sizeOf(target));
-    const header = { livefsRedo: REDO_FORMAT, path: inode.path(), ino, birth, oldSize, size: commit.size };
-    await commit.overwrite(true, () => overwrite(commit, target, header));
+    const extent = { oldSize: Math.min(commit.carriedTo, sizeOf(target)), size: commit.size };
+    await commit.overwrite(true, () => overwriteSafely(commit.rewrites, file, target, replacement.scratch.fd, extent));
 
     const ref = source.disk.ref(target);
     const { times } = commit;
@@ -97,13 +100,29 @@ export async function copyBack(commit: Commit): Promise<void> {
   }
 }
 
-async function overwrite({ rewrites, file, replacement }: Commit, target: number, header: RedoHeader): Promise<void> {
+/** Copies `content` into the file, from `start` on, behind a record that the next mount can finish. */
+export async function overwriteSafely(
+  rewrites: Rewrites,
+  file: LiveFile,
+  target: number,
+  content: number,
+  { start = 0, oldSize, size }: Pick<RedoHeader, 'start' | 'oldSize' | 'size'>,
+): Promise<void> {
   const { disk } = file.source;
+  // Emptying is one step, and must work on a full disk.
+  if (size === 0 && sizeOf(target) === oldSize) return ftruncate(target, 0).then(() => fsync(target));
+  const [path, ino, birth] = [file.inode.path(), String(file.inode.ino), String(file.inode.birth)];
+  const header = {
+    ...(start === 0 ? { livefsRedo: REDO_FORMAT } : { livefsTail: TAIL_FORMAT, start }),
+    path,
+    ino,
+    birth,
+    oldSize,
+    size,
+  };
   let failure: unknown = new FsError('EROFS', 'there is nowhere to keep the record of a copy-back');
   for (const place of rewrites.journal.folders(true)) {
-    const redo = await writeRedo(disk, place, header, replacement.scratch.fd).catch(
-      (error: unknown) => void (failure = error),
-    );
+    const redo = await writeRedo(disk, place, header, content).catch((error: unknown) => void (failure = error));
     if (!redo) continue;
     try {
       await applyRedo(disk, redo, target);

@@ -118,7 +118,7 @@ export class Recovery {
 async function wasFinished({ header, fd, offset }: Redo, target: number): Promise<boolean> {
   const size = sizeOf(target);
   if (size < header.size || (header.oldSize > header.size && size >= header.oldSize)) return false;
-  for (let at = 0; at < header.size; at += COMPARE_CHUNK) {
+  for (let at = header.start ?? 0; at < header.size; at += COMPARE_CHUNK) {
     const length = Math.min(COMPARE_CHUNK, header.size - at);
     if (!(await readOffThread(fd, length, offset + at)).equals(await readOffThread(target, length, at))) return false;
   }

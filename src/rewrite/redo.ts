@@ -2,7 +2,8 @@
  * The record that makes a copy-back safe. It is durable before the file is touched, and removed
  * only after the file is durable.
  *
- * Format 1: one line of JSON (`RedoHeader`), then the new content.
+ * It is one line of JSON (`RedoHeader`), then the new content. A tail record has only the content from
+ * `start` on. Its format is under a key of its own, so that no release takes it for a whole file.
  */
 import fs from 'node:fs';
 import { keepingMtime } from '../source/folder-times.js';
@@ -13,10 +14,13 @@ import { fsync, ftruncate, readSmall, sizeOf, syncFolder, tryFlock, writeAll } f
 import { attempt, FsError } from '../vfs/errors.js';
 
 export const REDO_FORMAT = 1;
+export const TAIL_FORMAT = 1;
 const HEADER_LIMIT = 1 << 20;
 
 export interface RedoHeader {
-  readonly livefsRedo: number;
+  readonly livefsRedo?: number;
+  readonly livefsTail?: number;
+  readonly start?: number;
   /** Relative to the source, one character for each byte. */
   readonly path: string;
   readonly ino: string;
@@ -28,7 +32,7 @@ export interface RedoHeader {
 export interface Redo {
   readonly header: RedoHeader;
   readonly fd: number;
-  /** Where the content begins. */
+  /** Where the file's first byte would lie in the record. */
   readonly offset: number;
 }
 
@@ -51,6 +55,7 @@ export async function writeRedo(
   header: RedoHeader,
   content: number,
 ): Promise<Redo & { name: string }> {
+  const { start = 0 } = header;
   const temporary = temporaryName('new');
   const name = withKind(temporary, 'redo');
   const fd = keepingMtime(place, () => createPrivate(place, temporary));
@@ -58,11 +63,11 @@ export async function writeRedo(
     attempt(() => tryFlock(fd, 'write'));
     const line = Buffer.from(`${JSON.stringify(header)}\n`);
     await writeAll(fd, line, 0);
-    await copyExactly(disk, content, 0, fd, line.length, header.size);
+    await copyExactly(disk, content, 0, fd, line.length, header.size - start);
     await fsync(fd);
     keepingMtime(place, () => place.rename(temporary, place, name));
     await syncFolder(place);
-    return { header, fd, offset: line.length, name };
+    return { header, fd, offset: line.length - start, name };
   } catch (error) {
     for (const written of [temporary, name]) attempt(() => keepingMtime(place, () => place.unlink(written)));
     fs.closeSync(fd);
@@ -71,10 +76,13 @@ export async function writeRedo(
 }
 
 export function readRedo(fd: number): Redo {
-  const start = readSmall(fd, HEADER_LIMIT, 0);
-  const offset = start.indexOf('\n') + 1;
-  const header = JSON.parse(start.toString('utf8', 0, offset)) as RedoHeader;
-  if (header.livefsRedo !== REDO_FORMAT) throw new Error(`its format ${header.livefsRedo} needs a later livefs`);
+  const head = readSmall(fd, HEADER_LIMIT, 0);
+  const length = head.indexOf('\n') + 1;
+  const header = JSON.parse(head.toString('utf8', 0, length)) as RedoHeader;
+  const [format, known] =
+    header.start === undefined ? [header.livefsRedo, REDO_FORMAT] : [header.livefsTail, TAIL_FORMAT];
+  if (format !== known) throw new Error(`its format ${String(format)} needs a later livefs`);
+  const offset = length - (header.start ?? 0);
   if (sizeOf(fd) < offset + header.size) throw new Error('it is not whole');
   return { header, fd, offset };
 }
@@ -86,9 +94,9 @@ export function workingSize({ oldSize, size }: RedoHeader): number {
 
 /** Gives `target` the record's content, and keeps what lies beyond the working size after it. */
 export async function applyRedo(disk: Disk, { header, fd, offset }: Redo, target: number): Promise<void> {
-  const working = workingSize(header);
+  const [working, { start = 0 }] = [workingSize(header), header];
   if (sizeOf(target) < working) await ftruncate(target, working);
-  await copyExactly(disk, fd, offset, target, 0, header.size);
+  await copyExactly(disk, fd, offset + start, target, start, header.size - start);
   if (working > header.size) {
     const late = await disk.copy(target, working, fd, offset + header.size, sizeOf(target) - working);
     await copyExactly(disk, fd, offset + header.size, target, header.size, late);
