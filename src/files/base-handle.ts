@@ -15,9 +15,11 @@ export abstract class BaseHandle implements Handle {
   abstract readonly fd: number;
   /** Whether locks bind this handle's reads and writes. */
   readonly mandatory: boolean;
+  /** Run after its last close. */
+  onRelease?: () => void;
 
   constructor(
-    readonly file: LiveFile,
+    public file: LiveFile,
     readonly flags: number,
     readonly claim: Claim,
   ) {
@@ -63,6 +65,7 @@ export abstract class BaseHandle implements Handle {
     const { file } = this;
     file.shares.release(this.claim);
     if (file.lockState?.involves(this)) void file.inTurn(() => file.locks.unlockHandle(this));
+    this.onRelease?.();
     file.letGo();
   }
 

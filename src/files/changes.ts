@@ -17,7 +17,7 @@ export interface Overwrite {
   /** True when the inode's own bytes change. Otherwise it only loses a name, to a new inode. */
   readonly inPlace: boolean;
   /** For a rename: the name that is lost, and what takes it. */
-  readonly rename?: { readonly link: Link; readonly moved: Inode };
+  readonly rename?: { readonly link: Link; readonly moved: Inode; readonly caller: Caller };
 }
 
 /** The output of a rewrite or an edit that is not going to be committed. A descriptor is good only during the call. */
@@ -30,6 +30,8 @@ export interface Discard {
 
 /** A method that gets `proceed` calls it once, and passes on its failure. It must not fail by itself. */
 export interface ChangeListener {
+  /** A file has come into use. */
+  using?(file: LiveFile): void;
   overwriting?(overwrite: Overwrite, proceed: () => Later<void>): Later<void>;
   /** A regular file is about to be unlinked. It is the file's turn. */
   unlinking?(file: LiveFile, link: Link, caller: Caller, proceed: () => Later<void>): Later<void>;

@@ -1,5 +1,5 @@
 import fs from 'node:fs';
-import { closeSoon, fdatasync, fsync, repoint, sizeOf } from '../sys/io.js';
+import { closeSoon, fdatasync, fsync, positionOf, repoint, sizeOf } from '../sys/io.js';
 import { seesIntoProcesses } from '../sys/process.js';
 import { withSize } from '../vfs/attr.js';
 import { fail } from '../vfs/errors.js';
@@ -9,6 +9,7 @@ import type { Attr, Caller, IoMode, Later, LockRequest, Node, Transfer } from '.
 import type { Admitted } from './admit.js';
 import { BaseHandle } from './base-handle.js';
 import type { Descriptor } from './listener.js';
+import type { LiveFile } from './live-file.js';
 import { dropSetId, SET_ID } from './set-id.js';
 import type { Tail } from './tail.js';
 import { truncateInPlace } from './truncate.js';
@@ -39,6 +40,8 @@ export class FileHandle extends BaseHandle implements Descriptor {
   lent = false;
   tail?: Tail;
   private readonly version: Node;
+  /** Files that it has moved away from while it held or awaited a lock there. */
+  private formerFiles?: Set<LiveFile>;
 
   constructor(
     { file, flags, claim, fd }: Admitted,
@@ -50,7 +53,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
     if (writes(flags)) this.role = appends(flags) ? 'appender' : 'writer';
     else this.role = follows ? 'follower' : 'reader';
     this.version = freeze?.node ?? file.inode.node;
-    file.handles.add(this);
+    this.enter(file, 1);
   }
 
   get node(): Node {
@@ -91,12 +94,8 @@ export class FileHandle extends BaseHandle implements Descriptor {
   }
 
   write(data: Buffer, offset: number, transfer: Transfer): Later<number> {
-    const { file } = this;
-    const write = (): Later<number> => file.appendsPaused?.then(write) ?? this.writeNow(data, offset, transfer);
-    const written = this.role === 'writer' && file.busy ? file.inTurn(write) : write();
-    if (this.io === 'shared' || !(transfer.flags & SYNC_FLAGS)) return written;
-    // Only for cached writes does the kernel follow O_SYNC with an fsync of its own.
-    return after(written, (count) => this.fsync(false).then(() => count));
+    const write = (): Later<number> => this.file.appendsPaused?.then(write) ?? this.writeNow(data, offset, transfer);
+    return this.synced(this.role === 'writer' && this.file.busy ? this.file.inTurn(write) : write(), transfer);
   }
 
   async fsync(dataOnly: boolean): Promise<void> {
@@ -108,7 +107,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
   resize(size: number, caller: Caller): Later<void> {
     return this.file.inTurn(() => {
       this.enforceLocks({ type: 'write', offset: size });
-      return truncateInPlace(this.file, this.fd, size, caller);
+      return this.truncate(size, caller);
     });
   }
 
@@ -131,6 +130,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
 
   /** Whoever waits for a lock before reading wants what the last holder left, not what was there at the open. */
   override lock(request: LockRequest, wait: boolean, caller: Caller): Later<void> {
+    this.leaveFormerFiles(request.type === 'unlock');
     return after(super.lock(request, wait, caller), () => {
       const { file, freeze } = this;
       if (!freeze || request.type === 'unlock' || (this.current && file.unsettled)) return;
@@ -141,11 +141,32 @@ export class FileHandle extends BaseHandle implements Descriptor {
     });
   }
 
+  override flush(caller: Caller, owner?: bigint): Later<void> {
+    if (owner !== undefined) for (const former of this.formerFiles ?? []) former.lockState?.fcntl.unlock(owner);
+    return super.flush(caller, owner);
+  }
+
+  /** Goes on in the file that `fd` has open, unless that file's share modes are against it. Its locks stay behind. */
+  moveTo(file: LiveFile, fd: number): boolean {
+    const former = this.file;
+    if (!file.shares.tryClaim(this.claim)) return false;
+    repoint(this.fd, fd);
+    former.shares.release(this.claim);
+    this.enter(former, -1);
+    this.enter((this.file = file), 1);
+    file.hold();
+    if (this.formerFiles?.has(former)) former.letGo();
+    (this.formerFiles ??= new Set()).add(former);
+    this.leaveFormerFiles(false);
+    return true;
+  }
+
   override release(): void {
     const { file } = this;
     if (this.role === 'writer') file.inode.generation++;
     if (this.tail) file.listeners.delete(this.tail);
-    file.handles.delete(this);
+    this.enter(file, -1);
+    this.leaveFormerFiles(true);
     closeSoon(this.fd);
     super.release();
   }
@@ -157,7 +178,35 @@ export class FileHandle extends BaseHandle implements Descriptor {
     );
   }
 
-  private writeNow(data: Buffer, offset: number, transfer: Transfer): Later<number> {
+  protected truncate(size: number, caller: Caller): Later<void> {
+    return truncateInPlace(this.file, this.fd, size, caller);
+  }
+
+  /** Hears of each of its appends, before anything else can happen to the file. */
+  protected appended?(offset: number, data: Buffer, transfer: Transfer): void;
+
+  /** Only for cached writes does the kernel follow O_SYNC with an fsync of its own. */
+  protected synced(written: Later<number>, transfer: Transfer): Later<number> {
+    if (this.io === 'shared' || !(transfer.flags & SYNC_FLAGS)) return written;
+    return after(written, (count) => this.fsync(false).then(() => count));
+  }
+
+  private enter(file: LiveFile, step: 1 | -1): void {
+    if (step > 0) file.handles.add(this);
+    else file.handles.delete(this);
+    if (this.role === 'appender') file.appenders += step;
+  }
+
+  private leaveFormerFiles(unlock: boolean): void {
+    for (const former of this.formerFiles ?? []) {
+      if (unlock) former.lockState?.unlockHandle(this);
+      if (former.lockState?.involves(this)) continue;
+      this.formerFiles?.delete(former);
+      former.letGo();
+    }
+  }
+
+  protected writeNow(data: Buffer, offset: number, transfer: Transfer): Later<number> {
     const { file } = this;
     const atEnd = appends(transfer.flags) && !transfer.paging;
     if (atEnd && (this.role === 'writer' || this.mandatory || file.unsettled)) {
@@ -167,12 +216,18 @@ export class FileHandle extends BaseHandle implements Descriptor {
     this.enforceLocks({ type: 'write', offset, length: data.length }, transfer);
     dropSetId(file, this.fd, transfer.caller);
     const space = this.spaceFor(transfer);
+    // Appends stay on this thread, so none is ever under way when a commit looks at the end of the file.
+    if (atEnd) {
+      const count = space.run(() =>
+        fs.writeSync(this.fd, data, 0, data.length, this.role === 'writer' ? offset : null),
+      );
+      this.appended?.(this.role === 'writer' ? offset : positionOf(this.fd) - count, data.subarray(0, count), transfer);
+      return count;
+    }
     if (this.role === 'writer')
       return data.length < LARGE_WRITE
         ? space.run(() => fs.writeSync(this.fd, data, 0, data.length, offset))
         : space.write(this.fd, data, offset);
-    // Appends stay on this thread, so none is ever under way when a commit looks at the end of the file.
-    if (atEnd) return space.run(() => fs.writeSync(this.fd, data));
     // Our descriptor appends whatever the offset, and the program has turned that off or uses mmap.
     file.inode.generation++;
     const fd = file.open(fs.constants.O_WRONLY);

@@ -7,6 +7,8 @@ export interface Splice {
   readonly end: number;
   readonly length: number;
   readonly truncation?: boolean;
+  /** The file is replaced as a whole, by content that was probably made from it. */
+  readonly whole?: boolean;
 }
 
 /** Where an offset at or after the splice's start comes to lie. */

@@ -11,7 +11,7 @@ import { Changes } from './changes.js';
 import type { FileHandle } from './file-handle.js';
 import type { FileListener, Splice } from './listener.js';
 import type { Rules } from './rules.js';
-import type { Tail } from './tail.js';
+import { Tail } from './tail.js';
 
 /** The files of one mount that are open or being committed, and what they share. */
 export class LiveFiles {
@@ -47,6 +47,8 @@ export class LiveFile implements Holder {
   readonly shares: ShareTable;
   readonly handles = new Set<FileHandle>();
   readonly listeners = new Set<FileListener>();
+  /** How many of the handles are open for append. */
+  appenders = 0;
   incoming?: Node;
   /** Set while a change needs the end of the file to hold still. */
   appendsPaused?: Promise<void>;
@@ -60,6 +62,7 @@ export class LiveFile implements Holder {
   ) {
     this.source = inode.source;
     this.shares = new ShareTable(files.shareStats, () => inode.path());
+    for (const listener of files.changes.listeners) listener.using?.(this);
   }
 
   hold(): void {
@@ -135,7 +138,7 @@ export class LiveFile implements Holder {
   }
 
   tailOf({ pid }: Actor): Tail | undefined {
-    if (this.listeners.size > 0) for (const { claim, tail } of this.handles) if (tail && claim.pid === pid) return tail;
+    for (const listener of this.listeners) if (listener instanceof Tail && listener.pid === pid) return listener;
     return undefined;
   }
 

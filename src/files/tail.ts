@@ -13,6 +13,8 @@ const ASK_MS = 2000;
 export class Tail implements FileListener {
   private cutTo?: number;
 
+  constructor(readonly pid: number) {}
+
   get unsettled(): boolean {
     return this.cutTo !== undefined;
   }

@@ -4,7 +4,6 @@ import { BaseHandle } from '../files/base-handle.js';
 import { liveOf } from '../files/live-file.js';
 import { dropSetId, SET_ID, withoutSetId } from '../files/set-id.js';
 import { Tail } from '../files/tail.js';
-import { truncateInPlace } from '../files/truncate.js';
 import { StageHandle } from '../rewrite/stage-handle.js';
 import type { Stage } from '../rewrite/stage.js';
 import { closeSoon } from '../sys/io.js';
@@ -57,6 +56,9 @@ export class FileNode extends SourceNode {
   }
 
   override getattr(caller: Caller): Later<Attr> {
+    // Only appenders that have gone on there ask this way: a reader's handle answers for itself.
+    const successor = this.policies.carry.successorOf(this.inode);
+    if (successor && !this.inode.holder?.descriptor()) return successor.node.getattr(caller);
     if (this.mayBeMapped && !this.inode.holder) this.mayBeMapped = this.hasWriters();
     const settled = liveOf(this.inode)?.settled();
     return after(interruptible(settled, caller), () => super.getattr(caller));
@@ -70,7 +72,7 @@ export class FileNode extends SourceNode {
     const file = liveOf(this.inode);
     for (const handle of file?.handles ?? [])
       if (handle.role === 'reader' && handle.claim.pid === caller?.pid)
-        file?.listeners.add((handle.tail ??= new Tail()));
+        file?.listeners.add((handle.tail ??= new Tail(caller.pid)));
     return super.statfs();
   }
 
@@ -119,7 +121,7 @@ export class FileNode extends SourceNode {
   private truncate(size: number, caller: Caller): Later<void> {
     return admit(this.policies.files, this.inode, O_WRONLY | O_NONBLOCK, caller, {}, ({ file, claim, fd }) => {
       file.enforceLocks({ type: 'write', offset: size });
-      return after(truncateInPlace(file, fd, size, caller), () => {
+      return after(this.policies.carry.truncate(file, fd, size, caller, 'truncate'), () => {
         file.shares.release(claim);
         closeSoon(fd);
       });

@@ -1,6 +1,5 @@
 import fs from 'node:fs';
 import { descriptorFlags, newClaim } from '../files/admit.js';
-import { FileHandle } from '../files/file-handle.js';
 import { liveOf, type LiveFile } from '../files/live-file.js';
 import { DELETE, EVERYTHING } from '../sharing/modes.js';
 import { Claim } from '../sharing/share-table.js';
@@ -47,7 +46,7 @@ export class FolderNode extends SourceNode {
     const { inode } = this;
     const node = inode === inode.source.root ? this.overlay.top.get(name) : undefined;
     if (node) return after(node.getattr(caller), (attr) => ({ node, attr }));
-    if (isTemporaryName(name)) return undefined;
+    if (isTemporaryName(name) || this.policies.carry.isInTheWay({ parent: inode, name }, caller)) return undefined;
     const stat = inode.source.lookInto(inode, caller, (folder) => folder.statOf(name));
     return stat ? inode.source.entry(inode, name, stat) : this.overlay.missing(inode, name, caller);
   }
@@ -90,12 +89,12 @@ export class FolderNode extends SourceNode {
         withUmask(umask, () => folder.open(name, descriptorFlags(flags) | O_CREAT | O_EXCL, mode & 0o7777)),
       );
     } catch (error) {
-      if (codeOf(error) !== 'EEXIST' || flags & O_EXCL) throw error;
-      // It was made behind the mount since the kernel looked.
-      return after(
-        this.lookup(name, caller),
-        (entry) => entry?.node.open?.(flags | O_NONBLOCK, caller) ?? fail('ESTALE'),
-      );
+      const exclusive = flags & O_EXCL && !this.policies.carry.isInTheWay({ parent: this.inode, name }, caller);
+      if (codeOf(error) !== 'EEXIST' || exclusive) throw error;
+      // It was made since the kernel looked.
+      const stat = this.inFolder(caller, (folder) => folder.statOf(name));
+      const node = stat && source.entry(this.inode, name, stat).node;
+      return node?.open?.(flags | O_NONBLOCK, caller) ?? fail('ESTALE');
     }
     const inode = source.adopt(this.inode, name, source.disk.ref(fd).stat());
     return this.policies.files.using(inode, (file) => {
@@ -103,7 +102,7 @@ export class FolderNode extends SourceNode {
       file.shares.tryClaim(claim);
       for (const listener of file.files.changes.listeners)
         listener.created?.(file, { parent: this.inode, name }, caller);
-      return new FileHandle({ file, flags, claim, fd });
+      return this.policies.carry.handle({ file, flags, claim, fd }, 0);
     });
   }
 
@@ -168,7 +167,7 @@ export class FolderNode extends SourceNode {
       );
     return this.deleting([origin, target], caller, ([, file], [moved]) => {
       if (!file || !moved || moved === file.inode || flags !== 0) return rename();
-      const overwrite = { file, author: caller, inPlace: false, rename: { link: target, moved } };
+      const overwrite = { file, author: caller, inPlace: false, rename: { link: target, moved, caller } };
       return changes.overwrite({ ...overwrite, cause: 'rename' }, rename);
     });
   }

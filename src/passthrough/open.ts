@@ -1,37 +1,66 @@
 /** Picks the policy for each open of a regular file. */
 import { closeSync } from 'node:fs';
-import { admit, type OpenOptions } from '../files/admit.js';
+import { admit, type Admitted, type OpenOptions } from '../files/admit.js';
 import type { BaseHandle } from '../files/base-handle.js';
-import { FileHandle } from '../files/file-handle.js';
-import { truncateInPlace } from '../files/truncate.js';
 import { newReader } from '../rewrite/readers.js';
 import { StageHandle } from '../rewrite/stage-handle.js';
 import { Stage } from '../rewrite/stage.js';
 import { VisibleStage } from '../rewrite/visible-stage.js';
 import type { Inode } from '../source/inode.js';
+import type { Stat } from '../sys/disk.js';
+import { sizeOf } from '../sys/io.js';
 import { appends, truncates, writes } from '../vfs/flags.js';
-import { after } from '../vfs/later.js';
+import { after, recovering, undoing } from '../vfs/later.js';
 import type { Caller, Later } from '../vfs/types.js';
 import type { Policies } from './source-node.js';
 
 export function openFile(
-  { files, rewrites }: Policies,
+  policies: Policies,
   inode: Inode,
   flags: number,
   caller: Caller,
   options: OpenOptions,
 ): Later<BaseHandle> {
+  const { files, rewrites, carry } = policies;
   return admit<BaseHandle>(files, inode, flags, caller, options, (opened, stat) => {
     const { file, fd } = opened;
-    if (!writes(flags)) return newReader(rewrites, opened);
-    if (!truncates(flags)) return new FileHandle(opened);
+    if (!writes(flags)) return newReader(rewrites, opened, (freeze) => carry.handle(opened, stat.size, freeze));
+    if (!truncates(flags)) return carry.handle(opened, stat.size);
     file.enforceLocks({ type: 'write', offset: 0 });
-    if (appends(flags) || stat.nlink === 0 || !files.rules.isStaged(inode))
-      return after(truncateInPlace(file, fd, 0, caller, 'open'), () => new FileHandle(opened));
-    const stage = new (stat.size === 0 ? VisibleStage : Stage)(rewrites, file, stat, caller);
-    stage.byName = true;
-    const handle = new StageHandle(stage, flags, opened.claim);
-    closeSync(fd);
-    return handle;
+    const inPlace = () => after(carry.truncate(file, fd, 0, caller, 'open'), () => carry.handle(opened, sizeOf(fd)));
+    if (appends(flags) || stat.nlink === 0) return inPlace();
+    if (files.rules.isStaged(inode))
+      return staged(
+        policies,
+        opened,
+        stat,
+        caller,
+        () => new (stat.size === 0 ? VisibleStage : Stage)(rewrites, file, stat, caller),
+      );
+    if (!carry.rewritesUnderAppenders(file, caller)) return inPlace();
+    // A crash between the truncation and the writes would take the appenders' earlier lines with it.
+    const stage = () => new VisibleStage(rewrites, file, stat, caller, true);
+    return recovering<BaseHandle>(() => staged(policies, opened, stat, caller, stage), inPlace);
   });
+}
+
+function staged(
+  { carry }: Policies,
+  opened: Admitted,
+  { size }: Stat,
+  caller: Caller,
+  begin: () => Stage,
+): Later<StageHandle> {
+  return after(carry.earlierAppends(opened.file, size, caller), (earlier) =>
+    after(
+      undoing(begin, () => earlier?.end(0)),
+      (stage) => {
+        [stage.byName, stage.earlier] = [true, earlier];
+        const handle = new StageHandle(stage, opened.flags, opened.claim);
+        handle.onRelease = carry.writing(opened);
+        closeSync(opened.fd);
+        return handle;
+      },
+    ),
+  );
 }

@@ -1,4 +1,5 @@
 /** What files, folders, symlinks and special files of the source have in common: metadata. */
+import type { Carry } from '../carry/index.js';
 import type { LiveFiles } from '../files/live-file.js';
 import type { Rewrites } from '../rewrite/rewrites.js';
 import type { Inode } from '../source/inode.js';
@@ -21,6 +22,7 @@ const UNCHANGED = -1;
 export interface Policies {
   readonly files: LiveFiles;
   readonly rewrites: Rewrites;
+  readonly carry: Carry;
 }
 
 export class SourceNode implements Node {

@@ -1,6 +1,6 @@
 /** What those who open a file for reading during its rewrite get. */
 import type { Admitted } from '../files/admit.js';
-import { FileHandle } from '../files/file-handle.js';
+import { FileHandle, type Freeze } from '../files/file-handle.js';
 import type { LiveFile } from '../files/live-file.js';
 import { repoint } from '../sys/io.js';
 import { lineage, processOf } from '../sys/process.js';
@@ -38,10 +38,14 @@ export function freezeFor(all: readonly Stage[], thread: number): { size: number
 }
 
 /** A handle that reads the file as its opener should see it, which during a rewrite is as it stood before. */
-export function newReader(rewrites: Rewrites, opened: Admitted): FileHandle {
+export function newReader(
+  rewrites: Rewrites,
+  opened: Admitted,
+  make = (freeze?: Freeze) => new FileHandle(opened, freeze),
+): FileHandle {
   const { file, claim, fd } = opened;
   const frozen = freezeFor(rewrites.of(file), claim.pid);
-  const handle = new FileHandle(opened, frozen && { node: file.source.newVersion(file.inode), size: frozen.size });
+  const handle = make(frozen && { node: file.source.newVersion(file.inode), size: frozen.size });
   if (frozen?.fd !== undefined) {
     repoint(fd, frozen.fd);
     handle.current = false;

@@ -302,7 +302,7 @@ export class Stage implements FileListener {
     if (this.earlier) await copyExactly(disk, this.earlier.fd, 0, scratch.fd, own, early);
     if (appends.spool) await copyExactly(disk, appends.spool.fd, 0, scratch.fd, own + early, appends.spooled);
     const size = own + early + appends.spooled;
-    const splice = { start: 0, end: appends.offset, length: size };
+    const splice = { start: 0, end: appends.offset, length: size, whole: true };
     await commit(this.rewrites, file, old, {
       scratch,
       space,

@@ -1,4 +1,6 @@
 /** Puts together the features that lie over a source. */
+import { Carry } from '../carry/index.js';
+import { Ledger } from '../carry/ledger.js';
 import type { Driver } from '../drivers/driver.js';
 import { LiveFiles } from '../files/live-file.js';
 import { Rules } from '../files/rules.js';
@@ -51,7 +53,10 @@ export class SourceTree {
     });
     const files = new LiveFiles(rules, activity, notifier);
     const rewrites = (this.rewrites = new Rewrites(files, new Journal(path, disk)));
-    const policies = { files, rewrites };
+    const carry = new Carry(new Ledger(rewrites, settings.appendSafe, capabilities.has('own-inodes')));
+    files.changes.listeners.unshift(carry);
+    carry.ledger.monitor(monitor.metrics);
+    const policies = { files, rewrites, carry };
     const views = new Views(policies, monitor.metrics);
     const overlay = { top: new Map([[STATS_FOLDER, stats]]), missing: views.lookup.bind(views) };
     this.source = new Source(path, disk, settings.allowOther, (inode) => {

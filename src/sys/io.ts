@@ -7,6 +7,7 @@ import { bind, check, lastError } from './libc.js';
 const close = bind('int close(int)');
 const dup2 = bind('int dup2(int, int)');
 const dup3 = bind('int dup3(int, int, int)');
+const lseek = bind('int64_t lseek(int, int64_t, int)');
 const cFlock = bind('int flock(int, int)');
 
 const LINUX_CLOEXEC = 0o2000000;
@@ -48,6 +49,10 @@ export function closeSoon(fd: number): void {
 
 export function sizeOf(fd: number): number {
   return fs.fstatSync(fd).size;
+}
+
+export function positionOf(fd: number): number {
+  return check(lseek(fd, 0, 1));
 }
 
 /** For a few bytes only: this blocks. */

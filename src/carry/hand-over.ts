@@ -1,0 +1,95 @@
+/** Taking appends, and the handles that make them, from one file to another that has its name. */
+import fs from 'node:fs';
+import { descriptorFlags } from '../files/admit.js';
+import { liveOf, type LiveFile } from '../files/live-file.js';
+import type { Inode } from '../source/inode.js';
+import type { Identity } from '../sys/disk.js';
+import { attempt, FsError } from '../vfs/errors.js';
+import { reads } from '../vfs/flags.js';
+import type { Append } from './append-log.js';
+import { closing, gather } from './copying.js';
+import { Job, processOf } from './jobs.js';
+import type { Ledger } from './ledger.js';
+import { whoMayFollow } from './rights.js';
+import { TrackedWriter } from './tracked-writer.js';
+
+/** An open that was on its way to a file when that was moved aside arrives within this time. */
+const LATE_OPEN_MS = 2000;
+
+/** Shared by all the files that have had one name, so that none of them leads to a chain of the others. */
+interface Succession {
+  current: Inode;
+  time: number;
+  replacer: Identity;
+  job?: Job;
+}
+
+export const appendersOf = (inode: Inode): TrackedWriter[] =>
+  [...(liveOf(inode)?.handles ?? [])]
+    .filter((handle) => handle instanceof TrackedWriter)
+    .filter(({ role }) => role === 'appender');
+
+export class HandOver {
+  private readonly successions = new WeakMap<Inode, Succession>();
+
+  constructor(private readonly ledger: Ledger) {}
+
+  successorOf(inode: Inode): Inode | undefined {
+    const { current } = this.successions.get(inode) ?? {};
+    return current === inode ? undefined : current;
+  }
+
+  /** Notes that `to` has the name of `from`, and lets `handles` go on in it. */
+  moveHandles(from: Inode, to: LiveFile, handles: TrackedWriter[], replacer: Identity, job?: Job): void {
+    const succession = Object.assign(this.successions.get(from) ?? {}, {
+      current: to.inode,
+      time: performance.now(),
+      replacer,
+      job,
+    });
+    for (const inode of [from, to.inode]) this.successions.set(inode, succession);
+    for (const handle of handles) this.move(handle, to, replacer);
+  }
+
+  /** The kernel finds a file by its name first and opens it then, and the name may have gone in between. */
+  moveIfLate(handle: TrackedWriter): void {
+    const { inode, files } = handle.file;
+    const succession = this.successions.get(inode);
+    if (!succession || succession.current === inode) return;
+    const { current, time, replacer, job } = succession;
+    const late = performance.now() - time < LATE_OPEN_MS && job !== undefined && handle.isOutside(job);
+    if (inode.nlink === 0 || late) void files.using(current, (to) => this.move(handle, to, replacer));
+  }
+
+  /** Says that appends stay behind, and offers them to whoever keeps unfinished output. */
+  async refuse(file: LiveFile, old: number, appends: Append[], replacer: Identity): Promise<void> {
+    if (appends.length === 0) return;
+    const content = await gather(file, old, appends).catch(() => undefined);
+    const keep = (fd: number) =>
+      Promise.resolve(file.files.changes.discard({ file, author: replacer, reason: 'failed', content: fd }));
+    const where = content === undefined ? undefined : await closing(content, keep);
+    this.report(file, replacer, `appends were not carried into the new file${where ? ` (${where})` : ''}`);
+  }
+
+  private move(handle: TrackedWriter, to: LiveFile, replacer: Identity): void {
+    const fd = attempt(() => to.open(descriptorFlags(handle.flags)));
+    const allowed =
+      fd !== undefined &&
+      attempt(() => whoMayFollow(to.source, handle.fd, fd, replacer, reads(handle.flags))(handle.claim));
+    if (fd !== undefined && allowed && handle.moveTo(to, fd)) this.ledger.counts.handles++;
+    else this.report(handle.file, handle.claim, 'an appender stays with the file that was replaced');
+    if (fd !== undefined) fs.closeSync(fd);
+  }
+
+  private report(file: LiveFile, actor: Identity, outcome: string): void {
+    this.ledger.counts.refused++;
+    const cause = 'the new file has other names, more readers than the old, or does not let the appender in';
+    file.gaveUp(actor, outcome, new FsError('EACCES', cause));
+  }
+}
+
+/** The job of a process that has read nothing. */
+export const jobOf = (thread: number): Job | undefined => {
+  const process = processOf(thread);
+  return (process.parent && Job.of(process.parent, process)) ?? Job.of(process, process);
+};

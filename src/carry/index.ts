@@ -1,0 +1,153 @@
+/**
+ * Carried appends. When a job replaces or truncates a file that it has just read to the end, whatever
+ * others appended after that read is kept, and follows the new content. docs/appends.md has the rule.
+ */
+import { constants } from 'node:fs';
+import type { Admitted } from '../files/admit.js';
+import type { ChangeListener, Overwrite } from '../files/changes.js';
+import { FileHandle, type Freeze } from '../files/file-handle.js';
+import { liveOf, type LiveFile } from '../files/live-file.js';
+import type { EarlierAppends } from '../rewrite/stage.js';
+import type { Inode, Link } from '../source/inode.js';
+import { closeSoon } from '../sys/io.js';
+import { appends, writes } from '../vfs/flags.js';
+import { after, undoing } from '../vfs/later.js';
+import type { Caller, Later } from '../vfs/types.js';
+import { closing, gather, lengthOf } from './copying.js';
+import { appendersOf, HandOver } from './hand-over.js';
+import { truncateKeeping } from './in-place.js';
+import { processOf } from './jobs.js';
+import type { Ledger } from './ledger.js';
+import { Read } from './reads.js';
+import { renameOver } from './rename-over.js';
+import { TrackedReader } from './tracked-reader.js';
+import { TrackedWriter } from './tracked-writer.js';
+import { Vacancies } from './vacancies.js';
+
+export class Carry implements ChangeListener {
+  private readonly handOver: HandOver;
+  private readonly vacancies: Vacancies;
+
+  constructor(readonly ledger: Ledger) {
+    this.handOver = new HandOver(ledger);
+    this.vacancies = new Vacancies(ledger, this.handOver);
+  }
+
+  /** A handle on the file itself, which has `size` now. */
+  handle(opened: Admitted, size: number, freeze?: Freeze): FileHandle {
+    const { ledger } = this;
+    const { file, flags } = opened;
+    if (!ledger.covers(file.inode)) return new FileHandle(opened, freeze);
+    if (!writes(flags)) return new TrackedReader(ledger, opened, size, freeze);
+    const handle = new TrackedWriter(ledger, opened, size);
+    handle.onRelease = this.writing(opened);
+    if (appends(flags)) this.handOver.moveIfLate(handle);
+    return handle;
+  }
+
+  /** Notes any open for writing. Gives what is to be done after its last close. */
+  writing({ file, flags, claim }: Admitted): (() => void) | undefined {
+    this.ledger.lastWriters.set(file.inode, claim);
+    const vacancy = appends(flags) ? undefined : this.vacancies.find(({ newcomer }) => newcomer === file.inode);
+    if (!vacancy || !this.vacancies.isOwn(vacancy, claim.pid)) return undefined;
+    this.vacancies.extend(vacancy);
+    return vacancy.deleted ? () => void this.vacancies.complete(vacancy, file) : undefined;
+  }
+
+  truncate(file: LiveFile, fd: number, size: number, caller: Caller, cause: 'open' | 'truncate'): Later<void> {
+    return truncateKeeping(this.ledger, file, fd, size, caller, cause);
+  }
+
+  /** Whether the caller's job has just read a file that others are appending to. */
+  rewritesUnderAppenders(file: LiveFile, { pid }: Caller): boolean {
+    const { ledger } = this;
+    const { job } = (ledger.isAppendedTo(file) ? ledger.readBy(file.inode, pid) : undefined) ?? {};
+    if (!job) return false;
+    const others = ledger.logOf(file).appends.some(({ process }) => !job.includes(process));
+    return others || appendersOf(file.inode).some((handle) => handle.isOutside(job));
+  }
+
+  /** What a rewrite that began when the file had `size` must carry from before then. It needs the file's turn. */
+  earlierAppends(file: LiveFile, size: number, { pid }: Caller): Later<EarlierAppends | undefined> {
+    const { ledger } = this;
+    const log = ledger.find(file.inode);
+    const found = log?.appends.length ? ledger.readBy(file.inode, pid) : undefined;
+    log?.splitAt(size);
+    const owed = found && log?.since(found.read.reached, found.job).filter(({ at = -1 }) => at < size);
+    if (!log || !found || !owed?.length) return undefined;
+    const [length, writer, since] = [lengthOf(owed), processOf(pid), performance.now()];
+    let readAgain = false;
+    const pieces = owed.map((append) => ({ ...append }));
+    return closing(file.open(constants.O_RDONLY), (from) => gather(file, from, pieces)).then((fd) => ({
+      fd,
+      // In `cat f; grep x f > f` the filter has seen them after all.
+      length: () => ((readAgain ||= log.reads.again(writer, since)) ? 0 : length),
+      end(carried) {
+        ledger.carried('rewrite', carried, found);
+        closeSoon(fd);
+      },
+    }));
+  }
+
+  /** The file that has taken the place of one whose appenders went on there. */
+  successorOf(inode: Inode): Inode | undefined {
+    return inode.nlink === 0 ? this.handOver.successorOf(inode) : undefined;
+  }
+
+  /**
+   * True for a file that an appender made on a name that the caller has just freed for itself. The caller
+   * is not shown it, or its exclusive create would fail and leave the old content nowhere.
+   */
+  isInTheWay(link: Link, { pid }: Caller): boolean {
+    const vacancy = this.vacancies.at(link);
+    return (
+      vacancy?.newcomer !== undefined && vacancy.deleted && !vacancy.refilled && this.vacancies.isOwn(vacancy, pid)
+    );
+  }
+
+  using(file: LiveFile): void {
+    const log = this.ledger.find(file.inode);
+    if (log) file.listeners.add(log);
+  }
+
+  overwriting({ file, author, cause, rename }: Overwrite, proceed: () => Later<void>): Later<void> {
+    const moved = rename && liveOf(rename.moved);
+    if (moved) return renameOver(this.ledger, this.handOver, file, moved, rename.caller, proceed);
+    const explicit =
+      cause === 'rewrite' && this.ledger.rewrites.of(file).find(({ byName, pid }) => !byName && pid === author.pid);
+    const log = this.ledger.find(file.inode);
+    if (explicit && log) {
+      // `livefs rewrite` reads the file through its view.
+      const read = new Read(processOf(author.pid), log.numberAt(explicit.appends.offset));
+      read.time = read.openedAt;
+      log.reads.close(read);
+    }
+    return proceed();
+  }
+
+  unlinking(file: LiveFile, link: Link, caller: Caller, proceed: () => Later<void>): Later<void> {
+    const { vacancies } = this;
+    const aside = vacancies.find(({ inode, refilled }) => inode === file.inode && refilled);
+    if (aside?.newcomer && aside.newcomer.nlink > 0 && vacancies.isOwn(aside, caller.pid))
+      return after(
+        file.files.using(aside.newcomer, (to) => vacancies.complete(aside, to, caller.pid)),
+        proceed,
+      );
+    const takeBack = vacancies.open(file, link, caller, true);
+    return undoing(proceed, () => takeBack?.());
+  }
+
+  renamed(inode: Inode, from: Link, to: Link, caller: Caller): void {
+    const { vacancies, ledger } = this;
+    const [file, vacancy] = [liveOf(inode), vacancies.at(to)];
+    if (!file) return;
+    if (vacancy?.inode === inode) vacancies.end(vacancy);
+    else if (vacancy && ledger.readBy(vacancy.inode, caller.pid)) void vacancies.complete(vacancy, file);
+    else vacancies.open(file, from, caller, false);
+  }
+
+  created(file: LiveFile, link: Link): void {
+    const vacancy = this.vacancies.at(link);
+    if (vacancy) this.vacancies.fill(vacancy, file);
+  }
+}

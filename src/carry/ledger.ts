@@ -1,0 +1,105 @@
+/** The append logs of one mount, and the count of what was carried. */
+import { liveOf, type LiveFile } from '../files/live-file.js';
+import { by, type OwnMetrics } from '../metrics/own.js';
+import type { Rewrites } from '../rewrite/rewrites.js';
+import type { Claim } from '../sharing/share-table.js';
+import type { Inode } from '../source/inode.js';
+import { GlobRules } from '../vfs/globs.js';
+import { AppendLog } from './append-log.js';
+import { processOf } from './jobs.js';
+import { RECENT_MS, type JobRead } from './reads.js';
+
+/** Past this many, the files that were only read, and longest ago, are forgotten early. */
+const MOST_LOGS = 20_000;
+
+export type CarryKind = 'rewrite' | 'truncate' | 'write' | 'rename';
+
+export class Ledger {
+  /** The last open for writing of each file. Its close is when the file's content was finished. */
+  readonly lastWriters = new WeakMap<Inode, Claim>();
+  readonly counts = { handles: 0, interleaved: 0, uncertain: 0, refused: 0 };
+  private readonly bytes: Record<CarryKind, number> = { rewrite: 0, truncate: 0, write: 0, rename: 0 };
+  private readonly logs = new Map<Inode, AppendLog>();
+  private readonly rules: GlobRules<boolean>;
+  private sweeper?: NodeJS.Timeout;
+
+  constructor(
+    readonly rewrites: Rewrites,
+    globs: readonly string[],
+    /** False for a driver that cannot give a reader an inode of its own. */
+    private readonly possible: boolean,
+  ) {
+    this.rules = GlobRules.switches(globs);
+  }
+
+  covers(inode: Inode): boolean {
+    return this.possible && (this.rules.empty || (this.rules.find(inode.path()) ?? true));
+  }
+
+  find(inode: Inode): AppendLog | undefined {
+    return this.logs.get(inode);
+  }
+
+  logOf({ inode }: LiveFile): AppendLog {
+    return this.logs.get(inode) ?? this.assign(new AppendLog(inode), inode);
+  }
+
+  /** Gives a log to a file, in place of the one that it has. */
+  assign(log: AppendLog, inode: Inode): AppendLog {
+    for (const former of [log.inode, inode]) this.drop(former);
+    log.inode = inode;
+    this.logs.set(inode, log);
+    liveOf(inode)?.listeners.add(log);
+    if (this.logs.size > MOST_LOGS) this.sweep(MOST_LOGS / 2);
+    this.sweeper ??= setInterval(() => this.sweep(Infinity), RECENT_MS / 4).unref();
+    return log;
+  }
+
+  /** Whether the file has an appender, or had one a moment ago. */
+  isAppendedTo(file: LiveFile): boolean {
+    return file.appenders > 0 || (this.logs.get(file.inode)?.hasRecentAppends ?? false);
+  }
+
+  /** The read that a thread's job has just made of a file. */
+  readBy(inode: Inode, thread: number, writtenAt?: number): JobRead | undefined {
+    const reads = this.covers(inode) ? this.logs.get(inode)?.reads : undefined;
+    return reads && !reads.isEmpty ? reads.of(processOf(thread), writtenAt) : undefined;
+  }
+
+  carried(kind: CarryKind, bytes: number, { read }: JobRead): void {
+    this.bytes[kind] += bytes;
+    if (bytes > 0 && read.uncertain) this.counts.uncertain++;
+  }
+
+  monitor({ counter }: OwnMetrics): void {
+    const count = (name: keyof Ledger['counts']) => () => this.counts[name];
+    const bytes = "Bytes that were appended after a job's read, and kept when it replaced the file.";
+    counter('carried_bytes_total', bytes, ['kind'], () => by('kind', this.bytes));
+    counter(
+      'carried_handles_total',
+      'Append handles that went on in the file that took their name.',
+      [],
+      count('handles'),
+    );
+    counter('interleaved_writes_total', "Writes that were put behind another's append.", [], count('interleaved'));
+    counter('uncertain_carries_total', 'Carries that may have doubled lines.', [], count('uncertain'));
+    counter('refused_carries_total', "Carries that the new file's permissions or links forbade.", [], count('refused'));
+  }
+
+  drop(inode: Inode): void {
+    const log = this.logs.get(inode);
+    if (log) liveOf(inode)?.listeners.delete(log);
+    this.logs.delete(inode);
+  }
+
+  private sweep(most: number): void {
+    for (const [inode, log] of this.logs) {
+      log.expire();
+      if (!inode.holder && log.appends.length === 0 && (log.reads.isEmpty || this.logs.size > most))
+        this.logs.delete(inode);
+    }
+    if (this.logs.size > 0) return;
+    clearInterval(this.sweeper);
+    this.sweeper = undefined;
+  }
+}

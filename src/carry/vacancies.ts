@@ -1,0 +1,148 @@
+/**
+ * Replacing a file in two steps. `sed -i.bak` and vim move it aside first, and `mv` from another
+ * filesystem deletes it first. The name is vacant in between, and an appender may make it anew.
+ */
+import fs from 'node:fs';
+import type { LiveFile } from '../files/live-file.js';
+import type { Inode, Link } from '../source/inode.js';
+import type { Identity } from '../sys/disk.js';
+import { closeSoon, readOffThread, sizeOf } from '../sys/io.js';
+import { attempt } from '../vfs/errors.js';
+import type { Later } from '../vfs/types.js';
+import { closing, gather, lengthOf } from './copying.js';
+import { appendersOf, type HandOver } from './hand-over.js';
+import { insert } from './in-place.js';
+import { processOf, type Process } from './jobs.js';
+import type { Ledger } from './ledger.js';
+import { Read, RECENT_MS, type JobRead } from './reads.js';
+import { whoMayFollow } from './rights.js';
+
+const { O_RDONLY, O_RDWR } = fs.constants;
+/** The second step begins within this time. */
+const VACANT_MS = 2000;
+
+export interface Vacancy {
+  readonly link: Link;
+  /** The file that had the name, and a descriptor of it. */
+  readonly inode: Inode;
+  readonly fd: number;
+  readonly deleted: boolean;
+  readonly replacer: Identity;
+  readonly process: Process;
+  readonly found: JobRead;
+  /** The file that has the name now, and whether the job has opened that for writing. */
+  newcomer?: Inode;
+  inherited?: Read;
+  refilled: boolean;
+  timer: NodeJS.Timeout;
+}
+
+export class Vacancies {
+  private readonly all = new Set<Vacancy>();
+
+  constructor(
+    private readonly ledger: Ledger,
+    private readonly handOver: HandOver,
+  ) {}
+
+  find(test: (vacancy: Vacancy) => boolean): Vacancy | undefined {
+    return this.all.size === 0 ? undefined : [...this.all].findLast(test);
+  }
+
+  at({ parent, name }: Link): Vacancy | undefined {
+    return this.find(({ link }) => link.parent === parent && link.name === name);
+  }
+
+  /** Notes that a file is losing a name, if that may be the first step. Gives the way to take that back. */
+  open(file: LiveFile, link: Link, { uid, gid, pid }: Identity, deleted: boolean): (() => void) | undefined {
+    const found = this.ledger.isAppendedTo(file) ? this.ledger.readBy(file.inode, pid) : undefined;
+    const fd = found && attempt(() => file.open(O_RDONLY));
+    if (!found || fd === undefined) return undefined;
+    const end = () => this.end(vacancy);
+    const [replacer, timer] = [{ uid, gid, pid }, setTimeout(end, VACANT_MS).unref()];
+    const vacancy = {
+      link,
+      inode: file.inode,
+      fd,
+      deleted,
+      replacer,
+      process: processOf(pid),
+      found,
+      refilled: false,
+      timer,
+    };
+    this.all.add(vacancy);
+    return end;
+  }
+
+  /** Whether a thread may be taking the second step. After a deletion only the same process counts: `rm` is meant. */
+  isOwn(vacancy: Vacancy, thread: number): boolean {
+    const process = processOf(thread);
+    if (process.pid === vacancy.process.pid) return true;
+    return !vacancy.deleted && this.ledger.readBy(vacancy.inode, thread) !== undefined;
+  }
+
+  /** To the job, a file that is made on the name is still the one it read, so all that others append to it is owed. */
+  fill(vacancy: Vacancy, file: LiveFile): void {
+    vacancy.newcomer = file.inode;
+    // Without a parent, the process is a job by itself.
+    const reader = vacancy.deleted ? { ...vacancy.process, parent: undefined } : vacancy.found.read.process;
+    const read = (vacancy.inherited = new Read(reader, 0));
+    read.time = vacancy.found.read.time;
+    this.ledger.logOf(file).reads.close(read);
+  }
+
+  /** The job is writing the new file, which may take long. */
+  extend(vacancy: Vacancy): void {
+    vacancy.refilled = true;
+    clearTimeout(vacancy.timer);
+    vacancy.timer = setTimeout(() => this.end(vacancy), RECENT_MS).unref();
+  }
+
+  end(vacancy: Vacancy): void {
+    clearTimeout(vacancy.timer);
+    if (vacancy.inherited && !vacancy.refilled) vacancy.inherited.time = undefined;
+    if (this.all.delete(vacancy)) closeSoon(vacancy.fd);
+  }
+
+  /** The replacement is complete: `to` gets the appends and the appenders. It takes the turn of `to` alone. */
+  complete(vacancy: Vacancy, to: LiveFile, thread?: number): Later<void> {
+    clearTimeout(vacancy.timer);
+    if (!this.all.delete(vacancy)) return undefined;
+    // The job may have read the old file again, as when it compresses a log that it has rotated.
+    const found = (thread === undefined ? undefined : this.ledger.readBy(vacancy.inode, thread)) ?? vacancy.found;
+    const carry = (target: number) => this.carry(vacancy, found, to, target);
+    const work = () => closing(vacancy.fd, async () => closing(to.open(O_RDWR), carry));
+    const failed = (error: unknown) => to.gaveUp(vacancy.replacer, 'appends were not carried into the new file', error);
+    return to.inTurn(() => to.withAppendsPaused(() => work().catch(failed)));
+  }
+
+  private async carry({ inode, fd, replacer }: Vacancy, found: JobRead, to: LiveFile, target: number): Promise<void> {
+    const { ledger, handOver } = this;
+    const lastName = inode.nlink === 0;
+    const handles = appendersOf(inode).filter((handle) => lastName || handle.isOutside(found.job));
+    handOver.moveHandles(inode, to, handles, replacer, found.job);
+
+    const owed = (ledger.find(inode)?.since(found.read.reached, found.job) ?? []).map((append) => ({ ...append }));
+    ledger.drop(inode);
+    const mayFollow = whoMayFollow(to.source, fd, target, replacer);
+    const kept = owed.filter(({ writer }) => mayFollow(writer));
+    const length = lengthOf(kept);
+    if (length > 0) {
+      const bytes = await closing(await gather(to, fd, kept), (gathered) => readOffThread(gathered, length, 0));
+      const newer = ledger
+        .logOf(to)
+        .since(0, found.job)
+        .find(({ at }) => at !== undefined);
+      await insert(ledger, to, newer?.at ?? sizeOf(target), bytes);
+      to.expireAttr();
+    }
+    ledger.carried('rename', length, found);
+    await handOver.refuse(
+      to,
+      fd,
+      owed.filter(({ writer }) => !mayFollow(writer)),
+      replacer,
+    );
+  }
+}
