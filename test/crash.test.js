@@ -108,3 +108,28 @@ t.test('a copy-back record of format 1 is finished', async (t) => {
   t.match(w.server.stderr, /needs a later livefs/);
   t.equal(await w.sh('ls -A | xargs'), 'done future moved victim\n');
 });
+
+const CARRYING = fs.readFileSync(new URL('support/crash-carrying.py', import.meta.url), 'utf8');
+const CARRYING_KILLS = Number(process.env.CARRYING_KILLS ?? 40);
+
+t.test(`${CARRYING_KILLS} kills while appends are carried lose none`, { timeout: 400_000 }, async (t) => {
+  const w = workspace(t);
+  const argv = [...python(CARRYING), String(CARRYING_KILLS), ...LIVEFS, 'mount', w.mnt, '--source', w.src];
+  const tally = JSON.parse(await output(argv, w.options({ timeout: 390_000, env: { UV_THREADPOOL_SIZE: '1' } })));
+  t.comment(JSON.stringify(tally));
+  for (const [what, count] of Object.entries(tally)) t.ok(count > 0, `the kills reached: ${what}`);
+});
+
+t.test('the samples of both kinds of record are finished', async (t) => {
+  const w = workspace(t);
+  const samples = { whole: ['redo-1', 'NEd content'], tail: ['tail-1', 'kept,toNEd and more'] };
+  for (const [index, [name, [sample, torn]]] of Object.entries(samples).entries()) {
+    w.put(name, torn);
+    const record = fs.readFileSync(new URL(`fixtures/records/${sample}`, import.meta.url), 'latin1');
+    const { ino } = fs.statSync(`${w.src}/${name}`, { bigint: true });
+    const path = `${w.src}/.livefs-1-${String(index).repeat(16)}.redo`;
+    fs.writeFileSync(path, record.replace('"ino":"12"', `"ino":"${ino}"`), { mode: 0o600 });
+  }
+  await serve(w);
+  t.same([w.get('whole'), w.get('tail'), fs.readdirSync(w.src)], ['NEW', 'kept,NEW', ['tail', 'whole']]);
+});
