@@ -1,7 +1,13 @@
+import assert from 'node:assert';
+import fs from 'node:fs';
 import fc from 'fast-check';
 import t from 'tap';
 import { KERNEL_MODES, mounted } from './support/mount.js';
+import { EVENTS, plan, WISHES } from './support/guarantee.js';
+import { eventually } from './support/run.js';
 import { assertTwins } from './support/twins.js';
+
+const PLAYER = fs.readFileSync(new URL('support/player.py', import.meta.url), 'utf8');
 
 const step = (operation, ...args) => fc.tuple(fc.nat(2), fc.constant(operation), ...args);
 const slot = fc.nat(1);
@@ -31,40 +37,82 @@ t.test('fcntl locks are those of a plain folder', async (t) => {
     t.ok(outcomes.has(outcome), outcome);
 });
 
+// Staging and carried appends are the deliberate differences. With no appenders, carrying makes none.
+for (const [driver, appenders] of [...KERNEL_MODES.map((driver) => [driver, true]), ['kernel', false]]) {
+  t.test(
+    `random work by three processes is as in a plain folder, ${driver}, ${appenders ? 'nothing carried' : 'no appenders'}`,
+    async (t) => {
+      const w = await mounted(t, { driver, args: ['--in-place', '*', ...(appenders ? ['--append-safe', '!*'] : [])] });
+      const flags = fc.constantFrom(
+        'RDWR CREAT',
+        'RDWR CREAT',
+        'RDONLY',
+        appenders ? 'WRONLY CREAT APPEND' : 'WRONLY CREAT TRUNC',
+        'RDWR CREAT TRUNC',
+        'WRONLY CREAT EXCL',
+      );
+      const work = steps(
+        [
+          [0, 'mkdir', 'd'],
+          ...[0, 1, 2].flatMap((who) => ['a', 'b'].map((file, index) => [who, 'open', index, file, 'RDWR CREAT'])),
+        ],
+        [[0, 'tree']],
+        { weight: 3, arbitrary: step('open', slot, name, flags) },
+        { weight: 4, arbitrary: step('write', slot, offset, size, byte) },
+        { weight: 4, arbitrary: step('read', slot, offset, size) },
+        { weight: 2, arbitrary: step('map', slot, offset, byte) },
+        ...['punch', 'allocate'].map((operation) => step(operation, slot, offset, size)),
+        ...['close', 'fsync', 'fstat'].map((operation) => step(operation, slot)),
+        ...['rename', 'link', 'symlink', 'exchange'].map((operation) => step(operation, name, name)),
+        ...['unlink', 'mkdir', 'rmdir', 'stat', 'cat'].map((operation) => step(operation, name)),
+        step('ftruncate', slot, offset),
+        step('truncate', name, offset),
+        step('chmod', name, fc.nat(0o777)),
+        step('lock', slot, lockType, ...range),
+        step('flock', slot, lockType),
+      );
+      const outcomes = await assertTwins(w, work, { seed: 8, numRuns: 200 });
+      for (const outcome of ['map value', 'punch null', 'rename null', 'link null', 'exchange null', 'lock EAGAIN'])
+        t.ok(outcomes.has(outcome), outcome);
+    },
+  );
+}
+
 for (const driver of KERNEL_MODES) {
-  t.test(`random work by three processes is as in a plain folder, ${driver}`, async (t) => {
-    // Staging is the one deliberate difference, so it is off.
-    const w = await mounted(t, { driver, args: ['--in-place', '*'] });
-    const flags = fc.constantFrom(
-      'RDWR CREAT',
-      'RDWR CREAT',
-      'RDONLY',
-      'WRONLY CREAT APPEND',
-      'RDWR CREAT TRUNC',
-      'WRONLY CREAT EXCL',
-    );
-    const work = steps(
-      [
-        [0, 'mkdir', 'd'],
-        ...[0, 1, 2].flatMap((who) => ['a', 'b'].map((file, index) => [who, 'open', index, file, 'RDWR CREAT'])),
-      ],
-      [[0, 'tree']],
-      { weight: 3, arbitrary: step('open', slot, name, flags) },
-      { weight: 4, arbitrary: step('write', slot, offset, size, byte) },
-      { weight: 4, arbitrary: step('read', slot, offset, size) },
-      { weight: 2, arbitrary: step('map', slot, offset, byte) },
-      ...['punch', 'allocate'].map((operation) => step(operation, slot, offset, size)),
-      ...['close', 'fsync', 'fstat'].map((operation) => step(operation, slot)),
-      ...['rename', 'link', 'symlink', 'exchange'].map((operation) => step(operation, name, name)),
-      ...['unlink', 'mkdir', 'rmdir', 'stat', 'cat'].map((operation) => step(operation, name)),
-      step('ftruncate', slot, offset),
-      step('truncate', name, offset),
-      step('chmod', name, fc.nat(0o777)),
-      step('lock', slot, lockType, ...range),
-      step('flock', slot, lockType),
-    );
-    const outcomes = await assertTwins(w, work, { seed: 8, numRuns: 200 });
-    for (const outcome of ['map value', 'punch null', 'rename null', 'link null', 'exchange null', 'lock EAGAIN'])
-      t.ok(outcomes.has(outcome), outcome);
+  t.test(`random work on a default mount keeps the guarantee, ${driver}`, async (t) => {
+    const w = await mounted(t, { driver });
+    const player = w.bgPy(PLAYER, { input: null, timeout: 300_000 });
+    const seen = new Set();
+    const wishes = fc.array(fc.tuple(fc.constantFrom(...WISHES), fc.nat(1)), { minLength: 15, maxLength: 50 });
+    const property = fc.asyncProperty(fc.boolean(), wishes, async (linked, list) => {
+      const steps = plan(list, seen);
+      player.stdout = '';
+      player.stdin.write(`${JSON.stringify([linked, steps.map(({ step }) => step)])}\n`);
+      await eventually(
+        () => player.stdout.endsWith('\n'),
+        () => `the player: ${player.stderr}`,
+        60_000,
+      );
+      JSON.parse(player.stdout).forEach((result, index) => {
+        const { expected = result } = steps[index];
+        assert.deepStrictEqual(
+          result,
+          expected,
+          `${JSON.stringify([result, expected])} after ${JSON.stringify(
+            steps
+              .slice(0, index + 1)
+              .map(({ step }) => step)
+              .filter(([, operation]) => operation !== 'disk'),
+          )}`,
+        );
+      });
+    });
+    await fc.assert(property, {
+      seed: 11,
+      numRuns: Number(process.env.MODEL_RUNS ?? 60),
+      includeErrorInReport: true,
+      endOnFailure: !process.env.MODEL_RUNS,
+    });
+    t.same([...seen].sort(), EVENTS, 'the runs reached every part of the guarantee');
   });
 }

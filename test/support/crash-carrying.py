@@ -100,7 +100,7 @@ try:
         tracer = subprocess.Popen(strace + ['-p', str(server.pid)], stderr=subprocess.PIPE)
         tracer.stderr.readline()
         code(lambda: (idiom(name), append(name), os.stat(MNT + '/' + name)))
-        tracer.terminate()
+        tracer.kill()
         tracer.communicate()
         tell('-', '\n')
         if code(read, MNT + '/.livefs/self/status') != 'ok':
