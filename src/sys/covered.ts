@@ -5,7 +5,7 @@
  */
 import fs from 'node:fs';
 import path from 'node:path';
-import { attempt } from '../vfs/errors.js';
+import { attempt } from './errors.js';
 import { SystemError } from './errno.js';
 
 const MOST_SYMLINKS = 40;

@@ -1,6 +1,6 @@
 /** Which processes use a folder. It reads links in /proc and follows none into the folder, so it cannot hang there. */
 import fs from 'node:fs';
-import { attempt } from '../vfs/errors.js';
+import { attempt } from './errors.js';
 import { isWithin } from './covered.js';
 
 export interface FolderUser {

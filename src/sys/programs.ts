@@ -1,7 +1,7 @@
 import { spawn, type SpawnOptions } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
-import { attempt } from '../vfs/errors.js';
+import { attempt } from './errors.js';
 import { beneath } from './covered.js';
 
 const USUAL_FOLDERS = ['/usr/bin', '/bin', '/usr/sbin', '/sbin'];

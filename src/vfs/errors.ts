@@ -1,5 +1,6 @@
-import { codeOfErrno, isErrorCode, SystemError, wordsFor, type ErrorCode } from '../sys/errno.js';
+import { SystemError, type ErrorCode } from '../sys/errno.js';
 
+export { attempt, codeOf, messageOf } from '../sys/errors.js';
 export { SystemError as FsError, type ErrorCode };
 
 /** An error that livefs decided on. Its reason is shown in `self/errors`. */
@@ -13,38 +14,6 @@ export class Refusal extends SystemError {
   }
 }
 
-/** libuv numbers its own errors, such as those of DNS, from here on. */
-const FIRST_LIBUV_ERROR = 3000;
-
-/** Node has no name for some errors of its own calls, EDQUOT and ESTALE among them, and gives only their number. */
-function unnamedCodeOf(error: unknown): ErrorCode | undefined {
-  const { code, errno, syscall } = (error ?? {}) as NodeJS.ErrnoException;
-  if (syscall === undefined || errno === undefined || isErrorCode(code ?? '')) return undefined;
-  return errno < 0 && -errno < FIRST_LIBUV_ERROR ? codeOfErrno(-errno) : undefined;
-}
-
-/** The errno name of an error from a system call or a feature; undefined for a bug. */
-export function codeOf(error: unknown): ErrorCode | undefined {
-  const code = (error as { code?: unknown } | undefined)?.code;
-  return typeof code === 'string' && isErrorCode(code) ? code : unnamedCodeOf(error);
-}
-
-export function messageOf(error: unknown): string {
-  const code = unnamedCodeOf(error);
-  if (code) return `${code}: ${wordsFor(code)}`;
-  return error instanceof Error ? error.message : String(error);
-}
-
 export function fail(code: ErrorCode): never {
   throw new SystemError(code);
-}
-
-/** Runs `action`, and gives undefined if a system call in it fails. */
-export function attempt<T>(action: () => T): T | undefined {
-  try {
-    return action();
-  } catch (error) {
-    if (codeOf(error)) return undefined;
-    throw error;
-  }
 }
