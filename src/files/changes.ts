@@ -32,6 +32,8 @@ export interface Discard {
 export interface ChangeListener {
   /** A file has come into use. */
   using?(file: LiveFile): void;
+  /** A commit is about to take its place in line. Its writer may go on before the overwrite comes. */
+  queued?(file: LiveFile): void;
   overwriting?(overwrite: Overwrite, proceed: () => Later<void>): Later<void>;
   /** A regular file is about to be unlinked. It is the file's turn. */
   unlinking?(file: LiveFile, link: Link, caller: Caller, proceed: () => Later<void>): Later<void>;

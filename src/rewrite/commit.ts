@@ -115,6 +115,7 @@ export async function queueCommit<T>(
   failed?: (error: unknown) => never,
 ): Promise<T> {
   file.incoming = node;
+  for (const listener of file.files.changes.listeners) listener.queued?.(file);
   const run = async () => {
     const old = openUnlessDeleted(file);
     try {
