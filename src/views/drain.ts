@@ -111,7 +111,7 @@ class DrainHandle implements Handle {
     const { range } = this.change;
     this.change.checkNoWriter();
     if (range.disturbed || !this.endsAt(old).equals(this.ends)) throw new FsError('EBUSY', CHANGED);
-    return { start: range.start, end: range.end, bytes: Buffer.alloc(0) };
+    return { start: range.start, end: range.end, bytes: Buffer.alloc(0), cause: 'drain' };
   }
 }
 

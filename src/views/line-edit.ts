@@ -7,7 +7,7 @@ import { Writers } from '../rewrite/writers.js';
 import { sizeOf } from '../sys/io.js';
 import { fail, Refusal } from '../vfs/errors.js';
 import { appends, truncates, writes } from '../vfs/flags.js';
-import { ensuring } from '../vfs/later.js';
+import { ensuring, undoing } from '../vfs/later.js';
 import type { Attr, AttrChange, Caller, Handle, IoMode, Later, Transfer } from '../vfs/types.js';
 import type { Range } from './address.js';
 import { patchFor } from './patch.js';
@@ -147,7 +147,11 @@ class EditHandle implements Handle {
     if (this.failure !== undefined) throw this.failure as Error;
     if (!this.dirty || this.committed) return;
     this.committed = true;
-    await this.change.apply((old) => this.node.plan(old, this.change, this.written(), this.inserting));
+    const text = this.written();
+    await undoing(
+      () => this.change.apply((old) => this.node.plan(old, this.change, text, this.inserting)),
+      (error) => this.change.discard('failed', OUTCOME, error, text),
+    );
     await this.change.file.source.syncs.flush();
   }
 
@@ -157,7 +161,8 @@ class EditHandle implements Handle {
   }
 
   abandon(): void {
-    if (!this.committed) this.change.end();
+    if (!this.committed && this.size > 0) this.change.discard('abandoned', OUTCOME, undefined, this.written());
+    else if (!this.committed) this.change.end();
     this.reader.release();
   }
 
@@ -169,9 +174,10 @@ class EditHandle implements Handle {
       killedBy: this.writers.killedBy,
       emptyForWantOfInput: change.range.readRefused && this.size === 0,
     });
+    const text = this.written();
     if (!this.dirty) change.end();
-    else if (verdict.discard) change.discard(verdict.discard, OUTCOME, verdict.cause);
-    else change.applyUnattended((old) => this.node.plan(old, change, this.written(), this.inserting), OUTCOME);
+    else if (verdict.discard) change.discard(verdict.discard, OUTCOME, verdict.cause, text);
+    else change.applyUnattended((old) => this.node.plan(old, change, text, this.inserting), OUTCOME, text);
   }
 
   private written(): Buffer {
