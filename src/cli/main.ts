@@ -5,10 +5,12 @@ import { messageOf } from '../vfs/errors.js';
 import { printable } from '../vfs/names.js';
 import { doctorCommand } from './doctor.js';
 import { ExitStatus } from './exit-status.js';
+import { historyCommand } from './history.js';
 import { locksCommand } from './locks.js';
 import { mountCommand, protectCommand } from './mount.js';
 import { rewriteCommand } from './rewrite.js';
 import { topCommand } from './top.js';
+import { undoCommand } from './undo.js';
 import { unmountCommand } from './unmount.js';
 
 /** Runs one command, and gives the exit status: 2 for a mistake in usage, 1 for a failure. */
@@ -30,6 +32,8 @@ export async function main(args: string[]): Promise<number> {
     .command(protectCommand(args))
     .command(mountCommand(args))
     .command(unmountCommand)
+    .command(historyCommand)
+    .command(undoCommand)
     .command(locksCommand)
     .command(topCommand)
     .command(rewriteCommand(args))

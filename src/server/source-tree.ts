@@ -4,8 +4,9 @@ import { Ledger } from '../carry/ledger.js';
 import type { Driver } from '../drivers/driver.js';
 import { LiveFiles } from '../files/live-file.js';
 import { Rules } from '../files/rules.js';
+import type { Versions } from '../history/versions.js';
 import { FileNode } from '../passthrough/file-node.js';
-import { FolderNode } from '../passthrough/folder-node.js';
+import { FolderNode, type Overlay } from '../passthrough/folder-node.js';
 import { SourceNode } from '../passthrough/source-node.js';
 import { Journal } from '../rewrite/journal.js';
 import { monitorRewrites, rewritesReport } from '../rewrite/monitor.js';
@@ -20,6 +21,7 @@ import type { Activity } from '../vfs/activity.js';
 import { isFile, isFolder } from '../vfs/flags.js';
 import type { Node, Notifier } from '../vfs/types.js';
 import { Views } from '../views/index.js';
+import { addHistory } from './history.js';
 import type { Settings } from './options.js';
 
 export interface SourceTreeParts {
@@ -39,6 +41,7 @@ export class SourceTree {
   readonly root: Node;
   private readonly source: Source;
   private readonly rewrites: Rewrites;
+  private readonly history: Versions;
 
   constructor(
     private readonly path: string,
@@ -57,13 +60,14 @@ export class SourceTree {
     files.changes.listeners.unshift(carry);
     carry.ledger.monitor(monitor.metrics);
     const policies = { files, rewrites, carry };
-    const views = new Views(policies, monitor.metrics);
-    const overlay = { top: new Map([[STATS_FOLDER, stats]]), missing: views.lookup.bind(views) };
+    const overlay: Overlay = { top: new Map([[STATS_FOLDER, stats]]), missing: (...asked) => views.lookup(...asked) };
     this.source = new Source(path, disk, settings.allowOther, (inode) => {
       if (isFolder(inode.mode)) return new FolderNode(policies, inode, overlay);
       return isFile(inode.mode) ? new FileNode(policies, inode) : new SourceNode(policies, inode);
     });
     this.root = this.source.root.node;
+    const history = (this.history = addHistory(this.source, files, settings, monitor));
+    const views = new Views({ ...policies, history }, monitor.metrics);
 
     monitor.report('locks', locksReport(files.all));
     monitor.report('rewrites', rewritesReport(rewrites));
@@ -76,12 +80,14 @@ export class SourceTree {
     const { source, rewrites } = this;
     const top = source.disk.top(beneath(this.path));
     await new Recovery(source.disk, top, rewrites.files.activity.log).run(rewrites.journal).finally(() => top.close());
+    this.history.start();
   }
 
   /** Lets the commits that are under way end, and makes them durable. */
   async finish(): Promise<void> {
     const busy = () => [...this.rewrites.files.all].find((file) => file.busy);
     for (let file = busy(); file; file = busy()) await file.settled();
+    await this.history.finish();
     await this.source.syncs.flush();
   }
 }

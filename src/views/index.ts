@@ -1,7 +1,6 @@
 /** Turns names such as `f@line` into views of `f`. Asked only when the source has no such name. */
 import { constants } from 'node:fs';
 import type { OwnMetrics } from '../metrics/own.js';
-import type { Policies } from '../passthrough/source-node.js';
 import type { Inode } from '../source/inode.js';
 import { lookAtOrSuccessor } from '../source/successor.js';
 import { isSymlink } from '../vfs/flags.js';
@@ -29,8 +28,8 @@ class LinkToView extends ViewNode {
 export class Views {
   private readonly context: ViewContext;
 
-  constructor(policies: Policies, { counter, gauge }: OwnMetrics) {
-    const { indexes } = (this.context = { ...policies, indexes: new LineIndexes() });
+  constructor(parts: Omit<ViewContext, 'indexes'>, { counter, gauge }: OwnMetrics) {
+    const { indexes } = (this.context = { ...parts, indexes: new LineIndexes() });
     gauge('line_index_bytes', 'Memory that line indexes hold.', [], () => indexes.memory);
     counter('line_scanned_bytes_total', 'Bytes searched for line endings.', [], () => scanTotals.bytes);
   }

@@ -1,6 +1,7 @@
 /** Every kind of view. A new one is a file that exports a `ViewKind`, and a line here. */
 import { drain } from './drain.js';
 import { follow } from './follow.js';
+import { history } from './history.js';
 import { rewrite } from './rewrite-view.js';
 import { share } from './share-view.js';
 import { line, part, row } from './text-views.js';
@@ -8,5 +9,5 @@ import type { ViewKind } from './view-node.js';
 
 /** By the word after the `@`. */
 export const VIEW_KINDS: ReadonlyMap<string, ViewKind> = new Map(
-  Object.entries({ drain, follow, line, part, rewrite, row, share }),
+  Object.entries({ drain, follow, history, line, part, rewrite, row, share }),
 );

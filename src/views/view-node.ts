@@ -1,4 +1,5 @@
 import { constants } from 'node:fs';
+import type { Versions } from '../history/versions.js';
 import type { Policies } from '../passthrough/source-node.js';
 import type { Inode, Link } from '../source/inode.js';
 import { MADE_UP_INODES, withSize } from '../vfs/attr.js';
@@ -23,6 +24,7 @@ const FIRST_INODE = MADE_UP_INODES + (1n << 60n);
 
 export interface ViewContext extends Policies {
   readonly indexes: LineIndexes;
+  readonly history: Versions;
 }
 
 /**
