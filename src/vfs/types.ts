@@ -22,6 +22,14 @@ export interface Caller extends Identity {
   readonly retry: boolean;
   /** Runs `cancel` when a signal reaches the caller or the mount stops. A later call replaces it. */
   onInterrupt(cancel: () => void): void;
+  /** The kernel's number for the request. It is the same for every server that gets it. */
+  readonly unique?: number;
+  /** True when an earlier server had this request, and may have carried out any part of it. */
+  readonly replayed?: boolean;
+  /** What was last noted on it, perhaps by that server. */
+  readonly noted?: unknown;
+  /** Records how far the request has come, with the next commit of the checkpoint (see checkpoint.ts). */
+  note?(progress: unknown): void;
 }
 
 /** How long the kernel may remember a node's name and its attributes, in seconds. */
@@ -100,6 +108,8 @@ export interface Listing {
   /** The next few names. An empty batch is the end. */
   next(): DirEntry[];
   rewind(): Later<void>;
+  /** Goes on from the `next` of an entry, which an earlier listing of the folder may have given. */
+  seek?(place: bigint): void;
   /** Looks up listed names in one go, where that is cheap. */
   entries?(names: string[], caller: Caller): (Entry | undefined)[];
   sync?(): Promise<void>;
@@ -174,6 +184,12 @@ export interface Handle {
   release(): void;
   /** Ends a handle that the program never got, or that the mount outlived. Nothing is committed. */
   abandon?(): void;
+  /**
+   * After a restart, a handle that is not `Recorded` is opened again by its path, and is given what this last gave:
+   * anything that a record can hold. One for writing fails from then on unless it has both methods.
+   */
+  progress?(): unknown;
+  resume?(progress: unknown): Later<void>;
 
   /** `wake` is called once, at the next change. */
   poll?(wake?: () => void): Readiness;

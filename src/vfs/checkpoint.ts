@@ -1,0 +1,153 @@
+/**
+ * What a later server needs in order to carry on after this one is killed, at any instruction.
+ *
+ * It is a log of records in shared memory. Whoever changes something says so with `changed`, and `commit` then
+ * makes all such changes count at once. The driver commits before each answer. Three rules follow for features:
+ *
+ * - Commit before closing a descriptor that a record names, once it no longer does.
+ * - Commit an intent before an act on the disk that must not be done twice, or left half done.
+ * - Be fit to record whenever you wait: the log is then written afresh, from the objects as they are.
+ *
+ * Without a keeper it is never opened, and every call returns at once. revival.ts is the way back.
+ */
+import { Writer, type Recorded } from './record-format.js';
+
+export const CHECKPOINT_FORMAT = 1;
+export const CHECKPOINT_MAGIC = 'livefs-c';
+/** After the magic: the format, the size of each of the two logs, and the word that says what counts. */
+export const HEADER = { format: 8, logSize: 12, state: 16, size: 64 << 10 } as const;
+/** The state's low bit tells which log counts, and the rest how many bytes of it. */
+export const SPOILED = -1;
+/** Its length, and its id doubled, plus one if it is a root. With no more than that, it only ends being a root. */
+export const RECORD_HEADER = 8;
+
+const LOG_SIZE = (1 << 30) - HEADER.size;
+/** A log may grow to this, or to some times its fresh size, before it is written afresh. */
+const ROOM = 1 << 20;
+const GROWTH = 4;
+
+export interface CheckpointMemory {
+  map(offset: number, length: number): Buffer;
+  free(mapped: Buffer): void;
+}
+
+const ID = Symbol('id in the checkpoint');
+type Entry = Recorded & { [ID]?: number };
+
+class Checkpoint {
+  /** Whether this server can be replaced. */
+  enabled = false;
+  private readonly roots = new Set<Entry>();
+  private dirty: Entry[] = [];
+  private dropped: number[] = [];
+  private expired = 0;
+  /** Ids up to this belong to earlier logs. */
+  private base = 0;
+  private lastId = 0;
+  private limit = ROOM;
+  private logs: Writer[] = [];
+  private log?: Writer;
+  private state: Int32Array = new Int32Array(1);
+  private memory?: CheckpointMemory;
+  private spoiled: (error: unknown) => void = () => undefined;
+
+  /** Whether anything waits for a commit that an answer must not overtake. */
+  get hasChanges(): boolean {
+    return this.dirty.length > 0 || this.dropped.length > this.expired;
+  }
+
+  /** Writes all that has been kept so far. If a record ever cannot be written, no server can take over any more. */
+  open(memory: CheckpointMemory, spoiled: (error: unknown) => void): void {
+    const header = memory.map(0, HEADER.size);
+    header.write(CHECKPOINT_MAGIC, 'latin1');
+    header.writeUInt32LE(CHECKPOINT_FORMAT, HEADER.format);
+    header.writeUInt32LE(LOG_SIZE, HEADER.logSize);
+    this.state = new Int32Array(header.buffer, HEADER.state, 1);
+    const idOf = (target: Entry) => this.idOf(target);
+    this.logs = [0, 1].map((index) => new Writer(memory.map(HEADER.size + index * LOG_SIZE, LOG_SIZE), idOf));
+    [this.memory, this.spoiled] = [memory, spoiled];
+    this.writeAfresh();
+  }
+
+  /** Makes it a root, which is brought back although nothing refers to it, and notes that it has changed. */
+  keep(root: Recorded): void {
+    if (!this.enabled) return;
+    this.roots.add(root);
+    if (!this.log) return;
+    if (this.isWritten(root)) this.changed(root);
+    else this.idOf(root);
+  }
+
+  drop(root: Entry): void {
+    if (this.enabled && this.roots.delete(root) && this.isWritten(root)) this.dropped.push(this.idOf(root));
+  }
+
+  /** Drops a root that would do no harm if it were brought back. */
+  expire(root: Recorded): void {
+    const before = this.dropped.length;
+    this.drop(root);
+    this.expired += this.dropped.length - before;
+  }
+
+  /** Something that no record refers to yet is written when one first does. */
+  changed(entry: Recorded): void {
+    if (this.log && this.isWritten(entry) && this.dirty.at(-1) !== entry) this.dirty.push(entry);
+  }
+
+  commit(): void {
+    if (this.dirty.length > 0 || this.dropped.length > 0) this.write();
+  }
+
+  private write(): void {
+    const { log, dirty, dropped } = this;
+    try {
+      if (!log) return;
+      for (const id of dropped) this.seal(log, (log.at += RECORD_HEADER) - RECORD_HEADER, id * 2);
+      // The list grows as references to unwritten objects are met.
+      for (const entry of dirty) {
+        const start = (log.at += RECORD_HEADER) - RECORD_HEADER;
+        log.value(entry.toRecord());
+        this.seal(log, start, this.idOf(entry) * 2 + Number(this.roots.has(entry)));
+      }
+      Atomics.store(this.state, 0, log.at * 2 + this.logs.indexOf(log));
+      if (log.at <= this.limit) return;
+      this.limit = Infinity;
+      setImmediate(() => this.writeAfresh());
+    } catch (error) {
+      Atomics.store(this.state, 0, SPOILED);
+      this.log = undefined;
+      this.spoiled(error);
+    } finally {
+      [this.dirty, this.dropped, this.expired] = [[], [], 0];
+    }
+  }
+
+  private seal({ view, at }: Writer, start: number, mark: number): void {
+    view.setUint32(start, at - start, true);
+    view.setUint32(start + 4, mark, true);
+  }
+
+  private isWritten(entry: Entry): boolean {
+    return (entry[ID] ?? 0) > this.base;
+  }
+
+  private idOf(entry: Entry): number {
+    const id = entry[ID] ?? 0;
+    if (id > this.base) return id - this.base;
+    this.dirty.push(entry);
+    return (entry[ID] = ++this.lastId) - this.base;
+  }
+
+  private writeAfresh(): void {
+    const [old, log] = [this.log, this.logs.find((other) => other !== this.log)];
+    if (!log || this.state[0] === SPOILED) return;
+    [this.log, this.base, this.dirty, this.dropped, this.limit, log.at] = [log, this.lastId, [], [], Infinity, 0];
+    for (const root of this.roots) this.idOf(root);
+    this.write();
+    this.limit = Math.max(ROOM, Math.min(log.at * GROWTH, (log.at + LOG_SIZE) / 2));
+    if (old && old.at > ROOM * 2) this.memory?.free(old.bytes.subarray(ROOM));
+  }
+}
+
+/** A process serves one mount. */
+export const checkpoint = new Checkpoint();
