@@ -39,6 +39,8 @@ export interface DirEntry {
   readonly ino: bigint;
   /** The type bits of the mode, or 0 when unknown. */
   readonly type: number;
+  /** Where the listing goes on after it. */
+  readonly next?: bigint;
 }
 
 export interface Identity {
@@ -74,6 +76,8 @@ export interface FileRef {
 export interface FolderReader {
   next(): DirEntry[];
   rewind(): void;
+  /** Goes on from the `next` of an entry. */
+  seek?(place: bigint): void;
   /** The folder being read, good until `close`. */
   readonly folder: Folder;
   close(): void;

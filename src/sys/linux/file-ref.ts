@@ -128,6 +128,7 @@ export class LinuxRef extends WithXattrs implements Folder {
       folder: new LinuxRef(fd, false),
       next: () => parseEntries(check(getdents(SYS.getdents64, fd, scratch, scratch.length))),
       rewind: () => check(lseek(fd, 0, 0)),
+      seek: (place) => check(lseek(fd, place, 0)),
       close: () => close(fd),
     };
   }
@@ -177,6 +178,7 @@ function parseEntries(length: number): DirEntry[] {
   for (let at = 0; at < length; at += scratch.readUInt16LE(at + 16)) {
     entries.push({
       ino: scratch.readBigUInt64LE(at),
+      next: scratch.readBigInt64LE(at + 8),
       type: scratch.readUInt8(at + 18) << 12,
       name: scratch.toString('latin1', at + 19, scratch.indexOf(0, at + 19)),
     });
