@@ -75,3 +75,8 @@ export function callbackFor(prototype: string, action: (...args: never[]) => num
 export function watchReadable(fd: number, ready: () => void): { close(): void } {
   return koffi.node.poll(fd, { readable: true }, ready);
 }
+
+/** Memory that C code has mapped, as a buffer. Nothing frees it. */
+export function bufferAt(address: bigint, length: number): Buffer<ArrayBuffer> {
+  return Buffer.from(koffi.view(address, length));
+}
