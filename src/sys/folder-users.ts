@@ -2,6 +2,7 @@
 import fs from 'node:fs';
 import { attempt } from './errors.js';
 import { isWithin } from './covered.js';
+import { HOLDER_NAME } from './process.js';
 
 export interface FolderUser {
   readonly pid: number;
@@ -40,7 +41,8 @@ export function usersOf(folder: string): FolderUser[] {
     const cwd = inside.find((use) => use === held[0])?.target;
     const files = [...new Set(inside.filter((use) => use !== held[0]).map(({ target }) => target))];
     const command = attempt(() => fs.readFileSync(`/proc/${pid}/comm`, 'utf8').trimEnd());
-    return command === undefined ? [] : { pid, command, cwd, files, sockets, links: inside.map(({ link }) => link) };
+    if (command === undefined || command === HOLDER_NAME) return [];
+    return { pid, command, cwd, files, sockets, links: inside.map(({ link }) => link) };
   });
 }
 

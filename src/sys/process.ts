@@ -16,6 +16,9 @@ export interface ProcessStatus {
   readonly groups: number[];
 }
 
+/** The name of a process that only shares a server's descriptors: see linux/holder.ts. */
+export const HOLDER_NAME = 'livefs files';
+
 const [PF_EXITING, PF_DUMPCORE, PF_SIGNALED] = [0x4, 0x200, 0x400];
 const CAP_SYS_PTRACE = 1n << 19n;
 const SIGNAL_BITS = 0x7f;

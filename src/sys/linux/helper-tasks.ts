@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import type { Folder } from '../disk.js';
 import { SystemError } from '../errno.js';
 import { bind, lastError } from '../libc.js';
+import { HOLDER_NAME, processStatus } from '../process.js';
 import { linuxDisk } from './disk.js';
 
 const lgetxattr = bind('long lgetxattr(const void *, const char *, void *, size_t)');
@@ -67,7 +68,9 @@ export const TASKS = {
   /** Whether any process that can be seen, but for the server, has the file open for writing. */
   isOpenForWriting(ino: string, likely: number[]): boolean {
     const holds = (pid: number) =>
-      pid !== process.ppid && quietly(() => descriptorsOf(pid, ino))?.some(({ writes }) => writes);
+      pid !== process.ppid &&
+      quietly(() => descriptorsOf(pid, ino))?.some(({ writes }) => writes) &&
+      processStatus(pid)?.name !== HOLDER_NAME;
     return likely.some(holds) || fs.readdirSync('/proc').map(Number).filter(Boolean).some(holds);
   },
 
