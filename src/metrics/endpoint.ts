@@ -22,6 +22,10 @@ export interface EndpointParts {
 
 export interface Endpoint {
   readonly url: string;
+  /** The listening socket. */
+  readonly fd: number;
+  /** Takes no more connections, and resolves when those that are busy have had their answers. */
+  finish(): Promise<void>;
   close(): void;
 }
 
@@ -58,8 +62,9 @@ async function answer(
   });
 }
 
+/** With `fd`, that socket is listening on the address already. */
 export async function startEndpoint(
-  { host, port }: { host: string; port: number },
+  { host, port, fd }: { host: string; port: number; fd?: number },
   files: CredentialFiles,
   parts: EndpointParts,
 ): Promise<Endpoint> {
@@ -75,7 +80,7 @@ export async function startEndpoint(
     credentials.tls && https.createServer({ ...patience, ...credentials.tls, handshakeTimeout: PATIENCE_MS }, listener);
   const server = secure ?? http.createServer(patience, listener);
   server.maxConnections = MAX_CONNECTIONS;
-  await once(server.listen(port, host), 'listening').catch((error: unknown) => {
+  await once(server.listen(fd === undefined ? { port, host } : { fd }), 'listening').catch((error: unknown) => {
     throw new Error(`cannot serve metrics: ${messageOf(error)}; choose another address, or port 0 for any free one`);
   });
   server.on('error', (error) => parts.log.error({ err: error }, 'the metrics endpoint failed to accept a connection'));
@@ -83,6 +88,8 @@ export async function startEndpoint(
   const authority = `${host.includes(':') ? `[${host}]` : host}:${(server.address() as AddressInfo).port}`;
   return {
     url: `${secure ? 'https' : 'http'}://${authority}/metrics`,
+    fd: (server as unknown as { _handle: { fd: number } })._handle.fd,
+    finish: () => new Promise((resolve) => server.close(() => resolve())),
     close() {
       unwatch();
       server.close();
