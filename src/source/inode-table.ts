@@ -1,4 +1,5 @@
 import type { Stat } from '../sys/disk.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import type { Inode } from './inode.js';
 
 const DEVICE_SHIFT = 52n;
@@ -14,10 +15,17 @@ export class InodeTable {
     if (!this.inodes.get(number)?.deref()) this.inodes.delete(number);
   });
 
+  toRecord() {
+    return ['devices', [...this.devices.keys()]] as const;
+  }
+
   /** The mount is one device, so the files of further devices under the source get their own numbers. */
   numberOf({ dev, ino }: { dev: number; ino: bigint }): bigint {
     let mark = this.devices.get(dev);
-    if (mark === undefined) this.devices.set(dev, (mark = BigInt(this.devices.size) << DEVICE_SHIFT));
+    if (mark === undefined) {
+      this.devices.set(dev, (mark = BigInt(this.devices.size) << DEVICE_SHIFT));
+      checkpoint.keep(this);
+    }
     return mark === 0n ? ino : ino ^ mark;
   }
 

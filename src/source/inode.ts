@@ -1,6 +1,8 @@
 import type { Stat } from '../sys/disk.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { typeOf } from '../vfs/flags.js';
 import { joinPath } from '../vfs/names.js';
+import { Weak } from '../vfs/record-format.js';
 import type { Node } from '../vfs/types.js';
 import type { Source } from './source.js';
 
@@ -47,7 +49,16 @@ export class Inode {
     this.become(stat);
   }
 
+  toRecord() {
+    const { dev, ino, birth, mode, nlink, links, formerLink, lastStat } = this;
+    const isTop = this === this.source.root;
+    const rare = links.length === 1 ? undefined : { isTop, links: links.slice(1), formerLink, lastStat };
+    const current = new Weak(this.node);
+    return ['source inode', dev, ino, birth, mode, nlink, current, links[0]?.parent, links[0]?.name, rare] as const;
+  }
+
   become(stat: Stat): void {
+    if (stat.ino !== this.ino || stat.dev !== this.dev || stat.nlink !== this.nlink) checkpoint.changed(this);
     ({ dev: this.dev, ino: this.ino, birth: this.birth, mode: this.mode, nlink: this.nlink } = stat);
   }
 
@@ -87,6 +98,7 @@ export class Inode {
   }
 
   removeLink(parent: Inode, name: string): void {
+    checkpoint.changed(this);
     this.links = this.links.filter((link) => link.parent !== parent || link.name !== name);
   }
 }
