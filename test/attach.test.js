@@ -121,6 +121,36 @@ t.test('counters and histograms are summed and never fall; gauges and summaries 
   await expectSamples(t, w, /^jobs/, ['jobs_total{app="shop"} 15'], 'a bye is counted, once, and so is a reset');
 });
 
+t.test('an attached prom-client registry gives the series of its own text, as they come and go', async (t) => {
+  const w = await stats(t);
+  const app = nodeProgram(w);
+  await app.do(`
+    registry.setDefaultLabels({ site: 'a' });
+    globalThis.labels = { url: 'a"b\\\\c\\n', code: 200 };
+    globalThis.g = new prom.Gauge({ name: 'g', help: 'Two\\nlines.', labelNames: ['url', 'code'] });
+    new prom.Histogram({ name: 'h', help: 'H.', labelNames: ['url'] }).observe({ url: 'é' }, 0.3);
+    new prom.Summary({ name: 's', help: 'S.' }).observe(2);
+    await join({ name: 'quick', registry });
+    await attach(process.env.MNT, { name: 'own', registry: { metrics: () => registry.metrics() } })`);
+  for (const step of [
+    'g.set(labels, Infinity); g.set({}, NaN)',
+    'g.remove({}); g.set({ code: 5 }, -1e21)',
+    'g.reset(); labels.code = 404; g.set(labels, 1)',
+  ]) {
+    await app.do(step);
+    const all = await eventually(async () =>
+      ((found) => !found.some((line) => /^livefs.* 0$/.test(line)) && found)(await samples(w, /app="/)),
+    );
+    const of = (name) => all.filter((line) => line.includes(`app="${name}"`)).map((line) => line.replace(name, ''));
+    t.same(of('quick'), of('own'), step);
+    t.ok(of('own').length > 25);
+  }
+  await app.do(
+    `class Own extends prom.Registry { metrics() { return 'mine 1'; } }; await join({ name: 'sub', registry: new Own() })`,
+  );
+  await expectSamples(t, w, /^mine/, ['mine{app="sub"} 1']);
+});
+
 t.test('a blocked, slow or malformed process does not delay or break the others', async (t) => {
   const w = await stats(t);
   await w.sh('echo 1 > values/taken');

@@ -6,6 +6,7 @@ import { whyNotTopName } from '../stats/paths.js';
 import { recovering, within } from '../vfs/later.js';
 import { encode } from './client.js';
 import { checkRegistry, Files, warn } from './files.js';
+import { withQuickText } from './registry-text.js';
 import type { AttachOptions, Attachment, MetricsRegistry } from './types.js';
 
 /** For a mount that is there and does not answer. */
@@ -29,7 +30,7 @@ class Attached extends Files implements Attachment {
     instance: string | undefined,
     private readonly counted?: MetricsRegistry,
   ) {
-    super(mountpoint, { name, instance, run: counted && runOf(counted) }, counted);
+    super(mountpoint, { name, instance, run: counted && runOf(counted) }, counted && withQuickText(counted));
   }
 
   get attached(): boolean {
