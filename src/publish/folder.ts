@@ -6,7 +6,7 @@ import { isFile } from '../vfs/flags.js';
 import { after, undoing } from '../vfs/later.js';
 import { joinPath } from '../vfs/names.js';
 import { permits } from '../vfs/permissions.js';
-import { CACHE_NOTHING, RENAME_NOREPLACE } from '../vfs/types.js';
+import { RENAME_NOREPLACE } from '../vfs/types.js';
 import type { Attr, AttrChange, Caller, Entry, Handle, Later, NewMode, Node } from '../vfs/types.js';
 import type { Board } from './board.js';
 import { CounterFile } from './counter.js';
@@ -22,7 +22,6 @@ type Kind = new (board: Board, folder: PublicationFolder, name: string, attr: At
 
 /** A folder in which anyone who may write to it publishes. Only its owner, or root, removes or renames a publication. */
 export class PublicationFolder extends MemoryFolder<Publication | PublicationFolder> {
-  override readonly caching = CACHE_NOTHING;
   gone = false;
 
   constructor(

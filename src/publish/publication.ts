@@ -11,7 +11,8 @@ import { reads, writes } from '../vfs/flags.js';
 import { after, interruptible, recovering } from '../vfs/later.js';
 import { joinPath, spell } from '../vfs/names.js';
 import { permits } from '../vfs/permissions.js';
-import { CACHE_NOTHING, type Attr, type AttrChange, type Caller, type Handle, type Later } from '../vfs/types.js';
+import { CACHE_NAME, CACHE_NOTHING } from '../vfs/types.js';
+import type { Attr, AttrChange, Caching, Caller, Handle, Later } from '../vfs/types.js';
 import type { Board } from './board.js';
 import type { PublicationFolder } from './folder.js';
 import { isTemporary } from './naming.js';
@@ -36,7 +37,6 @@ export const NOTHING: Meaning = { families: [] };
 
 /** A file that a publisher made. It is *blank* from its creation until its first writer has finished. */
 export abstract class Publication implements MemoryFile, Publisher {
-  readonly caching = CACHE_NOTHING;
   readonly changes = new Changes();
   blank = true;
   writers = 0;
@@ -74,6 +74,11 @@ export abstract class Publication implements MemoryFile, Publisher {
 
   /** What is to be kept of what a writer gave. Throws a MetricError to refuse. */
   protected digest?(content: Buffer): Steps<Buffer>;
+
+  /** Only expiry, and a first writer who gives up, take a name away without the kernel's knowledge. */
+  get caching(): Caching {
+    return this.blank || !this.board.expiry.empty ? CACHE_NOTHING : CACHE_NAME;
+  }
 
   /** Where it is in the stats tree. */
   get location(): string {
