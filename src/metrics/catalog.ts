@@ -39,9 +39,11 @@ export interface Claiming {
 }
 
 /** Joined and not added, which gives a flat string of half the memory. */
+const keyOf = (name: string, labels: string) => (labels === '' ? name : [name, labels].join('{'));
+
 function keysOf(name: string, { labels, spellings }: Series): string[] {
-  if (!spellings && METRIC_NAME.test(name)) return [[name, labels].join('{')];
-  return [...new Set(ESCAPINGS.map((how) => [spellName(name, how), spellings?.[how] ?? labels].join('{')))];
+  if (!spellings && METRIC_NAME.test(name)) return [keyOf(name, labels)];
+  return [...new Set(ESCAPINGS.map((how) => keyOf(spellName(name, how), spellings?.[how] ?? labels)))];
 }
 
 function* isAlike(ours: readonly Family[], theirs: readonly Family[]): Steps<boolean> {

@@ -125,10 +125,11 @@ class Parser {
   }
 }
 
-/** Calls `visit` with each line that is not blank, until it gives true. */
+/** Calls `visit` with each line that is not blank, until it gives true. Lines end with LF or CRLF, or else all with CR. */
 export function* eachLine(text: string, visit: (text: string, line: number) => unknown): Steps<void> {
+  const ending = text.includes('\n') ? '\n' : '\r';
   for (let at = 0, line = 1; at < text.length; line++) {
-    const newline = text.indexOf('\n', at);
+    const newline = text.indexOf(ending, at);
     const end = newline < 0 ? text.length : newline;
     const trimmed = text.slice(at, end).trim();
     if (trimmed !== '' && visit(trimmed, line) === true) return;

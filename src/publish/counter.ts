@@ -13,14 +13,14 @@ import { DraftHandle } from './draft-handle.js';
 import { seriesAt } from './naming.js';
 import { NOTHING, Publication, type Meaning } from './publication.js';
 import type { Cause } from './saver.js';
-import { decodeText, readNumber, utf16Order } from './text.js';
+import { decode, readNumber, utf16Order } from './text.js';
 
 const LONGEST_LINE = 4096;
 const NO_BYTES: Buffer = Buffer.alloc(0);
 
 function* sumOfLines(bytes: Buffer): Steps<number> {
   let sum = 0;
-  yield* eachLine(decodeText(bytes), (text, line) => {
+  yield* eachLine(decode(bytes), (text, line) => {
     const step = readNumber(text, line);
     if (!(step >= 0 && step < Infinity))
       throw new MetricError(

@@ -9,7 +9,7 @@ import type { Caller, Handle, Later } from '../vfs/types.js';
 import { DraftHandle } from './draft-handle.js';
 import { isTemporary, seriesAt } from './naming.js';
 import { NOTHING, Publication, type Meaning } from './publication.js';
-import { decodeText, readNumber } from './text.js';
+import { decode, readNumber } from './text.js';
 
 /** A Buffer costs more than this by itself, and a short one keeps all of the pool that it was cut from. */
 const KEPT_AS_STRING = 128;
@@ -48,7 +48,7 @@ export abstract class Document extends Publication {
 
 export class Value extends Document {
   protected interpret(content: Buffer, path: string): Meaning {
-    return content.length === 0 ? EMPTY : seriesAt(path, 'gauge', () => readNumber(decodeText(content)));
+    return content.length === 0 ? EMPTY : seriesAt(path, 'gauge', () => readNumber(decode(content)));
   }
 }
 
@@ -77,7 +77,7 @@ export class Textfile extends Document {
   }
 
   private *parse(content: Buffer, room: number): Steps<Meaning> {
-    const text = decodeText(content);
+    const text = decode(content);
     const excess = yield* lineBeyond(text, room);
     if (excess) throw this.board.catalog.full(excess);
     const families = yield* parseMetrics(text);

@@ -22,16 +22,20 @@ function firstBadLine(bytes: Buffer): number {
   return countLines(bytes.subarray(0, bad)) + 1;
 }
 
-/** Text with no byte-order mark, and with LF for every line ending. */
-export function decodeText(bytes: Buffer): string {
-  let text: string;
+/** Text with no byte-order mark. Its line endings stay, since replacing millions of them cannot be done in slices. */
+export function decode(bytes: Buffer): string {
   try {
     const order = utf16Order(bytes);
-    text = (order ? new TextDecoder(order, { fatal: true }) : UTF8).decode(bytes);
+    return (order ? new TextDecoder(order, { fatal: true }) : UTF8).decode(bytes);
   } catch {
     const line = utf16Order(bytes) ? 1 : firstBadLine(bytes);
     throw new MetricError(line, 'the text is neither UTF-8 nor UTF-16 with a byte-order mark; save it as UTF-8');
   }
+}
+
+/** The same with LF for every line ending. */
+export function decodeText(bytes: Buffer): string {
+  const text = decode(bytes);
   return text.includes('\n') ? text.replaceAll('\r\n', '\n') : text.replaceAll('\r', '\n');
 }
 
