@@ -247,3 +247,22 @@ t.test('no mix of names, labels and bytes breaks a scrape', async (t) => {
   t.ok(published > 80, `${published} series got through`);
   t.equal(await (await prometheus(w))('up'), '1', 'Prometheus takes the OpenMetrics form too');
 });
+
+t.test('a compressed scrape is the plain one, whichever parts of it have changed', async (t) => {
+  const w = await mounted(t, { source: false, args: ['--metrics', '0'] });
+  const write = (name, count) => `seq -f 'm{file="${name}",n="%g"} '$RANDOM ${count} > textfile/${name}.prom`;
+  const ours = (body) => String(body).replace(/^livefs_.*\n/gm, '');
+  const steps = [
+    [...'abcd'].map((name) => write(name, 900)).join(';'),
+    ':',
+    ':',
+    write('b', 900),
+    write('c', 5),
+    'rm textfile/a.prom',
+  ];
+  for (const step of steps) {
+    await w.sh(step);
+    const packed = await get(w.url, { 'accept-encoding': 'gzip' });
+    t.equal(ours(zlib.gunzipSync(packed.body)), ours((await get(w.url)).body), step);
+  }
+});

@@ -26,10 +26,16 @@ interface Block {
   readonly parts: Family[];
 }
 
+function blockOf(name: string, families: Family | Family[]): Block {
+  const parts = Array.isArray(families) ? families : [families];
+  return { name, type: parts[0]?.type ?? 'untyped', parts };
+}
+
 class Writer {
   private readonly chunks: Buffer[] = [];
   private text = '';
-  private readonly blocks = new Map<string, Block>();
+  /** By spelled name. Most names have one family, and 200,000 lists of one would keep the collector busy. */
+  private readonly families = new Map<string, Family | Family[]>();
   private readonly open: boolean;
   private readonly escaping: Escaping;
 
@@ -40,37 +46,41 @@ class Writer {
   add(family: Family): void {
     if (family.series.length === 0) return;
     const name = spellName(family.name, this.escaping);
-    const block = this.blocks.get(name);
-    if (block) block.parts.push(family);
-    else this.blocks.set(name, { name, type: family.type, parts: [family] });
+    const known = this.families.get(name);
+    if (Array.isArray(known)) known.push(family);
+    else this.families.set(name, known ? [known, family] : family);
   }
 
-  *finish(): Steps<Buffer> {
+  *finish(): Steps<Buffer[]> {
     // What decides whether a `_created` family is written by itself is its parent, which must come first.
     const postponed: Block[] = [];
-    const joined = new Set<Block>();
-    for (const block of this.blocks.values()) {
+    const joined = new Set<string>();
+    for (const [name, families] of this.families) {
+      const block = blockOf(name, families);
       if (this.open && !BOUND_LABEL[block.type] && block.name.endsWith('_created')) postponed.push(block);
       else yield* this.block(block, joined);
       if (due()) yield;
     }
-    for (const block of postponed) if (!joined.has(block)) yield* this.block(block, joined);
+    for (const block of postponed) {
+      if (!joined.has(block.name)) yield* this.block(block, joined);
+      if (due()) yield;
+    }
     if (this.open) this.put('# EOF\n');
     this.cut();
-    return Buffer.concat(this.chunks);
+    return this.chunks;
   }
 
-  private *block(block: Block, joined: Set<Block>): Steps<void> {
+  private *block(block: Block, joined: Set<string>): Steps<void> {
     const { name, type, parts } = block;
     const help = yield* helpOf(parts);
     if (type === 'gauge') return yield* this.typed(block, name, help);
     if (type === 'untyped' || !(yield* this.isSound(block))) return yield* this.untyped(block, help);
     if (!this.open) return yield* this.typed(block, name, help);
     const stem = type === 'counter' ? this.counterStem(name) : name;
-    const created = stem === undefined ? undefined : this.blocks.get(`${stem}_created`);
+    const created = stem === undefined ? undefined : this.find(`${stem}_created`);
     const times = created && (yield* this.creationTimes(created, block));
     if (stem === undefined || (created && !times)) return yield* this.untyped(block, help);
-    if (created) joined.add(created);
+    if (created) joined.add(created.name);
     yield* this.typed(block, stem, help, times);
   }
 
@@ -86,12 +96,12 @@ class Writer {
   /** OpenMetrics names a counter without its `_total`, if it has that ending and the rest is nobody else's. */
   private counterStem(name: string): string | undefined {
     const stem = /^(.+)_total$/.exec(name)?.[1];
-    if (stem === undefined || this.blocks.has(stem)) return undefined;
+    if (stem === undefined || this.families.has(stem)) return undefined;
     const [, parent = '', suffix = ''] = /^(.+)(_[a-z]+)$/.exec(stem) ?? [];
-    const type = this.blocks.get(parent)?.type;
+    const type = this.find(parent)?.type;
     const taken =
       suffix === '_created'
-        ? type !== undefined || this.blocks.has(`${parent}_total`)
+        ? type !== undefined || this.families.has(`${parent}_total`)
         : type !== undefined && SUFFIXES[type].includes(suffix);
     return taken ? undefined : stem;
   }
@@ -154,6 +164,11 @@ class Writer {
     }
   }
 
+  private find(name: string): Block | undefined {
+    const families = this.families.get(name);
+    return families && blockOf(name, families);
+  }
+
   private labelsOf({ labels, spellings }: Series): string {
     return spellings?.[this.escaping] ?? labels;
   }
@@ -182,8 +197,8 @@ function* helpOf(parts: Family[]): Steps<string> {
   return helps.join(' / ') || 'Published through livefs.';
 }
 
-/** The families must not clash, which the catalog sees to. */
-export function* writeMetrics(lists: Iterable<readonly Family[]>, dialect: Dialect): Steps<Buffer> {
+/** Gives the text in pieces. The families must not clash, which the catalog sees to. */
+export function* writeMetrics(lists: Iterable<readonly Family[]>, dialect: Dialect): Steps<Buffer[]> {
   const writer = new Writer(dialect);
   for (const families of lists)
     for (const family of families) {

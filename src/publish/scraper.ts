@@ -1,8 +1,18 @@
 import type { OwnMetrics } from '../metrics/own.js';
-import { sliced, type Steps } from '../metrics/steps.js';
-import { writeMetrics, type Dialect } from '../metrics/text-writer.js';
+import { due, sliced, type Steps } from '../metrics/steps.js';
+import { PLAIN, writeMetrics, type Dialect } from '../metrics/text-writer.js';
 import type { Later } from '../vfs/types.js';
 import type { Board } from './board.js';
+
+function* joined(pieces: Buffer[]): Steps<Buffer> {
+  const all = Buffer.allocUnsafe(pieces.reduce((sum, { length }) => sum + length, 0));
+  let at = 0;
+  for (const piece of pieces) {
+    at += piece.copy(all, at);
+    if (due(piece.length >> 10)) yield;
+  }
+  return all;
+}
 
 /** Joins livefs's own metrics and all that is in the catalog into one valid text. */
 export class Scraper {
@@ -13,12 +23,17 @@ export class Scraper {
     private readonly collect: () => Later<void>,
   ) {}
 
-  async scrape(dialect: Dialect): Promise<Buffer> {
+  async scrape(dialect: Dialect): Promise<Buffer[]> {
     await Promise.all([this.board.settled(), this.collect()]);
     return sliced(this.write(dialect));
   }
 
-  private *write(dialect: Dialect): Steps<Buffer> {
+  /** The text of the `metrics` file. */
+  async text(): Promise<Buffer> {
+    return sliced(joined(await this.scrape(PLAIN)));
+  }
+
+  private *write(dialect: Dialect): Steps<Buffer[]> {
     const [own, published] = [this.own.families(), this.board.catalog.snapshot()];
     return yield* writeMetrics([own, yield* this.board.ownFamilies(), ...published], dialect);
   }

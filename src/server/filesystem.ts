@@ -1,7 +1,6 @@
 /** Puts the features together into the tree that a driver serves. */
 import { Attachments } from '../attach/index.js';
 import { OwnMetrics } from '../metrics/own.js';
-import { PLAIN } from '../metrics/text-writer.js';
 import { Board } from '../publish/board.js';
 import { publicationFolders, type PublicationFolder } from '../publish/folder.js';
 import { monitorPublications } from '../publish/monitor.js';
@@ -68,7 +67,7 @@ export class Filesystem {
     else this.source = new SourceTree(settings.source, parts, stats.root, monitor);
     this.root = this.source?.root ?? stats.root;
 
-    stats.put('metrics', new GeneratedFile(stats.shown('metrics'), { generate: () => this.scraper.scrape(PLAIN) }));
+    stats.put('metrics', new GeneratedFile(stats.shown('metrics'), { generate: () => this.scraper.text() }));
     const unmount = () => (parts.unmount(), `${process.pid}\n`);
     self.hidden.set(
       UNMOUNT_FILE,
