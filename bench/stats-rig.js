@@ -15,7 +15,11 @@ export async function nodeExporter(w, labelsOf) {
     w.put(`prom/${file}.prom`, `# HELP m Made up.\n# TYPE m gauge\n${lines.join('')}`);
   }
   const address = await freeAddress();
-  const flags = ['--collector.disable-defaults', '--collector.textfile', `--collector.textfile.directory=${w.src}/prom`];
+  const flags = [
+    '--collector.disable-defaults',
+    '--collector.textfile',
+    `--collector.textfile.directory=${w.src}/prom`,
+  ];
   await w.start(['prometheus-node-exporter', ...flags, `--web.listen-address=${address}`], LONG).shows('Listening');
   return `http://${address}/metrics`;
 }

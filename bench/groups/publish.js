@@ -10,7 +10,12 @@ async function increments() {
   const [w, kept] = [await stats(), await stats('--state', `${newWorkspace().dir}/state`)];
   const address = await freeAddress();
   w.start(['prometheus-pushgateway', `--web.listen-address=${address}`, '--persistence.file='], { ...LONG, cwd: '/' });
-  await eventually(() => fetch(`http://${address}/-/ready`).then(({ ok }) => ok, () => false));
+  await eventually(() =>
+    fetch(`http://${address}/-/ready`).then(
+      ({ ok }) => ok,
+      () => false,
+    ),
+  );
   const times = await medians({
     livefs: statsWork('increment', `${w.mnt}/counters/x`),
     kept: statsWork('increment', `${kept.mnt}/counters/x`),
