@@ -172,6 +172,11 @@ t.test('a blocked, slow or malformed process does not delay or break the others'
     await eventually(async () => (await samples(w), reason.test(await w.reasons())), String(reason));
     await expectSamples(t, w, /^(jobs|taken)/, ['jobs_total{app="shop"} 1', 'taken 1'], text);
   }
+  await w.sh('echo 666 > values/y,app=shop,worker=bad');
+  await bad.do(`globalThis.text = () => '# TYPE y gauge\\ny 1'`);
+  await expectSamples(t, w, /^y/, ['y{app="shop",worker="bad"} 1'], 'a publication cannot stand in for a series');
+  await bad.do(`globalThis.text = () => Array.from({ length: 40000 }, (_, n) => 'many{n="' + n + '"} 1').join('\\n')`);
+  await expectSamples(t, w, /^many.*"39999"/, ['many{app="shop",n="39999",worker="bad"} 1']);
   await bad.do(`globalThis.text = () => 'x{app="other",worker="good"} 1'`);
   await expectSamples(t, w, /^x/, ['x{app="shop",exported_app="other",exported_worker="good",worker="bad"} 1']);
   await bad.do(`globalThis.text = () => new Promise((resolve) => setTimeout(resolve, 600, 'slow 1'))`);
@@ -339,10 +344,11 @@ t.test('the wire, spoken by hand: bad messages and limits', async (t) => {
     said.append(link.send(b'x' * (9 << 20)).next()['message'])
     said.append(welcomed().send(define('s', kind='stream', size=1e9), {'type': 'append', 'path': 's', 'text': 'x' * (7 << 20)}).next()['message'])
 
-    link = welcomed(run='r')
-    scraping = subprocess.Popen(['cat', 'metrics'], stdout=subprocess.DEVNULL)
-    link.send({'type': 'answer', 'id': link.next()['id'], 'text': ''.join('m%d 1\\n' % n for n in range(6))}); scraping.wait()
-    said.append(report('errors')[-1]['reason'])
+    for text in [''.join('m%d 1\\n' % n for n in range(6)), '#' * (4 << 20)]:
+        link = welcomed(run='r')
+        scraping = subprocess.Popen(['cat', 'metrics'], stdout=subprocess.DEVNULL)
+        link.send({'type': 'answer', 'id': link.next()['id'], 'text': text}); scraping.wait()
+        said.append(report('errors')[-1]['reason']); os.close(link.fd)
 
     offer = json.loads(read('self/.attach'))
     for ticket in [None, '1' + offer['ticket']]:
@@ -361,7 +367,15 @@ t.test('the wire, spoken by hand: bad messages and limits', async (t) => {
       /instance must be/,
     ],
     ...[/relative/, /path must be a string/, /mode must be a number/, /kind must be/, /16 names/, /takes a stream/],
-    ...[/10000 files/, /message can have 8388608/, /--max-total-size/, /--max-series/, /ticket/, /ticket/],
+    ...[
+      /10000 files/,
+      /message can have 8388608/,
+      /--max-total-size/,
+      /--max-series/,
+      /--max-total-size/,
+      /ticket/,
+      /ticket/,
+    ],
   ]);
   await expectSamples(t, w, /^livefs_(published_bytes|publications|attached)/, [
     'livefs_attached_processes 0',

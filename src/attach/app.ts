@@ -44,7 +44,7 @@ export class App implements Publisher, Home {
   /** When its last process went. */
   leftAt = Date.now();
   readonly saved?: SavedTotals;
-  private readonly totals = new Totals();
+  private readonly totals: Totals;
   /** Runs that are not linked, and may come back. */
   private readonly absent = new Map<string, number>();
   private readonly turns = new Turns();
@@ -62,6 +62,7 @@ export class App implements Publisher, Home {
     private readonly catchUp: () => Later<void>,
     state?: State,
   ) {
+    this.totals = new Totals(parts.budget);
     this.saved = state && new SavedTotals(state, name, uid, this.totals);
   }
 
@@ -109,7 +110,7 @@ export class App implements Publisher, Home {
     return this.parts.catalog.room(this);
   }
 
-  take(instance: Instance, read: Steps<Family[]>): Later<Family[]> {
+  take(instance: Instance, read: Steps<Family[]>): Later<void> {
     return this.turns.run(() => sliced(this.merge(instance, read)));
   }
 
@@ -122,6 +123,7 @@ export class App implements Publisher, Home {
     this.dropped = true;
     this.parts.catalog.withdraw(this);
     this.saved?.drop();
+    void this.turns.run(() => sliced(this.totals.prune(Infinity, () => true)));
   }
 
   private locationOf(worker: string): string {
@@ -133,7 +135,7 @@ export class App implements Publisher, Home {
     return false;
   }
 
-  private *merge(instance: Instance, read: Steps<Family[]>): Steps<Family[]> {
+  private *merge(instance: Instance, read: Steps<Family[]>): Steps<void> {
     const { saved } = this;
     const { run = '' } = instance.identity;
     const changed = saved && ((summed: Summed, total: Total) => saved.changed(summed, total, run));
@@ -151,7 +153,7 @@ export class App implements Publisher, Home {
     // If nobody scrapes, only those that say bye come here.
     if (Date.now() - this.prunedAt > PRUNE_MS * 2) yield* this.prune(0);
     if (first) instance.report(first);
-    return rest.filter((family) => !isCreationTime(family, summed));
+    instance.latest = { families: rest.filter((family) => !isCreationTime(family, summed)), at: Date.now() };
   }
 
   /** Where families clash the first stays, so those that no process has any more come last. */
@@ -178,6 +180,7 @@ export class App implements Publisher, Home {
 
   private *exporting(): Steps<void> {
     const { catalog } = this.parts;
+    for (const instance of this.instances.values()) instance.conclude();
     forgetOld(this.dead, MOURNED_MS, MOST_GONE);
     // While a process is silent, there is no telling which series it still has.
     const silent = [...this.instances.values()].some(({ up }) => !up);
@@ -187,7 +190,11 @@ export class App implements Publisher, Home {
     }
     let fault: MetricError | undefined;
     try {
-      const claim = yield* catalog.claim(this, yield* this.gather(), { skip: (error) => void (fault ??= error) });
+      const claim = yield* catalog.claim(this, yield* this.gather(), {
+        skip: (error) => void (fault ??= error),
+        // Each of its series has its name as a label, so a publication that has the same one is an impostor.
+        displaces: 'series',
+      });
       if (catalog.holds(claim) && !this.dropped) catalog.commit(claim);
       catalog.cancel(claim);
     } catch (error) {

@@ -87,7 +87,7 @@ export class Host implements Publisher {
     const skip = (fault: MetricError) => void (first ??= fault);
     const parsed = yield* parseMetrics(text, { skip, memory: this.memory });
     const families = parsed.filter(({ name }) => !name.startsWith(OWN_PREFIX));
-    catalog.commit(yield* catalog.claim(this, families, { skip, displaces: true }));
+    catalog.commit(yield* catalog.claim(this, families, { skip, displaces: 'all' }));
     if (first) this.report(`line ${first.line} of the application's registry is left out: ${first.message}`);
   }
 

@@ -101,7 +101,6 @@ export class Attachments {
   private async round(): Promise<void> {
     const answers = this.instances().flatMap((instance) => instance.ask() ?? []);
     await Promise.all([this.host?.collect(), answers.length > 0 ? whileAnswering(answers) : undefined]);
-    for (const instance of this.instances()) instance.conclude();
     this.dropAbandoned();
     for (const app of [...this.apps.values()]) await app.export();
   }

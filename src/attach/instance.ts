@@ -18,6 +18,8 @@ const ANSWER_MS = 5000;
 /** A slow registry's answer serves the next scrape, if that comes within this time. */
 const STALE_MS = 120_000;
 const PROBLEMS_KEPT = 20;
+/** About what is kept of an answer, for each of its characters. */
+const BYTES_PER_CHARACTER = 4;
 
 export interface Identity {
   readonly app: string;
@@ -31,8 +33,8 @@ export interface Identity {
 export interface Home {
   /** How many samples one answer may have. */
   room(): number;
-  /** Runs `read`, adds its counters and histograms to the totals, and gives the rest. */
-  take(instance: Instance, read: Steps<Family[]>): Later<Family[]>;
+  /** Runs `read` in its turn, adds its counters and histograms to the totals, and makes the rest the instance's `latest`. */
+  take(instance: Instance, read: Steps<Family[]>): Later<void>;
   left(instance: Instance, farewell: boolean): void;
 }
 
@@ -64,7 +66,10 @@ export class Instance implements Listener {
   /** Whether it answered the latest scrape. */
   up = true;
   samples = 0;
-  private asking?: Promise<void>;
+  private asking = false;
+  private gone = false;
+  /** The memory that its latest answer is taken to hold. */
+  private held = 0;
   private slow = false;
   private missed = false;
   private readonly memory: Memory = new Map();
@@ -100,53 +105,57 @@ export class Instance implements Listener {
   }
 
   async ended(bye?: Fields): Promise<void> {
+    this.gone = true;
     this.files.removeAll();
     // What it counted since the last scrape. It stands in line before anything of a later link with the same run.
     const counted = typeof bye?.text === 'string' && this.identity.run ? this.take(bye.text) : undefined;
     this.home.left(this, bye !== undefined);
     await counted;
+    this.holdAnswer(0);
   }
 
-  /** Asks its registry, unless it still owes an answer. Gives what a scrape should wait for, if anything. */
+  /** Asks its registry, unless it still owes an answer. Gives the answer's arrival, if a scrape should wait for it. */
   ask(): Promise<void> | undefined {
     if (!this.identity.run || this.asking) return undefined;
     if (!this.slow || Date.now() - (this.latest?.at ?? 0) > STALE_MS) this.latest = undefined;
-    this.asking = this.answer().finally(() => (this.asking = undefined));
-    return this.slow ? undefined : this.asking;
+    [this.asking, this.missed] = [true, false];
+    const arrival = this.answer().finally(() => (this.asking = false));
+    return this.slow ? undefined : arrival;
   }
 
-  /** The scrape waits no longer. */
+  /** The scrape takes what there is. */
   conclude(): void {
-    this.missed = this.asking !== undefined;
+    this.missed = this.asking;
     this.up = !this.identity.run || this.latest !== undefined;
   }
 
   private async answer(): Promise<void> {
     const asked = performance.now();
-    this.missed = false;
-    let answer: Fields | undefined;
     try {
-      answer = await within(ANSWER_MS, this.link.ask({ type: 'metrics' }, ANSWER_MS), () => undefined);
-      this.slow = !answer || (this.isLate() && performance.now() - asked > QUIET_MS);
-      if (!answer) throw new Error(`it gave no answer within ${ANSWER_MS} ms`);
-      await this.take(textField(answer, 'text') ?? '');
+      const answer = await within(ANSWER_MS, this.link.ask({ type: 'metrics' }, ANSWER_MS), () => undefined);
+      this.slow = !answer || (this.missed && performance.now() - asked > QUIET_MS);
+      if (answer) void this.take(textField(answer, 'text') ?? '');
+      else this.failed(new Error(`it gave no answer within ${ANSWER_MS} ms`));
     } catch (error) {
       // One that answers with an error is there again, and worth waiting for.
-      this.slow = !answer && performance.now() - asked >= ANSWER_MS - 1;
-      this.failed(error);
+      this.slow = false;
+      if (!this.gone) this.failed(error);
     }
-  }
-
-  private isLate(): boolean {
-    return this.missed;
   }
 
   private async take(text: string): Promise<void> {
     try {
-      this.latest = { families: await this.home.take(this, this.read(text)), at: Date.now() };
+      this.holdAnswer(text.length * BYTES_PER_CHARACTER);
+      await this.home.take(this, this.read(text));
     } catch (error) {
       this.failed(error);
     }
+    if (this.gone) this.holdAnswer(0);
+  }
+
+  private holdAnswer(bytes: number): void {
+    this.hold(bytes - this.held);
+    this.held = bytes;
   }
 
   private failed(error: unknown): void {

@@ -54,7 +54,7 @@ export class SavedTotals {
         last.set(run, decode(line, value));
       }
       summed.help ??= line.help;
-      this.totals.put(summed, { sum: decode(line, line.sum), seen: Date.now(), last });
+      this.totals.put(summed, decode(line, line.sum), last);
     }
     return runs;
   }

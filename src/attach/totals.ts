@@ -5,11 +5,14 @@
 import { samplesIn, seriesOf, type Family, type MetricType, type Series, type Spread } from '../metrics/model.js';
 import { whyUnsound } from '../metrics/soundness.js';
 import { due, type Steps } from '../metrics/steps.js';
+import { messageOf } from '../vfs/errors.js';
+import type { Budget } from './program-files.js';
 
 export interface Total {
   sum: Series;
   /** When a process last had this series. */
   seen: number;
+  readonly bytes: number;
   /** What each run last said. */
   readonly last: Map<string, Series>;
 }
@@ -78,9 +81,14 @@ function whyNotSummable(type: MetricType, series: Series): string | undefined {
   );
 }
 
+/** Names and labels can be long, and a total outlives the answer that brought them. */
+const bytesOf = ({ name, help }: Summed, { labels }: Series) => name.length + (help?.length ?? 0) + labels.length;
+
 export class Totals {
   readonly families = new Map<string, Summed>();
   samples = 0;
+
+  constructor(private readonly budget: Budget) {}
 
   /** Gives the family, which is made if it is not there. */
   familyOf(name: string, type: MetricType): Summed {
@@ -90,8 +98,11 @@ export class Totals {
     return summed;
   }
 
-  put(summed: Summed, total: Total): void {
-    const old = summed.totals.get(total.sum.labels);
+  /** For a total from the state, which no limit binds. */
+  put(summed: Summed, sum: Series, last: Total['last']): void {
+    const old = summed.totals.get(sum.labels);
+    const total = { sum, last, seen: Date.now(), bytes: bytesOf(summed, sum) };
+    this.budget.bytes += total.bytes - (old?.bytes ?? 0);
     this.samples += samplesIn(total.sum) - (old ? samplesIn(old.sum) : 0);
     summed.totals.set(total.sum.labels, total);
     summed.family = undefined;
@@ -117,19 +128,20 @@ export class Totals {
       const why = whyNotSummable(type, now);
       const sum = total && !why ? added(total.sum, now, last && hasRestarted(now, last) ? undefined : last) : now;
       const growth = samplesIn(sum) - (total ? samplesIn(total.sum) : 0);
-      if (why || (growth > 0 && this.samples + growth > room)) {
-        report(
-          `line ${now.line} of its registry is left out: ${why ?? 'there are too many series; raise --max-series'}`,
-        );
+      const bytes = total ? 0 : bytesOf(summed, now);
+      const problem = why ?? this.whyNoRoom(growth, room, bytes);
+      if (problem) {
+        report(`line ${now.line} of its registry is left out: ${problem}`);
         continue;
       }
       if (total) total.sum = sum;
-      else summed.totals.set(now.labels, (total = { sum, seen, last: new Map() }));
+      else summed.totals.set(now.labels, (total = { sum, seen, bytes, last: new Map() }));
       total.last.set(run, now);
       this.samples += growth;
       summed.family = undefined;
       changed?.(summed, total);
     }
+    if (summed.totals.size === 0) this.families.delete(`${type} ${name}`);
   }
 
   /** Drops the series that nobody has had since `before`, and what is remembered of runs that will not be back. */
@@ -141,9 +153,21 @@ export class Totals {
         if (total.seen >= before) continue;
         summed.totals.delete(labels);
         this.samples -= samplesIn(total.sum);
+        this.budget.bytes -= total.bytes;
         summed.family = undefined;
       }
       if (summed.totals.size === 0) this.families.delete(key);
+    }
+  }
+
+  /** If there is room, the bytes are counted. */
+  private whyNoRoom(samples: number, room: number, bytes: number): string | undefined {
+    if (samples > 0 && this.samples + samples > room) return 'there are too many series; raise --max-series';
+    try {
+      this.budget.countBytes('', bytes);
+      return undefined;
+    } catch (error) {
+      return messageOf(error);
     }
   }
 }

@@ -34,8 +34,8 @@ export interface Claiming {
   readonly replacing?: Publisher;
   /** Is told of each series or family that cannot be had, which is then left out. Without it the claim fails. */
   readonly skip?: (fault: MetricError) => void;
-  /** Takes what others have. */
-  readonly displaces?: boolean;
+  /** Takes all that others have in its way, or only the very series that publications have. */
+  readonly displaces?: 'all' | 'series';
 }
 
 /** Joined and not added, which gives a flat string of half the memory. */
@@ -194,7 +194,9 @@ export class Catalog {
       (other.state !== 'void' && other.publisher !== claim.publisher && other.publisher !== replacing);
     const rivalFor = (holders: Holders<Claim>, key: string) => {
       let rival = holders.find(key, inTheWay);
-      for (; displaces && rival && rival !== claim; rival = holders.find(key, inTheWay)) this.displace(rival);
+      const yields = ({ publisher }: Claim) =>
+        displaces === 'all' || (displaces === 'series' && holders === this.series && publisher.displaced !== undefined);
+      for (; rival && rival !== claim && yields(rival); rival = holders.find(key, inTheWay)) this.displace(rival);
       return rival?.publisher;
     };
     const refuse = (line: number, message: string) => {
