@@ -81,7 +81,10 @@ export class Carry implements ChangeListener {
     return closing(file.open(constants.O_RDONLY), (from) => gather(file, from, pieces)).then((fd) => ({
       fd,
       // In `cat f; grep x f > f` the filter has seen them after all.
-      length: () => ((readAgain ||= log.reads.again(writer, since)) ? 0 : length),
+      length() {
+        readAgain ||= log.reads.again(writer, since);
+        return readAgain ? 0 : length;
+      },
       end(carried) {
         ledger.carried('rewrite', carried, found);
         closeSoon(fd);

@@ -77,7 +77,7 @@ async function moveHoldersToCopy(commit: Commit, inPlace: boolean): Promise<void
 
 export async function copyBack(commit: Commit): Promise<void> {
   const { file, replacement } = commit;
-  const { source, inode } = file;
+  const { source } = file;
   const inPlace = commit.inPlace || isSharedInPlace(file);
   const target = file.open(fs.constants.O_RDWR);
   try {

@@ -2,10 +2,10 @@
 import { TASKS, type Tasks } from './helper-tasks.js';
 
 process.title = 'livefs helper';
-process.on('message', ([name, args]: [keyof Tasks, never[]]) => {
+process.on('message', ([name, args]: [keyof Tasks, unknown[]]) => {
   let result: unknown;
   try {
-    result = (TASKS[name] as (...args: never[]) => unknown)(...args);
+    result = Reflect.apply(TASKS[name], undefined, args);
   } catch {
     // The server takes no result for "unknown".
   }
