@@ -8,8 +8,10 @@ import type { Bytes, Pace } from './bytes.js';
 
 /** A small file can unpack to a thousand times its size, and the time to read it must have an end. */
 export const LARGEST_TEXT = 8 * 2 ** 30;
-/** Text is inflated a chunk at a time, in a few milliseconds. */
+/** Text is inflated, and kept, a chunk at a time. */
 const CHUNK = 256 << 10;
+/** Other requests get their turn after this much text. */
+const STEP = 32 << 10;
 const INPUT = 64 << 10;
 const FIRST_SPACING = 4;
 /** At this number every other checkpoint goes. */
@@ -148,7 +150,7 @@ export class GzipText implements Bytes {
         pako.zlibInflateInit2((stream = new pako.ZStream()), GZIP_WINDOW_BITS);
       }
       Object.assign(stream, { input, next_in: 0, avail_in: input.length });
-      Object.assign(stream, { output: buffer, next_out: length, avail_out: CHUNK - length });
+      Object.assign(stream, { output: buffer, next_out: length, avail_out: Math.min(CHUNK - length, STEP) });
       const status = pako.zlibInflate(stream, pako.Z_NO_FLUSH);
       if (status !== pako.Z_OK && status !== pako.Z_STREAM_END) {
         const cause = status === pako.Z_BUF_ERROR ? 'cut short' : `damaged: ${stream.msg}`;
