@@ -159,6 +159,8 @@ t.test('what cannot be done is refused with the reason', async (t) => {
   const mirror = 'mount --bind . .; mount --make-shared $DIR; cd $DIR; mkdir src/up; mount --bind . src/up';
   const cases = [
     ['livefs protect missing', 1, /missing is not a folder/],
+    // Should the refusal fail, only this namespace gets the mount.
+    ['unshare -m timeout -s KILL 20 livefs protect /etc --read-only', 2, /livefs itself runs on \/etc;/],
     ['livefs protect src --source bin', 2, /is its own source/],
     ['livefs protect src --driver fuse-native', 2, /protect is refused with fuse-native, because/],
     ['livefs mount mnt --atomic x', 2, /--atomic applies to the files of a source/],

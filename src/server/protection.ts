@@ -11,8 +11,10 @@ import { attempt, messageOf } from '../vfs/errors.js';
 import { UsageError, type Options, type Settings } from './options.js';
 
 const STATE = 'state';
-/** The server waits for these, by their own paths, whenever it starts a program or reaches a descriptor. */
-const NEEDED = ['/proc', '/dev', '/bin/sh', '/usr/bin', '/lib', '/lib64'];
+/** Node and the C library open these by their own paths, at moments of their own choosing. */
+const NEEDED = ['/proc', '/sys', '/dev', '/etc', '/etc/localtime', '/bin/sh', '/usr/bin', '/lib', '/lib64'];
+/** No part of these can be spared either. */
+const KERNEL_TREES = ['/proc', '/sys'];
 /** A mount on top would otherwise lift these. */
 const INHERITED_FLAGS = ['noexec', 'nosymfollow'];
 
@@ -34,10 +36,12 @@ export async function protectDefaults(folder: string): Promise<Partial<Options>>
 export async function checkCoverable(folder: string): Promise<void> {
   const needed = NEEDED.find((place) => {
     const real = attempt(() => fs.realpathSync(place)) ?? place;
-    return isWithin(real, folder) || (place === '/proc' && isWithin(folder, place));
+    return isWithin(real, folder) || (KERNEL_TREES.includes(place) && isWithin(folder, place));
   });
   if (needed)
-    throw new UsageError(`cannot protect ${folder}, since livefs itself runs on ${needed}; protect a folder of data`);
+    throw new UsageError(
+      `cannot protect ${folder}, since livefs itself runs on ${needed}; name a folder of your own data or settings`,
+    );
   const holder = await mountHolding(folder);
   if (!holder?.peerGroup) return;
   // The kernel repeats a new mount in each bind mount that shares events with the one it is made in.
