@@ -67,6 +67,13 @@ t.test('every option is documented', async (t) => {
   );
 });
 
+t.test('the README lists every page', async (t) => {
+  t.same(
+    PAGES.slice(1).filter((page) => !read('README.md').includes(`](${page}) |`)),
+    [],
+  );
+});
+
 t.test('every link leads somewhere', async (t) => {
   const anchorOf = (heading) =>
     heading
