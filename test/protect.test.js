@@ -172,6 +172,17 @@ t.test('what cannot be done is refused with the reason', async (t) => {
   t.same([mountsUnder(w.dir), fs.readdirSync(w.src)], [[], ['up']]);
 });
 
+t.test('fstab can ask for it, with none or the folder itself as the device', async (t) => {
+  const w = workspace(t);
+  w.put('../fstab', `none ${w.src} livefs protect,atomic=*.json 0 0\n${w.mnt} ${w.mnt} livefs protect,nofail 0 0\n`);
+  const script = `mkdir helpers mnt; ln -s ${ROOT}mount/mount.livefs helpers; echo a > src/f.json; echo b > mnt/g
+    mount -t overlay overlay -o lowerdir=$DIR/helpers:$(readlink -f /sbin) /sbin
+    trap 'livefs unmount src; livefs unmount mnt' EXIT
+    mount -a -T fstab; mount -a -T fstab; cat src/f.json@line/1 mnt/g@line/1; exec 3> src/f.json; cat src/f.json; exec 3>&-`;
+  w.put('../script', script);
+  t.equal(await w.sh('unshare -m bash -eu script 2>&1'), 'a\nb\na\n');
+});
+
 t.test('a mount over a folder that is not empty warns', async (t) => {
   const w = workspace(t);
   w.put('f', 'x');
