@@ -93,11 +93,12 @@ t.test('it names those who are in the folder already, and nobody else', async (t
 t.test('mounts below stay reachable, and the flags of the one beneath still hold', async (t) => {
   const w = workspace(t);
   await w.sh(`mount -t tmpfs -o noexec tmpfs src; mkdir src/below; mount -t tmpfs tmpfs src/below
-    echo deep > src/below/f; cp /bin/true src; livefs protect src --daemon`);
+    echo deep > src/below/f; cp /bin/true src; livefs mount src/stats --daemon; livefs protect src --daemon`);
+  t.equal(await w.sh('echo 5 > src/stats/values/v; cat src/stats/values/v'), '5\n');
   t.equal(await w.sh('cat src/below/f; echo new > src/below/f; cat src/below/f@line/1'), 'deep\nnew\n');
   t.match(await w.try('src/true'), { status: 126 });
   t.equal(await w.sh('livefs unmount src; cat src/below/f'), 'new\n');
-  t.same(mountsUnder(w.dir), [w.src, `${w.src}/below`]);
+  t.same(mountsUnder(w.dir), [w.src, `${w.src}/below`, `${w.src}/stats`]);
 });
 
 t.test('nothing inside the folder leads the server into its own mount', async (t) => {

@@ -28,6 +28,8 @@ export async function protectDefaults(folder: string): Promise<Partial<Options>>
     allowOther: process.geteuid?.() === 0,
     readOnly: options.includes('ro'),
     mountFlag: INHERITED_FLAGS.filter((flag) => options.includes(flag)),
+    // The kernel would open a file of the inner mount once more, and gives up where that one sends it to another inode.
+    kernelPassthrough: !(await mountsBelow(folder)).some(({ isLivefs }) => isLivefs),
     staging: [['*', false]],
   };
 }
