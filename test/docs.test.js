@@ -31,7 +31,7 @@ for (const page of PAGES.filter((each) => read(each).includes('```console'))) {
       if (user === 'nobody') await becomeNobody(w);
       const steps = stepsOf(page);
       const script = steps.map(({ command }) => `${command}printf '\\0%d\\0' $?\n`).join('');
-      const { stdout } = await w.try(`exec 2>&1\n${script}`);
+      const { stdout } = await w.try(`exec 2>&1\n${script}`, { timeout: 180_000 });
       const results = stdout.replace(/bash: line \d+:/g, 'bash:').split('\0');
       t.ok(steps.length > 1);
       steps.forEach(({ command, shown }, index) => {
