@@ -8,7 +8,6 @@ export interface RuleSettings {
   readonly mandatoryLocks: readonly string[];
   /** Whether a truncating open is staged. The last match wins, and with none it is. */
   readonly staging: readonly (readonly [glob: string, staged: boolean])[];
-  readonly appendSafe: readonly string[];
   readonly readOnly: boolean;
 }
 
@@ -21,7 +20,6 @@ export class Rules {
   private readonly share: GlobRules<ShareMode>;
   private readonly mandatory: GlobRules<boolean>;
   private readonly staging: GlobRules<boolean>;
-  private readonly appendSafe: GlobRules<boolean>;
 
   constructor(
     settings: RuleSettings,
@@ -33,7 +31,6 @@ export class Rules {
     this.share = new GlobRules(settings.share);
     this.mandatory = GlobRules.switches(settings.mandatoryLocks);
     this.staging = new GlobRules([...IN_PLACE_BY_DEFAULT.map((glob) => [glob, false] as const), ...settings.staging]);
-    this.appendSafe = GlobRules.switches(settings.appendSafe);
   }
 
   shareFor(inode: Inode, access: number): number {
@@ -50,9 +47,5 @@ export class Rules {
 
   isStaged(inode: Inode): boolean {
     return this.driver.rewrites && (this.staging.find(inode.path()) ?? true);
-  }
-
-  isAppendSafe(inode: Inode): boolean {
-    return this.appendSafe.empty || inode.paths().every((path) => this.appendSafe.find(path) ?? true);
   }
 }
