@@ -5,6 +5,7 @@ import { ageOf, nextTime } from './version.js';
 
 /** The longest that a save may take. */
 const SAVE_MS = 60_000;
+const MOST_MOVES = 10_000;
 const BACKUP_SUFFIX = /(\.~\d+~|~|\.bak|\.orig)$/;
 /** libfuse moves an open file aside like this before it is replaced. */
 const HIDDEN = /^\.fuse_hidden[0-9a-f]{16}$/;
@@ -34,7 +35,7 @@ export class Saves {
   moved(inode: Inode, from: Link, to: Link, { uid, pid }: Author, replaced: boolean): void {
     this.moves.delete(inode);
     for (const map of [this.moves, this.backups] as Map<unknown, Aside>[])
-      for (const [key, aside] of map) if (ageOf(aside) < SAVE_MS || !map.delete(key)) break;
+      for (const [key, aside] of map) if ((ageOf(aside) < SAVE_MS && map.size < MOST_MOVES) || !map.delete(key)) break;
     // `mv f.tmp f` puts a file in its place, and not aside.
     const arrives = to.name !== from.name && from.name.includes(to.name);
     if (arrives || (replaced && !to.name.includes(from.name))) return;
