@@ -147,7 +147,8 @@ export class Archive {
     const newest = this.ledger.of(path).at(-1);
     // The clock may have been set back.
     const time = newest && ageOf(newest) < -1000 ? newest.time + 1 : content.time;
-    const entry = { path, time, cost, writer: Buffer.from(content.facts.command).toString('hex') };
+    const writer = Buffer.from(content.facts.command).toString('hex');
+    const entry = { path, time, cost, writer, separate: attach !== undefined };
     this.store.add(entry, bytes, attach);
     this.ledger.add(entry);
     this.sweeper.wanted = true;

@@ -24,8 +24,6 @@ export const placeOf = (entry: Entry, kind: 'version' | 'content'): string =>
 export interface Listed {
   /** The oldest comes first. */
   readonly entries: Entry[];
-  /** Those of them whose content is a file of its own. */
-  readonly separate: Entry[];
   readonly folders: string[];
 }
 
@@ -68,14 +66,13 @@ export class Store {
   }
 
   list(path: string): Listed {
-    const [entries, separate, folders] = [new Map<number, Entry>(), [] as Entry[], [] as string[]];
+    const [entries, folders] = [new Map<number, Entry>(), [] as string[]];
     for (const name of this.namesIn(folderOf(path))) {
       const entry = parseName(path, name);
       if (!entry) folders.push(joinPath(path, name));
-      else entries.set(entry.time, entry);
-      if (entry && name.endsWith('.content')) separate.push(entry);
+      else if (!entries.get(entry.time)?.separate) entries.set(entry.time, entry);
     }
-    return { entries: [...entries.values()].sort((a, b) => a.time - b.time), separate, folders };
+    return { entries: [...entries.values()].sort((a, b) => a.time - b.time), folders };
   }
 
   create(place: string): number {
@@ -98,8 +95,7 @@ export class Store {
   }
 
   remove(entry: Entry): void {
-    const content = placeOf(entry, 'content');
-    if (this.statOf(content)) this.unlink(content, entry.cost > LARGE_FILE);
+    if (entry.separate) this.unlink(placeOf(entry, 'content'), entry.cost > LARGE_FILE);
     this.unlink(placeOf(entry, 'version'));
   }
 

@@ -18,7 +18,7 @@ const SETTLED_MS = 2000;
 
 /** A kill between linking the old file and replacing it leaves a version that is the file itself. */
 export function isLinkTo(store: Store, entry: Entry, file: Stat | undefined): boolean {
-  const content = file && file.nlink > 1 ? store.statOf(placeOf(entry, 'content')) : undefined;
+  const content = entry.separate && file && file.nlink > 1 ? store.statOf(placeOf(entry, 'content')) : undefined;
   return content !== undefined && content.ino === file?.ino && content.dev === file.dev;
 }
 
@@ -89,13 +89,13 @@ export class Sweeper {
   /** Gives the folders within. */
   private visit(path: string): string[] {
     const { store, ledger, bounds } = this;
-    const { entries, separate, folders } = store.list(path);
+    const { entries, folders } = store.list(path);
     if (path === '') return folders;
     ledger.set(path, entries);
     if (entries.length + folders.length === 0) store.prune(path);
     if (entries.length > 0 && this.skips(path)) for (const entry of entries) bounds.drop(entry);
-    const file = separate.length > 0 ? this.statInSource(path) : undefined;
-    for (const entry of separate.filter((each) => isLinkTo(store, each, file))) {
+    const file = entries.some(({ separate }) => separate) ? this.statInSource(path) : undefined;
+    for (const entry of entries.filter((each) => isLinkTo(store, each, file))) {
       if (ageOf(entry) > SETTLED_MS) bounds.drop(entry);
       else this.wanted = true;
     }

@@ -7,7 +7,7 @@ export const FORMAT = 1;
 /** Every file and folder in the store is taken to need whole blocks of this size. */
 export const BLOCK = 4096;
 
-const NAME = /^(\d{16})-(\d+)-([0-9a-f]*)\.(?:version|content)$/;
+const NAME = /^(\d{16})-(\d+)-([0-9a-f]*)\.(version|content)$/;
 
 /** `save` is an editor's: the file was moved aside, and another took its name. */
 export type Event = Overwrite['cause'] | 'save' | Discard['reason'];
@@ -52,6 +52,8 @@ export interface Entry {
   readonly cost: number;
   /** The command that made it, in hex. */
   readonly writer: string;
+  /** Its content is a file of its own. */
+  readonly separate: boolean;
 }
 
 export const inBlocks = (bytes: number): number => Math.ceil(bytes / BLOCK) * BLOCK;
@@ -60,8 +62,9 @@ export const nameOf = ({ time, cost, writer }: Entry, kind: 'version' | 'content
   `${String(time).padStart(16, '0')}-${cost}-${writer}.${kind}`;
 
 export function parseName(path: string, name: string): Entry | undefined {
-  const [, time, cost, writer] = NAME.exec(name) ?? [];
-  return writer === undefined ? undefined : { path, time: Number(time), cost: Number(cost), writer };
+  const [, time, cost, writer, kind] = NAME.exec(name) ?? [];
+  if (writer === undefined) return undefined;
+  return { path, time: Number(time), cost: Number(cost), writer, separate: kind === 'content' };
 }
 
 let lastTime = 0;

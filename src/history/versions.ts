@@ -100,7 +100,7 @@ export class Versions {
       archive ? recovering(() => after(archive.add(content), (e) => archive.confirm(e)), hold) : hold();
     const kept = recovering(
       () => after(store(), () => (this.made[unfinished ? 'unfinished' : 'overwritten']++, true)),
-      (error) => this.miss(content.path(), content.facts, error) ?? false,
+      (error) => (this.miss(content.path(), content.facts, error), false),
     );
     if (!(kept instanceof Promise)) return (done(), kept);
     this.pending.set(kept, content);
