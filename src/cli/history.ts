@@ -38,6 +38,7 @@ export function readHistory(file: string): { folder: string; rows: IndexRow[] } 
   } catch (error) {
     if (codeOf(error) === 'ENOENT')
       throw new Error(`${file} is not on a livefs mount; history is kept under livefs protect, or mount --history`);
+    if (codeOf(error) === 'ENAMETOOLONG') throw new Error(`${file} has too long a name for a view; rename it first`);
     if (codeOf(error) === 'EACCES') throw new Error(`you may not read ${file}, nor therefore its history`);
     throw new Error(`cannot read the history of ${file}: ${codeOf(error) ?? messageOf(error)}`);
   }

@@ -55,6 +55,7 @@ export const undoCommand: CommandModule<object, { file: string; number?: string 
     const row = choose(file, rows, number);
     // By its id, since another overwrite would move the numbers.
     const [version, rewrite] = [path.join(folder, row.id), viewOf(file, '@rewrite')];
+    const replaces = fs.statSync(file).size > 0;
     process.title = 'livefs undo';
     try {
       restore(version, rewrite);
@@ -63,5 +64,7 @@ export const undoCommand: CommandModule<object, { file: string; number?: string 
     }
     const what = row.unfinished ? 'the unfinished output of' : 'the content that it had until';
     process.stdout.write(`${printable(file)} has ${what} ${localTime(row.time)} (${row.size} bytes)\n`);
+    if (replaces && readHistory(file).rows[0]?.id === rows[0]?.id)
+      process.stderr.write('livefs: what it had before was not kept: history is off here, or has no room for it\n');
   },
 };
