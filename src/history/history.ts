@@ -35,7 +35,7 @@ function namesOf(inode: Inode): Link[] {
 
 /** Whether nobody, through the mount or behind it, can still write to a file that is about to lose its name. */
 const isUnused = (file: LiveFile, fd: number) =>
-  file.handles.size === 0 && file.listeners.size === 0 && isOpenForWriting(fd) === false;
+  file.handles.size === 0 && !file.unsettled && isOpenForWriting(fd) === false;
 
 export class History implements ChangeListener {
   private readonly saves = new Saves();
