@@ -63,7 +63,7 @@ t.test('a kill at any step loses no content, and shows no wrong version', async 
   const w = await withHistory(t, { args: IN_PLACE });
   for (const [content, overwrite, calls] of KILLS) {
     for (const [call, nth = 1] of calls.map((each) => each.split(':'))) {
-      await w.sh(`rm -rf d t; mkdir d; ${content} > d/f; echo new > t`);
+      await w.sh(`rm -rf d t; mkdir d; ${content} > "$SRC/d/f"; echo new > t`);
       const inject = ['-e', `trace=${call}`, '-e', `inject=${call}:signal=KILL:when=${nth}`];
       await w
         .start(['strace', '-f', '-o', '/dev/null', ...inject, '-p', String(w.pid)], { cwd: '/' })

@@ -177,6 +177,21 @@ t.test('undo loses no append', async (t) => {
   t.same(replaced.slice(0, count - carried.length), all.slice(0, count - carried.length), 'the others are a version');
 });
 
+t.test('under an appender, each way of rewriting leaves one version, and the lines go on', async (t) => {
+  const w = await withHistory(t, { args: IN_PLACE });
+  const ways = [
+    'sed -i /junk/d $f',
+    'grep -v junk $f > t; echo late >&3; mv t $f',
+    'kept=$(grep -v junk $f); echo "$kept" > $f',
+  ];
+  for (const [index, way] of ways.entries()) {
+    await w.sh(`f=f${index}; seq 100000 > $f; exec 3>> $f; echo junk >&3; ${way}; exec 3>&-; echo after >> $f`);
+    const versions = await w.versions(`f${index}`);
+    t.ok(versions.length === 1 && /^1\n.*\njunk\n(late\n)?$/s.test(versions[0]), way);
+    t.match(w.get(`f${index}`).slice(-30), /100000\n(late\n)?after\n$/);
+  }
+});
+
 for (const size of ['100M', '0']) {
   t.test(`discarded output is kept as unfinished, with --history ${size}`, async (t) => {
     const w = await withHistory(t, { size });
