@@ -36,15 +36,30 @@ export const work =
   async () =>
     Number(await output(['/usr/bin/python3', here('work.py'), ...args], LONG));
 
-/** Runs the contenders in turn, after one round of warming up, and gives each one's median. */
+const sorted = (values) => values.toSorted((a, b) => a - b);
+const median = (values) => sorted(values)[values.length >> 1];
+/** Where `medians` keeps each contender's rounds. */
+const EACH_ROUND = Symbol('rounds');
+
+/**
+ * Runs the contenders in turn, after one round of warming up, and gives each one's median. Every other
+ * round is run backwards, so that a drift in the machine's speed favours nobody.
+ */
 export async function medians(contenders, rounds = ROUNDS) {
   const results = Object.keys(contenders).map((name) => [name, []]);
   for (let round = 0; round <= rounds; round++) {
-    for (const [name, values] of results) values.push(await contenders[name]());
+    for (const [name, values] of round % 2 ? results.toReversed() : results) values.push(await contenders[name]());
   }
-  return Object.fromEntries(
-    results.map(([name, values]) => [name, values.slice(1).sort((a, b) => a - b)[rounds >> 1]]),
+  const counted = results.map(([name, values]) => [name, values.slice(1)]);
+  return { ...Object.fromEntries(counted.map(([name, values]) => [name, median(values)])), [EACH_ROUND]: counted };
+}
+
+/** The ratio in each round, lowest first. A contender is known by its median, so that it may have been renamed. */
+function ratiosOf(times, name, peerName) {
+  const [own, peers] = [name, peerName].map(
+    (each) => times[EACH_ROUND].find(([, values]) => median(values) === times[each])[1],
   );
+  return sorted(own.map((value, round) => value / peers[round]));
 }
 
 const figure = (value) => String(Number(value.toPrecision(3)));
@@ -53,16 +68,18 @@ export const time = (seconds) =>
 export const megabytes = (bytes) => `${Math.round(bytes / 1e6)} MB`;
 export const row = (...cells) => console.log(`| ${cells.join(' | ')} |`);
 
-/** Ratios are livefs's time over the peer's, so lower is better. */
+/** A ratio is livefs's time over the peer's in the same round, so lower is better. The median and the range are shown. */
 export function against(what, times, peerName, target) {
-  const ratio = times.livefs / times[peerName];
+  const ratios = ratiosOf(times, 'livefs', peerName);
+  const [ratio, low, high] = [median(ratios), ratios[0], ratios.at(-1)];
+  const short = (value) => String(Number(value.toPrecision(2)));
   row(
     what,
     time(times.livefs),
     `${peerName} ${time(times[peerName])}`,
-    figure(ratio),
-    `≤ ${figure(target)}`,
-    ratio <= target ? 'met' : '**missed**',
+    `${figure(ratio)} (${short(low)}–${short(high)})`,
+    target === undefined ? '' : `≤ ${figure(target)}`,
+    target === undefined ? '' : ratio <= target ? 'met' : '**missed**',
   );
 }
 

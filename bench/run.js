@@ -18,15 +18,18 @@ import {
   work,
 } from './rig.js';
 
+// The rows about real files are measured on a folder under `livefs protect`, and the peers pass the same folder through.
 const w = newWorkspace();
-const { src } = w;
-const once = (make) =>
-  (
-    (made) => () =>
-      (made ??= make())
-  )();
+const covered = await livefs(undefined, { protect: true, args: ['--metrics', '0', '--atomic', '*.atomic'] });
+const { src } = covered;
+Object.assign(w, { src, env: { ...w.env, SRC: src } });
+await w.sh('rmdir src; ln -s $SRC src');
+const once = (make) => {
+  let made;
+  return () => (made ??= make());
+};
 
-const fast = once(() => livefs(src, { args: ['--metrics', '0'] }));
+const fast = async () => covered;
 const slow = once(() => livefs(src, { args: ['--no-kernel-passthrough'] }));
 const bindfs = once(() => peer(w, 'bindfs', ['bindfs', '-f', src]));
 const mergerfs = once(() => peer(w, 'mergerfs', ['mergerfs', '-f', '-o', 'minfreespace=1M', src]));
@@ -48,9 +51,9 @@ const GROUPS = {
       lxcfs: work('cat', `${lxcfs}/proc/loadavg`),
       'fuse-native': work('cat', `${bare}/now`),
     });
-    against('open, read, close a generated file', times, 'lxcfs', 0.7);
+    against('open, read, close a generated file', times, 'lxcfs', 0.45);
     against('the same', times, 'fuse-native', 0.5);
-    against("the same for an application's `fs.file()`", { ...times, livefs: times.application }, 'fuse-native', 1);
+    against("the same for an application's `fs.file()`", { ...times, livefs: times.application }, 'fuse-native', 0.6);
   },
 
   async read() {
@@ -60,7 +63,7 @@ const GROUPS = {
       'open, read, close a small real file',
       await medians({ livefs: work('cat', `${mnt}/small`), bindfs: work('cat', `${bind}/small`) }),
       'bindfs',
-      1,
+      0.8,
     );
     against(
       'read 1 GiB, kernel passthrough',
@@ -72,7 +75,7 @@ const GROUPS = {
       livefs: work('read', `${(await slow()).mnt}/big`, 'yes'),
       bindfs: work('read', `${bind}/big`, 'yes'),
     });
-    against('read 1 GiB without it, as when unprivileged', times, 'bindfs', 1);
+    against('read 1 GiB without it, as when unprivileged', times, 'bindfs', 0.8);
   },
 
   async write() {
@@ -89,10 +92,10 @@ const GROUPS = {
       );
     }
     const times = await medians({
-      livefs: work('rewrite', `${mnt}/a`, 'mount'),
+      livefs: work('rewrite', `${mnt}/a.atomic`, 'mount'),
       'write, fsync, rename': work('rewrite', `${src}/b`, 'plain'),
     });
-    against('rewrite of a small file', times, 'write, fsync, rename', 1.5);
+    against('atomic rewrite of a small file', times, 'write, fsync, rename', 1.5);
   },
 
   async tree() {
@@ -104,26 +107,42 @@ const GROUPS = {
     );
     const tops = { livefs: (await fast()).mnt, bindfs: await bindfs(), mergerfs: await mergerfs() };
     let runs = 0;
-    const compare = async (what, script, rounds) => {
+    const compare = async (what, target, script, rounds) => {
       // Each run starts after the caches of the one before have expired.
       const contender = (top) => () => w.sh('sync; sleep 1.1', LONG).then(work('shell', script(top)));
       const times = await medians(
         Object.fromEntries(Object.entries(tops).map(([name, top]) => [name, contender(top)])),
         rounds,
       );
-      against(what, times, times.bindfs < times.mergerfs ? 'bindfs' : 'mergerfs', 1);
+      against(what, times, times.bindfs < times.mergerfs ? 'bindfs' : 'mergerfs', target);
     };
     await compare(
       'untar 20,000 files',
+      0.9,
       (top) => `mkdir ${top}/x${++runs}; tar xf ${w.dir}/tree.tar -C ${top}/x${runs}`,
       3,
     );
-    await compare('`find -ls` on them', (top) => `find ${top}/tree/d* -ls`);
+    await compare('`find -ls` on them', 1, (top) => `find ${top}/tree/d* -ls`);
     // Each filesystem numbers inodes its own way, which must not send git to read every file.
     await compare(
       '`git status` on them',
+      1,
       (top) => `git -C ${top}/tree -c core.checkStat=minimal -c core.trustctime=false --no-optional-locks status`,
     );
+  },
+
+  async together() {
+    w.put('small', 'x'.repeat(1000));
+    const tops = { livefs: (await fast()).mnt, bindfs: await bindfs() };
+    const compare = (contender) =>
+      medians(Object.fromEntries(Object.entries(tops).map(([name, top]) => [name, contender(top)])));
+    against(
+      'four processes at once, on small files',
+      await compare((top) => work('together', 'small', top)),
+      'bindfs',
+      1,
+    );
+    against('the same, appending to one file', await compare((top) => work('together', 'append', top)), 'bindfs', 1);
   },
 
   async lines() {
@@ -150,7 +169,7 @@ const GROUPS = {
     const [{ mnt }] = [await fast(), await big()];
     const stats = `${mnt}/.livefs/host/loadavg`;
     const loads = {
-      'a copy of 1 GiB over a file, with its sync': `touch ${mnt}/copy; dd if=${mnt}/big of=${mnt}/copy bs=1M status=none; rm ${mnt}/copy`,
+      'a copy of 1 GiB over a file, with its sync': `echo old > ${mnt}/copy.atomic; dd if=${mnt}/big of=${mnt}/copy.atomic bs=1M status=none; rm ${mnt}/copy.atomic`,
       'an fsync of 1 GiB': `cp ${src}/big ${src}/dirty; sync ${mnt}/dirty; rm ${mnt}/dirty`,
       indexing: `for i in 1 2 3 4 5; do touch ${src}/big; cat ${mnt}/big@line/count; done`,
     };
@@ -171,41 +190,13 @@ const GROUPS = {
     under('the same, appended behind the mount', times.behind, 0.05);
   },
 
-  async scrape() {
-    const { mnt, url } = await fast();
-    for (let file = 0; file < 100; file++) {
-      w.put(
-        `prom/${file}.prom`,
-        `# HELP m Made up.\n# TYPE m gauge\n${Array.from({ length: 100 }, (_, index) => `m{file="${file}",n="${index}"} ${index / 7}\n`).join('')}`,
-      );
-    }
-    await w.sh(`cp src/prom/* ${mnt}/.livefs/textfile`);
-    const address = '127.0.0.1:39100';
-    const exporter = w.start(
-      [
-        'prometheus-node-exporter',
-        '--collector.disable-defaults',
-        '--collector.textfile',
-        `--collector.textfile.directory=${src}/prom`,
-        `--web.listen-address=${address}`,
-      ],
-      LONG,
-    );
-    await exporter.shows('Listening');
-    const times = await medians({
-      livefs: work('scrape', url, `cp ${src}/prom/0.prom ${mnt}/.livefs/textfile`),
-      node_exporter: work('scrape', `http://${address}/metrics`),
-    });
-    against('scrape of 10,000 published series', times, 'node_exporter', 0.5);
-  },
-
   async idle() {
     const mounting = () =>
-      work('shell', `${here('../dist/entry.cjs')} mount ${w.mnt} --source ${src} --daemon`)().finally(() =>
-        w.sh('livefs unmount mnt'),
+      work('shell', `${here('../dist/entry.cjs')} mount ${w.mnt} --source ${newWorkspace().src} --daemon`)().finally(
+        () => w.sh('livefs unmount mnt'),
       );
     under('`livefs mount --daemon`, until it answers', (await medians({ mounting })).mounting, 0.5);
-    const { pid } = await livefs(src);
+    const { pid } = await livefs();
     const cpu = () =>
       fs
         .readdirSync(`/proc/${pid}/task`)

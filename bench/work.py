@@ -66,6 +66,23 @@ def rewrite(path, how):
     return each(500, lambda: (put(path + '.tmp', os.O_EXCL, sync=True), os.rename(path + '.tmp', path)))
 
 
+def together(what, top):
+    """The time for one operation, while four processes each do theirs."""
+    def work(index):
+        if what == 'append':
+            return put(top + '/together', os.O_APPEND, 2000, b'x' * 99 + b'\n')
+        for number in range(2000):
+            slurp('%s/small%d' % (top, (index + number) % 40))
+
+    for number in range(40):
+        put('%s/small%d' % (top, number), 0, 1, b'x' * 1000)
+    time.sleep(0.1)
+    start = clock()
+    for child in [os.fork() or os._exit(work(index) or 0) for index in range(4)]:
+        assert os.waitpid(child, 0)[1] == 0
+    return (clock() - start) / 8000
+
+
 def shell(script):
     return each(1, lambda: subprocess.run(['sh', '-ec', script], check=True, stdout=subprocess.DEVNULL))
 

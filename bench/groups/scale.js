@@ -1,5 +1,5 @@
 import { memoryOf } from '../../test/support/mount.js';
-import { livefs, megabytes, row, time, work } from '../rig.js';
+import { livefs, megabytes, row, time, under, work } from '../rig.js';
 
 export default async function scale() {
   for (const [what, usual] of [
@@ -19,6 +19,7 @@ export default async function scale() {
     const [small, large] = [await measure(usual), await measure(usual * 10)];
     const ratio = Math.max(large.seconds / small.seconds, large.bytes / 10 / small.bytes);
     const cost = ({ seconds, bytes }) => `${time(seconds)} each, +${megabytes(bytes)}`;
+    if (what === 'files') under('memory for 100,000 names, at its peak', large.bytes, 70e6, megabytes);
     row(
       `${(usual * 10).toLocaleString('en')} ${what}`,
       cost(large),
