@@ -41,7 +41,10 @@ t.test('make demo shows its sights, and unmounts on Ctrl-C', async (t) => {
   const w = workspace(t);
   const demo = w.start(['make', '-C', ROOT, 'demo'], { env: { TMPDIR: w.dir } });
   await demo.shows('Press Ctrl-C');
-  t.match(demo.stdout, /^1 .* overwritten [^]*^pear\napple\nfig\n[^]*loadavg\n[\d. ]+\n[^]*^temperature\{.*\} 21.5\n[^]*^request 999999$/m);
+  t.match(
+    demo.stdout,
+    /^1 .* overwritten [^]*^pear\napple\nfig\n[^]*loadavg\n[\d. ]+\n[^]*^temperature\{.*\} 21.5\n[^]*^request 999999$/m,
+  );
   t.equal(mountsUnder(w.dir).length, 1);
   await demo.kill('SIGINT');
   t.match(demo.stdout, /Unmounted\.\n$/);

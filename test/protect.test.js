@@ -16,11 +16,18 @@ t.test('a folder is protected where it stands, and is plain again afterwards', a
   t.same(await w.try('livefs protect src --daemon'), { status: 0, signal: null, stdout: '', stderr: '' });
   t.same(mountsUnder(w.dir), [w.src]);
   t.equal(await w.sh('stat -c "%i %a %U %y" src src/notes'), before);
-  t.equal(await w.sh('echo two > src/notes; cat src/notes@line/1; ls -A src'), 'two\nnotes\n');
+  t.equal(
+    await w.sh('echo two > src/notes; echo 7 > src/.livefs/values/v; cat src/notes@line/1; ls -A src'),
+    'two\nnotes\n',
+  );
   t.match(await w.try('livefs protect src --daemon'), { status: 1, stderr: /already mounted/ });
   t.equal(await w.sh('livefs unmount src; stat -c %i src/notes'), `${before.split('\n')[1].split(' ')[0]}\n`);
   t.same([mountsUnder(w.dir), w.get('notes')], [[], 'two\n']);
   t.equal(await w.sh('stat -c %a src/.livefs src/.livefs/state'), '700\n700\n');
+  t.equal(
+    await w.sh('livefs protect src --daemon; cat src/notes@history/1 src/.livefs/values/v; livefs unmount src'),
+    'one\n7\n',
+  );
   t.equal(await w.sh('cd src; git init -q; git status --porcelain'), '?? notes\n');
 });
 
