@@ -76,7 +76,7 @@ export class CounterFile extends Publication {
   protected openHandle(flags: number, caller: Caller): Later<Handle> {
     if (!writes(flags) && !this.blank) return new SnapshotHandle(this).opened(caller);
     // Where `>>` looks like any other open, every write adds, and the truncation of a `>` comes first.
-    if ((this.board.seesAppends && !appends(flags)) || truncates(flags)) return new DraftHandle(this, flags, caller);
+    if ((this.store.seesAppends && !appends(flags)) || truncates(flags)) return new DraftHandle(this, flags, caller);
     return after(this.blank ? this.add(Buffer.alloc(0), caller) : undefined, () => new AdderHandle(this, caller));
   }
 
@@ -130,25 +130,25 @@ class AdderHandle implements Handle {
     const { node } = this;
     try {
       const sum = whole(sumOfLines(this.unfinished));
-      node.board.saver?.closed(this, textOf(sum), true);
+      node.store.saver?.closed(this, textOf(sum), true);
     } catch (error) {
       this.abandon();
-      throw error instanceof MetricError ? node.board.refuse(node.location, error) : error;
+      throw error instanceof MetricError ? node.store.refuse(node.location, error) : error;
     }
   }
 
   release(): void {
     if (this.unfinished.length === 0) return;
-    const { board } = this.node;
+    const { store } = this.node;
     const added = recovering(
       () => this.node.add(this.unfinished, { ...this.opener, finishes: this }),
-      (error) => board.activity.failed(error, this.opener),
+      (error) => store.activity.failed(error, this.opener),
     );
     void after(added, () => this.abandon());
   }
 
   abandon(): void {
     this.unfinished = NO_BYTES;
-    this.node.board.saver?.forget(this);
+    this.node.store.saver?.forget(this);
   }
 }

@@ -70,8 +70,8 @@ export class Textfile extends Document {
     const known = ahead?.content === content ? ahead.meaning : undefined;
     if (known) ahead = undefined;
     const wanted = /\.prom$/i.test(path) && !isTemporary(path);
-    if (wanted && content.length === 0) return this.board.catalog.exports(replaced ?? this) ? EMPTY : NOTHING;
-    if (wanted) return known ?? (yield* this.parse(content, this.board.catalog.room(this, replaced)));
+    if (wanted && content.length === 0) return this.store.catalog.exports(replaced ?? this) ? EMPTY : NOTHING;
+    if (wanted) return known ?? (yield* this.parse(content, this.store.catalog.room(this, replaced)));
     if (content.length > PARSED_AHEAD) yield* this.parseAhead(content);
     return NOTHING;
   }
@@ -79,14 +79,14 @@ export class Textfile extends Document {
   private *parse(content: Buffer, room: number): Steps<Meaning> {
     const text = decode(content);
     const excess = yield* lineBeyond(text, room);
-    if (excess) throw this.board.catalog.full(excess);
+    if (excess) throw this.store.catalog.full(excess);
     const families = yield* parseMetrics(text);
     return { families, note: yield* firstUnsound(families) };
   }
 
   private *parseAhead(content: Buffer): Steps<void> {
     try {
-      ahead = { content, meaning: yield* this.parse(content, this.board.limits.maxSeries) };
+      ahead = { content, meaning: yield* this.parse(content, this.store.limits.maxSeries) };
     } catch (error) {
       if (!(error instanceof MetricError)) throw error;
     }

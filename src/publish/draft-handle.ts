@@ -77,15 +77,15 @@ export class DraftHandle implements Handle {
     if (this.failure) throw this.failure;
     if (this.writers.killedBy !== undefined) return this.forget();
     if (!this.dirty || this.length === 0) return;
-    const { board } = this.node;
+    const { store } = this.node;
     const byOpener = () => caller.pid === this.opener.pid || processOf(caller.pid) === processOf(this.opener.pid);
     const unsure = this.length > CHECK_EVERY_CLOSE || this.buffer[this.length - 1] !== NEWLINE;
     if (unsure && !byOpener()) return;
     return after(
       this.turns.run(() => sliced(this.check())),
       (outcome) => {
-        if (outcome instanceof MetricError) throw board.refusal(this.node.location, outcome);
-        if (outcome && board.saver?.restartable && byOpener()) board.saver.closed(this, outcome.content, false);
+        if (outcome instanceof MetricError) throw store.refusal(this.node.location, outcome);
+        if (outcome && store.saver?.restartable && byOpener()) store.saver.closed(this, outcome.content, false);
       },
     );
   }
@@ -95,14 +95,14 @@ export class DraftHandle implements Handle {
     return after(
       this.turns.run(() => sliced(this.commit())),
       (error) => {
-        if (error) throw this.node.board.refuse(this.node.location, error);
+        if (error) throw this.node.store.refuse(this.node.location, error);
       },
     );
   }
 
   release(): void {
     const { node } = this;
-    const { arriving, activity } = node.board;
+    const { arriving, activity } = node.store;
     const finish = () =>
       recovering(
         () => this.finish(),
@@ -123,7 +123,7 @@ export class DraftHandle implements Handle {
   abandon(): void {
     this.ended = true;
     this.forget();
-    this.node.board.bytes -= this.buffer.length;
+    this.node.store.bytes -= this.buffer.length;
     this.node.writerLeft();
   }
 
@@ -140,7 +140,7 @@ export class DraftHandle implements Handle {
     const outcome = this.checked?.outcome;
     this.checked = undefined;
     if (outcome && !(outcome instanceof MetricError)) this.node.discard(outcome);
-    this.node.board.saver?.forget(this);
+    this.node.store.saver?.forget(this);
   }
 
   private finish(): Later<void> {
@@ -148,10 +148,10 @@ export class DraftHandle implements Handle {
     const signal = this.writers.killedBy;
     if (signal !== undefined) throw new FsError('EINTR', `the writer was killed by signal ${signal}`);
     if (this.failure) return;
-    if (checked?.outcome instanceof MetricError) return void node.board.refuse(node.location, checked.outcome);
+    if (checked?.outcome instanceof MetricError) return void node.store.refuse(node.location, checked.outcome);
     return after(
       sliced(this.commit()),
-      (error) => void (error && node.board.refuse(node.location, error, this.opener)),
+      (error) => void (error && node.store.refuse(node.location, error, this.opener)),
     );
   }
 
@@ -203,13 +203,13 @@ export class DraftHandle implements Handle {
   }
 
   private makeRoom(size: number): void {
-    const { board, location } = this.node;
-    const { maxFileSize, maxTotalSize } = board.limits;
+    const { store, location } = this.node;
+    const { maxFileSize, maxTotalSize } = store.limits;
     if (this.before().length + size > maxFileSize)
       throw new Refusal('EFBIG', this.path(), `a publication can have ${maxFileSize} bytes; raise --max-file-size`);
     if (size <= this.buffer.length) return;
-    const capacity = Math.max(size, Math.min(this.buffer.length * 2, maxFileSize, maxTotalSize - board.bytes));
-    board.countBytes(location, capacity - this.buffer.length);
+    const capacity = Math.max(size, Math.min(this.buffer.length * 2, maxFileSize, maxTotalSize - store.bytes));
+    store.countBytes(location, capacity - this.buffer.length);
     this.buffer = Buffer.concat([this.buffer], capacity);
   }
 }

@@ -8,7 +8,7 @@ import { joinPath } from '../vfs/names.js';
 import { permits } from '../vfs/permissions.js';
 import { RENAME_NOREPLACE } from '../vfs/types.js';
 import type { Attr, AttrChange, Caller, Entry, Handle, Later, NewMode, Node } from '../vfs/types.js';
-import type { Board } from './board.js';
+import type { PublicationStore } from './store.js';
 import { CounterFile } from './counter.js';
 import { Textfile, Value } from './document.js';
 import { changeAttr, owns } from './owned.js';
@@ -18,14 +18,14 @@ import { StreamFile } from './stream.js';
 const { S_IFDIR, S_IFREG, O_EXCL, O_WRONLY, W_OK } = constants;
 const NAME_MAX = 255;
 
-type Kind = new (board: Board, folder: PublicationFolder, name: string, attr: Attr) => Publication;
+type Kind = new (store: PublicationStore, folder: PublicationFolder, name: string, attr: Attr) => Publication;
 
 /** A folder in which anyone who may write to it publishes. Only its owner, or root, removes or renames a publication. */
 export class PublicationFolder extends MemoryFolder<Publication | PublicationFolder> {
   gone = false;
 
   constructor(
-    private readonly board: Board,
+    private readonly store: PublicationStore,
     private readonly kind: Kind,
     /** Where it is in the stats tree. */
     readonly location: string,
@@ -36,7 +36,7 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
 
   setattr(change: AttrChange, caller: Caller): void {
     changeAttr(this.attr, change, caller);
-    if (!this.gone) this.board.saver?.changed(this, caller);
+    if (!this.gone) this.store.saver?.changed(this, caller);
   }
 
   /** Whatever the umask, others cannot write to a publication until its owner allows it with chmod. */
@@ -65,19 +65,19 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
     this.admit(name, caller);
     const attr = newAttr(S_IFDIR | (mode & ~umask & 0o1777), caller);
     const node = this.addFolder(name, attr);
-    this.board.saver?.changed(node, caller);
+    this.store.saver?.changed(node, caller);
     return { node, attr };
   }
 
   /** These two check nothing, and count nothing. */
   addFile(name: string, attr: Attr): Publication {
-    const publication = new this.kind(this.board, this, name, attr);
+    const publication = new this.kind(this.store, this, name, attr);
     this.set(name, publication);
     return publication;
   }
 
   addFolder(name: string, attr: Attr): PublicationFolder {
-    const folder = new PublicationFolder(this.board, this.kind, joinPath(this.location, name), attr);
+    const folder = new PublicationFolder(this.store, this.kind, joinPath(this.location, name), attr);
     this.set(name, folder);
     return folder;
   }
@@ -92,8 +92,8 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
     if (folder.children.size > 0) fail('ENOTEMPTY');
     folder.gone = true;
     this.set(name, undefined);
-    this.board.files--;
-    this.board.saver?.removed(folder, caller);
+    this.store.files--;
+    this.store.saver?.removed(folder, caller);
   }
 
   /** EXDEV makes `mv` copy, which checks each file under its new name. */
@@ -108,7 +108,7 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
   }
 
   protected override isListed(child: Publication | PublicationFolder): boolean {
-    return !(child instanceof Publication && child.blank && !this.board.arriving.has(child));
+    return !(child instanceof Publication && child.blank && !this.store.arriving.has(child));
   }
 
   private checkNewName(name: string, caller: Caller): void {
@@ -119,7 +119,7 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
 
   private admit(name: string, caller: Caller): void {
     this.checkNewName(name, caller);
-    this.board.countFile(joinPath(this.location, name));
+    this.store.countFile(joinPath(this.location, name));
   }
 
   private owned(name: string, caller: Caller): Publication | PublicationFolder {
@@ -133,7 +133,7 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
   }
 }
 
-export function publicationFolders(board: Board): PublicationFolder[] {
+export function publicationFolders(store: PublicationStore): PublicationFolder[] {
   const kinds = { values: Value, counters: CounterFile, textfile: Textfile, streams: StreamFile };
-  return Object.entries(kinds).map(([name, kind]) => new PublicationFolder(board, kind, name));
+  return Object.entries(kinds).map(([name, kind]) => new PublicationFolder(store, kind, name));
 }

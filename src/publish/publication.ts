@@ -13,7 +13,7 @@ import { joinPath, spell } from '../vfs/names.js';
 import { permits } from '../vfs/permissions.js';
 import { CACHE_NAME, CACHE_NOTHING } from '../vfs/types.js';
 import type { Attr, AttrChange, Caching, Caller, Handle, Later } from '../vfs/types.js';
-import type { Board } from './board.js';
+import type { PublicationStore } from './store.js';
 import type { PublicationFolder } from './folder.js';
 import { isTemporary } from './naming.js';
 import { changeAttr } from './owned.js';
@@ -46,7 +46,7 @@ export abstract class Publication implements MemoryFile, Publisher {
   private counted = 0;
 
   constructor(
-    readonly board: Board,
+    readonly store: PublicationStore,
     public folder: PublicationFolder,
     public name: string,
     protected readonly attr: Attr,
@@ -77,7 +77,7 @@ export abstract class Publication implements MemoryFile, Publisher {
 
   /** Only expiry, and a first writer who gives up, take a name away without the kernel's knowledge. */
   get caching(): Caching {
-    return this.blank || !this.board.expiry.empty ? CACHE_NOTHING : CACHE_NAME;
+    return this.blank || !this.store.expiry.empty ? CACHE_NOTHING : CACHE_NAME;
   }
 
   /** Where it is in the stats tree. */
@@ -90,7 +90,7 @@ export abstract class Publication implements MemoryFile, Publisher {
   }
 
   path(): string {
-    return this.board.shown(this.location);
+    return this.store.shown(this.location);
   }
 
   label(): string {
@@ -104,7 +104,7 @@ export abstract class Publication implements MemoryFile, Publisher {
   open(flags: number, caller: Caller): Later<Handle> {
     if (!permits(this.attr, (reads(flags) ? constants.R_OK : 0) | (writes(flags) ? constants.W_OK : 0), caller))
       fail('EACCES');
-    return after(interruptible(this.board.arriving.get(this), caller), () => {
+    return after(interruptible(this.store.arriving.get(this), caller), () => {
       // It was replaced or removed since the kernel looked. A reader may as well have come a moment earlier.
       if (!this.present && writes(flags))
         return (this.folder.children.get(this.name) as Publication | undefined)?.open(flags, caller) ?? fail('ESTALE');
@@ -136,7 +136,7 @@ export abstract class Publication implements MemoryFile, Publisher {
     if (this.blank || !this.present) return;
     // `touch` is a sign of life.
     if (mtime === 'now') this.updated(false);
-    this.board.saver?.extended(this, caller);
+    this.store.saver?.extended(this, caller);
   }
 
   /** Throws a MetricError if `written` is refused. */
@@ -147,7 +147,7 @@ export abstract class Publication implements MemoryFile, Publisher {
     const reading = present ? this.interpret(content, path, replacing) : NOTHING;
     const meaning = 'families' in reading ? reading : yield* reading;
     const { families, note } = isTemporary(location) ? NOTHING : meaning;
-    const claim = yield* this.board.catalog.claim(this, families, { replacing });
+    const claim = yield* this.store.catalog.claim(this, families, { replacing });
     return { content, claim, note, location: present ? location : undefined };
   }
 
@@ -161,12 +161,12 @@ export abstract class Publication implements MemoryFile, Publisher {
       this.discard(offer);
     }
     this.updated(this.keep(offer.content) || this.blank);
-    if (this.present) this.board.saver?.changed(this, actor);
+    if (this.present) this.store.saver?.changed(this, actor);
     return true;
   }
 
   discard(offer: Offer): void {
-    this.board.catalog.cancel(offer.claim);
+    this.store.catalog.cancel(offer.claim);
   }
 
   *replace(content: Buffer, actor: Actor): Steps<void> {
@@ -175,7 +175,7 @@ export abstract class Publication implements MemoryFile, Publisher {
 
   /** Gives it a new name, in place of `replaced`, or throws and changes nothing. */
   move(folder: PublicationFolder, name: string, replaced: Publication | undefined, caller: Caller): Later<void> {
-    const { arriving } = this.board;
+    const { arriving } = this.store;
     return after(arriving.get(this) ?? (replaced && arriving.get(replaced)), () =>
       this.refusing(joinPath(folder.location, name), () => sliced(this.moving(folder, name, caller))),
     );
@@ -185,26 +185,26 @@ export abstract class Publication implements MemoryFile, Publisher {
   restore(content: Buffer, updatedAt: number, lines?: number): void {
     try {
       const offer = whole(this.offer(content));
-      this.board.catalog.commit(offer.claim);
+      this.store.catalog.commit(offer.claim);
       this.keep(offer.content, lines);
       this.updated(false, updatedAt);
     } catch (error) {
       if (!(error instanceof MetricError)) throw error;
       this.keep(content, lines);
       this.updated(false, updatedAt);
-      this.board.refuse(this.location, error, SERVER);
+      this.store.refuse(this.location, error, SERVER);
     }
   }
 
   displaced(): void {
     const error = new MetricError(1, "it is no longer exported: it clashes with the application's metrics");
-    this.board.refuse(this.location, error, SERVER);
+    this.store.refuse(this.location, error, SERVER);
   }
 
   remove(state: 'expired' | 'removed' = 'removed', actor?: Actor): void {
     if (!this.present) return;
     this.leave(state);
-    if (!this.blank) this.board.saver?.removed(this, actor);
+    if (!this.blank) this.store.saver?.removed(this, actor);
   }
 
   /** A writer has gone. If none ever finished, neither is the file. */
@@ -215,7 +215,7 @@ export abstract class Publication implements MemoryFile, Publisher {
   /** A writer that kept the file open past its expiry brings it back. */
   protected revive(): boolean {
     if (this.state !== 'expired' || this.folder.children.has(this.name) || this.folder.gone) return false;
-    this.board.countFile(this.location);
+    this.store.countFile(this.location);
     this.folder.set(this.name, this);
     this.state = 'present';
     return true;
@@ -223,35 +223,35 @@ export abstract class Publication implements MemoryFile, Publisher {
 
   protected refusing<T>(location: string, action: () => Later<T>): Later<T> {
     return recovering(action, (error) => {
-      throw error instanceof MetricError ? this.board.refuse(location, error) : error;
+      throw error instanceof MetricError ? this.store.refuse(location, error) : error;
     });
   }
 
   protected updated(changed: boolean, time = Date.now()): void {
-    const { board, location } = this;
+    const { store, location } = this;
     [this.updatedAt, this.blank] = [time, false];
     if (changed) this.attr.mtime = this.attr.ctime = now();
     if (changed) this.changes.announce();
     if (!this.present) return;
-    board.bytes += this.memory - this.counted;
+    store.bytes += this.memory - this.counted;
     this.counted = this.memory;
-    if (isTemporary(location)) board.published.delete(this);
-    else board.published.add(this);
+    if (isTemporary(location)) store.published.delete(this);
+    else store.published.add(this);
     clearTimeout(this.expiry);
-    const lifetime = board.expiry.find(location);
+    const lifetime = store.expiry.find(location);
     const left = lifetime && Math.min(time + lifetime - Date.now(), lifetime);
     if (lifetime) this.expiry = setTimeout(() => this.remove('expired'), Math.max(left ?? 0, 1)).unref();
   }
 
   private holds(offer: Offer, location: string): boolean {
-    return offer.location === (this.present ? location : undefined) && this.board.catalog.holds(offer.claim);
+    return offer.location === (this.present ? location : undefined) && this.store.catalog.holds(offer.claim);
   }
 
   private export({ claim, note, location = this.location }: Offer, actor: Actor): void {
-    const { catalog, refused, activity } = this.board;
+    const { catalog, refused, activity } = this.store;
     catalog.commit(claim);
     if (refused.size > 0 && this.present) refused.delete(spell(location));
-    if (note) activity.failed(new Refusal('EINVAL', this.board.shown(location), note), actor);
+    if (note) activity.failed(new Refusal('EINVAL', this.store.shown(location), note), actor);
   }
 
   private *moving(folder: PublicationFolder, name: string, caller: Caller): Steps<void> {
@@ -268,26 +268,26 @@ export abstract class Publication implements MemoryFile, Publisher {
     // Where there is content, one record says both that it came and that the other went.
     if (this.blank) occupant()?.remove();
     else occupant()?.leave('removed');
-    this.board.refused.delete(spell(from));
+    this.store.refused.delete(spell(from));
     this.folder.set(this.name, undefined);
     [this.folder, this.name] = [folder, name];
     folder.set(name, this);
     if (this.blank) return;
     this.updated(false);
-    this.board.saver?.changed(this, caller, from);
+    this.store.saver?.changed(this, caller, from);
   }
 
   private leave(state: 'expired' | 'removed'): void {
-    const { board } = this;
+    const { store } = this;
     this.state = state;
     clearTimeout(this.expiry);
     this.folder.set(this.name, undefined);
-    board.catalog.withdraw(this);
-    board.published.delete(this);
-    board.files--;
-    board.bytes -= this.counted;
+    store.catalog.withdraw(this);
+    store.published.delete(this);
+    store.files--;
+    store.bytes -= this.counted;
     this.counted = 0;
-    if (!this.blank) board.refused.delete(this.label());
+    if (!this.blank) store.refused.delete(this.label());
     this.changes.announce();
   }
 }

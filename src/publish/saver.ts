@@ -5,7 +5,7 @@ import { newAttr } from '../vfs/attr.js';
 import { isFolder } from '../vfs/flags.js';
 import { splitPath } from '../vfs/names.js';
 import type { Attr } from '../vfs/types.js';
-import type { Board } from './board.js';
+import type { PublicationStore } from './store.js';
 import { PublicationFolder } from './folder.js';
 import type { Publication } from './publication.js';
 
@@ -67,7 +67,7 @@ export class Saver {
 
   constructor(
     private readonly state: State,
-    private readonly board: Board,
+    private readonly store: PublicationStore,
     private readonly tops: readonly PublicationFolder[],
     readonly restartable: boolean,
   ) {
@@ -133,9 +133,9 @@ export class Saver {
 
   /** The limits do not apply: lowering one must not lose what was kept. */
   private restore(): void {
-    const { board, state } = this;
+    const { store, state } = this;
     takeInClosed(state.found);
-    const lifetimeOf = (path: string) => (board.expiry.find(path) ?? 0) || Infinity;
+    const lifetimeOf = (path: string) => (store.expiry.find(path) ?? 0) || Infinity;
     const folders = new Map(this.tops.map((top) => [top.location, top]));
     // Folders come first, and each after its parent, whose path is shorter.
     const rank = ([path, { data }]: [string, Item]) => (isFolder(Number(data.mode)) ? path.length : Number.MAX_VALUE);
@@ -150,7 +150,7 @@ export class Saver {
       if (isFolder(facts.mode)) folders.set(path, folder.addFolder(name, attr));
       else if (Date.now() - updated >= lifetimeOf(path)) continue;
       else folder.addFile(name, attr).restore(Buffer.concat(body), updated, lines);
-      board.files++;
+      store.files++;
     }
     for (const [path, folder] of folders) {
       const facts = this.keeps(path) ? state.found.get(path)?.data : undefined;

@@ -2,7 +2,7 @@ import type { OwnMetrics } from '../metrics/own.js';
 import { due, sliced, type Steps } from '../metrics/steps.js';
 import { PLAIN, writeMetrics, type Dialect } from '../metrics/text-writer.js';
 import type { Later } from '../vfs/types.js';
-import type { Board } from './board.js';
+import type { PublicationStore } from './store.js';
 
 function* joined(pieces: Buffer[]): Steps<Buffer> {
   const all = Buffer.allocUnsafe(pieces.reduce((sum, { length }) => sum + length, 0));
@@ -18,13 +18,13 @@ function* joined(pieces: Buffer[]): Steps<Buffer> {
 export class Scraper {
   constructor(
     private readonly own: OwnMetrics,
-    private readonly board: Board,
+    private readonly store: PublicationStore,
     /** Has the applications' registries put into the catalog. */
     private readonly collect: () => Later<void>,
   ) {}
 
   async scrape(dialect: Dialect): Promise<Buffer[]> {
-    await Promise.all([this.board.settled(), this.collect()]);
+    await Promise.all([this.store.settled(), this.collect()]);
     return sliced(this.write(dialect));
   }
 
@@ -34,7 +34,7 @@ export class Scraper {
   }
 
   private *write(dialect: Dialect): Steps<Buffer[]> {
-    const [own, published] = [this.own.families(), this.board.catalog.snapshot()];
-    return yield* writeMetrics([own, yield* this.board.ownFamilies(), ...published], dialect);
+    const [own, published] = [this.own.families(), this.store.catalog.snapshot()];
+    return yield* writeMetrics([own, yield* this.store.ownFamilies(), ...published], dialect);
   }
 }

@@ -5,7 +5,7 @@ import { NOTHING, Publication, type Meaning } from './publication.js';
 
 /** `streams/`: a bounded log. Every write appends, and truncating does nothing, so no follower misses a line. */
 export class StreamFile extends Publication {
-  private readonly log = new LogBuffer(this.board.limits.streamSize);
+  private readonly log = new LogBuffer(this.store.limits.streamSize);
 
   protected get size(): number {
     return this.log.end - this.log.start;
@@ -56,12 +56,12 @@ export class StreamFile extends Publication {
   private append(data: Buffer, caller: Caller): number {
     const isNew = this.revive() || this.blank;
     const growth = this.log.growthFor(data.length);
-    this.board.countBytes(this.location, growth);
-    this.board.bytes -= growth;
+    this.store.countBytes(this.location, growth);
+    this.store.bytes -= growth;
     this.log.append(data);
     this.updated(true);
-    if (isNew) this.board.saver?.changed(this, caller);
-    else if (this.present) this.board.saver?.extended(this, caller, data);
+    if (isNew) this.store.saver?.changed(this, caller);
+    else if (this.present) this.store.saver?.extended(this, caller, data);
     return data.length;
   }
 }

@@ -1,7 +1,7 @@
 /** Puts the features together into the tree that a driver serves. */
 import { Attachments } from '../attach/index.js';
 import { OwnMetrics } from '../metrics/own.js';
-import { Board } from '../publish/board.js';
+import { PublicationStore } from '../publish/store.js';
 import { publicationFolders, type PublicationFolder } from '../publish/folder.js';
 import { monitorPublications } from '../publish/monitor.js';
 import { Saver } from '../publish/saver.js';
@@ -36,7 +36,7 @@ export class Filesystem {
   state?: State;
   private readonly source?: SourceTree;
   private readonly commands = new Commands();
-  private readonly board: Board;
+  private readonly store: PublicationStore;
   private readonly folders: PublicationFolder[];
   private readonly attachments: Attachments;
 
@@ -53,15 +53,20 @@ export class Filesystem {
     monitorProcess(monitor, { version: VERSION, driver: driver.name });
     monitorActivity(monitor, activity);
 
-    const board = (this.board = new Board(settings, stats.prefix, activity, driver.capabilities.has('rewrites')));
-    monitorPublications(monitor.metrics, board);
+    const store = (this.store = new PublicationStore(
+      settings,
+      stats.prefix,
+      activity,
+      driver.capabilities.has('rewrites'),
+    ));
+    monitorPublications(monitor.metrics, store);
     monitor.metrics.gauge('state_saved', 'Whether publications are being saved to the state folder.', [], () =>
       this.state ? Number(this.state.saving) : [],
     );
-    const shared = { settings, catalog: board.catalog, budget: board, activity, notifier };
+    const shared = { settings, catalog: store.catalog, budget: store, activity, notifier };
     this.attachments = new Attachments(stats, shared, driver.capabilities.has('interrupts'), application);
     this.attachments.addTo(self, monitor);
-    this.scraper = new Scraper(monitor.metrics, board, () => this.attachments.collect());
+    this.scraper = new Scraper(monitor.metrics, store, () => this.attachments.collect());
 
     if (settings.source === undefined) reportNoSource(monitor);
     else this.source = new SourceTree(settings.source, parts, stats.root, monitor);
@@ -74,7 +79,7 @@ export class Filesystem {
       new GeneratedFile(stats.shown(`self/${UNMOUNT_FILE}`), { generate: unmount, mode: 0o400 }),
     );
     stats.put('host', reportFolder(stats.shown('host'), HOST_REPORTS));
-    this.folders = publicationFolders(board);
+    this.folders = publicationFolders(store);
     for (const folder of this.folders) stats.put(folder.location, folder);
     for (const { path, exec, folder, cacheMs, timeoutMs = DEFAULT_TIMEOUT_MS } of settings.files) {
       const generate = () => this.commands.run(exec, folder, timeoutMs);
@@ -93,7 +98,7 @@ export class Filesystem {
     try {
       await this.source?.finish();
     } finally {
-      await this.board.settled();
+      await this.store.settled();
       await this.state?.close();
     }
   }
@@ -101,7 +106,7 @@ export class Filesystem {
   private async restore({ state: path, restartable = false, resumed = false }: StateSettings): Promise<void> {
     if (path === undefined) return;
     const state = (this.state = await State.open(path, resumed, this.parts.activity));
-    this.board.saver = new Saver(state, this.board, this.folders, restartable);
+    this.store.saver = new Saver(state, this.store, this.folders, restartable);
     this.attachments.restore(state);
     await state.start();
   }

@@ -9,7 +9,7 @@ import { joinPath, spell } from '../vfs/names.js';
 import type { Publication } from './publication.js';
 import type { Saver } from './saver.js';
 
-export interface BoardSettings {
+export interface PublicationSettings {
   readonly expire: readonly (readonly [string, number])[];
   readonly maxFileSize: number;
   readonly maxTotalSize: number;
@@ -20,7 +20,7 @@ export interface BoardSettings {
 
 const REFUSED_KEPT = 100;
 
-export class Board {
+export class PublicationStore {
   readonly catalog: Catalog;
   readonly expiry: GlobRules<number>;
   saver?: Saver;
@@ -35,7 +35,7 @@ export class Board {
   readonly arriving = new Map<Publication, Promise<void>>();
 
   constructor(
-    readonly limits: BoardSettings,
+    readonly limits: PublicationSettings,
     private readonly prefix: string,
     readonly activity: Activity,
     /** False where the driver is not told of O_APPEND. */
