@@ -1,0 +1,134 @@
+/** Which claim has each name and each series, in every spelling that a scraper can ask for. */
+import { ESCAPINGS, METRIC_NAME, spellingsOf, spellName } from './escaping.js';
+import { Holders } from './holders.js';
+import { MetricError, OWN_PREFIX, SUFFIXES, type Family, type Series } from './model.js';
+import { due, type Steps } from './steps.js';
+
+export interface Publisher {
+  /** For messages. */
+  label(): string;
+  /** True if its series do not count towards the limit. */
+  readonly unlimited?: boolean;
+  /** Its series were withdrawn in favour of someone who cannot be refused. */
+  displaced?(): void;
+}
+
+export interface Claim {
+  publisher: Publisher;
+  families: readonly Family[];
+  samples: number;
+  state: 'waiting' | 'current' | 'void';
+  /** The room under the limit that it holds while it waits. */
+  reserved: number;
+  /** A claim with the same names and series, whose place it takes without claiming them again. */
+  readonly like?: Claim;
+}
+
+export interface Claiming {
+  /** Another publisher, who is about to go. */
+  readonly replacing?: Publisher;
+  /** Is told of each series or family that cannot be had, which is then left out. Without it the claim fails. */
+  readonly skip?: (fault: MetricError) => void;
+  /** Takes all that others have in its way, or only the very series that publications have. */
+  readonly displaces?: 'all' | 'series';
+}
+
+/** Joined and not added, which gives a flat string of half the memory. */
+const keyOf = (name: string, labels: string) => (labels === '' ? name : [name, labels].join('{'));
+
+function keysOf(name: string, { labels, spellings }: Series): string[] {
+  if (!spellings && METRIC_NAME.test(name)) return [keyOf(name, labels)];
+  return [...new Set(ESCAPINGS.map((how) => keyOf(spellName(name, how), spellings?.[how] ?? labels)))];
+}
+
+export class TakenKeys {
+  private readonly series = new Holders<Claim>();
+  /** A name can be shared only by those who use it in the same way, such as for the `_sum` of a summary. */
+  private readonly uses = Object.entries(SUFFIXES).flatMap(([type, suffixes]) =>
+    suffixes.map((suffix) => ({ type, suffix, holders: new Holders<Claim>() })),
+  );
+
+  /** `displace` must make a claim void. */
+  constructor(private readonly displace: (claim: Claim) => void) {}
+
+  *release(claim: Claim): Steps<void> {
+    for (const family of claim.families) {
+      for (const { holders, name } of this.namesOf(family)) holders.delete(name, claim);
+      for (const series of family.series) {
+        for (const key of keysOf(family.name, series)) this.series.delete(key, claim);
+        if (due()) yield;
+      }
+    }
+  }
+
+  private namesOf(family: Family): { holders: Holders<Claim>; name: string }[] {
+    const names = [];
+    for (const spelled of spellingsOf(family.name))
+      for (const { type, suffix, holders } of this.uses)
+        if (type === family.type) names.push({ holders, name: spelled + suffix });
+    return names;
+  }
+
+  *take(claim: Claim, { replacing, skip, displaces }: Claiming): Steps<void> {
+    const inTheWay = (other: Claim) =>
+      other === claim ||
+      (other.state !== 'void' && other.publisher !== claim.publisher && other.publisher !== replacing);
+    const rivalFor = (holders: Holders<Claim>, key: string) => {
+      let rival = holders.find(key, inTheWay);
+      const yields = ({ publisher }: Claim) =>
+        displaces === 'all' || (displaces === 'series' && holders === this.series && publisher.displaced !== undefined);
+      for (; rival && rival !== claim && yields(rival); rival = holders.find(key, inTheWay)) this.displace(rival);
+      return rival?.publisher;
+    };
+    const refuse = (line: number, message: string) => {
+      if (!skip) throw new MetricError(line, message);
+      skip(new MetricError(line, message));
+    };
+    const admitted: Family[] = [];
+    for (const family of claim.families) {
+      if (due()) yield;
+      const problem = this.takeNames(family, claim, rivalFor);
+      if (problem) refuse(family.series[0]?.line ?? 1, problem);
+      let series: Series[] | undefined = problem ? [] : undefined;
+      for (const [index, each] of problem ? [] : family.series.entries()) {
+        const keys = keysOf(family.name, each);
+        const rival = keys.reduce<Publisher | undefined>(
+          (found, key) => found ?? rivalFor(this.series, key),
+          undefined,
+        );
+        if (rival) {
+          refuse(each.line, `${family.name}{${each.labels}} is already published by ${rival.label()}`);
+          series ??= family.series.slice(0, index);
+        } else {
+          for (const key of keys) this.series.add(key, claim);
+          series?.push(each);
+        }
+        if (due(rival ? 20 : 1)) yield;
+      }
+      // A family that lost all its series stays, because its names are held. No scrape shows it.
+      if (!problem) admitted.push(series ? { ...family, series } : family);
+    }
+    if (skip) claim.families = admitted;
+    // Whoever displaced it meanwhile could release only what it had taken by then.
+    if (claim.state === 'void') yield* this.release(claim);
+  }
+
+  /** Gives what is wrong, if it takes none. */
+  private takeNames(
+    family: Family,
+    claim: Claim,
+    rivalFor: (holders: Holders<Claim>, key: string) => Publisher | undefined,
+  ): string | undefined {
+    const names = this.namesOf(family);
+    for (const { holders, name } of names) {
+      if (`${name}_`.startsWith(OWN_PREFIX)) return `names that start with ${OWN_PREFIX} belong to livefs`;
+      for (const use of this.uses) {
+        const rival = use.holders === holders ? undefined : rivalFor(use.holders, name);
+        const theirs = rival && `${use.type} ${name.slice(0, name.length - use.suffix.length)} from ${rival.label()}`;
+        if (theirs) return `the ${family.type} ${family.name} clashes with the ${theirs}`;
+      }
+    }
+    for (const { holders, name } of names) holders.add(name, claim);
+    return undefined;
+  }
+}
