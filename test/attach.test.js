@@ -285,7 +285,7 @@ level, events = 'info', fs.stream('events')
 def turn(text):
     global level
     print(level := text, end='', file=events); fs.remove('throws')
-def throws(): raise OSError('no sensor')
+def throws(): sys.exit('no sensor')
 fs.file('queue/depth', lambda: 7); fs.file('metrics', lambda: b'\\xff' * 300000); fs.file('throws', throws)
 fs.file('level', lambda: level, write=turn); fs.dir('clients', list=lambda: ['é 1'], read=lambda name: {'name': name})`;
   const [near, far] = [pythonProgram(w), pythonProgram(w, container(w))];

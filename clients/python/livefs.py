@@ -105,6 +105,7 @@ def _connect(offer: _Message) -> Optional[socket.socket]:
         return None
     connection = socket.socket(socket.AF_UNIX)
     try:
+        # The program may have set a default timeout for its own sockets.
         connection.settimeout(None)
         connection.connect(re.sub('^@', '\0', offer['socket']))
         return connection
@@ -429,7 +430,7 @@ class Attachment:
             line = _encode({**start, **self._answer(question)})
             if len(line) > _MESSAGE_BYTES:
                 raise ValueError(f'an answer can have {_MESSAGE_BYTES} bytes')
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             line = _encode({**start, 'error': f'{type(error).__name__}: {error}'[:1000]})
         finally:
             self._threads.release()
