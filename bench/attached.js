@@ -1,17 +1,8 @@
-// `attached.js MOUNTPOINT INSTANCE`: a worker with one file, and 100 series that all change between scrapes.
+// `attached.js MOUNTPOINT INSTANCE`: a worker with one file, and 100 series of which one changes at each scrape.
 import { Gauge, register } from 'prom-client';
 
-const labels = Array.from({ length: 100 }, (_, n) => ({ n: String(n) }));
-let scrapes = 0;
-new Gauge({
-  name: 'm',
-  help: 'Made up.',
-  labelNames: ['n'],
-  collect() {
-    scrapes++;
-    labels.forEach((each, n) => this.set(each, (n + scrapes) / 7));
-  },
-});
+const gauge = new Gauge({ name: 'm', help: 'Made up.', labelNames: ['n'], collect: () => gauge.inc({ n: '0' }) });
+for (let n = 0; n < 100; n++) gauge.set({ n: String(n) }, n / 7);
 await register.metrics();
 
 const before = process.memoryUsage.rss();
