@@ -1,6 +1,7 @@
+import path from 'node:path';
 import t from 'tap';
 import { bothFormats, expectSamples, nodeProgram, pythonProgram, samples, validate } from './support/apps.js';
-import { AS_NOBODY, mounted, serve, workspace } from './support/mount.js';
+import { AS_NOBODY, DRIVERS, mounted, serve, workspace } from './support/mount.js';
 import { eventually } from './support/run.js';
 
 const stats = (t, ...args) => mounted(t, { source: false, args: ['--metrics', '0', ...args] });
@@ -55,15 +56,24 @@ for (const driver of ['kernel', 'fuse-native', 'fuse-napi']) {
     await eventually(async () => (await w.try('test -e $STATS/shop')).status === 1);
     t.same(await samples(w, UP), ['livefs_application_up{app="shop",worker="1"} 0']);
 
-    const host = `const own = await mount(process.env.DIR + '/own', { readOnly: true, driver: '${driver === 'kernel' ? driver : 'fuse-native'}' });`;
-    if (driver !== 'fuse-napi')
-      t.equal(
-        await near.do(`${host} own.file('a', () => 1); await join({ name: 'b' }, own.mountpoint); fs.file('c', () => 2);
-          const read = (name) => import('node:fs/promises').then(({ readFile }) => readFile(own.mountpoint + name, 'utf8'));
-          try { return (await read('/a')) + (await read('/b/c')); } finally { await own.unmount(); }`),
-        '1\n2\n',
-        'a read-only mount takes files from the program that made it, and from others',
-      );
+    const { node = process.execPath, env } = DRIVERS[driver];
+    const host = nodeProgram(w, [
+      'env',
+      `PATH=${path.dirname(node)}:${w.env.PATH}`,
+      `NODE_PATH=${env?.NODE_PATH ?? ''}`,
+    ]);
+    await host.do(
+      `globalThis.own = await mount('own', { readOnly: true, driver: '${driver.replace('napi', 'native')}' }); own.file('a', () => 1)`,
+    );
+    await near.do(`await join({ name: 'b' }, 'own'); fs.file('c', () => 2)`);
+    t.equal(
+      await w.sh('cd $DIR/own; grep ^driver self/status; cat a b/c'),
+      `driver: ${driver}\n1\n2\n`,
+      'a read-only mount takes files from the program that made it, and from others',
+    );
+    const apart = pythonProgram(w, ['unshare', '--net']);
+    t.match(await apart.do(`result = livefs.attach('own', name='d').problem`), /out of reach.*read-only/);
+    await host.do('await own.unmount()');
   });
 }
 
