@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import { promisify } from 'node:util';
 import type { FileRef } from './disk.js';
 import { bind, check, lastError } from './libc.js';
+import { ambient, pooled, routable, routes } from './routes.js';
 
 const close = bind('int close(int)');
 const dup2 = bind('int dup2(int, int)');
@@ -17,27 +18,33 @@ const COPY_CHUNK = 1 << 20;
 /** Freeing a file larger than this takes long enough to leave the serving thread for. */
 export const LARGE_FILE = 4 << 20;
 
-const read = promisify(fs.read);
-const write = promisify(fs.write);
-export const fsync = promisify(fs.fsync);
-export const fdatasync = promisify(fs.fdatasync);
-export const ftruncate = promisify(fs.ftruncate);
+type Span = [buffer: Buffer, start: number, length: number, offset: number];
 
-/** Points `fd` at what `source` has open, in one step, so that calls under way on `fd` stay safe. */
-export function repoint(fd: number, source: number): void {
+const read = pooled<Span, { bytesRead: number }>(promisify(fs.read));
+const write = pooled<Span, { bytesWritten: number }>(promisify(fs.write));
+export const fsync = pooled(promisify(fs.fsync));
+export const fdatasync = pooled(promisify(fs.fdatasync));
+export const ftruncate = pooled<[size: number], void>(promisify(fs.ftruncate));
+
+export function repointDirectly(fd: number, source: number): void {
   check(process.platform === 'linux' ? dup3(source, fd, LINUX_CLOEXEC) : dup2(source, fd));
 }
 
+/** Points `fd` at what `source` has open, in one step, so that calls under way on `fd` stay safe. */
+export const repoint = routable('repoint', repointDirectly);
+
 /** Takes or drops a whole-file lock without waiting. False when another holds it. */
-export function tryFlock(fd: number, type: keyof typeof FLOCK): boolean {
+export const tryFlock = routable('flock', (fd, type: keyof typeof FLOCK): boolean => {
   const result = cFlock(fd, FLOCK[type] | LOCK_NB);
   if (result < 0 && lastError() === 'EAGAIN') return false;
   check(result);
   return true;
-}
+});
 
 /** Closes `fd`, off this thread when it may be the last hold on a deleted file, whose blocks are then freed. */
 export function closeSoon(fd: number): void {
+  const route = routes.get(fd);
+  if (route) return route.close();
   try {
     const { nlink, blocks } = fs.fstatSync(fd);
     if (nlink === 0 && blocks > 0) return fs.close(fd, () => undefined);
@@ -53,6 +60,10 @@ export function sizeOf(fd: number): number {
 
 export function positionOf(fd: number): number {
   return check(lseek(fd, 0, 1));
+}
+
+export function setPosition(fd: number, position: number): void {
+  check(lseek(fd, position, 0));
 }
 
 /** For a few bytes only: this blocks. */
@@ -110,9 +121,11 @@ export async function syncFolder(folder: FileRef): Promise<void> {
 /** The kernel applies a umask only where there is no default ACL, so it must be the real one. */
 export function withUmask<T>(umask: number, create: () => T): T {
   const own = process.umask(umask);
+  ambient.umask = umask;
   try {
     return create();
   } finally {
+    ambient.umask = undefined;
     process.umask(own);
   }
 }

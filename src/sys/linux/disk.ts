@@ -2,6 +2,7 @@ import fs from 'node:fs';
 import type { Disk, Folder } from '../disk.js';
 import { copyByReading, readOffThread } from '../io.js';
 import { addressOf, bind, check, lastError, stringSlot } from '../libc.js';
+import { pooled, routable, routes } from '../routes.js';
 import { O_CLOEXEC, O_PATH, SYS } from './abi.js';
 import { fdOf, LinuxRef, OpenRef } from './file-ref.js';
 import { actAs } from './identity.js';
@@ -78,9 +79,8 @@ export const linuxDisk: Disk = {
     while (done < length) {
       const at = (offset: number) => new Uint8Array(BigInt64Array.of(BigInt(offset + done)).buffer);
       const [source, target] = [at(fromOffset), at(toOffset)];
-      const count = await copyFileRange
-        .offload(from, source, to, target, Math.min(length - done, COPY_STEP), 0)
-        .catch(() => 0);
+      const step = () => copyFileRange.offload(from, source, to, target, Math.min(length - done, COPY_STEP), 0);
+      const count = await ((routes.get(from) ?? routes.get(to))?.later(step) ?? step()).catch(() => 0);
       // Plain reads and writes cross filesystems, and meet any real error again.
       if (count === 0) return done + (await copyByReading(from, fromOffset + done, to, toOffset + done, length - done));
       done += count;
@@ -88,9 +88,9 @@ export const linuxDisk: Disk = {
     return done;
   },
 
-  async allocate(fd, mode, offset, length) {
+  allocate: pooled(async (fd, mode: number, offset: number, length: number) => {
     await fallocate.offload(fd, mode, offset, length);
-  },
+  }),
 
-  seek: (fd, offset, to) => check(lseek(fd, offset, WHENCE[to])),
+  seek: routable('seek', (fd, offset: number, to: 'data' | 'hole') => check(lseek(fd, offset, WHENCE[to]))),
 };

@@ -48,15 +48,20 @@ function timespecs(atime: NewTime, mtime: NewTime): Buffer {
 /** A folder from another Disk is as good as one on another device. */
 export function fdOf(folder: Folder): number {
   if (!(folder instanceof LinuxRef)) throw new SystemError('EXDEV');
-  return folder.fd;
+  return folder.reached();
 }
 
 export class LinuxRef extends WithXattrs implements Folder {
   constructor(
-    readonly fd: number,
+    public fd: number,
     private readonly owned: boolean,
   ) {
     super();
+  }
+
+  /** Its descriptor, which a subclass may open only now. */
+  reached(): number {
+    return this.fd;
   }
 
   /** Most calls refuse an O_PATH descriptor, but follow its link in /proc to the very same inode. */
@@ -126,9 +131,9 @@ export class LinuxRef extends WithXattrs implements Folder {
     const fd = this.reopen(O_RDONLY | O_DIRECTORY);
     return {
       folder: new LinuxRef(fd, false),
-      next: () => parseEntries(check(getdents(SYS.getdents64, fd, scratch, scratch.length))),
-      rewind: () => check(lseek(fd, 0, 0)),
-      seek: (place) => check(lseek(fd, place, 0)),
+      next: () => readEntries(fd),
+      rewind: () => seekEntries(fd, 0n),
+      seek: (place) => seekEntries(fd, place),
       close: () => close(fd),
     };
   }
@@ -173,7 +178,12 @@ export class OpenRef extends LinuxRef {
   }
 }
 
-function parseEntries(length: number): DirEntry[] {
+export function seekEntries(fd: number, place: bigint): void {
+  check(lseek(fd, place, 0));
+}
+
+export function readEntries(fd: number): DirEntry[] {
+  const length = check(getdents(SYS.getdents64, fd, scratch, scratch.length));
   const entries: DirEntry[] = [];
   for (let at = 0; at < length; at += scratch.readUInt16LE(at + 16)) {
     entries.push({

@@ -2,6 +2,7 @@
 import type { Identity } from '../disk.js';
 import { bind, check } from '../libc.js';
 import { supplementaryGroups } from '../process.js';
+import { ambient, type Ambient } from '../routes.js';
 import { SYS } from './abi.js';
 
 const setfsuid = bind('int setfsuid(uint32_t)');
@@ -57,14 +58,16 @@ let ownCapabilities: Buffer | undefined;
  * ext4 gives its reserved blocks to fsuid 0 and to CAP_SYS_RESOURCE, which also overrides quotas.
  * setfsuid takes away the capabilities that override permissions, but not that one.
  */
-function switchTo<T>(who: Identity, keepsPermissions: boolean, action: () => T): T {
+function switchTo<T>(who: Identity, keepsPermissions: boolean, action: () => T, groups = groupsOf(who)): T {
   const held = (ownCapabilities ??= capabilities());
   const changesCapabilities = who.uid !== 0 && (keepsPermissions || (held.readInt32LE() & CAP_SYS_RESOURCE) !== 0);
-  become(who.uid, who.gid, groupsOf(who));
+  become(who.uid, who.gid, groups);
+  ambient.identity = { who: { uid: who.uid, gid: who.gid, pid: who.pid }, groups, keepsPermissions };
   try {
     if (changesCapabilities) setCapabilities(withoutResource(keepsPermissions ? held : capabilities()));
     return action();
   } finally {
+    ambient.identity = undefined;
     become(own.uid, own.gid, own.groups);
     if (changesCapabilities) setCapabilities(held);
   }
@@ -80,6 +83,11 @@ export function withinLimitsOf<T>(who: Identity | undefined, action: () => T): T
 
 export function actAs<T>(who: Identity, action: () => T): T {
   return own.uid !== 0 || (who.uid === 0 && who.gid === own.gid) ? action() : switchTo(who, false, action);
+}
+
+/** Takes on what another thread has. */
+export function withIdentity<T>(identity: Ambient['identity'], action: () => T): T {
+  return identity ? switchTo(identity.who, identity.keepsPermissions, action, identity.groups) : action();
 }
 
 /** setfsuid reports no errors, so this is asked once, before other users are let in. */

@@ -4,6 +4,7 @@
  */
 import { Worker } from 'node:worker_threads';
 import { SystemError, type ErrorCode } from '../errno.js';
+import { routes } from '../routes.js';
 import type { Job } from './limited-worker.js';
 
 /** Each takes memory for good, so one is started only when all are busy. */
@@ -54,6 +55,11 @@ function startNext(): void {
 
 /** Gives the call's result. Its data is handed over, and so must have a buffer of its own. */
 export function runLimited(job: Job): Promise<number> {
+  const copy = () => ('data' in job ? { ...job, data: job.data.slice() } : job);
+  return routes.get(job.fd)?.later(() => enqueue(copy())) ?? enqueue(job);
+}
+
+function enqueue(job: Job): Promise<number> {
   return new Promise((resolve, reject) => {
     waiting.push({
       job,

@@ -1,6 +1,7 @@
 /** Byte-range locks that belong to a descriptor (F_OFD_*), not to this whole process. */
 import { constants } from 'node:os';
 import { bind, check, lastError } from '../libc.js';
+import { routable } from '../routes.js';
 
 const fcntl = bind('int fcntl(int, int, void *)');
 const fcntlInt = bind('int fcntl(int, int, int)');
@@ -30,14 +31,14 @@ function encode({ type, start, end }: RangeLock): Buffer {
 }
 
 /** False when another holds a conflicting lock. */
-export function tryRangeLock(fd: number, lock: RangeLock): boolean {
+export const tryRangeLock = routable('lock', (fd, lock: RangeLock): boolean => {
   const result = fcntl(fd, F_OFD_SETLK, encode(lock));
   if (result < 0 && ['EAGAIN', 'EACCES'].includes(lastError())) return false;
   check(result);
   return true;
-}
+});
 
-export function findRangeLock(fd: number, lock: RangeLock): (RangeLock & { pid: number }) | undefined {
+export const findRangeLock = routable('findLock', (fd, lock: RangeLock): (RangeLock & { pid: number }) | undefined => {
   check(fcntl(fd, F_OFD_GETLK, encode(lock)));
   const type = LOCK_TYPES[flock.readInt16LE(0)];
   if (!type || type === 'unlock') return undefined;
@@ -49,16 +50,16 @@ export function findRangeLock(fd: number, lock: RangeLock): (RangeLock & { pid: 
     end: length === 0n ? END_OF_FILE : start + length - 1n,
     pid: Math.max(flock.readInt32LE(24), 0),
   };
-}
+});
 
 /**
  * Whether any process has the file open, or mapped, for writing: only then is a read lease refused
  * with EAGAIN. `fd` must be read-only. Without the right to take a lease the answer is undefined.
  */
-export function isOpenForWriting(fd: number): boolean | undefined {
+export const isOpenForWriting = routable('lease', (fd): boolean | undefined => {
   // A writer who comes during the lease would raise SIGIO, which kills. SIGURG is ignored.
   fcntlInt(fd, F_SETSIG, constants.signals.SIGURG);
   if (fcntlInt(fd, F_SETLEASE, LOCK_TYPES.indexOf('read')) < 0) return lastError() === 'EAGAIN' || undefined;
   fcntlInt(fd, F_SETLEASE, LOCK_TYPES.indexOf('unlock'));
   return false;
-}
+});
