@@ -1,9 +1,16 @@
-import { constants } from 'node:fs';
-import { syncFolder } from '../sys/io.js';
+import { closeSync, constants } from 'node:fs';
+import { resumable } from '../sys/guard/section.js';
+import { fsync } from '../sys/io.js';
 import { attempt } from '../vfs/errors.js';
 import type { Inode } from './inode.js';
 
 const DELAY_MS = 1000;
+
+/** A folder that is gone, or cannot be opened for reading, cannot be synced. */
+async function sync(folder: Inode): Promise<void> {
+  const fd = await resumable(() => attempt(() => folder.source.at(folder, (ref) => ref.reopen(constants.O_RDONLY))));
+  if (fd !== undefined) await fsync(fd).finally(() => closeSync(fd));
+}
 
 /**
  * Folders in which livefs has replaced a file. Until one is synced, a power cut brings back the
@@ -11,7 +18,8 @@ const DELAY_MS = 1000;
  */
 export class FolderSyncs {
   private readonly folders = new Set<Inode>();
-  private syncing: Promise<unknown> = Promise.resolve();
+  /** The syncs under way, by device. */
+  private readonly syncing = new Map<number, Promise<unknown>>();
   private timer?: NodeJS.Timeout;
 
   add(folder: Inode): void {
@@ -19,17 +27,19 @@ export class FolderSyncs {
     this.timer ??= setTimeout(() => void this.flush().catch(() => undefined), DELAY_MS).unref();
   }
 
-  async flush(): Promise<void> {
+  /** With `dev`, it waits only for the folders of that filesystem, since another may hang. */
+  async flush(dev?: number): Promise<void> {
     clearTimeout(this.timer);
     this.timer = undefined;
-    const folders = [...this.folders];
-    this.folders.clear();
-    const done = this.syncing.then(async () => {
-      // A folder that is gone, or cannot be opened for reading, cannot be synced.
-      for (const folder of folders)
-        await attempt(() => folder.source.at(folder, (ref) => (ref.access(constants.R_OK), syncFolder(ref))));
+    const started = [...this.folders].map((folder) => {
+      const done = (this.syncing.get(folder.dev) ?? Promise.resolve()).then(() => sync(folder));
+      this.syncing.set(
+        folder.dev,
+        done.catch(() => undefined),
+      );
+      return [folder.dev, done] as const;
     });
-    this.syncing = done.catch(() => undefined);
-    await done;
+    this.folders.clear();
+    await Promise.all([...started, ...this.syncing].flatMap(([on, done]) => (on === (dev ?? on) ? done : [])));
   }
 }

@@ -3,6 +3,7 @@ import os from 'node:os';
 import path from 'node:path';
 import { beneath } from '../sys/covered.js';
 import type { Folder } from '../sys/disk.js';
+import { sameInEachRun } from '../sys/guard/section.js';
 import type { Space } from '../sys/space.js';
 import { attempt, codeOf } from '../vfs/errors.js';
 import { keepingMtime } from './folder-times.js';
@@ -32,7 +33,7 @@ function temporaryFolder(): string {
 function openNameless(folder: Folder): number {
   const unnamed = attempt(() => folder.openUnnamed());
   if (unnamed !== undefined) return unnamed;
-  const name = temporaryName('new');
+  const name = sameInEachRun('scratch', () => temporaryName('new'));
   return keepingMtime(folder, () => {
     const fd = createPrivate(folder, name);
     folder.unlink(name);

@@ -11,6 +11,9 @@ export interface MountEntry {
   readonly options: string[];
   /** The one user whom a FUSE mount lets in, if that is not us. It refuses even root. */
   readonly onlyFor?: User;
+  /** On Linux: its kind, and the number of the mount that it is mounted in. */
+  readonly type?: string;
+  readonly parent?: string;
   /** On Linux: the folder of its filesystem that it shows, and the groups whose mount events it gets. */
   readonly root?: string;
   readonly peerGroup?: string;
@@ -29,16 +32,19 @@ export function parseLinuxMounts(mountinfo: string): MountEntry[] {
     text.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
   return mountinfo.split('\n').flatMap((line) => {
     const fields = line.split(' ');
-    const [id, , device, root = '', mountpoint, options = ''] = fields;
+    const [id, parent, device, root = '', mountpoint, options = ''] = fields;
     const group = (tag: string) =>
       fields
         .slice(6, fields.indexOf('-', 6))
         .find((field) => field.startsWith(tag))
         ?.slice(tag.length);
     if (mountpoint === undefined) return [];
+    const type = fields[fields.indexOf('-', 6) + 1];
     return {
       mountpoint: unescape(mountpoint),
-      isLivefs: fields[fields.indexOf('-', 6) + 1] === 'fuse.livefs',
+      isLivefs: type === 'fuse.livefs',
+      type,
+      parent,
       id: `${id} ${device}`,
       options: options.split(','),
       onlyFor: soleUser(fields.at(-1) ?? ''),
