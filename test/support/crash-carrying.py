@@ -75,19 +75,10 @@ def copy_and_truncate(name):
         file.truncate(0)
 
 
-def mount():
-    server = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
-    log = ''
-    while '"mounted"' not in log:
-        log += server.stderr.readline()
-        assert server.poll() is None, log
-    return server, log
-
-
 IDIOMS = [read_then_open, shorter, longer, rename_over, copy_and_truncate]
 tally = dict({idiom.__name__: 0 for idiom in IDIOMS}, replayed=0)
 appender = fork(appending)
-server, _ = mount()
+server, _ = start_server(command)
 try:
     while sum(tally.values()) - tally['replayed'] < kills:
         idiom, name, call = random.choice(IDIOMS), random.choice(['f', 'a.log']), random.choice(sorted(CALLS))
@@ -105,7 +96,7 @@ try:
         tell('-', '\n')
         if code(read, MNT + '/.livefs/self/status') != 'ok':
             server.communicate(timeout=10)
-            server, log = mount()
+            server, log = start_server(command)
             tally[idiom.__name__] += 1
             tally['replayed'] += 'cut short' in log
         found = read(SRC + '/../rotated') + read(MNT + '/' + name)

@@ -15,15 +15,6 @@ def body(number):
     return ('v%d ' % number) * (20 + number * 7919 % 3000) + '\n'
 
 
-def mount():
-    server = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
-    log = ''
-    while '"mounted"' not in log:
-        log += server.stderr.readline()
-        assert server.poll() is None, log
-    return server, log
-
-
 def work(state):
     """Rewrites each file with an append during the stage and one after, until the server is gone."""
     for _ in range(4):
@@ -59,7 +50,7 @@ for name in FILES:
     write(SRC + '/' + name, body(0))
 os.link(SRC + '/deep/linked', SRC + '/link')
 tally = {'old': 0, 'new': 0, 'replayed': 0, 'strays': 0, 'kills': 0}
-server, _ = mount()
+server, _ = start_server(command)
 while tally['kills'] < kills:
     state = {name: {'old': read(SRC + '/' + name), 'new': None, 'unsure': ''} for name in FILES}
     call = random.choice(sorted(CALLS))
@@ -81,7 +72,7 @@ while tally['kills'] < kills:
     tally['kills'] += 1
     tally['strays'] += any(name.startswith('.livefs-') for name in os.listdir(SRC) + os.listdir(SRC + '/deep'))
 
-    server, log = mount()
+    server, log = start_server(command)
     tally['replayed'] += 'cut short' in log
     assert sorted(os.listdir(SRC) + os.listdir(SRC + '/deep')) == ['deep', 'link', 'linked', 'swapped', 'top'], rule
     assert read(MNT + '/link') == read(MNT + '/deep/linked'), rule

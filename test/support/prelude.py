@@ -59,3 +59,13 @@ def metric(name):
 
 
 SRC = os.environ.get('SRC')
+
+
+def start_server(command):
+    """Gives the process, and its log up to the mount."""
+    server = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+    log = ''
+    while '"mounted"' not in log:
+        log += server.stderr.readline()
+        assert server.poll() is None, log
+    return server, log
