@@ -31,6 +31,8 @@ const CASES = [
   ['cat $F > /dev/null; other X; echo y > $F; other Z; echo z > $F', 'z X Z'],
   [`bash -c 'cat $F > t; setsid sh -c "echo X >> $F"; mv t $F'`, 'old X'],
   ['other W; cat $F > /dev/null; rm $F; echo y > $F; other X; echo z > $F', 'z'],
+  ['cat $F > t; echo X >> $F & wait; (sh -c "echo Y >> $F") & wait; mv t $F', 'old X Y'],
+  ['cat $F > t; (echo x >> $F); bash -c "echo y >> $F; :"; : | echo z >> $F; mv t $F', 'old'],
   ['other W; tail -n 1 $F > t; other X; mv t $F', 'W X'],
   ['cat $F > /dev/null; other X; sed s/o/O/ $F > $F', 'Old X'],
   ['cat $F > /dev/null; other X; livefs rewrite $F -- sed /X/d; echo y > $F', 'y'],

@@ -4,7 +4,7 @@
  * matters. So each caller's ancestry is noted when it calls, and jobs are worked out from that.
  */
 import { readlinkSync } from 'node:fs';
-import { isRunning, processStatus } from '../sys/process.js';
+import { hasNotExecuted, isRunning, processStatus } from '../sys/process.js';
 import { attempt } from '../vfs/errors.js';
 
 export interface Process {
@@ -17,6 +17,8 @@ export interface Process {
   readonly group: number;
   readonly session: number;
   readonly ignoresInterrupts: boolean;
+  /** It has one of the weaker signs of having been started with `&`, which are trusted only to keep appends. */
+  readonly seemsDetached?: boolean;
 }
 
 const UNSEEN: Process = { pid: 0, startedByShell: false, name: '', group: 0, session: 0, ignoresInterrupts: false };
@@ -38,7 +40,11 @@ export function processOf(thread: number, depth = 0): Process {
   const { pid, name, group, session, ignoresInterrupts } = status;
   const parent = status.parent > 0 && depth < DEEPEST ? processOf(status.parent, depth + 1) : undefined;
   const startedByShell = parent !== undefined && isShell(parent);
-  process = { pid, parent, startedByShell, name, group, session, ignoresInterrupts };
+  // bash leaves SIGINT to some of what it runs with `&`. Only the caller itself is sure not to be in an exec.
+  const seemsDetached =
+    startedByShell &&
+    ((depth === 0 && status.ignoresQuit && hasNotExecuted(thread)) || (readsNothing(pid) && !readsNothing(parent.pid)));
+  process = { pid, parent, startedByShell, name, group, session, ignoresInterrupts, seemsDetached };
   known.set(thread, process);
   return process;
 }
@@ -48,6 +54,8 @@ function isShell({ pid, name }: Process): boolean {
   const program = attempt(() => readlinkSync(`/proc/${pid}/exe`))?.replace(/^.*\/| \(deleted\)$/g, '');
   return SHELL.test(program ?? name);
 }
+
+const readsNothing = (pid: number) => attempt(() => readlinkSync(`/proc/${pid}/fd/0`)) === '/dev/null';
 
 /** The processes from `process` up to, but without, its ancestor `top`. Undefined if that is no ancestor. */
 function lineTo(top: Process, process: Process): Process[] | undefined {
@@ -109,7 +117,7 @@ export class Job {
     const line = lineTo(this.top, process);
     const command = line?.at(-1);
     if (!line || !command) return line !== undefined;
-    if (line.some(wasDetached) || !command.startedByShell) return false;
+    if (line.some((each) => wasDetached(each) || each.seemsDetached) || !command.startedByShell) return false;
     if (command.pid === this.reading?.pid || command.pid === this.acting?.pid) return true;
     const startedBeforeTheRead = this.reading !== undefined && isJustBefore(command.pid, this.reading.pid);
     return !startedBeforeTheRead && !isRunning(command.pid);

@@ -12,6 +12,7 @@ export interface ProcessStatus {
   readonly group: number;
   readonly session: number;
   readonly ignoresInterrupts: boolean;
+  readonly ignoresQuit: boolean;
   readonly uids: number[];
   readonly groups: number[];
 }
@@ -19,7 +20,7 @@ export interface ProcessStatus {
 /** The name of a process that only shares a server's descriptors: see linux/holder.ts. */
 export const HOLDER_NAME = 'livefs files';
 
-const [PF_EXITING, PF_DUMPCORE, PF_SIGNALED] = [0x4, 0x200, 0x400];
+const [PF_EXITING, PF_FORKNOEXEC, PF_DUMPCORE, PF_SIGNALED] = [0x4, 0x40, 0x200, 0x400];
 const CAP_SYS_PTRACE = 1n << 19n;
 const SIGNAL_BITS = 0x7f;
 let scratch = Buffer.allocUnsafeSlow(8192);
@@ -52,6 +53,7 @@ export function processStatus(thread: number): ProcessStatus | undefined {
     group: numbers(/\nNSpgid:(.*)/)[0] ?? 0,
     session: numbers(/\nNSsid:(.*)/)[0] ?? 0,
     ignoresInterrupts: /\nSigIgn:\s*\w*[67ef]\n/.test(text),
+    ignoresQuit: /\nSigIgn:\s*\w*[4-7c-f]\n/.test(text),
     uids: numbers(/\nUid:(.*)/),
     groups: numbers(/\nGroups:(.*)/),
   };
@@ -108,6 +110,11 @@ export function exitSignal(thread: number): number | undefined {
   return (
     Number(fields[52 - 3]) & SIGNAL_BITS || (flags & PF_SIGNALED && !seesIntoProcesses() ? fatalSignal(thread) : 0)
   );
+}
+
+/** Whether a thread, which must be waiting for our answer, still runs the program that forked it. */
+export function hasNotExecuted(thread: number): boolean {
+  return (Number(statFields(thread)[9 - 3]) & PF_FORKNOEXEC) !== 0;
 }
 
 let ptrace: boolean | undefined;
