@@ -80,6 +80,8 @@ export class StageHandle extends BaseHandle {
   }
 
   resize(size: number, caller: Caller): Later<void> {
+    // The close must find room for this too.
+    this.stage.unsynced++;
     return this.failing(() => this.stage.change(Infinity, caller, (fd) => ftruncate(fd, size)));
   }
 
