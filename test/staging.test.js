@@ -136,3 +136,17 @@ for (const driver of KERNEL_MODES) {
     t.same(moved, [true, true], 'a mapped write shows in mtime at once');
   });
 }
+
+t.test('files whose size says nothing, below the source', async (t) => {
+  const before = (w) => w.sh('mkdir src/proc; mount -t proc proc src/proc; livefs mount src/stats --daemon');
+  const w = await mounted(t, { before });
+  t.equal(await w.sh('cat proc/version'), await w.sh('cat /proc/version'));
+  t.match(await w.sh('cat stats/host/loadavg'), /^\d/);
+});
+
+t.test('a rewrite that only grows the file hears at its close that there is no room', async (t) => {
+  const w = await mounted(t, { before: (w) => w.sh('mount -t tmpfs -o size=1m tmpfs src') });
+  await w.sh('echo old > f; ln f link');
+  const script = `fd = os.open('f', os.O_WRONLY | os.O_TRUNC); os.ftruncate(fd, 2 << 20); out([code(os.close, fd), read('f')])`;
+  t.same(await w.py(script), ['ENOSPC', 'old\n']);
+});

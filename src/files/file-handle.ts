@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import { closeSoon, fdatasync, fsync, positionOf, repoint, sizeOf } from '../sys/io.js';
 import { seesIntoProcesses } from '../sys/process.js';
-import { withSize } from '../vfs/attr.js';
+import { MADE_UP_INODES, withSize } from '../vfs/attr.js';
 import { fail } from '../vfs/errors.js';
 import { appends, reads, writes } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
@@ -40,6 +40,8 @@ export class FileHandle extends BaseHandle implements Descriptor {
   lent = false;
   tail?: Tail;
   private readonly version: Node;
+  /** A file of /proc, sysfs or another livefs below the source: its size says nothing. */
+  private readonly madeUp: boolean;
   /** Files that it has moved away from while it held or awaited a lock there. */
   private formerFiles?: Set<LiveFile>;
 
@@ -53,6 +55,9 @@ export class FileHandle extends BaseHandle implements Descriptor {
     if (writes(flags)) this.role = appends(flags) ? 'appender' : 'writer';
     else this.role = follows ? 'follower' : 'reader';
     this.version = freeze?.node ?? file.inode.node;
+    const { inode, source } = file;
+    const below = this.role === 'reader' && inode.dev !== source.root.dev;
+    this.madeUp = below && (inode.ino >= MADE_UP_INODES || source.disk.ref(fd).stat().blocks === 0);
     this.enter(file, 1);
   }
 
@@ -61,7 +66,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
   }
 
   get io(): IoMode {
-    return this.role === 'appender' || this.mandatory ? 'direct' : 'shared';
+    return this.role === 'appender' || this.mandatory || this.madeUp ? 'direct' : 'shared';
   }
 
   /**
