@@ -4,12 +4,13 @@
  * It is a log of records in shared memory. Whoever changes something says so with `changed`, and `commit` then
  * makes all such changes count at once. The driver commits before each answer. Three rules follow for features:
  *
- * - Commit before closing a descriptor that a record names, once it no longer does.
+ * - Close a descriptor that a record names with `close`, once no record does any more.
  * - Commit an intent before an act on the disk that must not be done twice, or left half done.
  * - Be fit to record whenever you wait: the log is then written afresh, from the objects as they are.
  *
  * Without a keeper it is never opened, and every call returns at once. revival.ts is the way back.
  */
+import { closeSoon } from '../sys/io.js';
 import { Writer, type Recorded } from './record-format.js';
 
 export const CHECKPOINT_FORMAT = 1;
@@ -41,6 +42,8 @@ class Checkpoint {
   private dirty: Entry[] = [];
   private dropped: number[] = [];
   private expired = 0;
+  private readonly closing: number[] = [];
+  private commitDue = false;
   /** Ids up to this belong to earlier logs. */
   private base = 0;
   private lastId = 0;
@@ -53,7 +56,7 @@ class Checkpoint {
 
   /** Whether anything waits for a commit that an answer must not overtake. */
   get hasChanges(): boolean {
-    return this.dirty.length > 0 || this.dropped.length > this.expired;
+    return this.dirty.length > 0 || this.dropped.length > this.expired || this.closing.length > 0;
   }
 
   /** Writes all that has been kept so far. If a record ever cannot be written, no server can take over any more. */
@@ -96,6 +99,16 @@ class Checkpoint {
 
   commit(): void {
     if (this.dirty.length > 0 || this.dropped.length > 0) this.write();
+    for (let fd; (fd = this.closing.pop()) !== undefined;) closeSoon(fd);
+  }
+
+  /** Closes it after the next commit, which comes before any answer or timer. Until then a record may name it. */
+  close(fd: number): void {
+    if (!this.log) return closeSoon(fd);
+    this.closing.push(fd);
+    if (this.commitDue) return;
+    this.commitDue = true;
+    queueMicrotask(() => ((this.commitDue = false), this.commit()));
   }
 
   private write(): void {

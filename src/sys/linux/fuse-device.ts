@@ -3,10 +3,10 @@ import { spawnSync } from 'node:child_process';
 import fs from 'node:fs';
 import { SystemError } from '../errno.js';
 import { repoint } from '../io.js';
-import { addressOf, bind, check, lastError, watchReadable } from '../libc.js';
+import { bind, check, lastError, watchReadable } from '../libc.js';
 import type { MountFlags } from '../mount-flags.js';
 import { findFusermount } from '../mounts.js';
-import { O_CLOEXEC } from './abi.js';
+import { receiveDescriptors, socketPair } from './descriptors.js';
 import { WriterThread } from './writer-thread.js';
 
 const read = bind('long read(int, void *, size_t)');
@@ -14,12 +14,9 @@ const write = bind('long write(int, const void *, size_t)');
 const ioctl = bind('int ioctl(int, unsigned long, const void *)');
 const fcntl = bind('int fcntl(int, int, int)');
 const mount = bind('int mount(const char *, const char *, const char *, unsigned long, const char *)');
-const socketpair = bind('int socketpair(int, int, int, void *)');
-const recvmsg = bind('long recvmsg(int, void *, int)');
 
 const [MS_RDONLY, MS_NOSUID, MS_NODEV] = [1, 2, 4];
-const [AF_UNIX, SOCK_STREAM, F_SETFL] = [1, 1, 4];
-const [MSG_DONTWAIT, MSG_CMSG_CLOEXEC] = [0x40, 0x40000000];
+const F_SETFL = 4;
 const [BACKING_OPEN, BACKING_CLOSE] = [0x4010e501, 0x4004e502];
 
 export interface MountRequest {
@@ -56,31 +53,13 @@ function mountDirectly(request: MountRequest): number | undefined {
   throw error;
 }
 
-function receiveDescriptor(socket: number): number {
-  // One buffer holds the msghdr, then its iovec, its control message and the one byte of data.
-  const [IOVEC, CONTROL, DATA] = [56, 72, 96];
-  const message = Buffer.alloc(128);
-  const point = (at: number, target: number, count: number) => {
-    message.writeBigUInt64LE(addressOf(message) + BigInt(target), at);
-    message.writeUInt32LE(count, at + 8);
-  };
-  point(16, IOVEC, 1);
-  point(32, CONTROL, DATA - CONTROL);
-  point(IOVEC, DATA, 1);
-  check(recvmsg(socket, message, MSG_DONTWAIT | MSG_CMSG_CLOEXEC));
-  if (message.readUInt32LE(CONTROL) === 0) throw new Error('fusermount sent no descriptor');
-  return message.readInt32LE(CONTROL + 16);
-}
-
 function mountWithHelper(request: MountRequest): number {
   const helper = findFusermount();
   if (!helper) throw new Error('fusermount3 is not installed');
   const label = request.label.replace(/[\\,]/g, '\\$&');
   const options = [`fsname=${label}`, 'subtype=livefs', request.readOnly ? 'ro' : 'rw', ...commonOptions(request)];
   options.push(...request.flags.words);
-  const pair = Buffer.alloc(8);
-  check(socketpair(AF_UNIX, SOCK_STREAM | O_CLOEXEC, 0, pair));
-  const [ours, theirs] = [pair.readInt32LE(0), pair.readInt32LE(4)];
+  const [ours, theirs] = socketPair();
   try {
     const { status, stderr, error } = spawnSync(helper, ['-o', options.join(), '--', request.mountpoint], {
       stdio: ['ignore', 'ignore', 'pipe', theirs],
@@ -89,7 +68,9 @@ function mountWithHelper(request: MountRequest): number {
       timeout: 10_000,
     });
     if (status !== 0) throw error ?? new Error(stderr.trim());
-    return receiveDescriptor(ours);
+    const [fd] = receiveDescriptors(ours);
+    if (fd === undefined) throw new Error('fusermount sent no descriptor');
+    return fd;
   } finally {
     fs.closeSync(ours);
     fs.closeSync(theirs);
@@ -108,7 +89,7 @@ export class FuseDevice {
   private watcher?: { close(): void };
   private readonly thread: WriterThread;
 
-  private constructor(private fd: number) {
+  constructor(public fd: number) {
     this.thread = new WriterThread(fd);
   }
 
@@ -132,6 +113,11 @@ export class FuseDevice {
   /** False when the kernel no longer wants the message, or rejects it. */
   send(message: Buffer, length: number): boolean {
     return write(this.fd, message, length) >= 0;
+  }
+
+  /** Like `send`, and tells whether the kernel knows the request that the message is about. */
+  reaches(message: Buffer, length: number): boolean {
+    return this.send(message, length) || lastError() !== 'ENOENT';
   }
 
   sendParts(parts: Buffer[]): boolean {

@@ -1,0 +1,11 @@
+import type { Identity } from '../sys/disk.js';
+import type { Caller } from './types.js';
+
+/** Someone who is not making a call now, and whose rights serve for work on their behalf. */
+export const callerFor = ({ uid, gid, pid }: Identity): Caller => ({
+  uid,
+  gid,
+  pid,
+  retry: false,
+  onInterrupt: () => undefined,
+});
