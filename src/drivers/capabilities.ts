@@ -2,6 +2,7 @@
 export const CAPABILITIES = {
   'allow-other': '`--allow-other`, with each caller’s own rights',
   protect: '`livefs protect`: mounting over the source itself',
+  restart: '`--restart` and `livefs reload`: a new server takes over the mount',
   'share-modes': '`--share` and `f@share/SET`',
   'share-wait': '`--share-wait`',
   rewrites: 'staged, append-safe rewrites, line edits and `@drain`',

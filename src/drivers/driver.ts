@@ -1,5 +1,6 @@
 import type { Disk } from '../sys/disk.js';
 import type { Activity } from '../vfs/activity.js';
+import type { Revival } from '../vfs/revival.js';
 import type { Node, Notifier } from '../vfs/types.js';
 import type { Capability } from './capabilities.js';
 
@@ -20,11 +21,15 @@ export interface Driver {
   readonly disk: Disk;
   /** Resolves once requests are being answered. */
   mount(settings: DriverSettings, root: Node, activity: Activity): Promise<Connection>;
+  /** Carries on with an earlier server's connection, `device`. Requests are answered once `revival` is resumed. */
+  takeOver?(settings: DriverSettings, root: Node, activity: Activity, device: number, revival: Revival): Connection;
 }
 
 export interface Connection extends Notifier {
   /** Resolves when someone else has unmounted it. */
   readonly ended: Promise<void>;
+  /** What must stay open for the mount to outlive this process. */
+  readonly descriptor?: number;
   /** Why the kernel does not read and write source files by itself; undefined when it does. */
   whyNoPassthrough(): string | undefined;
   /** Takes in every `close()` that has returned, so that its effect can be seen from outside the mount. */

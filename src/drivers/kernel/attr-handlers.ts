@@ -79,9 +79,11 @@ export function attrHandlers(context: Context): Handlers {
 
     setattr(request) {
       const inode = inodes.get(request.nodeId);
-      const handle = request.u32(0) & FATTR.FH ? files.get(request.u64(8)).handle : undefined;
+      const file = request.u32(0) & FATTR.FH ? files.get(request.u64(8)) : undefined;
+      const handle = file?.handle;
       const node = handle?.node ?? inode.node;
       return after(node.setattr ? node.setattr(parseChange(request), request, handle) : fail('EPERM'), () => {
+        file?.progressed();
         files.changedBeside(inode, node, request.u32(0) & FATTR.SIZE ? 'modified' : undefined);
         return replyAttr(request, handle);
       });

@@ -6,7 +6,9 @@ import { codeOf, messageOf } from '../../vfs/errors.js';
 
 export class Backing {
   /** Why it is off for the whole mount. */
-  private off?: string = 'the mount is starting';
+  off?: string = 'the mount is starting';
+  /** The kernel gives out ids in order. */
+  lastId = 0;
   /** Why the last file was refused. Others may lie on a different filesystem, so they are still tried. */
   private refused?: string;
 
@@ -39,7 +41,7 @@ export class Backing {
     try {
       const id = withinLimitsOf(opener, () => this.device.openBacking(fd));
       this.refused = undefined;
-      return id;
+      return (this.lastId = id);
     } catch (error) {
       this.refused =
         codeOf(error) === 'ELOOP' ? 'the source is on a stacked filesystem' : `the kernel refused: ${messageOf(error)}`;

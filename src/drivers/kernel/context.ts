@@ -1,7 +1,11 @@
 import type { FuseDevice } from '../../sys/linux/fuse-device.js';
 import type { Activity } from '../../vfs/activity.js';
+import { checkpoint } from '../../vfs/checkpoint.js';
+import { typeOf } from '../../vfs/flags.js';
 import type { Entry, Later, Node } from '../../vfs/types.js';
 import { Backing } from './backing.js';
+import { Buffers } from './buffers.js';
+import { Cursors } from './cursors.js';
 import { InodeTable } from './inodes.js';
 import { OpenFiles } from './open-files.js';
 import type { Operation } from './protocol.js';
@@ -15,6 +19,27 @@ export type Device = Pick<FuseDevice, keyof FuseDevice>;
 /** A handler sends its own reply. If it throws, the session sends the error. */
 export type Handlers = Partial<Record<Operation, (request: Request) => Later<void>>>;
 
+/**
+ * A server that is killed between a commit and its answer leaves that answer in its buffer, for the next to send.
+ * So a request has either changed nothing in the checkpoint, or is not carried out again.
+ */
+export class LastAnswer {
+  private unique = 0;
+
+  constructor(private readonly context: Context) {}
+
+  toRecord() {
+    const { files, cursors, backing } = this.context;
+    return ['answer', this.unique, files.lastFh, cursors.lastFh, backing.lastId] as const;
+  }
+
+  commit(unique: number): void {
+    this.unique = unique;
+    checkpoint.changed(this);
+    checkpoint.commit();
+  }
+}
+
 /** What the handlers of one mount share. */
 export class Context {
   readonly wire: Wire;
@@ -22,6 +47,13 @@ export class Context {
   readonly backing: Backing;
   readonly files: OpenFiles;
   readonly redirects = new Redirects(({ handle, to }) => this.files.abandon(handle, to));
+  readonly cursors = new Cursors();
+  readonly buffers = new Buffers();
+  readonly lastAnswer = new LastAnswer(this);
+  /** What INIT settled, for as long as the mount lasts. */
+  agreed = { minor: 0, features: 0n };
+  /** The pids of this server's helper and of those before it, which may still have a call under way. */
+  helpers: number[] = [];
   stopped = false;
 
   constructor(
@@ -30,10 +62,15 @@ export class Context {
     readonly activity: Activity,
     readonly watchers: Watchers,
   ) {
-    this.wire = new Wire(device);
+    this.wire = new Wire(device, this.buffers.forAnswers, (unique) => this.lastAnswer.commit(unique));
     this.inodes = new InodeTable(root);
     this.backing = new Backing(device);
     this.files = new OpenFiles(this.inodes, this.backing, this.wire, watchers, activity);
+  }
+
+  toRecord() {
+    const { buffers, agreed, backing, helpers } = this;
+    return ['connection', { buffers: buffers.fd, agreed, noPassthrough: backing.off, helpers }] as const;
   }
 
   node(request: Request): Node {
@@ -56,6 +93,8 @@ export class Context {
     inode.lookups++;
     inode.parent = parent;
     inode.name = name;
+    inode.type = typeOf(attr.mode);
+    checkpoint.changed(inode);
     return message.entry(inode.id, inode.told(inode.attrForLookup(attr)), caching);
   }
 

@@ -55,6 +55,7 @@ export function handshake(context: Context, request: Request, settings: DriverSe
       .zeros(24),
   );
 
+  context.agreed = { minor: Math.min(minor, MINOR), features: agreed };
   if (noPassthrough) context.backing.disable(noPassthrough);
   else context.backing.enable();
 }

@@ -1,7 +1,8 @@
 /** Requests from the helper process (see watchers.ts). They change nothing. All others are answered as anyone's. */
+import { checkpoint } from '../../vfs/checkpoint.js';
 import { fail } from '../../vfs/errors.js';
 import { after } from '../../vfs/later.js';
-import { CACHE_NOTHING, type Handle } from '../../vfs/types.js';
+import { CACHE_NOTHING } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
 import { ROOT_ID } from './protocol.js';
 
@@ -17,6 +18,7 @@ export function helperHandlers(context: Context, usual: Handlers): Handlers {
       return after(inode.getattr(request), (attr) => {
         if (inode.lookups === 0) fail('ENOENT');
         inode.lookups++;
+        checkpoint.changed(inode);
         context.reply(request, wire.begin().entry(inode.id, inode.told(attr), CACHE_NOTHING));
       });
     },
@@ -28,13 +30,7 @@ export function helperHandlers(context: Context, usual: Handlers): Handlers {
 
     open(request) {
       const inode = inodes.get(request.nodeId);
-      const handle: Handle = {
-        node: watchers.door,
-        io: 'direct',
-        path: () => '',
-        attr: () => watchers.doorAttr,
-        release: () => undefined,
-      };
+      const handle = watchers.newHandle();
       files.attach(handle, inode, request);
       context.reply(request, wire.begin().opened(files.register(handle, inode, false, 0)));
     },

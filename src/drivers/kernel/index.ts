@@ -33,4 +33,7 @@ export const kernelDriver: Driver = {
     }
     return session;
   },
+
+  takeOver: (settings, root, activity, device, revival) =>
+    new Session(new FuseDevice(device), settings, root, activity, revival),
 };

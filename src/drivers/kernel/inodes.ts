@@ -4,27 +4,24 @@
  * The kernel keeps one size, one page cache and one backing file for each inode. Handles that
  * would disagree on those cannot share one, so a node may have several: see `homeFor`.
  */
-import type { OpenRecord } from '../../vfs/activity.js';
 import { attrOfAll } from '../../vfs/attr.js';
+import { checkpoint } from '../../vfs/checkpoint.js';
 import { FsError } from '../../vfs/errors.js';
 import { after } from '../../vfs/later.js';
+import { isRecorded } from '../../vfs/record-format.js';
 import type { Attr, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.js';
 import type { PageShadow } from './page-shadow.js';
 import { ROOT_ID } from './protocol.js';
-
-export interface OpenFile {
-  readonly handle: Handle;
-  readonly inode: KernelInode;
-  readonly record: OpenRecord;
-  /** It has direct I/O, though its handle expects the cache. */
-  readonly uncached: boolean;
-}
 
 export class KernelInode {
   lookups = 0;
   /** Where it was last found. */
   parent = 0;
   name = '';
+  /** The type bits of its mode. */
+  type = 0;
+  /** Whether lookups may give it. */
+  findable = false;
   /** Whether anyone may have found it by its name, and so may be watching it. */
   named = false;
   /** The version that has replaced its node. */
@@ -53,6 +50,30 @@ export class KernelInode {
     readonly id: number,
     public node: Node,
   ) {}
+
+  /** A node that is not `Recorded` is left out, and is found again by its name. */
+  toRecord() {
+    const { id, node, lookups, parent, name, type, findable, named, successor } = this;
+    const use = this.io && ([this.io, this.backingId, this.lentFor, this.shadow] as const);
+    return [
+      'inode',
+      id,
+      (isRecorded(node) ? node : undefined) as Node | undefined,
+      lookups,
+      parent,
+      name,
+      type,
+      findable,
+      named,
+      successor,
+      use,
+    ] as const;
+  }
+
+  /** An earlier server may have told the kernel anything. */
+  distrust(): void {
+    this.tellings = 'several';
+  }
 
   /** A handle that speaks for the inode. One that follows its file to a later version does not. */
   private representative(): Handle | undefined {
@@ -160,7 +181,10 @@ export class InodeTable {
   replaced(previous: Node, current: Node): void {
     const earlier = [...this.earlierThan(previous), ...this.of(previous).filter(({ named }) => named)];
     this.outdated.delete(previous);
-    for (const inode of earlier) inode.successor = current;
+    for (const inode of earlier) {
+      inode.successor = current;
+      checkpoint.changed(inode);
+    }
     if (earlier.length > 0) this.outdated.set(current, earlier);
   }
 
@@ -178,6 +202,7 @@ export class InodeTable {
     const inode = this.byId.get(id);
     if (!inode) return;
     inode.lookups -= count;
+    if (inode.lookups > 0 || inode.handles) checkpoint.changed(inode);
     this.dropIfUnused(inode);
   }
 
@@ -185,6 +210,22 @@ export class InodeTable {
     if (inode.lookups > 0 || inode.handles) return;
     this.byId.delete(inode.id);
     this.unlist(inode);
+    checkpoint.drop(inode);
+  }
+
+  /** Takes in one that an earlier server gave the kernel. */
+  restore(inode: KernelInode): void {
+    this.lastId = Math.max(this.lastId, inode.id);
+    this.byId.set(inode.id, inode);
+    if (inode.successor) this.outdated.set(inode.successor, [...this.earlierThan(inode.successor), inode]);
+    checkpoint.keep(inode);
+  }
+
+  /** Gives a restored inode its node. */
+  bind(inode: KernelInode, node: Node): void {
+    inode.node = node;
+    if (inode.findable) this.byNode.set(node, [...this.of(node), inode]);
+    checkpoint.changed(inode);
   }
 
   private unlist(inode: KernelInode): void {
@@ -196,7 +237,9 @@ export class InodeTable {
   private add(node: Node, findable: boolean): KernelInode {
     const inode = new KernelInode(++this.lastId, node);
     this.byId.set(inode.id, inode);
-    if (findable) this.byNode.set(node, [...this.of(node), inode]);
+    inode.findable = findable;
+    this.bind(inode, node);
+    if (inode.id !== ROOT_ID) checkpoint.keep(inode);
     return inode;
   }
 }

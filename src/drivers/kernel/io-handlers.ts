@@ -7,6 +7,7 @@ import { appends } from '../../vfs/flags.js';
 import { after } from '../../vfs/later.js';
 import type { Handle, LockRequest, Transfer } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
+import type { PageShadow } from './page-shadow.js';
 import { FSYNC_DATA_ONLY, HAS_LOCK_OWNER, LK_FLOCK, POLL, POLL_SCHEDULE_NOTIFY, WRITE_CACHE } from './protocol.js';
 import type { Request } from './request.js';
 
@@ -35,6 +36,13 @@ function seekWithoutHoles(handle: Handle, offset: number, to: 'data' | 'hole'): 
   return to === 'data' ? offset : size;
 }
 
+/** The shadow tells them only once. */
+function runsOf(request: Request, shadow: PageShadow | undefined, offset: number, data: Buffer) {
+  const runs = shadow && ((request.noted as [number, number][] | undefined) ?? shadow.changes(offset, data));
+  if (runs) request.note(runs);
+  return runs;
+}
+
 async function writeRuns(handle: Handle, data: Buffer, offset: number, runs: [number, number][], transfer: Transfer) {
   for (const [start, end] of runs)
     for (let at = start; at < end;)
@@ -57,7 +65,8 @@ export function ioHandlers(context: Context): Handlers {
 
   return {
     read(request) {
-      const { handle, inode, record } = fileOf(request);
+      const file = fileOf(request);
+      const { handle, inode, record } = file;
       inode.pagesDropped = undefined;
       if (request.u64(8) + request.u32(16) > LARGEST_FILE) return context.reply(request);
       request.unbounded = handle.io === 'stream';
@@ -67,18 +76,19 @@ export function ioHandlers(context: Context): Handlers {
       return after(handle.read?.(size, offset, transfer) ?? fail('EBADF'), (data) => {
         if (transfer.paging) inode.shadow?.filled(offset, size, data);
         activity.read(record, data.length);
+        file.progressed();
         wire.replyData(request.unique, data);
       });
     },
 
     write(request) {
       const file = fileOf(request);
-      file.record.used = true;
+      file.use();
       file.inode.pagesDropped = undefined;
       checkExtent(request.u64(8) + request.u32(16));
       const transfer = transferOf(request, (request.u32(20) & WRITE_CACHE) !== 0);
       const [offset, data] = [request.u64(8), request.bytes(40, request.u32(16))];
-      const runs = transfer.paging ? file.inode.shadow?.changes(offset, data) : undefined;
+      const runs = transfer.paging ? runsOf(request, file.inode.shadow, offset, data) : undefined;
       const written = runs
         ? writeRuns(file.handle, data, offset, runs, transfer)
         : (file.handle.write?.(data, offset, transfer) ?? fail('EBADF'));
@@ -87,13 +97,19 @@ export function ioHandlers(context: Context): Handlers {
       const done = owesSync ? after(written, (count) => after(file.handle.fsync?.(false), () => count)) : written;
       return after(done, (count) => {
         activity.wrote(file.record, count);
+        file.progressed();
         files.changedThrough(file, appends(transfer.flags) && !transfer.paging ? count : 0);
         context.reply(request, wire.begin().u32(count).u32(0));
       });
     },
 
-    fsync: (request) =>
-      after(fileOf(request).handle.fsync?.((request.u32(8) & FSYNC_DATA_ONLY) !== 0), () => context.reply(request)),
+    fsync(request) {
+      const file = fileOf(request);
+      return after(file.handle.fsync?.((request.u32(8) & FSYNC_DATA_ONLY) !== 0), () => {
+        file.progressed();
+        context.reply(request);
+      });
+    },
 
     fallocate(request) {
       const file = fileOf(request);
@@ -114,7 +130,9 @@ export function ioHandlers(context: Context): Handlers {
     poll(request) {
       const pollHandle = request.big(8);
       const wake = request.u32(16) & POLL_SCHEDULE_NOTIFY ? () => wire.wakePoll(pollHandle) : undefined;
-      const { readable, changed } = fileOf(request).handle.poll?.(wake) ?? { readable: true, changed: false };
+      const file = fileOf(request);
+      if (wake) file.polledAs(pollHandle);
+      const { readable, changed } = file.handle.poll?.(wake) ?? { readable: true, changed: false };
       context.reply(
         request,
         wire

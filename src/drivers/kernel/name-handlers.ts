@@ -6,8 +6,9 @@ import { after } from '../../vfs/later.js';
 import { CACHE_NOTHING, type Entry, type Later } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
 import type { Request } from './request.js';
+import type { Unbound } from './unbound.js';
 
-export function nameHandlers(context: Context): Handlers {
+export function nameHandlers(context: Context, unbound: Unbound): Handlers {
   const { inodes, redirects, wire } = context;
 
   const made = (request: Request, name: string, entry: Later<Entry> | undefined) =>
@@ -34,6 +35,7 @@ export function nameHandlers(context: Context): Handlers {
           redirects.cancel(request.pid);
           return wire.replyError(request.unique, errnoOfCode('ENOENT'));
         }
+        unbound.found(request.nodeId, name, entry);
         folder.noteFound(entry.node.caching.name);
         const parked = redirects.destination(request.pid, request.nodeId, name, entry);
         if (!parked) {

@@ -1,11 +1,14 @@
 /** Open handles: which inode each sits on, and how the kernel is told to treat it. */
-import type { Activity, Actor } from '../../vfs/activity.js';
+import type { Activity } from '../../vfs/activity.js';
 import { CLOCK_TICK, now } from '../../vfs/attr.js';
+import { checkpoint } from '../../vfs/checkpoint.js';
 import { FsError } from '../../vfs/errors.js';
 import { reads, writes } from '../../vfs/flags.js';
+import { isRecorded } from '../../vfs/record-format.js';
 import type { Attr, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.js';
 import type { Backing } from './backing.js';
-import type { InodeTable, KernelInode, OpenFile } from './inodes.js';
+import type { InodeTable, KernelInode } from './inodes.js';
+import { OpenFile } from './open-file.js';
 import { PageShadow } from './page-shadow.js';
 import { FOPEN } from './protocol.js';
 import type { Watchers } from './watchers.js';
@@ -17,11 +20,9 @@ export interface OpenReply {
   readonly backingId: number;
 }
 
-const UNRECORDED = { uid: 0, pid: 0, flags: 0, since: 0, traffic: { opens: 0, read: 0, written: 0 } };
-
 export class OpenFiles {
   private readonly byFh = new Map<number, OpenFile>();
-  private lastFh = 0;
+  lastFh = 0;
 
   constructor(
     private readonly inodes: InodeTable,
@@ -46,6 +47,7 @@ export class OpenFiles {
       inode.lentFor = opener.uid;
     }
     inode.handles.add(handle);
+    checkpoint.changed(inode);
   }
 
   detach(handle: Handle, inode: KernelInode): void {
@@ -54,13 +56,15 @@ export class OpenFiles {
     this.backing.recall(inode.backingId);
     // Writes and truncation move the kernel's idea of the size.
     if (inode.io !== 'private') inode.toldSize = -1;
+    inode.shadow?.end();
     inode.handles = inode.io = inode.pagesDropped = inode.shadow = undefined;
     inode.backingId = 0;
+    checkpoint.changed(inode);
     this.inodes.dropIfUnused(inode);
   }
 
   /** Numbers an attached handle. One that is not `atHome` must be kept away from the inode's cache. The helper's has no `opener`. */
-  register(handle: Handle, inode: KernelInode, atHome: boolean, openFlags: number, opener?: Actor): OpenReply {
+  register(handle: Handle, inode: KernelInode, atHome: boolean, openFlags: number, opener?: Caller): OpenReply {
     let flags = handle.flush ? 0 : FOPEN.NOFLUSH;
     // Once one open of an inode uses passthrough, all must say so. Direct I/O then overrides it.
     if (inode.backingId) flags |= FOPEN.PASSTHROUGH;
@@ -75,16 +79,24 @@ export class OpenFiles {
     if (reads(openFlags) && writes(openFlags)) {
       if (inode.backingId) inode.node.mayBeMapped = true;
       else inode.shadow ??= new PageShadow(inode.io !== 'shared');
+      if (isRecorded(inode.node)) checkpoint.changed(inode.node);
+      checkpoint.changed(inode);
     }
-    const record = opener ? this.activity.opened(handle, openFlags, opener) : UNRECORDED;
-    this.byFh.set(++this.lastFh, { handle, inode, uncached, record });
+    const record = opener && this.activity.opened(handle, openFlags, opener);
+    this.add(new OpenFile(++this.lastFh, handle, inode, uncached, record, opener?.gid));
     return { fh: this.lastFh, flags, backingId: inode.backingId };
   }
 
+  add(file: OpenFile): void {
+    this.byFh.set(file.fh, file);
+    checkpoint.keep(file);
+  }
+
   release(fh: number, abandoned = false): void {
-    const { handle, inode } = this.get(fh);
+    const file = this.get(fh);
     this.byFh.delete(fh);
-    this.abandon(handle, inode, abandoned);
+    checkpoint.drop(file);
+    this.abandon(file.handle, file.inode, abandoned);
   }
 
   abandon(handle: Handle, inode: KernelInode, abandoned = true): void {

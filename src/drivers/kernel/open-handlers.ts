@@ -1,8 +1,9 @@
 /** Opening and closing files. */
 import { errnoOfCode } from '../../sys/errno.js';
+import { checkpoint } from '../../vfs/checkpoint.js';
 import { codeOf, fail, FsError } from '../../vfs/errors.js';
 import { writes } from '../../vfs/flags.js';
-import { after, recovering, undoing } from '../../vfs/later.js';
+import { after, ensuring, recovering, undoing } from '../../vfs/later.js';
 import { CACHE_NOTHING, type Handle } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
 import type { KernelInode } from './inodes.js';
@@ -58,6 +59,8 @@ export function openHandlers(context: Context): Handlers {
         return acceptUncached(request, flags, parked.handle, inode);
       }
       if (parked) files.abandon(parked.handle, parked.to);
+      // Only the request itself knows from here on that it is a second try.
+      if (request.retry) checkpoint.keep(request);
       return recovering(
         () =>
           after(inode.node.open?.(flags, request) ?? fail('EACCES'), (handle) => place(request, flags, handle, inode)),
@@ -94,12 +97,16 @@ export function openHandlers(context: Context): Handlers {
 
     flush(request) {
       const file = files.get(request.u64(0));
-      file.record.used = true;
+      file.use();
       if (file.handle.lent && writes(file.record.flags)) {
         files.changedThrough(file);
         wire.expireAttr(file.inode.id);
       }
-      return after(file.handle.flush?.(request, request.big(16)), () => context.reply(request));
+      const flushed = ensuring(
+        () => file.handle.flush?.(request, request.big(16)),
+        () => file.progressed(),
+      );
+      return after(flushed, () => context.reply(request));
     },
 
     release(request) {

@@ -3,29 +3,60 @@
  * its inodes, the stale part of the page would erase that. So for such pages this remembers what the
  * kernel was given, and only the bytes that a program has changed since are written.
  */
+import { checkpoint } from '../../vfs/checkpoint.js';
+
 const PAGE = 4096;
 const ZEROS = Buffer.alloc(PAGE);
 
+/** What the kernel has in a page, from the byte `from` on. */
+export class ShadowPage {
+  constructor(
+    private readonly shadow: PageShadow,
+    private readonly page: number,
+    readonly from: number,
+    readonly bytes: Buffer,
+  ) {}
+
+  toRecord() {
+    return ['shadow page', this.shadow, this.page, this.from, this.bytes === ZEROS ? undefined : this.bytes] as const;
+  }
+}
+
 export class PageShadow {
-  /** By page number: what the kernel has there, from the byte `from` on. */
-  private readonly pages = new Map<number, { readonly from: number; readonly bytes: Buffer }>();
+  private readonly pages = new Map<number, ShadowPage>();
 
   /** `whole` is for an inode on which writes pass the page cache by, so that any byte of it can be stale. */
   constructor(private readonly whole: boolean) {}
+
+  toRecord() {
+    return ['shadow', this.whole] as const;
+  }
+
+  set(page: number, from: number, bytes: Buffer = ZEROS): ShadowPage {
+    const known = new ShadowPage(this, page, from, bytes);
+    this.forget(page);
+    this.pages.set(page, known);
+    checkpoint.keep(known);
+    return known;
+  }
+
+  end(): void {
+    for (const page of this.pages.keys()) this.forget(page);
+  }
 
   /** The kernel has `size` bytes afresh, of which those beyond `data` are zeros. */
   filled(offset: number, size: number, data: Buffer): void {
     for (let at = 0; at < size; at += PAGE) {
       const page = (offset + at) / PAGE;
-      if (this.whole) this.pages.set(page, { from: 0, bytes: Buffer.concat([data.subarray(at, at + PAGE)], PAGE) });
-      else this.pages.delete(page);
+      if (this.whole) this.set(page, 0, Buffer.concat([data.subarray(at, at + PAGE)], PAGE));
+      else this.forget(page);
     }
   }
 
   /** The file grew from `offset` through another inode. If the kernel has that page, it has zeros there. */
   appended(offset: number): void {
     const page = Math.floor(offset / PAGE);
-    if (!this.pages.has(page)) this.pages.set(page, { from: offset % PAGE, bytes: ZEROS });
+    if (!this.pages.has(page)) this.set(page, offset % PAGE);
   }
 
   /** The runs of a write-back that are to be written. It starts at a page. */
@@ -42,8 +73,13 @@ export class PageShadow {
       add(at, at + Math.min(from, now.length));
       if (!bytes) continue;
       for (let byte = from; byte < now.length; byte++) if (now[byte] !== bytes[byte]) add(at + byte, at + byte + 1);
-      this.pages.set(page, { from, bytes: Buffer.concat([now, bytes.subarray(now.length)]) });
+      this.set(page, from, Buffer.concat([now, bytes.subarray(now.length)]));
     }
     return runs;
+  }
+
+  private forget(page: number): void {
+    const known = this.pages.get(page);
+    if (known && this.pages.delete(page)) checkpoint.drop(known);
   }
 }

@@ -11,6 +11,8 @@ export const IN_HEADER = 40;
 export const OUT_HEADER = 16;
 export const ENTRY_OUT = 128;
 export const MAX_TRANSFER = 1 << 20;
+/** Requests have even numbers, and an interrupt has the next. */
+export const INTERRUPT_BIT = 1;
 
 export const OPCODES = {
   lookup: 1,

@@ -6,11 +6,23 @@
  * that thread's lookups are given the handle's inode, and its second OPEN collects the handle.
  * There is no third try: a call that has had an ESTALE must not get another.
  */
+import { readFileSync } from 'node:fs';
+import { checkpoint } from '../../vfs/checkpoint.js';
+import { attempt } from '../../vfs/errors.js';
+import { isRecorded } from '../../vfs/record-format.js';
 import type { Entry, Handle } from '../../vfs/types.js';
 import type { KernelInode } from './inodes.js';
 
 /** The second try follows at once, unless the caller was killed or the path has gone. */
 const PATIENCE_MS = 2000;
+/** The wait is counted in steps, so that a time in which this server could not read requests counts as one. */
+const STEPS = 8;
+/** A step counts for this little while the caller is on its way: waiting for a folder's lock, or for a processor. */
+const ON_ITS_WAY = 1 / 30;
+
+function isOnItsWay(thread: number): boolean {
+  return /\nState:\s+[DR]/.test(attempt(() => readFileSync(`/proc/${thread}/status`, 'latin1')) ?? '');
+}
 
 export interface Parked {
   readonly handle: Handle;
@@ -27,37 +39,72 @@ interface Suspicion {
   found?: number;
 }
 
-interface Redirect {
-  readonly parked?: Parked;
-  readonly suspicion?: Suspicion;
+export class Redirect {
+  constructor(
+    readonly thread: number,
+    readonly parked?: Parked,
+    readonly suspicion?: Suspicion,
+  ) {}
+
+  /** Without its handle, the second try makes do with direct I/O. */
+  toRecord() {
+    return [
+      'redirect',
+      this.thread,
+      isRecorded(this.parked?.handle) ? this.parked : undefined,
+      this.suspicion,
+    ] as const;
+  }
 }
 
 export class Redirects {
-  private readonly byThread = new Map<number, Redirect & { timer: NodeJS.Timeout }>();
+  private readonly byThread = new Map<number, Redirect>();
+  private readonly timers = new Map<number, NodeJS.Timeout>();
+  private paused = true;
 
   constructor(private readonly abandon: (parked: Parked) => void) {}
 
   /** Notes that the thread's open() has been sent ESTALE. */
   begin(thread: number, parked?: Parked): void {
-    this.note(thread, { parked });
+    this.note(new Redirect(thread, parked));
   }
 
   /** Notes an ESTALE for a request that open() shares with other calls. */
   suspect(thread: number, name?: string): void {
-    this.note(thread, { suspicion: { name } });
+    this.note(new Redirect(thread, undefined, { name }));
   }
 
-  private note(thread: number, redirect: Redirect): void {
+  note(redirect: Redirect): void {
+    const { thread } = redirect;
     const earlier = this.byThread.get(thread);
     if (thread === 0 || (!redirect.parked && earlier && !earlier.suspicion)) return;
     this.cancel(thread);
-    const timer = setTimeout(() => this.cancel(thread), PATIENCE_MS).unref();
-    this.byThread.set(thread, { ...redirect, timer });
+    this.byThread.set(thread, redirect);
+    checkpoint.keep(redirect);
+    this.wait(thread);
+  }
+
+  /** Until a server reads requests, no second try can reach it. */
+  waitAfresh(): void {
+    this.paused = false;
+    for (const thread of this.byThread.keys()) this.wait(thread);
+  }
+
+  private wait(thread: number): void {
+    if (this.paused) return;
+    let left = STEPS;
+    const step = () => {
+      left -= this.byThread.get(thread)?.parked && isOnItsWay(thread) ? ON_ITS_WAY : 1;
+      if (left <= 0) this.cancel(thread);
+    };
+    this.timers.set(thread, setInterval(step, PATIENCE_MS / STEPS).unref());
   }
 
   found(thread: number, name: string, inode: number): void {
-    const suspicion = this.byThread.get(thread)?.suspicion;
-    if (suspicion) suspicion.found = (suspicion.name ?? name) === name ? inode : undefined;
+    const redirect = this.byThread.get(thread);
+    if (!redirect?.suspicion) return;
+    redirect.suspicion.found = (redirect.suspicion.name ?? name) === name ? inode : undefined;
+    checkpoint.changed(redirect);
   }
 
   isRetrying(thread: number, inode: number): boolean {
@@ -78,7 +125,9 @@ export class Redirects {
   collect(thread: number): Parked | undefined {
     const redirect = this.byThread.get(thread);
     if (!redirect) return undefined;
-    clearTimeout(redirect.timer);
+    clearTimeout(this.timers.get(thread));
+    this.timers.delete(thread);
+    checkpoint.drop(redirect);
     this.byThread.delete(thread);
     return redirect.parked;
   }

@@ -1,3 +1,4 @@
+import { checkpoint } from '../../vfs/checkpoint.js';
 import { FsError } from '../../vfs/errors.js';
 import type { Caller } from '../../vfs/types.js';
 import { IN_HEADER } from './protocol.js';
@@ -16,11 +17,16 @@ export class Request implements Caller {
   retry = false;
   /** Set where the call may wait without limit, so that even a routine signal must get through. */
   unbounded = false;
+  replayed = false;
+  noted?: unknown;
+  /** Whether its handler has had to wait. */
+  waited = false;
+  private ownsBuffer = false;
   private interrupted = false;
   private cancel?: () => void;
 
   constructor(
-    private readonly buffer: Buffer,
+    private buffer: Buffer,
     private readonly length: number,
   ) {
     this.opcode = this.u32(4 - IN_HEADER);
@@ -29,6 +35,27 @@ export class Request implements Caller {
     this.uid = this.u32(24 - IN_HEADER);
     this.gid = this.u32(28 - IN_HEADER);
     this.pid = this.u32(32 - IN_HEADER);
+  }
+
+  /** One that an earlier server read. */
+  static replay(bytes: Buffer): Request {
+    return Object.assign(new Request(bytes, bytes.length), { replayed: true, ownsBuffer: true });
+  }
+
+  /** Until it has a copy, its bytes are found in the buffer that it was read into. */
+  toRecord() {
+    const { unique, retry, waited, noted } = this;
+    return ['request', unique, this.ownsBuffer ? this.buffer : undefined, retry, waited, noted] as const;
+  }
+
+  note(progress: unknown): void {
+    this.noted = progress;
+    checkpoint.keep(this);
+  }
+
+  /** Makes the body good for as long as the request lasts. */
+  copyBody(): void {
+    if (!this.ownsBuffer) [this.buffer, this.ownsBuffer] = [Buffer.from(this.buffer.subarray(0, this.length)), true];
   }
 
   get bodyLength(): number {

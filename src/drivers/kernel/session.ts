@@ -3,10 +3,12 @@ import { availableParallelism } from 'node:os';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { errnoOfCode } from '../../sys/errno.js';
 import { helper } from '../../sys/linux/helper.js';
-import { hasOnlyRoutineSignals } from '../../sys/process.js';
+import { hasOnlyRoutineSignals, processStatus } from '../../sys/process.js';
 import { OpStats, type Activity } from '../../vfs/activity.js';
+import { checkpoint } from '../../vfs/checkpoint.js';
 import { attempt, codeOf, fail, messageOf } from '../../vfs/errors.js';
 import { within } from '../../vfs/later.js';
+import type { Revival } from '../../vfs/revival.js';
 import { BRIEFLY, type Later, type Node } from '../../vfs/types.js';
 import type { Connection, DriverSettings } from '../driver.js';
 import { attrHandlers } from './attr-handlers.js';
@@ -17,8 +19,11 @@ import { helperHandlers } from './helper-handlers.js';
 import { ioHandlers } from './io-handlers.js';
 import { nameHandlers } from './name-handlers.js';
 import { openHandlers } from './open-handlers.js';
-import { ALL_OPCODES as OPCODES, IN_HEADER, MAX_TRANSFER, type Operation } from './protocol.js';
+import { ALL_OPCODES as OPCODES, IN_HEADER, type Operation } from './protocol.js';
+import { replayHandlers } from './replay-handlers.js';
 import { Request } from './request.js';
+import { takeOver } from './takeover.js';
+import { Unbound } from './unbound.js';
 import { Watchers } from './watchers.js';
 
 /** A program's next request usually follows within this time, and waking up for it costs more than looking. */
@@ -29,13 +34,12 @@ const AWAIT_AWAKE_MS = STAY_AWAKE_MS * 5;
 const SLICE_MS = 1;
 const SIGNAL_RECHECK_MS = 25;
 const WRITE_BACK_MS = 3000;
-const SPARE_BUFFERS = 4;
 
 const UNANSWERED: ReadonlySet<number> = new Set([OPCODES.forget, OPCODES.batch_forget, OPCODES.interrupt]);
 
 const UNCOUNTED = new OpStats();
 
-const newBuffer = () => Buffer.allocUnsafeSlow(MAX_TRANSFER + 4096);
+const isHelper = (pid: number) => processStatus(pid)?.name === 'livefs helper';
 
 export class Session implements Connection {
   readonly started: Promise<void>;
@@ -45,8 +49,9 @@ export class Session implements Connection {
   private readonly routes = new Map<number, { handler: (request: Request) => Later<void>; stats: OpStats }>();
   private readonly forHelper = new Map<number, Handlers['lookup']>();
   private readonly waiting = new Map<number, Request>();
-  private buffer = newBuffer();
-  private readonly spares: Buffer<ArrayBuffer>[] = [];
+  private readonly unbound: Unbound;
+  private buffer: Buffer;
+  private reading = false;
   private lastBusy = 0;
   private lastWait = 0;
   private scheduled = false;
@@ -56,8 +61,12 @@ export class Session implements Connection {
     private readonly settings: DriverSettings,
     root: Node,
     private readonly activity: Activity,
+    /** Given where the mount is an earlier server's. */
+    revival?: Revival,
   ) {
     const context = (this.context = new Context(device, root, activity, new Watchers(settings.mountpoint)));
+    this.buffer = context.buffers.take();
+    this.unbound = new Unbound(context, root);
     this.ended = new Promise((resolve) => (this.end = resolve));
     this.started = new Promise((resolve, reject) => {
       const init = (request: Request) => {
@@ -69,21 +78,28 @@ export class Session implements Connection {
           throw error;
         }
       };
-      this.route({ init });
+      if (revival) resolve();
+      else this.route({ init });
       void this.ended.then(() => reject(new Error('it was unmounted while starting')));
     });
     const usual = [nameHandlers, attrHandlers, openHandlers, ioHandlers, folderHandlers].reduce<Handlers>(
-      (all, handlers) => ({ ...all, ...handlers(context) }),
+      (all, handlers) => ({ ...all, ...handlers(context, this.unbound) }),
       {},
     );
-    this.route(usual);
+    this.route(checkpoint.enabled ? { ...usual, ...replayHandlers(context, usual) } : usual);
     for (const [name, handler] of Object.entries(helperHandlers(context, usual)))
       this.forHelper.set(OPCODES[name as Operation], handler);
     this.route({
       interrupt: (request) => this.interrupt(request.u64(0)),
       destroy: (request) => context.reply(request),
     });
-    device.onReadable(() => this.pump());
+    for (const root of [context, context.lastAnswer]) checkpoint.keep(root);
+    if (revival) takeOver(context, this.unbound, device, revival, (requests) => this.start(requests));
+    else this.start([]);
+  }
+
+  get descriptor(): number {
+    return this.device.fd;
   }
 
   whyNoPassthrough(): string | undefined {
@@ -112,7 +128,7 @@ export class Session implements Connection {
 
   /** Requests come in order, and each caller can add only so many, so a bounded run reaches all that waited. */
   catchUp(): void {
-    for (let count = 0; count < 1000 && this.serveNext(); count++);
+    for (let count = 0; this.reading && count < 1000 && this.serveNext(); count++);
   }
 
   async stop(): Promise<void> {
@@ -129,6 +145,16 @@ export class Session implements Connection {
 
   close(): void {
     this.device.close();
+  }
+
+  private start(replays: Request[]): void {
+    this.context.redirects.waitAfresh();
+    for (const request of replays) {
+      this.serve(request);
+      if (this.waiting.has(request.unique)) this.context.wire.repeatInterrupt(request.unique);
+    }
+    this.reading = true;
+    this.device.onReadable(() => this.pump());
   }
 
   private route(handlers: Handlers): void {
@@ -168,16 +194,21 @@ export class Session implements Connection {
   }
 
   private serve(request: Request): void {
-    const instead = request.pid === helper.pid ? this.forHelper.get(request.opcode) : undefined;
+    const instead = this.helperRoute(request);
     const route = instead ? { handler: instead, stats: UNCOUNTED } : this.routes.get(request.opcode);
     const start = performance.now();
-    const finish = (failed: boolean) =>
+    const finish = (failed: boolean) => {
+      if (request.waited || request.replayed || request.retry || request.noted !== undefined)
+        checkpoint.expire(request);
       route?.stats.record(((this.lastBusy = performance.now()) - start) / 1000, failed);
+    };
     let outcome: Later<void>;
     try {
       if (this.context.stopped && !UNANSWERED.has(request.opcode)) fail('ENOTCONN');
-      request.retry = this.context.redirects.isRetrying(request.pid, request.nodeId);
-      outcome = route ? route.handler(request) : fail('ENOSYS');
+      request.retry ||= this.context.redirects.isRetrying(request.pid, request.nodeId);
+      const { handler } = route ?? fail('ENOSYS');
+      const binding = UNANSWERED.has(request.opcode) ? undefined : this.unbound.bindFor(request);
+      outcome = binding ? binding.then(() => handler(request)) : handler(request);
     } catch (error) {
       this.refuse(request, error);
       return finish(true);
@@ -186,11 +217,19 @@ export class Session implements Connection {
 
     this.waiting.set(request.unique, request);
     this.lastWait = start;
-    const lent = request.opcode === OPCODES.write ? this.buffer : undefined;
-    if (lent) this.buffer = this.spares.pop() ?? newBuffer();
+    const { buffers } = this.context;
+    const lent = request.opcode === OPCODES.write && !request.replayed ? this.buffer : undefined;
+    if (lent) this.buffer = buffers.take();
+    if (checkpoint.enabled) {
+      // The next request is read over it.
+      if (!lent) request.copyBody();
+      request.waited = true;
+      checkpoint.keep(request);
+      checkpoint.commit();
+    }
     const settle = (failed: boolean) => {
       this.waiting.delete(request.unique);
-      if (lent && this.spares.length < SPARE_BUFFERS) this.spares.push(lent);
+      if (lent) buffers.giveBack(lent);
       finish(failed);
     };
     outcome.then(
@@ -200,6 +239,20 @@ export class Session implements Connection {
         settle(true);
       },
     );
+  }
+
+  /** The calls of an earlier server's helper must not be taken for real ones. */
+  private helperRoute({ pid, opcode }: Request): Handlers['lookup'] {
+    const { context } = this;
+    const known = context.helpers.includes(pid);
+    if (pid !== helper.pid)
+      return known && this.forHelper.has(opcode) && isHelper(pid) ? () => fail('ENOENT') : undefined;
+    if (!known && checkpoint.enabled) {
+      context.helpers = [...context.helpers.filter(isHelper), pid];
+      checkpoint.changed(context);
+      checkpoint.commit();
+    }
+    return this.forHelper.get(opcode);
   }
 
   private refuse(request: Request, error: unknown): void {

@@ -9,7 +9,7 @@ import { randomBytes } from 'node:crypto';
 import { constants } from 'node:fs';
 import { helper } from '../../sys/linux/helper.js';
 import { newAttr } from '../../vfs/attr.js';
-import { CACHE_NOTHING, type Node } from '../../vfs/types.js';
+import { CACHE_NOTHING, type Handle, type Node } from '../../vfs/types.js';
 import type { KernelInode } from './inodes.js';
 
 /** Changes within this time make one event. It also lets the kernel forget the inodes that nobody watches. */
@@ -28,6 +28,11 @@ export class Watchers {
   private stopped = false;
 
   constructor(private readonly mountpoint: string) {}
+
+  /** What the helper gets when it opens a file. */
+  newHandle(): Handle {
+    return { node: this.door, io: 'direct', path: () => '', attr: () => this.doorAttr, release: () => undefined };
+  }
 
   /** Only an inode that has been found by its name can be watched. */
   tell(target: KernelInode | string, closed: boolean): void {

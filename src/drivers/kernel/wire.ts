@@ -1,8 +1,10 @@
 /** Writing replies and notifications. */
+import { errnoOfCode } from '../../sys/errno.js';
 import type { FuseDevice } from '../../sys/linux/fuse-device.js';
 import { toTimespec } from '../../sys/time.js';
+import { checkpoint } from '../../vfs/checkpoint.js';
 import type { Attr, Caching } from '../../vfs/types.js';
-import { MAX_TRANSFER, NOTIFY, OUT_HEADER, STATX } from './protocol.js';
+import { INTERRUPT_BIT, NOTIFY, OUT_HEADER, STATX } from './protocol.js';
 
 /** Up to this size, copying data behind the header is cheaper than a vectored write. */
 const COPY_LIMIT = 16384;
@@ -108,9 +110,16 @@ export class Message {
 }
 
 export class Wire {
-  private readonly message = new Message(Buffer.alloc(MAX_TRANSFER + OUT_HEADER));
+  private readonly message: Message;
 
-  constructor(private readonly device: Pick<FuseDevice, 'send' | 'sendParts' | 'sendOffThread'>) {}
+  /** `answering` runs before the answer that lies in `buffer` is sent, if the checkpoint has changes. */
+  constructor(
+    private readonly device: Pick<FuseDevice, 'send' | 'reaches' | 'sendParts' | 'sendOffThread'>,
+    buffer: Buffer,
+    private readonly answering: (unique: number) => void,
+  ) {
+    this.message = new Message(buffer);
+  }
 
   begin(): Message {
     this.message.length = OUT_HEADER;
@@ -118,12 +127,12 @@ export class Wire {
   }
 
   reply(unique: number, message: Message): void {
-    this.send(message.seal(unique, 0));
+    this.answer(message, unique, 0);
   }
 
   replyData(unique: number, data: Buffer): void {
     const message = this.begin();
-    if (data.length > COPY_LIMIT) {
+    if (data.length > COPY_LIMIT && !checkpoint.hasChanges) {
       this.device.sendParts([message.seal(unique, 0, data.length).bytes.subarray(0, OUT_HEADER), data]);
     } else {
       message.length += data.copy(message.bytes, OUT_HEADER);
@@ -132,7 +141,17 @@ export class Wire {
   }
 
   replyError(unique: number, errno: number): void {
-    this.send(this.begin().seal(unique, -errno));
+    this.answer(this.begin(), unique, -errno);
+  }
+
+  /** Whether a request was read and still waits for its answer. An answer to its interrupt changes nothing. */
+  isPending(unique: number): boolean {
+    return this.device.reaches(this.begin().seal(unique + INTERRUPT_BIT, 0).bytes, OUT_HEADER);
+  }
+
+  /** If the request's caller has had a signal, the kernel says so once more. */
+  repeatInterrupt(unique: number): void {
+    this.send(this.begin().seal(unique + INTERRUPT_BIT, -errnoOfCode('EAGAIN')));
   }
 
   wakePoll(pollHandle: bigint): void {
@@ -161,6 +180,12 @@ export class Wire {
   dropPages(id: number): Promise<void> {
     const message = this.begin().u64(id).u64(0).u64(0).seal(0, NOTIFY.INVAL_INODE);
     return this.device.sendOffThread(message.bytes.subarray(0, message.length));
+  }
+
+  private answer(message: Message, unique: number, code: number): void {
+    message.seal(unique, code);
+    if (checkpoint.hasChanges) this.answering(unique);
+    this.send(message);
   }
 
   private send(message: Message): void {

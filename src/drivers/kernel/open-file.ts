@@ -1,0 +1,65 @@
+import type { OpenRecord } from '../../vfs/activity.js';
+import { checkpoint } from '../../vfs/checkpoint.js';
+import { isRecorded } from '../../vfs/record-format.js';
+import type { Handle, IoMode } from '../../vfs/types.js';
+import type { KernelInode } from './inodes.js';
+
+/** What it takes to open a handle again that is not `Recorded`. */
+export interface Description {
+  readonly path: string;
+  readonly io: IoMode;
+  readonly mode: number;
+  readonly size: number;
+  readonly mtime: bigint;
+}
+
+const UNRECORDED = { uid: 0, pid: 0, flags: 0, since: 0, traffic: { opens: 0, read: 0, written: 0 } };
+
+/** A handle under the number that the kernel knows it by. */
+export class OpenFile {
+  private pollHandle?: bigint;
+
+  constructor(
+    readonly fh: number,
+    public handle: Handle,
+    readonly inode: KernelInode,
+    /** It has direct I/O, though its handle expects the cache. */
+    readonly uncached: boolean,
+    public record: OpenRecord = UNRECORDED,
+    /** The opener's. The helper's handle has none. */
+    readonly gid?: number,
+    readonly description = checkpoint.enabled && gid !== undefined ? describe(handle) : undefined,
+  ) {}
+
+  toRecord() {
+    const { fh, handle, inode, uncached, record, gid, pollHandle, description } = this;
+    const opener = [record.uid, gid, record.pid, record.flags, record.since, record.used] as const;
+    const state = description && { ...description, progress: handle.progress?.() };
+    const recorded = isRecorded(handle) ? (handle as Handle) : undefined;
+    return ['open file', fh, recorded, inode, uncached, opener, handle.lent, pollHandle, state] as const;
+  }
+
+  /** A write or a close shows that the program did get its descriptor. */
+  use(): void {
+    if (this.record.used) return;
+    this.record.used = true;
+    checkpoint.changed(this);
+  }
+
+  progressed(): void {
+    if (this.handle.progress) checkpoint.changed(this);
+  }
+
+  /** A later server must wake whoever waits in `poll`, since only that makes the kernel ask again. */
+  polledAs(pollHandle: bigint): void {
+    if (this.pollHandle === pollHandle) return;
+    this.pollHandle = pollHandle;
+    checkpoint.changed(this);
+  }
+}
+
+function describe(handle: Handle): Description | undefined {
+  if (isRecorded<object>(handle)) return undefined;
+  const { mode, size, mtime } = handle.attr();
+  return { path: handle.path(), io: handle.io, mode, size, mtime };
+}
