@@ -5,9 +5,13 @@
  * file's content moves, so a read is remembered as the number of the first byte that it did not get.
  */
 import { moved, type FileListener, type Splice } from '../files/listener.js';
+import type { Claim } from '../sharing/share-table.js';
 import type { Inode } from '../source/inode.js';
 import type { Identity } from '../sys/disk.js';
 import { readOffThread } from '../sys/io.js';
+import { checkpoint } from '../vfs/checkpoint.js';
+import { fromRecorded, toRecorded } from '../vfs/moments.js';
+import type { RecordOf } from '../vfs/revival.js';
 import type { Job, Process } from './jobs.js';
 import { RECENT_MS, Reads } from './reads.js';
 
@@ -29,15 +33,80 @@ export interface Append {
   bytes?: Buffer;
 }
 
+/** Some appends, by the number of the first byte of each and its length. */
+export type Numbers = readonly (readonly [from: number, length: number])[];
+
+export const numbersOf = (appends: Append[]): Numbers => appends.map(({ from, length }) => [from, length]);
+
+const fieldsOf = ({ from, length, process, writer: { uid, gid, pid }, time, at, bytes }: Append) =>
+  [from, length, process, uid, gid, pid, toRecorded(time), at, bytes] as const;
+
+function appendOf([from, length, process, uid, gid, pid, time, at, bytes]: ReturnType<typeof fieldsOf>): Append {
+  return { from, length, process, writer: { uid, gid, pid }, time: fromRecorded(time), at, bytes };
+}
+
+/** An append that came after its log was last recorded as a whole. */
+export class Addition {
+  constructor(
+    private readonly log: AppendLog,
+    readonly append: Append,
+  ) {}
+
+  toRecord() {
+    return ['addition', this.log, fieldsOf(this.append)] as const;
+  }
+}
+
 export class AppendLog implements FileListener {
-  readonly reads = new Reads();
+  /** Whether it is its file's log still. */
+  assigned = false;
+  /** The file's last open for writing. */
+  lastWriter?: Claim;
+  private additions: Addition[] = [];
   appends: Append[] = [];
   /** The number of the next byte. */
   total = 0;
   private saved = 0;
 
   /** The log goes with the name when another file takes that. */
-  constructor(public inode: Inode) {}
+  constructor(
+    public inode: Inode,
+    readonly reads = new Reads(),
+  ) {}
+
+  static revived([, inode, reads, assigned, lastWriter, total, appends]: RecordOf<AppendLog>): AppendLog {
+    const log = Object.assign(new AppendLog(inode, reads), { assigned, lastWriter, total });
+    log.appends = appends.map(appendOf);
+    log.saved = log.appends.reduce((sum, { bytes }) => sum + (bytes?.length ?? 0), 0);
+    return log;
+  }
+
+  toRecord() {
+    const { inode, reads, assigned, lastWriter, total, appends } = this;
+    return ['append log', inode, reads, assigned, lastWriter, total, appends.map(fieldsOf)] as const;
+  }
+
+  /** Has it recorded as a whole. */
+  changed(): void {
+    for (const addition of this.additions.splice(0)) checkpoint.drop(addition);
+    checkpoint.changed(this);
+  }
+
+  /** For a later server. The log's own record may have the start of it, or all. */
+  addAgain([, , fields]: RecordOf<Addition>): undefined {
+    const { from, length, at = 0, bytes, ...rest } = appendOf(fields);
+    const known = this.total - from;
+    if (known >= length) return;
+    this.appends.push({
+      ...rest,
+      from: this.total,
+      length: length - known,
+      at: at + known,
+      bytes: bytes?.subarray(known),
+    });
+    this.saved += bytes ? length - known : 0;
+    this.total = from + length;
+  }
 
   get hasRecentAppends(): boolean {
     return performance.now() - (this.appends.at(-1)?.time ?? -Infinity) < RECENT_MS;
@@ -49,11 +118,15 @@ export class AppendLog implements FileListener {
     const bytes = copy && this.saved + length <= MOST_SAVED ? Buffer.from(copy) : undefined;
     this.saved += bytes?.length ?? 0;
     const continues = last?.at === at - (last?.length ?? 0) && last.process.pid === process.pid;
-    if (continues && !bytes && !last.bytes && last.writer.uid === uid && time - last.time < JOIN_MS)
-      last.length += length;
-    else this.appends.push({ from: this.total, length, process, writer: { uid, gid, pid }, time, at, bytes });
+    const joins = continues && !bytes && !last.bytes && last.writer.uid === uid && time - last.time < JOIN_MS;
+    const append = { from: this.total, length, process, writer: { uid, gid, pid }, time, at, bytes };
+    if (joins) last.length += length;
+    else this.appends.push(append);
+    if (checkpoint.enabled) this.record(append, joins);
     this.total += length;
-    if (this.appends.length > MOST_APPENDS) this.appends = joined(this.appends, MOST_APPENDS / 2);
+    if (this.appends.length <= MOST_APPENDS) return;
+    this.appends = joined(this.appends, MOST_APPENDS / 2);
+    this.changed();
   }
 
   /** The number of the first appended byte at or after an offset in the file. */
@@ -82,8 +155,20 @@ export class AppendLog implements FileListener {
   }
 
   /** Notes that these appends now lie one after the other, from an offset on. */
-  place(appends: Append[], offset: number): void {
-    for (const append of appends) [append.at, offset] = [offset, offset + append.length];
+  place(numbers: Numbers, offset: number): void {
+    let index = 0;
+    // A later server may have them cut in other places.
+    for (const [from, length] of numbers) {
+      while ((this.appends[index]?.from ?? Infinity) < from) index++;
+      if (this.appends[index]?.from !== from) this.split((append) => from - append.from);
+      while ((this.appends[index]?.from ?? Infinity) < from) index++;
+      for (let append; (append = this.appends[index]) && append.from < from + length; index++) {
+        if (append.from + append.length > from + length) this.split((each) => from + length - each.from);
+        append.at = offset + append.from - from;
+      }
+      offset += length;
+    }
+    this.changed();
   }
 
   /** A rewrite folds appends into its content. Another job that read before them may still replace that. */
@@ -104,6 +189,7 @@ export class AppendLog implements FileListener {
       const bytes = all.subarray(...(spans[index] ?? []));
       if (bytes.length === append.length) this.saved += (append.bytes = bytes).length;
     }
+    this.changed();
   }
 
   follow(splice: Splice): void {
@@ -130,8 +216,17 @@ export class AppendLog implements FileListener {
   /** The last one stays while it is recent, since it shows that the file is being appended to. */
   private keep(wanted: (append: Append) => boolean): void {
     const last = this.hasRecentAppends ? this.appends.at(-1) : undefined;
+    if (this.appends.length > 0) this.changed();
     this.appends = this.appends.filter((append) => append === last || wanted(append));
     this.saved = this.appends.reduce((sum, { bytes }) => sum + (bytes?.length ?? 0), 0);
+  }
+
+  /** Its copy stays whole when the log cuts the append. */
+  private record(append: Append, joins: boolean): void {
+    let addition = this.additions.at(-1);
+    if (joins && addition) addition.append.length += append.length;
+    else this.additions.push((addition = new Addition(this, { ...append })));
+    checkpoint.keep(addition);
   }
 
   /** Cuts the last append for which `into` gives a length within it. */

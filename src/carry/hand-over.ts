@@ -4,8 +4,10 @@ import { descriptorFlags } from '../files/admit.js';
 import { liveOf, type LiveFile } from '../files/live-file.js';
 import type { Inode } from '../source/inode.js';
 import type { Identity } from '../sys/disk.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { attempt, FsError } from '../vfs/errors.js';
 import { reads } from '../vfs/flags.js';
+import { toRecorded } from '../vfs/moments.js';
 import type { Append } from './append-log.js';
 import { closing, gather } from './copying.js';
 import { Job, processOf } from './jobs.js';
@@ -15,13 +17,37 @@ import { TrackedWriter } from './tracked-writer.js';
 
 /** An open that was on its way to a file when that was moved aside arrives within this time. */
 const LATE_OPEN_MS = 2000;
+const LONGEST_RESTART_MS = 2000;
 
 /** Shared by all the files that have had one name, so that none of them leads to a chain of the others. */
-interface Succession {
-  current: Inode;
-  time: number;
-  replacer: Identity;
-  job?: Job;
+export class Succession {
+  constructor(
+    public current: Inode,
+    public time: number,
+    public replacer: Identity,
+    public job?: Job,
+  ) {}
+
+  toRecord() {
+    return ['succession', this.current, toRecorded(this.time), this.replacer, this.job] as const;
+  }
+
+  /** For a later server: time in which nobody answered does not count. */
+  waited(): void {
+    if (performance.now() - this.time < LATE_OPEN_MS + LONGEST_RESTART_MS) this.time = performance.now();
+  }
+}
+
+/** That a file has a successor. It is recorded for a moment, and by the handles that went on from that file. */
+export class Moved {
+  constructor(
+    readonly from: Inode,
+    readonly succession: Succession,
+  ) {}
+
+  toRecord() {
+    return ['moved', this.from, this.succession] as const;
+  }
 }
 
 export const appendersOf = (inode: Inode): TrackedWriter[] =>
@@ -41,14 +67,21 @@ export class HandOver {
 
   /** Notes that `to` has the name of `from`, and lets `handles` go on in it. */
   moveHandles(from: Inode, to: LiveFile, handles: TrackedWriter[], replacer: Identity, job?: Job): void {
-    const succession = Object.assign(this.successions.get(from) ?? {}, {
-      current: to.inode,
-      time: performance.now(),
-      replacer,
-      job,
-    });
-    for (const inode of [from, to.inode]) this.successions.set(inode, succession);
-    for (const handle of handles) this.move(handle, to, replacer);
+    const succession = this.successions.get(from) ?? new Succession(to.inode, 0, replacer);
+    const { uid, gid, pid } = replacer;
+    Object.assign(succession, { current: to.inode, time: performance.now(), replacer: { uid, gid, pid }, job });
+    checkpoint.changed(succession);
+    const moved = this.note(new Moved(from, succession));
+    for (const handle of handles) this.move(handle, to, moved);
+  }
+
+  note(moved: Moved): Moved {
+    const { from, succession } = moved;
+    for (const inode of [from, succession.current]) this.successions.set(inode, succession);
+    if (!checkpoint.enabled || performance.now() - succession.time > LATE_OPEN_MS + LONGEST_RESTART_MS) return moved;
+    checkpoint.keep(moved);
+    setTimeout(() => checkpoint.expire(moved), LATE_OPEN_MS).unref();
+    return moved;
   }
 
   /** The kernel finds a file by its name first and opens it then, and the name may have gone in between. */
@@ -56,9 +89,10 @@ export class HandOver {
     const { inode, files } = handle.file;
     const succession = this.successions.get(inode);
     if (!succession || succession.current === inode) return;
-    const { current, time, replacer, job } = succession;
+    const { current, time, job } = succession;
     const late = performance.now() - time < LATE_OPEN_MS && job !== undefined && handle.isOutside(job);
-    if (inode.nlink === 0 || late) void files.using(current, (to) => this.move(handle, to, replacer));
+    if (inode.nlink === 0 || late)
+      void files.using(current, (to) => this.move(handle, to, new Moved(inode, succession)));
   }
 
   /** Says that appends stay behind, and offers them to whoever keeps unfinished output. */
@@ -71,7 +105,9 @@ export class HandOver {
     this.report(file, replacer, `appends were not carried into the new file${where ? ` (${where})` : ''}`);
   }
 
-  private move(handle: TrackedWriter, to: LiveFile, replacer: Identity): void {
+  private move(handle: TrackedWriter, to: LiveFile, moved: Moved): void {
+    const { replacer } = moved.succession;
+    handle.cameFrom ??= moved;
     const fd = attempt(() => to.open(descriptorFlags(handle.flags)));
     const allowed =
       fd !== undefined &&

@@ -1,5 +1,6 @@
 /** Truncating a file, or writing into it, and keeping the appends that lie in the way. All of it needs the file's turn. */
 import fs from 'node:fs';
+import { Intent, Spliced, wasDoneFor, type Asker } from '../files/intent.js';
 import type { Splice } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
 import { dropSetId } from '../files/set-id.js';
@@ -8,18 +9,26 @@ import { overwriteSafely } from '../rewrite/copy-back.js';
 import { ftruncate, readOffThread, readSmall, sizeOf, writeAll } from '../sys/io.js';
 import { codeOf } from '../vfs/errors.js';
 import type { Caller, Later } from '../vfs/types.js';
-import { MOST_SAVED, type Append } from './append-log.js';
+import { MOST_SAVED, numbersOf, type Append } from './append-log.js';
 import { closing, gather, lengthOf, type Piece } from './copying.js';
+import { KeptInPlace } from './kept-appends.js';
 import type { Ledger } from './ledger.js';
 
 const { O_RDWR } = fs.constants;
 
 /** Makes `pieces` all that the file has from `start` on, so that a crash leaves the old or the new. */
-async function replaceEnd(ledger: Ledger, file: LiveFile, target: number, start: number, pieces: Piece[]) {
+async function replaceEnd(
+  ledger: Ledger,
+  file: LiveFile,
+  target: number,
+  start: number,
+  pieces: Piece[],
+  intent: Intent,
+) {
   const [oldSize, size] = [sizeOf(target), start + lengthOf(pieces)];
   try {
     await closing(await gather(file, target, pieces), (content) =>
-      overwriteSafely(ledger.rewrites, file, target, content, { start, oldSize, size }),
+      overwriteSafely(ledger.rewrites, file, target, content, { start, oldSize, size }, intent),
     );
   } catch (error) {
     // Emptying a log is how a full disk is cured, so that must work with no room for a record.
@@ -30,14 +39,24 @@ async function replaceEnd(ledger: Ledger, file: LiveFile, target: number, start:
     await writeAll(target, Buffer.concat(parts), start);
     await ftruncate(target, size);
   }
+  intent.finish();
 }
 
 /** Writes `data` from `start` on, and moves what lies from `at` on to behind it. Appends must be paused. */
-export async function insert(ledger: Ledger, file: LiveFile, at: number, data: Buffer, start = at): Promise<void> {
+export async function insert(
+  ledger: Ledger,
+  file: LiveFile,
+  at: number,
+  data: Buffer,
+  asker: Asker,
+  start = at,
+): Promise<void> {
   await closing(file.open(O_RDWR), async (target) => {
     const rest = { at, length: Math.max(sizeOf(target) - at, 0) };
-    await replaceEnd(ledger, file, target, start, [{ bytes: data, length: data.length }, rest]);
-    file.afterSplice({ start: at, end: at, length: start + data.length - at });
+    const splice = { start: at, end: at, length: start + data.length - at };
+    const intent = new Intent(file.inode, new Spliced(file, splice), asker);
+    const pieces = [{ bytes: data, length: data.length }, rest];
+    await replaceEnd(ledger, file, target, start, pieces, intent).finally(() => intent.end());
   });
 }
 
@@ -54,6 +73,7 @@ export function truncateKeeping(
   caller: Caller,
   cause: 'open' | 'truncate',
 ): Later<void> {
+  if (wasDoneFor(caller)) return undefined;
   const log = ledger.find(file.inode);
   const found = log?.appends.length ? ledger.readBy(file.inode, caller.pid) : undefined;
   if (!log || !found || log.since(found.read.reached, found.job).length === 0)
@@ -77,10 +97,9 @@ export function truncateKeeping(
       : { start: Math.min(size, before), end: before, length: length + Math.max(size - before, 0), truncation: true };
     await file.files.changes.overwrite({ file, author: caller, cause, inPlace: true }, async () => {
       await file.beforeSplice(target, splice);
-      await replaceEnd(ledger, file, target, size, kept);
-      file.afterSplice(splice);
+      const intent = new Intent(file.inode, new KeptInPlace(file, splice, log, numbersOf(kept), size), caller);
+      await replaceEnd(ledger, file, target, size, kept, intent).finally(() => intent.end());
     });
-    log.place(kept, size);
     ledger.carried('truncate', length, found);
     dropSetId(file, fd, caller);
     file.expireAttr();

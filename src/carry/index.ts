@@ -4,16 +4,18 @@
  */
 import { constants } from 'node:fs';
 import type { Admitted } from '../files/admit.js';
+import type { ReleaseListener } from '../files/base-handle.js';
 import type { ChangeListener, Overwrite } from '../files/changes.js';
 import { FileHandle, type Freeze } from '../files/file-handle.js';
 import { liveOf, type LiveFile } from '../files/live-file.js';
 import type { EarlierAppends } from '../rewrite/stage.js';
 import type { Inode, Link } from '../source/inode.js';
-import { closeSoon } from '../sys/io.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { appends, writes } from '../vfs/flags.js';
 import { after, undoing } from '../vfs/later.js';
 import type { Caller, Later } from '../vfs/types.js';
 import { closing, gather, lengthOf } from './copying.js';
+import { Gathered } from './earlier-appends.js';
 import { appendersOf, HandOver } from './hand-over.js';
 import { truncateKeeping } from './in-place.js';
 import { processOf } from './jobs.js';
@@ -25,8 +27,8 @@ import { TrackedWriter } from './tracked-writer.js';
 import { Vacancies } from './vacancies.js';
 
 export class Carry implements ChangeListener {
-  private readonly handOver: HandOver;
-  private readonly vacancies: Vacancies;
+  readonly handOver: HandOver;
+  readonly vacancies: Vacancies;
 
   constructor(readonly ledger: Ledger) {
     this.handOver = new HandOver(ledger);
@@ -45,13 +47,13 @@ export class Carry implements ChangeListener {
     return handle;
   }
 
-  /** Notes any open for writing. Gives what is to be done after its last close. */
-  writing({ file, flags, claim }: Admitted): (() => void) | undefined {
-    this.ledger.lastWriters.set(file.inode, claim);
+  /** Notes any open for writing. Gives whoever is to hear of its last close. */
+  writing({ file, flags, claim }: Admitted): ReleaseListener | undefined {
+    this.ledger.noteWriter(file, claim);
     const vacancy = appends(flags) ? undefined : this.vacancies.find(({ newcomer }) => newcomer === file.inode);
     if (!vacancy || !this.vacancies.isOwn(vacancy, claim.pid)) return undefined;
     this.vacancies.extend(vacancy);
-    return vacancy.deleted ? () => void this.vacancies.complete(vacancy, file) : undefined;
+    return vacancy.deleted ? vacancy : undefined;
   }
 
   truncate(file: LiveFile, fd: number, size: number, caller: Caller, cause: 'open' | 'truncate'): Later<void> {
@@ -76,20 +78,10 @@ export class Carry implements ChangeListener {
     const owed = found && log?.since(found.read.reached, found.job).filter(({ at = -1 }) => at < size);
     if (!log || !found || !owed?.length) return undefined;
     const [length, writer, since] = [lengthOf(owed), processOf(pid), performance.now()];
-    let readAgain = false;
     const pieces = owed.map((append) => ({ ...append }));
-    return closing(file.open(constants.O_RDONLY), (from) => gather(file, from, pieces)).then((fd) => ({
-      fd,
-      // In `cat f; grep x f > f` the filter has seen them after all.
-      length() {
-        readAgain ||= log.reads.again(writer, since);
-        return readAgain ? 0 : length;
-      },
-      end(carried) {
-        ledger.carried('rewrite', carried, found);
-        closeSoon(fd);
-      },
-    }));
+    return closing(file.open(constants.O_RDONLY), (from) => gather(file, from, pieces)).then(
+      (fd) => new Gathered(ledger, fd, length, log, found, writer, since),
+    );
   }
 
   /** The file that has taken the place of one whose appenders went on there. */
@@ -115,7 +107,7 @@ export class Carry implements ChangeListener {
 
   overwriting({ file, author, cause, rename }: Overwrite, proceed: () => Later<void>): Later<void> {
     const moved = rename && liveOf(rename.moved);
-    if (moved) return renameOver(this.ledger, this.handOver, file, moved, rename.caller, proceed);
+    if (moved) return renameOver(this.ledger, this.handOver, file, moved, rename, proceed);
     const explicit =
       cause === 'rewrite' && this.ledger.rewrites.of(file).find(({ byName, pid }) => !byName && pid === author.pid);
     const log = this.ledger.find(file.inode);
@@ -137,6 +129,7 @@ export class Carry implements ChangeListener {
         proceed,
       );
     const takeBack = vacancies.open(file, link, caller, true);
+    checkpoint.commit();
     return undoing(proceed, () => takeBack?.());
   }
 

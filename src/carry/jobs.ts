@@ -6,6 +6,7 @@
 import { readlinkSync } from 'node:fs';
 import { hasNotExecuted, isRunning, processStatus } from '../sys/process.js';
 import { attempt } from '../vfs/errors.js';
+import type { RecordOf } from '../vfs/revival.js';
 
 export interface Process {
   /** 0 for one that cannot be seen. */
@@ -19,6 +20,25 @@ export interface Process {
   readonly ignoresInterrupts: boolean;
   /** It has one of the weaker signs of having been started with `&`, which are trusted only to keep appends. */
   readonly seemsDetached?: boolean;
+}
+
+/** Many records refer to one process, and it to all its ancestors. */
+export class SeenProcess implements Process {
+  declare readonly pid: number;
+  declare readonly parent?: Process;
+  declare readonly startedByShell: boolean;
+  declare readonly name: string;
+  declare readonly group: number;
+  declare readonly session: number;
+  declare readonly ignoresInterrupts: boolean;
+
+  constructor(facts: Process) {
+    Object.assign(this, facts);
+  }
+
+  toRecord() {
+    return ['process', { ...(this as Process) }] as const;
+  }
 }
 
 const UNSEEN: Process = { pid: 0, startedByShell: false, name: '', group: 0, session: 0, ignoresInterrupts: false };
@@ -44,7 +64,7 @@ export function processOf(thread: number, depth = 0): Process {
   const seemsDetached =
     startedByShell &&
     ((depth === 0 && status.ignoresQuit && hasNotExecuted(thread)) || (readsNothing(pid) && !readsNothing(parent.pid)));
-  process = { pid, parent, startedByShell, name, group, session, ignoresInterrupts, seemsDetached };
+  process = new SeenProcess({ pid, parent, startedByShell, name, group, session, ignoresInterrupts, seemsDetached });
   known.set(thread, process);
   return process;
 }
@@ -99,6 +119,16 @@ export class Job {
       return job.readerGoesOn && job.reading?.group !== (acting ?? top).group ? undefined : job;
     }
     return undefined;
+  }
+
+  static revived([, top, distance, reading, acting, verdicts]: RecordOf<Job>): Job {
+    const job = new Job(top, distance, reading, acting);
+    for (const [pid, verdict] of verdicts) job.verdicts.set(pid, verdict);
+    return job;
+  }
+
+  toRecord() {
+    return ['job', this.top, this.distance, this.reading, this.acting, [...this.verdicts]] as const;
   }
 
   /** The command that read is still running beside the one that acts. It may be no more than a bystander. */

@@ -4,6 +4,7 @@ import { by, type OwnMetrics } from '../metrics/own.js';
 import type { Rewrites } from '../rewrite/rewrites.js';
 import type { Claim } from '../sharing/share-table.js';
 import type { Inode } from '../source/inode.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { GlobRules } from '../vfs/globs.js';
 import { AppendLog } from './append-log.js';
 import { processOf } from './jobs.js';
@@ -48,11 +49,22 @@ export class Ledger {
   assign(log: AppendLog, inode: Inode): AppendLog {
     for (const former of [log.inode, inode]) this.drop(former);
     log.inode = inode;
+    log.assigned = true;
     this.logs.set(inode, log);
+    checkpoint.keep(log);
     liveOf(inode)?.listeners.add(log);
     if (this.logs.size > MOST_LOGS) this.sweep(MOST_LOGS / 2);
     this.sweeper ??= setInterval(() => this.sweep(Infinity), RECENT_MS / 4).unref();
     return log;
+  }
+
+  noteWriter({ inode }: LiveFile, claim: Claim): void {
+    this.lastWriters.set(inode, claim);
+    const log = this.logs.get(inode);
+    // The log of a file that is being appended to is long, and nobody asks when its content was finished.
+    if (!log || log.appends.length > 0) return;
+    log.lastWriter = claim;
+    log.changed();
   }
 
   /** Whether the file has an appender, or had one a moment ago. */
@@ -88,15 +100,18 @@ export class Ledger {
 
   drop(inode: Inode): void {
     const log = this.logs.get(inode);
-    if (log) liveOf(inode)?.listeners.delete(log);
+    if (!log) return;
+    liveOf(inode)?.listeners.delete(log);
     this.logs.delete(inode);
+    log.assigned = false;
+    log.changed();
+    checkpoint.drop(log);
   }
 
   private sweep(most: number): void {
     for (const [inode, log] of this.logs) {
       log.expire();
-      if (!inode.holder && log.appends.length === 0 && (log.reads.isEmpty || this.logs.size > most))
-        this.logs.delete(inode);
+      if (!inode.holder && log.appends.length === 0 && (log.reads.isEmpty || this.logs.size > most)) this.drop(inode);
     }
     if (this.logs.size > 0) return;
     clearInterval(this.sweeper);

@@ -1,5 +1,7 @@
 /** Who has read a file to its end, and how far that was. */
 import { isRunning } from '../sys/process.js';
+import { checkpoint } from '../vfs/checkpoint.js';
+import { toRecorded } from '../vfs/moments.js';
 import { descendsFrom, Job, type Process } from './jobs.js';
 
 /** A job has "just" read a file for this long. */
@@ -24,6 +26,12 @@ export class Read {
     public reached: number,
   ) {}
 
+  toRecord() {
+    const { process, reached, openedAt, time, uncertain, ceiling } = this;
+    const read = time === undefined ? undefined : toRecorded(time);
+    return ['read', process, reached, toRecorded(openedAt), read, uncertain, ceiling] as const;
+  }
+
   get isRecent(): boolean {
     return this.time !== undefined && performance.now() - this.time < RECENT_MS;
   }
@@ -41,6 +49,17 @@ export class Reads {
   /** By pid, the least recent first. */
   private readonly closed = new Map<number, Read[]>();
 
+  constructor(closed: readonly Read[] = []) {
+    for (const read of closed) this.close(read);
+  }
+
+  /** The open ones are in the records of their handles. */
+  toRecord() {
+    const closed: Read[] = [];
+    for (const own of this.closed.values()) closed.push(...own);
+    return ['reads', closed] as const;
+  }
+
   get isEmpty(): boolean {
     return this.open.size === 0 && this.closed.size === 0;
   }
@@ -50,6 +69,8 @@ export class Reads {
     this.open.delete(read);
     read.isLeftBehind = undefined;
     if (read.time === undefined) return;
+    checkpoint.changed(read);
+    checkpoint.changed(this);
     const own = this.closed.get(pid) ?? [];
     this.closed.delete(pid);
     this.closed.set(pid, own);
@@ -63,7 +84,10 @@ export class Reads {
   }
 
   leftBehind(total: number): void {
-    for (const read of this.open) read.ceiling = read.isLeftBehind?.() ? (read.ceiling ?? total) : undefined;
+    for (const read of this.open) {
+      read.ceiling = read.isLeftBehind?.() ? (read.ceiling ?? total) : undefined;
+      checkpoint.changed(read);
+    }
   }
 
   /**

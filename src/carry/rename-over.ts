@@ -1,17 +1,75 @@
 /** A rename over a file: `sed -i`, `mv t f`. The appends go to the end of the new file before it takes the name. */
 import fs from 'node:fs';
+import type { Overwrite } from '../files/changes.js';
+import { Intent, type Outcome } from '../files/intent.js';
 import type { LiveFile } from '../files/live-file.js';
+import type { Inode } from '../source/inode.js';
 import type { Identity } from '../sys/disk.js';
 import { fdatasync, sizeOf } from '../sys/io.js';
 import { attempt } from '../vfs/errors.js';
-import { after } from '../vfs/later.js';
+import { after, ensuring } from '../vfs/later.js';
 import type { Later } from '../vfs/types.js';
+import { numbersOf, type AppendLog, type Numbers } from './append-log.js';
 import { closing, copyPieces, lengthOf } from './copying.js';
 import { appendersOf, jobOf, type HandOver } from './hand-over.js';
+import type { Job } from './jobs.js';
 import type { Ledger } from './ledger.js';
 import { whoMayFollow } from './rights.js';
+import type { TrackedWriter } from './tracked-writer.js';
 
 const { O_RDONLY, O_RDWR } = fs.constants;
+
+/** The appends that were put behind the new content, which had `size` until then. */
+interface Carried {
+  readonly kept: Numbers;
+  readonly size: number;
+  readonly replacer: Identity;
+  readonly job?: Job;
+  /** Whether the job had read the old file. */
+  readonly hadRead: boolean;
+  readonly losesLastName: boolean;
+}
+
+/** What follows from the rename: the new file gets the old one's log and appenders. */
+export class RenamedOver implements Outcome {
+  constructor(
+    private readonly ledger: Ledger,
+    private readonly handOver: HandOver,
+    private readonly old: Inode,
+    private readonly moved: LiveFile,
+    private readonly log: AppendLog,
+    private readonly carried?: Carried,
+  ) {}
+
+  toRecord() {
+    return ['renamed over', this.old, this.moved.inode, this.log, this.carried] as const;
+  }
+
+  tookEffect(): void {
+    const { ledger, old, moved, log, carried } = this;
+    // A log that is rotated over a quiet file keeps its own record.
+    if (log.hasRecentAppends || !ledger.isAppendedTo(moved)) {
+      ledger.assign(log, moved.inode);
+      log.follow({ start: 0, end: Infinity, length: 0, whole: true });
+    }
+    if (!carried) return;
+    const { kept, size, replacer, job, hadRead, losesLastName } = carried;
+    log.place(kept, size);
+    const outside = (handle: TrackedWriter) => !job || handle.isOutside(job);
+    const handles = appendersOf(old).filter((handle) =>
+      losesLastName ? hadRead || outside(handle) : hadRead && outside(handle),
+    );
+    if (losesLastName || hadRead) this.handOver.moveHandles(old, moved, handles, replacer, job);
+    moved.expireAttr();
+  }
+
+  mend(done: boolean): void {
+    if (done || !this.carried?.kept.length) return;
+    const fd = this.moved.open(O_RDWR);
+    attempt(() => fs.ftruncateSync(fd, this.carried?.size));
+    fs.closeSync(fd);
+  }
+}
 
 /** It is the turn of both files, and the appends to `old` are paused. */
 export function renameOver(
@@ -19,18 +77,23 @@ export function renameOver(
   handOver: HandOver,
   old: LiveFile,
   moved: LiveFile,
-  replacer: Identity,
+  { link, caller: { uid, gid, pid } }: NonNullable<Overwrite['rename']>,
   rename: () => Later<void>,
 ): Later<void> {
   const log = ledger.find(old.inode);
   if (!log || !ledger.covers(old.inode)) return rename();
-  const inherit = () => {
-    // A log that is rotated over a quiet file keeps its own record.
-    if (!log.hasRecentAppends && ledger.isAppendedTo(moved)) return;
-    ledger.assign(log, moved.inode);
-    log.follow({ start: 0, end: Infinity, length: 0, whole: true });
+  const replacer = { uid, gid, pid };
+  const intend = (carried?: Carried) => {
+    const outcome = new RenamedOver(ledger, handOver, old.inode, moved, log, carried);
+    return new Intent(moved.inode, outcome, undefined, { link, ino: moved.inode.ino });
   };
-  if (log.appends.length === 0 && old.appenders === 0) return after(rename(), inherit);
+  if (log.appends.length === 0 && old.appenders === 0) {
+    const intent = intend();
+    return ensuring(
+      () => after(rename(), () => intent.finish()),
+      () => intent.end(),
+    );
+  }
 
   const writer = ledger.lastWriters.get(moved.inode);
   const finished = writer && !moved.shares.holders.has(writer) ? writer.closedAt : undefined;
@@ -44,24 +107,19 @@ export function renameOver(
     const kept = owed.filter((append) => mayFollow(append.writer));
     const size = sizeOf(to);
     await log.save(from, { start: 0, end: Infinity, length: 0, whole: true });
+    const intent = intend({ kept: numbersOf(kept), size, replacer, job, hadRead: found !== undefined, losesLastName });
     try {
       await copyPieces(old.source.disk, from, kept, to, size);
       if (kept.length > 0) await fdatasync(to);
       await rename();
     } catch (error) {
       if (kept.length > 0) attempt(() => fs.ftruncateSync(to, size));
+      intent.end();
       throw error;
     }
     const refused = owed.filter((append) => !mayFollow(append.writer)).map((append) => ({ ...append }));
-    inherit();
-    log.place(kept, size);
+    intent.finish();
     if (found) ledger.carried('rename', lengthOf(kept), found);
-    const outside = (handle: ReturnType<typeof appendersOf>[number]) => !job || handle.isOutside(job);
-    const handles = appendersOf(old.inode).filter((handle) =>
-      losesLastName ? found !== undefined || outside(handle) : found !== undefined && outside(handle),
-    );
-    if (losesLastName || found) handOver.moveHandles(old.inode, moved, handles, replacer, job);
-    moved.expireAttr();
     await handOver.refuse(moved, from, refused, replacer);
   };
   const [from, to] = [attempt(() => old.open(O_RDONLY)), attempt(() => moved.open(O_RDWR))];

@@ -1,6 +1,7 @@
 import type { Admitted } from '../files/admit.js';
 import { FileHandle, type Freeze } from '../files/file-handle.js';
 import { sizeOf } from '../sys/io.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { reads, writes } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
 import type { Attr, Caller, IoMode, Later, LockRequest, Transfer } from '../vfs/types.js';
@@ -9,6 +10,15 @@ import { processOf } from './jobs.js';
 import type { Ledger } from './ledger.js';
 import { Read } from './reads.js';
 
+/** What a later server needs of one. */
+export type Tracking = readonly [
+  observed: boolean,
+  firstLog: AppendLog,
+  sizeAtOpen: number,
+  toldSize: number,
+  reading: Read | undefined,
+];
+
 /**
  * A handle that notes how far it has read. While a file is being appended to, every read is served so
  * that this is exact. Otherwise the kernel may serve them, and the open counts as a read of the whole file.
@@ -16,7 +26,7 @@ import { Read } from './reads.js';
 export class TrackedReader extends FileHandle {
   /** Whether its reads reach it. */
   readonly observed: boolean;
-  protected readonly progress?: Read;
+  protected readonly reading?: Read;
   private readonly firstLog: AppendLog;
   private readonly sizeAtOpen: number;
   private toldSize: number;
@@ -26,19 +36,25 @@ export class TrackedReader extends FileHandle {
     opened: Admitted,
     size: number,
     freeze?: Freeze,
+    before?: Tracking,
   ) {
     const { file, flags, claim } = opened;
-    const observed = ledger.isAppendedTo(file);
+    const observed = !before && ledger.isAppendedTo(file);
     // On an inode of its own, only its own calls move the size that `sendfile` and `mmap` go by.
     super(opened, freeze ?? (observed && !writes(flags) ? { node: file.source.newVersion(file.inode) } : undefined));
-    this.observed = observed || this.role === 'appender';
-    this.toldSize = this.sizeAtOpen = Math.min(freeze?.size ?? size, size);
-    const log = (this.firstLog = ledger.logOf(file));
-    if (!reads(flags) || claim.pid === 0) return;
-    const progress = (this.progress = new Read(processOf(claim.pid), log.numberAt(this.sizeAtOpen)));
-    progress.isLeftBehind = () => !this.current || log.inode !== this.file.inode;
-    if (!this.observed || (this.sizeAtOpen === 0 && this.role === 'reader')) progress.time = progress.openedAt;
-    log.reads.open.add(progress);
+    if (before) [this.observed, this.firstLog, this.sizeAtOpen, this.toldSize, this.reading] = before;
+    else {
+      this.observed = observed || this.role === 'appender';
+      this.toldSize = this.sizeAtOpen = Math.min(freeze?.size ?? size, size);
+      this.firstLog = ledger.logOf(file);
+      if (reads(flags) && claim.pid !== 0)
+        this.reading = new Read(processOf(claim.pid), this.firstLog.numberAt(this.sizeAtOpen));
+    }
+    const { reading, firstLog: log } = this;
+    if (!reading) return;
+    reading.isLeftBehind = () => !this.current || log.inode !== this.file.inode;
+    if (!this.observed || (this.sizeAtOpen === 0 && this.role === 'reader')) reading.time ??= reading.openedAt;
+    log.reads.open.add(reading);
   }
 
   override get io(): IoMode {
@@ -47,17 +63,21 @@ export class TrackedReader extends FileHandle {
 
   /** Whether it is a young reader of another process than the thread's, whose reads are not seen. */
   isUnobservedSince(ms: number, thread: number): boolean {
-    const { progress } = this;
-    if (!progress || this.observed || this.tail || progress.uncertain || this.freeze) return false;
-    return performance.now() - progress.openedAt < ms && progress.process.pid !== processOf(thread).pid;
+    const { reading } = this;
+    if (!reading || this.observed || this.tail || reading.uncertain || this.freeze) return false;
+    return performance.now() - reading.openedAt < ms && reading.process.pid !== processOf(thread).pid;
   }
 
   noteAppend(): void {
-    if (this.progress && !this.observed && this.freeze?.size === undefined) this.progress.uncertain = true;
+    const { reading } = this;
+    if (!reading || this.observed || this.freeze?.size !== undefined || reading.uncertain) return;
+    reading.uncertain = true;
+    checkpoint.changed(reading);
   }
 
   override attr(caller?: Caller): Attr {
     const attr = super.attr(caller);
+    if (this.toldSize !== attr.size && this.reading) checkpoint.changed(this);
     this.toldSize = attr.size;
     return attr;
   }
@@ -77,26 +97,36 @@ export class TrackedReader extends FileHandle {
   /** Whoever takes a lock reads after that. */
   override lock(request: LockRequest, wait: boolean, caller: Caller): Later<void> {
     return after(super.lock(request, wait, caller), () => {
-      const { progress } = this;
-      if (!progress || this.observed || request.type === 'unlock' || progress.isLeftBehind?.()) return;
-      [progress.reached, progress.time, progress.uncertain] = [this.firstLog.total, performance.now(), false];
+      const { reading } = this;
+      if (!reading || this.observed || request.type === 'unlock' || reading.isLeftBehind?.()) return;
+      [reading.reached, reading.time, reading.uncertain] = [this.firstLog.total, performance.now(), false];
+      checkpoint.changed(reading);
     });
   }
 
   override release(): void {
-    const { progress, firstLog } = this;
-    if (progress && !this.observed) progress.time = performance.now();
+    const { reading, firstLog } = this;
+    if (reading && !this.observed) reading.time = performance.now();
     // A tail has shown all that came.
-    if (progress && !this.observed && this.tail) [progress.reached, progress.uncertain] = [firstLog.total, false];
-    if (progress) firstLog.reads.close(progress);
+    if (reading && !this.observed && this.tail) [reading.reached, reading.uncertain] = [firstLog.total, false];
+    if (reading) firstLog.reads.close(reading);
     super.release();
   }
 
+  protected get tracking(): Tracking {
+    return [this.observed, this.firstLog, this.sizeAtOpen, this.toldSize, this.reading];
+  }
+
+  protected override kindAndMore(): [string, unknown] {
+    return ['tracked reader', this.tracking];
+  }
+
   private reach(end: number, atEndOfFile: boolean): void {
-    const { progress } = this;
-    if (!progress || !(atEndOfFile || end >= this.sizeAtOpen)) return;
-    progress.time = performance.now();
-    if (!progress.isLeftBehind?.()) progress.reached = Math.max(progress.reached, this.firstLog.numberAt(end));
-    else if (progress.ceiling !== undefined && end >= sizeOf(this.fd)) progress.reached = progress.ceiling;
+    const { reading } = this;
+    if (!reading || !(atEndOfFile || end >= this.sizeAtOpen)) return;
+    reading.time = performance.now();
+    checkpoint.changed(reading);
+    if (!reading.isLeftBehind?.()) reading.reached = Math.max(reading.reached, this.firstLog.numberAt(end));
+    else if (reading.ceiling !== undefined && end >= sizeOf(this.fd)) reading.reached = reading.ceiling;
   }
 }

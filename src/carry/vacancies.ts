@@ -3,10 +3,13 @@
  * filesystem deletes it first. The name is vacant in between, and an appender may make it anew.
  */
 import fs from 'node:fs';
+import type { ReleaseListener } from '../files/base-handle.js';
+import { wasDoneFor } from '../files/intent.js';
 import type { LiveFile } from '../files/live-file.js';
 import type { Inode, Link } from '../source/inode.js';
 import type { Identity } from '../sys/disk.js';
-import { closeSoon, readOffThread, sizeOf } from '../sys/io.js';
+import { readOffThread, sizeOf } from '../sys/io.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
 import type { Later } from '../vfs/types.js';
 import { closing, gather, lengthOf } from './copying.js';
@@ -21,7 +24,7 @@ const { O_RDONLY, O_RDWR } = fs.constants;
 /** The second step begins within this time. */
 const VACANT_MS = 2000;
 
-export interface Vacancy {
+interface Facts {
   readonly link: Link;
   /** The file that had the name, and a descriptor of it. */
   readonly inode: Inode;
@@ -29,12 +32,22 @@ export interface Vacancy {
   readonly deleted: boolean;
   readonly replacer: Identity;
   readonly process: Process;
-  readonly found: JobRead;
+  found: JobRead;
   /** The file that has the name now, and whether the job has opened that for writing. */
   newcomer?: Inode;
   inherited?: Read;
   refilled: boolean;
-  timer: NodeJS.Timeout;
+  /** Set once the replacement is complete: the file that gets the appends, and how far that has come. */
+  into?: Inode;
+  noted?: unknown;
+}
+
+export interface Vacancy extends Facts, ReleaseListener {
+  ended?: boolean;
+  timer?: NodeJS.Timeout;
+  note(progress: unknown): void;
+  /** One that has ended has no facts. */
+  toRecord(): readonly ['vacancy', Facts | undefined];
 }
 
 export class Vacancies {
@@ -58,21 +71,37 @@ export class Vacancies {
     const found = this.ledger.isAppendedTo(file) ? this.ledger.readBy(file.inode, pid) : undefined;
     const fd = found && attempt(() => file.open(O_RDONLY));
     if (!found || fd === undefined) return undefined;
-    const end = () => this.end(vacancy);
-    const [replacer, timer] = [{ uid, gid, pid }, setTimeout(end, VACANT_MS).unref()];
-    const vacancy = {
-      link,
-      inode: file.inode,
-      fd,
-      deleted,
-      replacer,
-      process: processOf(pid),
-      found,
-      refilled: false,
-      timer,
+    const [{ inode }, replacer, process] = [file, { uid, gid, pid }, processOf(pid)];
+    const vacancy = this.revive({ link, inode, fd, deleted, replacer, process, found, refilled: false });
+    this.endAfter(vacancy, VACANT_MS);
+    return () => this.end(vacancy);
+  }
+
+  revive(facts: Facts): Vacancy {
+    const vacancy: Vacancy = {
+      ...facts,
+      released: (file) => void this.complete(vacancy, file),
+      note(progress) {
+        vacancy.noted = progress;
+        checkpoint.changed(vacancy);
+      },
+      toRecord() {
+        const { link, inode, fd, deleted, replacer, process, found, newcomer, inherited, refilled, into, noted } =
+          vacancy;
+        const now = { link, inode, fd, deleted, replacer, process, found, newcomer, inherited, refilled, into, noted };
+        return ['vacancy', vacancy.ended ? undefined : now];
+      },
     };
     this.all.add(vacancy);
-    return end;
+    checkpoint.keep(vacancy);
+    return vacancy;
+  }
+
+  /** For a later server. Time in which nobody answered does not count. */
+  resume(vacancy: Vacancy, into?: LiveFile): void {
+    if (wasDoneFor(vacancy)) this.end(vacancy);
+    else if (into) void this.complete(vacancy, into);
+    else if (this.all.has(vacancy)) this.endAfter(vacancy, vacancy.refilled ? RECENT_MS : VACANT_MS);
   }
 
   /** Whether a thread may be taking the second step. After a deletion only the same process counts: `rm` is meant. */
@@ -90,19 +119,21 @@ export class Vacancies {
     const read = (vacancy.inherited = new Read(reader, 0));
     read.time = vacancy.found.read.time;
     this.ledger.logOf(file).reads.close(read);
+    checkpoint.changed(vacancy);
   }
 
   /** The job is writing the new file, which may take long. */
   extend(vacancy: Vacancy): void {
     vacancy.refilled = true;
-    clearTimeout(vacancy.timer);
-    vacancy.timer = setTimeout(() => this.end(vacancy), RECENT_MS).unref();
+    checkpoint.changed(vacancy);
+    this.endAfter(vacancy, RECENT_MS);
   }
 
   end(vacancy: Vacancy): void {
     clearTimeout(vacancy.timer);
     if (vacancy.inherited && !vacancy.refilled) vacancy.inherited.time = undefined;
-    if (this.all.delete(vacancy)) closeSoon(vacancy.fd);
+    if (vacancy.inherited) checkpoint.changed(vacancy.inherited);
+    if (this.all.delete(vacancy)) this.forget(vacancy);
   }
 
   /** The replacement is complete: `to` gets the appends and the appenders. It takes the turn of `to` alone. */
@@ -110,21 +141,36 @@ export class Vacancies {
     clearTimeout(vacancy.timer);
     if (!this.all.delete(vacancy)) return undefined;
     // The job may have read the old file again, as when it compresses a log that it has rotated.
-    const found = (thread === undefined ? undefined : this.ledger.readBy(vacancy.inode, thread)) ?? vacancy.found;
-    const carry = (target: number) => this.carry(vacancy, found, to, target);
-    const work = () => closing(vacancy.fd, async () => closing(to.open(O_RDWR), carry));
+    vacancy.found = (thread === undefined ? undefined : this.ledger.readBy(vacancy.inode, thread)) ?? vacancy.found;
+    vacancy.into = to.inode;
+    checkpoint.changed(vacancy);
+    checkpoint.commit();
+    const work = async () => closing(to.open(O_RDWR), (target) => this.carry(vacancy, to, target));
+    const over = () => (this.ledger.drop(vacancy.inode), this.forget(vacancy));
     const failed = (error: unknown) => to.gaveUp(vacancy.replacer, 'appends were not carried into the new file', error);
-    return to.inTurn(() => to.withAppendsPaused(() => work().catch(failed)));
+    return to.inTurn(() => to.withAppendsPaused(() => work().catch(failed).finally(over)));
   }
 
-  private async carry({ inode, fd, replacer }: Vacancy, found: JobRead, to: LiveFile, target: number): Promise<void> {
+  private endAfter(vacancy: Vacancy, ms: number): void {
+    clearTimeout(vacancy.timer);
+    vacancy.timer = setTimeout(() => this.end(vacancy), ms).unref();
+  }
+
+  private forget(vacancy: Vacancy): void {
+    vacancy.ended = true;
+    checkpoint.changed(vacancy);
+    checkpoint.drop(vacancy);
+    checkpoint.close(vacancy.fd);
+  }
+
+  private async carry(vacancy: Vacancy, to: LiveFile, target: number): Promise<void> {
+    const { inode, fd, replacer, found } = vacancy;
     const { ledger, handOver } = this;
     const lastName = inode.nlink === 0;
     const handles = appendersOf(inode).filter((handle) => lastName || handle.isOutside(found.job));
     handOver.moveHandles(inode, to, handles, replacer, found.job);
 
     const owed = (ledger.find(inode)?.since(found.read.reached, found.job) ?? []).map((append) => ({ ...append }));
-    ledger.drop(inode);
     const mayFollow = whoMayFollow(to.source, fd, target, replacer);
     const kept = owed.filter(({ writer }) => mayFollow(writer));
     const length = lengthOf(kept);
@@ -134,7 +180,7 @@ export class Vacancies {
         .logOf(to)
         .since(0, found.job)
         .find(({ at }) => at !== undefined);
-      await insert(ledger, to, newer?.at ?? sizeOf(target), bytes);
+      await insert(ledger, to, newer?.at ?? sizeOf(target), bytes, vacancy);
       to.expireAttr();
     }
     ledger.carried('rename', length, found);

@@ -1,12 +1,19 @@
 import type { Io } from '../sharing/file-locks.js';
 import type { Claim } from '../sharing/share-table.js';
 import type { Space } from '../sys/space.js';
+import { checkpoint } from '../vfs/checkpoint.js';
+import { writes } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
+import type { Recorded } from '../vfs/record-format.js';
 import type { Attr, Caller, Handle, IoMode, Later, LockRequest, Node, Transfer } from '../vfs/types.js';
 import type { LiveFile } from './live-file.js';
 
 const MAX_READ = 1 << 20;
 const scratch = Buffer.allocUnsafeSlow(MAX_READ);
+
+export interface ReleaseListener extends Recorded {
+  released(file: LiveFile): void;
+}
 
 /** What every open of a source file has: a share claim, locks, and bytes behind a descriptor. */
 export abstract class BaseHandle implements Handle {
@@ -15,8 +22,8 @@ export abstract class BaseHandle implements Handle {
   abstract readonly fd: number;
   /** Whether locks bind this handle's reads and writes. */
   readonly mandatory: boolean;
-  /** Run after its last close. */
-  onRelease?: () => void;
+  /** Hears of its last close. */
+  onRelease?: ReleaseListener;
 
   constructor(
     public file: LiveFile,
@@ -57,6 +64,7 @@ export abstract class BaseHandle implements Handle {
   /** POSIX: closing any descriptor of a file drops all the process's fcntl locks on it. */
   flush(_caller: Caller, owner?: bigint): Later<void> {
     this.claim.closedAt = performance.now();
+    if (writes(this.flags)) checkpoint.changed(this.claim);
     if (owner === undefined || !this.holdsLocks(owner)) return undefined;
     return after(this.file.settled(), () => this.file.locks.fcntl.unlock(owner));
   }
@@ -65,7 +73,7 @@ export abstract class BaseHandle implements Handle {
     const { file } = this;
     file.shares.release(this.claim);
     if (file.lockState?.involves(this)) void file.inTurn(() => file.locks.unlockHandle(this));
-    this.onRelease?.();
+    this.onRelease?.released(file);
     file.letGo();
   }
 

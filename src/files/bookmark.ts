@@ -1,7 +1,9 @@
 import { openScratch } from '../source/scratch.js';
-import { closeSoon } from '../sys/io.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { moved, type FileListener, type Splice } from './listener.js';
 import type { LiveFile } from './live-file.js';
+
+export type Place = readonly [offset: number, growing: boolean, spool: Bookmark['spool'], saved: number];
 
 /**
  * A place in a file from which someone is owed every byte: a rewrite, which must carry the appends made
@@ -10,6 +12,8 @@ import type { LiveFile } from './live-file.js';
 export class Bookmark implements FileListener {
   /** Owed before the file's own bytes: what lies between `start` and `end`. */
   spool?: { readonly fd: number; start: number; end: number };
+  /** Set while its owner writes at the end of the file, which is then no append. */
+  growing = false;
   private saved = 0;
 
   constructor(
@@ -23,6 +27,15 @@ export class Bookmark implements FileListener {
     file.listeners.add(this);
   }
 
+  toRecord(): readonly ['bookmark' | 'track', Place, ...unknown[]] {
+    return ['bookmark', [this.offset, this.growing, this.spool, this.saved]];
+  }
+
+  resume([offset, growing, spool, saved]: Place, descriptor: (number: number) => number): void {
+    [this.offset, this.growing, this.saved] = [offset, growing, saved];
+    this.spool = spool && { ...spool, fd: descriptor(spool.fd) };
+  }
+
   get spooled(): number {
     return this.spool ? this.spool.end - this.spool.start : 0;
   }
@@ -34,6 +47,7 @@ export class Bookmark implements FileListener {
   /** Saves what `splice` will remove from the file that `fd` reads. It counts only once `follow` is called. */
   async save(fd: number, splice: Splice): Promise<void> {
     this.saved = 0;
+    checkpoint.changed(this);
     if (!this.losesBytesTo(splice)) return;
     this.spool ??= { fd: openScratch(this.file.inode).fd, start: 0, end: 0 };
     this.saved = await this.file.source.disk.copy(
@@ -43,6 +57,7 @@ export class Bookmark implements FileListener {
       this.spool.end,
       splice.end - this.offset,
     );
+    checkpoint.changed(this);
   }
 
   follow(splice: Splice): void {
@@ -50,12 +65,14 @@ export class Bookmark implements FileListener {
     if (this.spool) this.spool.end += saved;
     if (saved > 0 || this.offset >= splice.start) this.offset = moved(this.offset, splice);
     this.saved = 0;
+    checkpoint.changed(this);
     this.onSplice?.(splice);
   }
 
   dropSpool(): void {
-    if (this.spool) closeSoon(this.spool.fd);
+    if (this.spool) checkpoint.close(this.spool.fd);
     this.spool = undefined;
+    checkpoint.changed(this);
   }
 
   /** Call it in the file's turn: a commit may be writing to the spool. */

@@ -1,6 +1,8 @@
 import fs from 'node:fs';
-import { closeSoon, fdatasync, fsync, positionOf, repoint, sizeOf } from '../sys/io.js';
+import { fdatasync, fsync, positionOf, repoint, sizeOf } from '../sys/io.js';
+import { seekToEnd } from '../sys/position.js';
 import { seesIntoProcesses } from '../sys/process.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { MADE_UP_INODES, withSize } from '../vfs/attr.js';
 import { fail } from '../vfs/errors.js';
 import { appends, reads, writes } from '../vfs/flags.js';
@@ -8,6 +10,7 @@ import { after } from '../vfs/later.js';
 import type { Attr, Caller, IoMode, Later, LockRequest, Node, Transfer } from '../vfs/types.js';
 import type { Admitted } from './admit.js';
 import { BaseHandle } from './base-handle.js';
+import { EndWrite, hasBegun } from './end-write.js';
 import type { Descriptor } from './listener.js';
 import type { LiveFile } from './live-file.js';
 import { dropSetId, SET_ID } from './set-id.js';
@@ -61,6 +64,26 @@ export class FileHandle extends BaseHandle implements Descriptor {
     this.enter(file, 1);
   }
 
+  /** A kind that knows more adds its own fields. */
+  toRecord() {
+    const { file, flags, claim, fd, freeze, version, role, mandatory, tail, onRelease } = this;
+    const [kind, more] = this.kindAndMore();
+    return [
+      kind,
+      file.inode,
+      flags,
+      claim,
+      fd,
+      freeze,
+      version,
+      role === 'follower',
+      mandatory,
+      tail,
+      onRelease,
+      more,
+    ] as const;
+  }
+
   get node(): Node {
     return this.role === 'reader' ? this.version : this.file.inode.node;
   }
@@ -99,6 +122,8 @@ export class FileHandle extends BaseHandle implements Descriptor {
   }
 
   write(data: Buffer, offset: number, transfer: Transfer): Later<number> {
+    const { caller } = transfer;
+    if (hasBegun(caller)) return this.synced(this.writeAtEnd(caller.noted as EndWrite, data, transfer), transfer);
     const write = (): Later<number> => this.file.appendsPaused?.then(write) ?? this.writeNow(data, offset, transfer);
     return this.synced(this.role === 'writer' && this.file.busy ? this.file.inTurn(write) : write(), transfer);
   }
@@ -143,6 +168,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
       repoint(this.fd, fd);
       fs.closeSync(fd);
       [this.current, freeze.size] = [true, undefined];
+      checkpoint.changed(this);
     });
   }
 
@@ -163,7 +189,22 @@ export class FileHandle extends BaseHandle implements Descriptor {
     if (this.formerFiles?.has(former)) former.letGo();
     (this.formerFiles ??= new Set()).add(former);
     this.leaveFormerFiles(false);
+    checkpoint.changed(this);
     return true;
+  }
+
+  /** For a later server, which finds its locks by their files. */
+  keepsLocksOn(file: LiveFile): void {
+    if (file === this.file || this.formerFiles?.has(file)) return;
+    file.hold();
+    (this.formerFiles ??= new Set()).add(file);
+  }
+
+  /** With no size, it sees the file grow again. */
+  freezeAt(size: number | undefined): void {
+    if (!this.freeze || this.freeze.size === size) return;
+    this.freeze.size = size;
+    checkpoint.changed(this);
   }
 
   override release(): void {
@@ -172,7 +213,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
     if (this.tail) file.listeners.delete(this.tail);
     this.enter(file, -1);
     this.leaveFormerFiles(true);
-    closeSoon(this.fd);
+    checkpoint.close(this.fd);
     super.release();
   }
 
@@ -181,6 +222,10 @@ export class FileHandle extends BaseHandle implements Descriptor {
     return (
       this.role === 'writer' && (reads(this.flags) || !(this.flags & (fs.constants.O_TRUNC | fs.constants.O_EXCL)))
     );
+  }
+
+  protected kindAndMore(): [kind: string, more?: unknown] {
+    return ['file handle'];
   }
 
   protected truncate(size: number, caller: Caller): Later<void> {
@@ -211,7 +256,16 @@ export class FileHandle extends BaseHandle implements Descriptor {
     }
   }
 
-  protected writeNow(data: Buffer, offset: number, transfer: Transfer): Later<number> {
+  private writeAtEnd(write: EndWrite, data: Buffer, transfer: Transfer): number {
+    if (write.complete) return write.written;
+    const count = write.run(this.spaceFor(transfer), data);
+    const offset = this.role === 'writer' ? write.start : positionOf(this.fd) - count;
+    if (appends(transfer.flags)) this.appended?.(offset, data.subarray(0, count), transfer);
+    return count;
+  }
+
+  /** One that `interleaves` was not asked to go to the end of the file, and `offset` is that end. */
+  protected writeNow(data: Buffer, offset: number, transfer: Transfer, interleaves = false): Later<number> {
     const { file } = this;
     const atEnd = appends(transfer.flags) && !transfer.paging;
     if (atEnd && (this.role === 'writer' || this.mandatory || file.unsettled)) {
@@ -222,12 +276,11 @@ export class FileHandle extends BaseHandle implements Descriptor {
     dropSetId(file, this.fd, transfer.caller);
     const space = this.spaceFor(transfer);
     // Appends stay on this thread, so none is ever under way when a commit looks at the end of the file.
-    if (atEnd) {
-      const count = space.run(() =>
-        fs.writeSync(this.fd, data, 0, data.length, this.role === 'writer' ? offset : null),
-      );
-      this.appended?.(this.role === 'writer' ? offset : positionOf(this.fd) - count, data.subarray(0, count), transfer);
-      return count;
+    if (atEnd || interleaves) {
+      const appending = this.role !== 'writer';
+      const write = new EndWrite(this.fd, appending, appending && checkpoint.enabled ? seekToEnd(this.fd) : offset);
+      transfer.caller.note?.(write);
+      return this.writeAtEnd(write, data, transfer);
     }
     if (this.role === 'writer')
       return data.length < LARGE_WRITE

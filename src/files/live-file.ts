@@ -78,7 +78,7 @@ export class LiveFile implements Holder {
   }
 
   get locks(): FileLocks {
-    return (this.lockState ??= new FileLocks(this.files.lockContext, (flags) => this.open(flags)));
+    return (this.lockState ??= new FileLocks(this.files.lockContext, (flags) => this.open(flags), this.inode));
   }
 
   get busy(): boolean {

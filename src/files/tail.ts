@@ -1,4 +1,5 @@
 import { helper } from '../sys/linux/helper.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { within } from '../vfs/later.js';
 import type { FileListener, Splice } from './listener.js';
 import type { LiveFile } from './live-file.js';
@@ -11,9 +12,14 @@ const ASK_MS = 2000;
  * look after a truncation shows the size that the file was cut to.
  */
 export class Tail implements FileListener {
-  private cutTo?: number;
+  constructor(
+    readonly pid: number,
+    private cutTo?: number,
+  ) {}
 
-  constructor(readonly pid: number) {}
+  toRecord() {
+    return ['tail', this.pid, this.cutTo] as const;
+  }
 
   get unsettled(): boolean {
     return this.cutTo !== undefined;
@@ -21,11 +27,13 @@ export class Tail implements FileListener {
 
   follow({ start, end, length, truncation }: Splice): void {
     if (start < end && (truncation ?? length === 0)) this.cutTo = Math.min(start, this.cutTo ?? start);
+    checkpoint.changed(this);
   }
 
   takeCut(): number | undefined {
     const { cutTo } = this;
     this.cutTo = undefined;
+    if (cutTo !== undefined) checkpoint.changed(this);
     return cutTo;
   }
 }

@@ -1,3 +1,4 @@
+import { checkpoint } from '../vfs/checkpoint.js';
 import { moved, type FileListener, type Splice } from './listener.js';
 
 /** The bytes that an edit or a drain is about. It moves with them when the file changes. */
@@ -13,14 +14,21 @@ export class TrackedRange implements FileListener {
     public end: number,
   ) {}
 
+  toRecord() {
+    const { start, end, disturbed, readRefused } = this;
+    return ['range', { start, end, disturbed, readRefused }] as const;
+  }
+
   follow(splice: Splice): void {
     if (splice.start >= this.end) return;
     if (splice.end > this.start) this.disturbed = true;
     if (splice.start <= this.start) this.start = this.disturbed ? splice.start : moved(this.start, splice);
     this.end = moved(this.end, splice);
+    checkpoint.changed(this);
   }
 
   readerRefused(): void {
     this.readRefused = true;
+    checkpoint.changed(this);
   }
 }

@@ -1,8 +1,9 @@
 import fs from 'node:fs';
 import { ftruncate, LARGE_FILE, sizeOf } from '../sys/io.js';
 import { attempt } from '../vfs/errors.js';
-import { after } from '../vfs/later.js';
+import { after, ensuring } from '../vfs/later.js';
 import type { Caller, Later } from '../vfs/types.js';
+import { Intent, Spliced, wasDoneFor } from './intent.js';
 import type { LiveFile } from './live-file.js';
 import { dropSetId } from './set-id.js';
 
@@ -14,6 +15,7 @@ export function truncateInPlace(
   caller: Caller,
   cause: 'open' | 'truncate' = 'truncate',
 ): Later<void> {
+  if (wasDoneFor(caller)) return undefined;
   const before = sizeOf(fd);
   const splice = { start: size, end: before, length: 0, truncation: true };
   const cut = (): Later<void> => {
@@ -22,7 +24,13 @@ export function truncateInPlace(
     const saved =
       readable === undefined ? undefined : file.beforeSplice(readable, splice).finally(() => fs.closeSync(readable));
     const resize = () => (before - size > LARGE_FILE ? ftruncate(fd, size) : fs.ftruncateSync(fd, size));
-    return after(after(saved, resize), () => file.afterSplice(splice));
+    return after(saved, () => {
+      const intent = new Intent(file.inode, new Spliced(file, splice), caller, { shorterThan: before });
+      return ensuring(
+        () => after(resize(), () => intent.finish()),
+        () => intent.end(),
+      );
+    });
   };
   const overwrite = { file, author: caller, cause, inPlace: true };
   return after(size < before ? file.files.changes.overwrite(overwrite, cut) : fs.ftruncateSync(fd, size), () => {

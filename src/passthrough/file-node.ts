@@ -8,6 +8,7 @@ import { StageHandle } from '../rewrite/stage-handle.js';
 import type { Stage } from '../rewrite/stage.js';
 import { closeSoon } from '../sys/io.js';
 import { isOpenForWriting } from '../sys/linux/locks.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
 import { writes } from '../vfs/flags.js';
 import { after, interruptible } from '../vfs/later.js';
@@ -71,8 +72,10 @@ export class FileNode extends SourceNode {
   override statfs(caller?: Caller): Usage {
     const file = liveOf(this.inode);
     for (const handle of file?.handles ?? [])
-      if (handle.role === 'reader' && handle.claim.pid === caller?.pid)
+      if (handle.role === 'reader' && handle.claim.pid === caller?.pid) {
         file?.listeners.add((handle.tail ??= new Tail(caller.pid)));
+        checkpoint.changed(handle);
+      }
     return super.statfs();
   }
 

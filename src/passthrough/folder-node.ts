@@ -1,5 +1,6 @@
 import fs from 'node:fs';
 import { descriptorFlags, newClaim } from '../files/admit.js';
+import { Intent } from '../files/intent.js';
 import { liveOf, type LiveFile } from '../files/live-file.js';
 import { DELETE, EVERYTHING } from '../sharing/modes.js';
 import { Claim } from '../sharing/share-table.js';
@@ -21,6 +22,7 @@ import {
   type NewMode,
   type Node,
 } from '../vfs/types.js';
+import { Renamed } from './renamed.js';
 import { SourceNode, type Policies } from './source-node.js';
 
 const { O_RDONLY, O_CREAT, O_EXCL, O_NONBLOCK } = fs.constants;
@@ -83,9 +85,9 @@ export class FolderNode extends SourceNode {
   create(name: string, flags: number, { mode, umask }: NewMode, caller: Caller): Later<Handle> {
     this.checkNewName(name);
     const { source } = this.inode;
-    let fd: number;
+    let fd = caller.replayed ? this.madeEarlier(name, flags, caller) : undefined;
     try {
-      fd = this.inFolder(caller, (folder) =>
+      fd ??= this.inFolder(caller, (folder) =>
         withUmask(umask, () => folder.open(name, descriptorFlags(flags) | O_CREAT | O_EXCL, mode & 0o7777)),
       );
     } catch (error) {
@@ -96,13 +98,14 @@ export class FolderNode extends SourceNode {
       const node = stat && source.entry(this.inode, name, stat).node;
       return node?.open?.(flags | O_NONBLOCK, caller) ?? fail('ESTALE');
     }
+    const made = fd;
     const inode = source.adopt(this.inode, name, source.disk.ref(fd).stat());
     return this.policies.files.using(inode, (file) => {
       const claim = newClaim(file, flags, caller);
       file.shares.tryClaim(claim);
       for (const listener of file.files.changes.listeners)
         listener.created?.(file, { parent: this.inode, name }, caller);
-      return this.policies.carry.handle({ file, flags, claim, fd }, 0);
+      return this.policies.carry.handle({ file, flags, claim, fd: made }, 0);
     });
   }
 
@@ -141,25 +144,26 @@ export class FolderNode extends SourceNode {
     if (!(to instanceof FolderNode)) fail('EXDEV');
     this.checkNewName(name);
     to.checkNewName(newName);
-    const [{ source }, { changes }] = [this.inode, this.policies.files];
+    const [{ source }, { files }] = [this.inode, this.policies];
     const [origin, target] = [
       { parent: this.inode, name },
       { parent: to.inode, name: newName },
     ];
-    const move = (inode: Inode | undefined, from: Link, into: Link) => {
-      if (!inode) return;
-      inode.removeLink(from.parent, from.name);
-      inode.addLink(into.parent, into.name, isFolder(inode.mode));
-      for (const listener of changes.listeners) listener.renamed?.(inode, from, into, caller);
-    };
     const inFolders = (from: Folder, into: Folder) => {
       const [moved, replaced] = [from.statOf(name), into.statOf(newName)];
       const same = moved?.ino === replaced?.ino && moved?.dev === replaced?.dev;
-      freeingLater(into, newName, replaced, () => source.as(caller, () => from.rename(name, into, newName, flags)));
-      if (same) return;
-      if (flags & RENAME_EXCHANGE) move(source.table.find(replaced), target, origin);
-      else source.unlinked(to.inode, newName, replaced);
-      move(source.table.find(moved), origin, target);
+      const act = () =>
+        freeingLater(into, newName, replaced, () => source.as(caller, () => from.rename(name, into, newName, flags)));
+      if (same) return act();
+      const exchange = (flags & RENAME_EXCHANGE) !== 0;
+      const outcome = new Renamed(files, { origin, target, moved, replaced, exchange }, caller);
+      const intent = new Intent(this.inode, outcome, undefined, moved && { link: target, ino: moved.ino });
+      try {
+        act();
+        intent.finish();
+      } finally {
+        intent.end();
+      }
     };
     const rename = () =>
       source.at(this.inode, (from) =>
@@ -168,12 +172,20 @@ export class FolderNode extends SourceNode {
     return this.deleting([origin, target], caller, ([, file], [moved]) => {
       if (!file || !moved || moved === file.inode || flags !== 0) return rename();
       const overwrite = { file, author: caller, inPlace: false, rename: { link: target, moved, caller } };
-      return changes.overwrite({ ...overwrite, cause: 'rename' }, rename);
+      return files.changes.overwrite({ ...overwrite, cause: 'rename' }, rename);
     });
   }
 
   private inFolder<T>(caller: Caller, action: (folder: Folder) => T): T {
     return this.inode.source.inFolder(this.inode, caller, action);
+  }
+
+  /** The file that an earlier server made for this call. The open that creates a file is allowed whatever its mode. */
+  private madeEarlier(name: string, flags: number, caller: Caller): number | undefined {
+    const { source } = this.inode;
+    const stat = attempt(() => this.inFolder(caller, (folder) => folder.statOf(name)));
+    if (stat?.uid !== caller.uid || !isFile(stat.mode) || stat.size > 0 || stat.nlink !== 1) return undefined;
+    return source.openAsServer(source.adopt(this.inode, name, stat), descriptorFlags(flags));
   }
 
   private isReserved(name: string): boolean {

@@ -31,6 +31,10 @@ export class SourceNode implements Node {
     readonly inode: Inode,
   ) {}
 
+  toRecord() {
+    return ['source node', this.inode, (this as Node).mayBeMapped] as const;
+  }
+
   get caching(): Caching {
     return CACHE_ALL;
   }

@@ -3,8 +3,8 @@
  * over, before anything happens to the old; then it is swapped in, or else copied back.
  */
 import fs from 'node:fs';
-import type { Bookmark } from '../files/bookmark.js';
 import type { Author } from '../files/changes.js';
+import { Intent } from '../files/intent.js';
 import type { Splice } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
 import { onlyTailsAt } from '../files/tail.js';
@@ -12,9 +12,11 @@ import type { Scratch } from '../source/scratch.js';
 import type { NewTime } from '../sys/disk.js';
 import { closeSoon, fdatasync, LARGE_FILE, sizeOf } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { codeOf } from '../vfs/errors.js';
 import { ensuring } from '../vfs/later.js';
 import type { Later, Node } from '../vfs/types.js';
+import { CommitEffect, type CommitOwner, type Method } from './commit-effect.js';
 import { copyBack } from './copy-back.js';
 import { commitMethod } from './decisions.js';
 import type { Rewrites } from './rewrites.js';
@@ -28,6 +30,7 @@ export interface Replacement {
   readonly splice: Splice;
   /** The node of the new version. */
   readonly node: Node;
+  readonly owner: CommitOwner;
   readonly author: Author;
   readonly cause: 'rewrite' | 'edit' | 'drain';
   /** What the file may grow into. Copies that last only as long as the commit are the server's. */
@@ -39,8 +42,6 @@ export interface Replacement {
   /** The file must keep its inode, and its readers see the change. */
   readonly inPlace?: boolean;
   readonly times?: { atime: NewTime; mtime: NewTime };
-  /** The rewrite's own bookmark, which is owed nothing by its own commit. */
-  readonly bookmark?: Bookmark;
   /** Where the appends begin that came while the change was made, if not at `splice.end`. */
   readonly appendsFrom?: number;
 }
@@ -51,6 +52,8 @@ export class Commit {
   carriedTo: number;
   size: number;
   inPlace: boolean;
+  readonly intent: Intent;
+  private readonly effect: CommitEffect;
 
   constructor(
     readonly rewrites: Rewrites,
@@ -62,6 +65,9 @@ export class Commit {
     this.carriedTo = replacement.splice.end;
     this.size = replacement.size;
     this.inPlace = replacement.inPlace ?? false;
+    const { owner, node, splice, clearsMode, unannounced = false, scratch } = replacement;
+    this.effect = new CommitEffect(rewrites, file, { owner, node, splice, clearsMode, unannounced, fd: scratch.fd });
+    this.intent = new Intent(file.inode, this.effect);
   }
 
   get behind(): number {
@@ -89,17 +95,17 @@ export class Commit {
     return file.files.changes.overwrite({ file, author, cause, inPlace }, step);
   }
 
-  /** Makes the new version the current one. Readers stay with the old, unless the file is changed in place. */
-  takeEffect(method: 'swap' | 'copy', newVersion: boolean): void {
-    const { rewrites, file, replacement } = this;
-    const { node, splice, appendsFrom = splice.end } = replacement;
-    const previous = file.inode.node;
-    if (newVersion) file.inode.node = node;
-    file.afterSplice(splice, replacement.bookmark);
-    file.expireAttr(node);
-    file.replaced(previous, replacement.unannounced ?? false);
+  /** Says how the change is about to be made. `newVersion` is false where its readers are to see it. */
+  by(method: Method, newVersion: boolean): void {
+    this.effect.plan = { method, newVersion, times: this.times };
+    checkpoint.changed(this.effect);
+  }
+
+  takeEffect(method: Method): void {
+    const { rewrites, replacement } = this;
+    this.intent.finish();
     rewrites.commits[method]++;
-    rewrites.carriedBytes += Math.max(this.carriedTo - appendsFrom, 0);
+    rewrites.carriedBytes += Math.max(this.carriedTo - (replacement.appendsFrom ?? replacement.splice.end), 0);
   }
 }
 
@@ -148,9 +154,14 @@ function openUnlessDeleted({ source, inode }: LiveFile): number | undefined {
 /** Call it from the job of `queueCommit`. Afterwards the scratch descriptor has the file itself open. */
 export async function commit(rewrites: Rewrites, file: LiveFile, old: number, replacement: Replacement): Promise<void> {
   const work = new Commit(rewrites, file, old, replacement);
+  await carryOut(work).finally(() => work.intent.end());
+}
+
+async function carryOut(work: Commit): Promise<void> {
+  const { file, old, replacement } = work;
   // Tails would go silent on the old inode, and have no more use for its bytes.
   if (replacement.size === 0) work.inPlace ||= await onlyTailsAt(file, replacement.splice.end);
-  await file.beforeSplice(old, replacement.splice, replacement.bookmark);
+  await file.beforeSplice(old, replacement.splice, replacement.owner.appends);
   // The bulk is done while appends still flow, so that they pause only for what comes meanwhile.
   if (work.behind > LARGE_FILE || replacement.size > LARGE_FILE) {
     await work.carry();

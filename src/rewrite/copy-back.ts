@@ -1,12 +1,13 @@
 /** Committing by copying into the file itself, where a swap would lose something. */
 import fs from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { Intent } from '../files/intent.js';
 import type { Descriptor } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
 import { openScratch } from '../source/scratch.js';
 import { closeSoon, fsync, ftruncate, repoint, sizeOf } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
-import { attempt, codeOf, FsError } from '../vfs/errors.js';
+import { codeOf, FsError } from '../vfs/errors.js';
 import type { Commit } from './commit.js';
 import { applyRedo, copyExactly, REDO_FORMAT, removeRedo, TAIL_FORMAT, writeRedo, type RedoHeader } from './redo.js';
 import type { Rewrites } from './rewrites.js';
@@ -36,7 +37,7 @@ function oldContentHolders(commit: Commit, inPlace: boolean): Descriptor[] {
   // A published rewrite has its content only in the file, and needs it for its own commit too.
   const stages = rewrites
     .of(file)
-    .filter(({ appends, state }) => appends !== replacement.bookmark && state.kind !== 'committing');
+    .filter(({ appends, state }) => appends !== replacement.owner.appends && state.kind !== 'committing');
   return [...readers, ...stages.map(({ base }) => base)].filter(({ current }) => current);
 }
 
@@ -87,14 +88,12 @@ export async function copyBack(commit: Commit): Promise<void> {
     await commit.carry();
     await reserve(replacement.space, target, commit.size);
     const extent = { oldSize: Math.min(commit.carriedTo, sizeOf(target)), size: commit.size };
-    await commit.overwrite(true, () => overwriteSafely(commit.rewrites, file, target, replacement.scratch.fd, extent));
-
-    const ref = source.disk.ref(target);
-    const { times } = commit;
-    if (times) attempt(() => ref.utimes(times.atime, times.mtime));
-    if (replacement.clearsMode) attempt(() => ref.chmod(ref.stat().mode & 0o7777 & ~replacement.clearsMode));
+    commit.by('copy', !inPlace);
+    await commit.overwrite(true, () =>
+      overwriteSafely(commit.rewrites, file, target, replacement.scratch.fd, extent, commit.intent),
+    );
     repoint(replacement.scratch.fd, target);
-    commit.takeEffect('copy', !inPlace);
+    commit.takeEffect('copy');
   } finally {
     fs.closeSync(target);
   }
@@ -107,10 +106,14 @@ export async function overwriteSafely(
   target: number,
   content: number,
   { start = 0, oldSize, size }: Pick<RedoHeader, 'start' | 'oldSize' | 'size'>,
+  intent: Intent,
 ): Promise<void> {
   const { disk } = file.source;
   // Emptying is one step, and must work on a full disk.
-  if (size === 0 && sizeOf(target) === oldSize) return ftruncate(target, 0).then(() => fsync(target));
+  if (size === 0 && sizeOf(target) === oldSize) {
+    intent.expect({ shorterThan: Math.max(oldSize, 1) });
+    return ftruncate(target, 0).then(() => fsync(target));
+  }
   const [path, ino, birth] = [file.inode.path(), String(file.inode.ino), String(file.inode.birth)];
   const header = {
     ...(start === 0 ? { livefsRedo: REDO_FORMAT } : { livefsTail: TAIL_FORMAT, start }),
@@ -125,6 +128,7 @@ export async function overwriteSafely(
     const redo = await writeRedo(disk, place, header, content).catch((error: unknown) => void (failure = error));
     if (!redo) continue;
     try {
+      intent.expect({ certain: true });
       await applyRedo(disk, redo, target);
       await removeRedo(place, redo.name);
       return;

@@ -8,9 +8,11 @@ import { TrackedRange } from '../files/tracked-range.js';
 import type { Claim } from '../sharing/share-table.js';
 import type { Inode } from '../source/inode.js';
 import { openScratchFor, type Scratch } from '../source/scratch.js';
-import { closeSoon, writeAll } from '../sys/io.js';
+import { writeAll } from '../sys/io.js';
 import { describeProcess, identify } from '../sys/process.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { fail, Refusal } from '../vfs/errors.js';
+import type { RecordOf } from '../vfs/revival.js';
 import type { Caller, Later } from '../vfs/types.js';
 import { commit, queueCommit } from './commit.js';
 import { reserve } from './copy-back.js';
@@ -68,9 +70,12 @@ export function admitChange<T>(
 export class PartialChange {
   /** The bytes that the change is about: at first, the whole file as it was at the open. */
   readonly range: TrackedRange;
-  private readonly author: Author;
+  /** Whether the file has the change. */
+  applied = false;
+  over = false;
+  /** In a later server: whether its handle is back too. */
+  adopted = false;
   private scratch?: Scratch;
-  private over = false;
 
   private constructor(
     private readonly rewrites: Rewrites,
@@ -78,10 +83,10 @@ export class PartialChange {
     readonly claim: Claim,
     size: number,
     private readonly clearsMode: number,
+    private readonly author: Author = { uid: claim.uid, ...identify(claim.pid) },
   ) {
     this.range = new TrackedRange(0, size);
     file.listeners.add(this.range);
-    this.author = { uid: claim.uid, ...identify(claim.pid) };
     file.hold();
     file.expireAttr();
   }
@@ -103,6 +108,25 @@ export class PartialChange {
         throw error;
       }
     });
+  }
+
+  /** Its scratch file is not used again. Only a commit that may have taken effect needs the descriptor. */
+  static revived(rewrites: Rewrites, file: LiveFile, record: RecordOf<PartialChange>): PartialChange {
+    const [, , claim, range, clearsMode, author, applied, over] = record;
+    const change = Object.assign(new PartialChange(rewrites, file, claim, 0, clearsMode, author), { applied });
+    Object.assign(change.range, range);
+    if (over) change.end();
+    return change;
+  }
+
+  toRecord() {
+    const { file, claim, range, clearsMode, author, applied, over } = this;
+    return ['partial change', file.inode, claim, range, clearsMode, author, applied, over] as const;
+  }
+
+  committed(): void {
+    this.applied = true;
+    checkpoint.changed(this);
   }
 
   checkNoWriter(): void {
@@ -142,6 +166,7 @@ export class PartialChange {
         splice,
         node,
         unannounced: true,
+        owner: this,
         author: this.author,
         cause: patch.cause ?? 'edit',
         clearsMode: this.clearsMode,
@@ -177,7 +202,8 @@ export class PartialChange {
   end(): void {
     if (this.over) return;
     this.over = true;
-    if (this.scratch) closeSoon(this.scratch.fd);
+    checkpoint.changed(this);
+    if (this.scratch) checkpoint.close(this.scratch.fd);
     this.file.shares.release(this.claim);
     this.file.listeners.delete(this.range);
     this.file.letGo();

@@ -55,5 +55,5 @@ export function newReader(
 
 /** With no commit to come, readers of the current version may see it grow again. */
 export function thawReaders(file: LiveFile): void {
-  for (const { freeze, current } of file.handles) if (freeze && current) freeze.size = undefined;
+  for (const handle of file.handles) if (handle.current) handle.freezeAt(undefined);
 }

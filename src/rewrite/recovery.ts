@@ -28,6 +28,8 @@ export class Recovery {
     private readonly disk: Disk,
     private readonly top: Folder,
     private readonly log: Logger,
+    /** True where the server that this one follows had yet to decide on a record, and its change will be made again. */
+    private readonly isUntouched?: (ino: string) => boolean,
   ) {}
 
   async run(journal: Journal): Promise<void> {
@@ -67,6 +69,7 @@ export class Recovery {
       const fd = keep(place.open(name, O_RDWR | O_NONBLOCK));
       if (attempt(() => tryFlock(fd, 'write')) === false) return;
       const redo = readRedo(fd);
+      if (this.isUntouched?.(redo.header.ino)) return await removeRedo(place, name);
       const path = this.find(redo.header);
       // A record has the rights of whoever wrote it, and no more.
       const open = (ref: Folder) =>

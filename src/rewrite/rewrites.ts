@@ -43,7 +43,9 @@ export class Rewrites {
   }
 
   add(stage: Stage): void {
-    this.open.set(stage.file, [...this.of(stage.file), stage]);
+    // A later server meets them in any order.
+    const stages = [...this.of(stage.file), stage].sort((a, b) => a.since - b.since);
+    this.open.set(stage.file, stages);
   }
 
   remove(stage: Stage): void {

@@ -4,6 +4,7 @@ import { LARGE_WRITE } from '../files/file-handle.js';
 import { EVERYTHING } from '../sharing/modes.js';
 import { Claim } from '../sharing/share-table.js';
 import { ftruncate, sizeOf, writeAllSync } from '../sys/io.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { fail } from '../vfs/errors.js';
 import { appends, reads, truncates, writes } from '../vfs/flags.js';
 import { after, recovering, undoing } from '../vfs/later.js';
@@ -44,6 +45,15 @@ export class StageHandle extends BaseHandle {
     );
   }
 
+  toRecord() {
+    const { stage, flags, claim, mandatory, io, onRelease } = this;
+    return [this.kind, stage, flags, claim, mandatory, io, onRelease] as const;
+  }
+
+  protected get kind(): string {
+    return 'stage handle';
+  }
+
   get node(): Node {
     return this.stage.state.kind === 'published' ? this.file.inode.node : this.stage.node;
   }
@@ -65,13 +75,19 @@ export class StageHandle extends BaseHandle {
 
   write(data: Buffer, offset: number, transfer: Transfer): Later<number> {
     const { stage } = this;
-    const atEnd = !transfer.paging && (appends(transfer.flags) || stage.writesAtEnd(offset + data.length));
+    const { caller, paging } = transfer;
+    // An earlier server has chosen its place, and may have put it there.
+    const placed = typeof caller.noted === 'number';
+    if (placed) offset = caller.noted;
+    const atEnd = !paging && !placed && (appends(transfer.flags) || stage.writesAtEnd(offset + data.length));
     const space = this.spaceFor(transfer);
     const write = () => {
       this.enforceLocks({ type: 'write', offset, length: data.length }, transfer);
       stage.unsynced += data.length;
       return stage.change(atEnd ? Infinity : offset + data.length, transfer.caller, (fd) => {
         const at = atEnd ? sizeOf(fd) : offset;
+        if (atEnd) caller.note?.(at);
+        checkpoint.commit();
         return data.length < LARGE_WRITE ? space.run(() => writeAllSync(fd, data, at)) : space.writeAll(fd, data, at);
       });
     };
@@ -104,6 +120,7 @@ export class StageHandle extends BaseHandle {
   override flush(caller: Caller, owner?: bigint): Later<void> {
     const { stage } = this;
     stage.writers.closing(caller.pid);
+    checkpoint.changed(stage);
     return after(this.beforeClose(caller, owner), () => after(super.flush(caller, owner), () => stage.checkAlive()));
   }
 

@@ -6,20 +6,27 @@ import type { Descriptor, FileListener } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
 import { bitsLostTo } from '../files/set-id.js';
 import type { Claim } from '../sharing/share-table.js';
+import type { Inode } from '../source/inode.js';
 import { openScratchFor, type Scratch } from '../source/scratch.js';
-import type { NewTime, Stat } from '../sys/disk.js';
+import type { Identity, NewTime, Stat } from '../sys/disk.js';
 import { closeSoon, fdatasync, fsync, repoint, sizeOf } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { codeOf, FsError, messageOf, Refusal } from '../vfs/errors.js';
 import { ensuring } from '../vfs/later.js';
+import { toRecorded } from '../vfs/moments.js';
 import { spell } from '../vfs/names.js';
+import type { Recorded } from '../vfs/record-format.js';
+import type { RecordOf } from '../vfs/revival.js';
 import type { AttrChange, Caller, Later, Node } from '../vfs/types.js';
+import type { CommitOwner } from './commit-effect.js';
 import { commit, queueCommit } from './commit.js';
 import { reserve } from './copy-back.js';
 import { leavesAlone, mustRestage, verdictAtClose, type CloseFacts } from './decisions.js';
 import { fedBy, thawReaders } from './readers.js';
 import { copyExactly } from './redo.js';
 import type { DiscardReason, Rewrites } from './rewrites.js';
+import { recordOfState, stateOfRecord, type RevivedStage, type StageFacts } from './stage-record.js';
 import { next, type StageEvent, type StageState } from './stage-state.js';
 import { Writers } from './writers.js';
 
@@ -27,7 +34,7 @@ const SLOW_MS = 30_000;
 /** More than this is synced during close(), so that the commit is short and the writer hears of errors. */
 const SYNC_AT_CLOSE = 1 << 20;
 
-export interface EarlierAppends {
+export interface EarlierAppends extends Recorded {
   readonly fd: number;
   /** How many bytes there are to carry, as things now stand. */
   length(): number;
@@ -35,9 +42,9 @@ export interface EarlierAppends {
   end(carried: number): void;
 }
 
-export class Stage implements FileListener {
+export class Stage implements FileListener, CommitOwner {
   readonly unsettled = true;
-  readonly since = Date.now();
+  readonly since: number;
   /** The node that its handles are on. */
   readonly node: Node;
   /** Where the appends begin that its commit must carry. */
@@ -60,28 +67,37 @@ export class Stage implements FileListener {
   private overlapped = false;
   protected clearsMode: number;
   private times?: { atime: NewTime; mtime: NewTime };
+  protected interleavesFrom = Infinity;
+  /** During a commit: where its own content ends, and the appends begin that are carried behind it. */
+  private ownSize?: number;
+  private closed?: StageFacts['closed'];
+  private readonly opener: Identity;
   private readonly timer: NodeJS.Timeout;
 
   constructor(
     protected readonly rewrites: Rewrites,
     readonly file: LiveFile,
     readonly stat: Stat,
-    caller: Caller,
+    caller: Identity,
     /** The file must keep its inode. */
     readonly inPlace = false,
+    /** Given for one that an earlier server began. */
+    before?: RevivedStage,
   ) {
     this.space = file.source.spaceOf(caller);
-    this.scratch = openScratchFor(file.inode, this.space);
+    this.scratch = before?.scratch ?? openScratchFor(file.inode, this.space);
     try {
-      this.base = { fd: file.open(fs.constants.O_RDONLY), current: true, size: stat.size };
+      this.base = before?.base ?? { fd: file.open(fs.constants.O_RDONLY), current: true, size: stat.size };
     } catch (error) {
       fs.closeSync(this.scratch.fd);
       throw error;
     }
-    this.node = file.source.newVersion(file.inode);
+    this.since = before?.since ?? Date.now();
+    this.node = before?.node ?? file.source.newVersion(file.inode);
     this.current = { kind: 'staged', node: this.node, hidden: true };
     this.appends = new Bookmark(file, stat.size, false, (splice) => splice.truncation ?? this.go({ on: 'replaced' }));
     ({ uid: this.uid, pid: this.pid } = caller);
+    this.opener = { uid: caller.uid, gid: caller.gid, pid: caller.pid };
     this.writers = new Writers(caller.pid);
     this.clearsMode = bitsLostTo(caller, stat);
     this.timer = setTimeout(() => this.warnOfSlowness(), SLOW_MS).unref();
@@ -89,6 +105,52 @@ export class Stage implements FileListener {
     file.hold();
     file.listeners.add(this);
     file.expireAttr();
+    if (before) this.takeUp(before);
+  }
+
+  toRecord(): readonly ['stage', Inode, StageFacts] {
+    const { stat, opener, inPlace, protects, since, node, scratch, base, appends, byName, earlier, closed } = this;
+    const { readRefused, overlapped, clearsMode, times, interleavesFrom, ownSize } = this;
+    const given = { stat, opener, inPlace, protects, since, node, scratch, base, byName, earlier, closed };
+    const learnt = { readRefused, overlapped, clearsMode, times, interleavesFrom, ownSize };
+    const facts = { ...given, learnt, appends, state: recordOfState(this.state), writers: this.writers.facts() };
+    return ['stage', this.file.inode, facts];
+  }
+
+  /** In a later server, once a commit that was cut short has been finished or given up. */
+  mend(): void {
+    const { file, scratch, base, appends, ownSize } = this;
+    const isFile = file.inode.is(file.source.disk.ref(scratch.fd).stat());
+    // It may have been cut short in going back to a scratch file.
+    if (this.state.kind === 'published' && base.current && !isFile) repoint(scratch.fd, base.fd);
+    if (this.state.kind === 'published' && appends.growing) appends.offset = sizeOf(scratch.fd);
+    if (this.state.kind === 'published') base.size = appends.offset;
+    appends.growing = false;
+    checkpoint.changed(appends);
+    if (ownSize !== undefined && !isFile) {
+      fs.ftruncateSync(scratch.fd, ownSize);
+      // A file that has had a name, and lost it, cannot get another.
+      this.scratch = { fd: scratch.fd, linkable: false };
+    }
+    this.ownSize = undefined;
+    this.go({ on: 'skipped' });
+  }
+
+  /** One that has no handle and was never closed was never given to its program. */
+  resume(): void {
+    if (!this.isOpen) this.finish(this.closed?.abandoned ?? true);
+  }
+
+  /** Its content is now the file's. */
+  committed(): void {
+    const { appends, scratch, ownSize = 0 } = this;
+    this.earlier?.end(this.earlier.length());
+    this.earlier = this.ownSize = undefined;
+    appends.dropSpool();
+    repoint(this.base.fd, scratch.fd);
+    this.base.current = true;
+    appends.offset = this.base.size = ownSize;
+    this.go({ on: 'committed' });
   }
 
   get state(): StageState {
@@ -123,15 +185,19 @@ export class Stage implements FileListener {
 
   /** If the file was cut short behind the mount, this append still has to be carried. */
   appending(offset: number): void {
-    this.appends.offset = Math.min(this.appends.offset, offset);
+    if (offset >= this.appends.offset) return;
+    this.appends.offset = offset;
+    checkpoint.changed(this.appends);
   }
 
   /** Under a share mode, `sort f > f` cannot read f. Its empty output must not replace the file. */
   readerRefused({ pid }: Claim): void {
     this.readRefused ||= fedBy(this.rewrites.of(this.file), pid) === this;
+    checkpoint.changed(this);
   }
 
   noteMetadata({ mode, atime, mtime }: AttrChange): void {
+    checkpoint.changed(this);
     if (mode !== undefined) this.clearsMode = 0;
     if (this.published || (atime === undefined && mtime === undefined)) return;
     this.times = { atime: atime ?? this.times?.atime, mtime: mtime ?? this.times?.mtime };
@@ -150,6 +216,7 @@ export class Stage implements FileListener {
   /** Runs a change of the content that reaches up to `end`. */
   change<T>(end: number, caller: Caller, apply: (fd: number) => Later<T>): Later<T> {
     this.checkAlive();
+    if (this.times || !this.writers.expects(caller.pid)) checkpoint.changed(this);
     this.writers.wrote(caller.pid);
     if (this.times) this.times = { ...this.times, mtime: undefined };
     if (this.state.kind === 'staged') return apply(this.scratch.fd);
@@ -162,11 +229,16 @@ export class Stage implements FileListener {
         reachesAppends: appended && end > this.appends.offset,
       });
       if (restages) return this.restage().then(() => apply(this.scratch.fd));
+      this.appends.growing = !appended;
+      checkpoint.changed(this.appends);
+      checkpoint.commit();
       return this.file.withAppendsPaused(() =>
         ensuring(
           () => apply(this.scratch.fd),
           () => {
             if (!appended) this.appends.offset = this.base.size = sizeOf(this.scratch.fd);
+            this.appends.growing = false;
+            checkpoint.changed(this.appends);
             this.file.inode.generation++;
           },
         ),
@@ -210,6 +282,8 @@ export class Stage implements FileListener {
   /** The last handle is gone. The commit takes its place in line before this returns. */
   finish(abandoned: boolean): void {
     clearTimeout(this.timer);
+    this.closed ??= { abandoned, at: toRecorded(performance.now()) };
+    checkpoint.keep(this);
     const verdict = verdictAtClose(this.closeFacts(abandoned));
     const cutOff = abandoned && this.byName && this.writers.anyWrite;
     const cause = cutOff ? new FsError('ENOTCONN', 'the mount stopped while it was open') : verdict.cause;
@@ -240,6 +314,16 @@ export class Stage implements FileListener {
 
   protected go(event: StageEvent): void {
     this.current = next(this.current, event);
+    checkpoint.changed(this);
+  }
+
+  private takeUp({ state, appends, writers, learnt, byName, earlier, closed, descriptor }: RevivedStage): void {
+    this.current = stateOfRecord(state, this.file.inode.path());
+    this.appends.resume((appends as unknown as RecordOf<Bookmark>)[1], descriptor);
+    this.writers.resume(writers);
+    Object.assign(this, learnt, { byName, earlier, closed });
+    this.unsynced = this.writers.anyWrite ? sizeOf(this.fd) : 0;
+    if (closed) checkpoint.keep(this);
   }
 
   private async setSpaceAside(inFileToo: boolean): Promise<void> {
@@ -260,13 +344,18 @@ export class Stage implements FileListener {
 
   private dispose(): void {
     const { file, rewrites } = this;
-    if (this.published && this.writers.anyWrite) for (const other of this.others) other.overlapped = true;
+    if (this.published && this.writers.anyWrite)
+      for (const other of this.others) {
+        other.overlapped = true;
+        checkpoint.changed(other);
+      }
+    checkpoint.drop(this);
     this.earlier?.end(0);
     rewrites.remove(this);
     file.listeners.delete(this);
     this.appends.close();
-    closeSoon(this.scratch.fd);
-    closeSoon(this.base.fd);
+    checkpoint.close(this.scratch.fd);
+    checkpoint.close(this.base.fd);
     if (rewrites.of(file).every((stage) => stage.published)) thawReaders(file);
     file.letGo();
   }
@@ -297,6 +386,9 @@ export class Stage implements FileListener {
     const replacesNothing = appends.spooled === 0 && appends.offset === 0 && !this.earlier;
     const facts = { wrote: this.writers.anyWrite, overlapped: this.overlapped, replacesNothing };
     if (own === 0 && closing && leavesAlone(facts)) return (this.touch(old), false);
+    this.ownSize = own;
+    checkpoint.changed(this);
+    checkpoint.commit();
     const { disk } = file.source;
     const early = this.earlier?.length() ?? 0;
     if (this.earlier) await copyExactly(disk, this.earlier.fd, 0, scratch.fd, own, early);
@@ -315,15 +407,9 @@ export class Stage implements FileListener {
       times,
       inPlace: this.inPlace,
       unannounced: !(this.byName && closing),
-      bookmark: appends,
+      owner: this,
     });
     this.rewrites.carriedBytes += size - own;
-    this.earlier?.end(early);
-    this.earlier = undefined;
-    appends.dropSpool();
-    repoint(this.base.fd, scratch.fd);
-    this.base.current = true;
-    appends.offset = this.base.size = own;
     return true;
   }
 

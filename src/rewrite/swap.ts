@@ -10,6 +10,7 @@ import type { Folder } from '../sys/disk.js';
 import { fsync, readSmall, repoint, writeAllSync } from '../sys/io.js';
 import { attempt, codeOf, fail } from '../vfs/errors.js';
 import { recovering } from '../vfs/later.js';
+import { noteSwap } from './commit-effect.js';
 import type { Commit } from './commit.js';
 import { copyMetadata } from './metadata.js';
 import { copyExactly } from './redo.js';
@@ -51,7 +52,6 @@ export async function swap(commit: Commit): Promise<boolean> {
         exchange(commit, folder, link, temporary, into);
         swapped = true;
       });
-      if (into !== scratch.fd) repoint(scratch.fd, into);
     };
     await recovering(
       () => commit.overwrite(false, step),
@@ -88,17 +88,14 @@ function exchange(commit: Commit, folder: Folder, link: Link, temporary: string,
       if (handle.role !== 'reader') movers.set(handle, folder.open(temporary, descriptorFlags(handle.flags)));
     const stat = source.disk.ref(fd).stat();
     carryStragglers(commit, fd);
+    commit.by('swap', true);
+    commit.intent.expect({ link, ino: stat.ino });
     folder.rename(temporary, folder, link.name);
 
-    source.births.pass(inode, stat);
-    source.table.remove(inode);
-    inode.become(stat);
-    source.table.add(inode);
+    noteSwap(file, link, stat);
     for (const [handle, opened] of movers) repoint(handle.fd, opened);
-    for (const handle of file.handles) if (handle.role === 'reader') handle.current = false;
-    for (const { base } of file.listeners) if (base) base.current = false;
-    source.syncs.add(link.parent);
-    commit.takeEffect('swap', true);
+    if (fd !== commit.replacement.scratch.fd) repoint(commit.replacement.scratch.fd, fd);
+    commit.takeEffect('swap');
   } finally {
     for (const opened of movers.values()) fs.closeSync(opened);
   }

@@ -1,11 +1,13 @@
 import fs from 'node:fs';
 import type { LiveFile } from '../files/live-file.js';
-import type { Stat } from '../sys/disk.js';
+import type { Identity, Stat } from '../sys/disk.js';
 import { repoint, sizeOf } from '../sys/io.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { after, ensuring } from '../vfs/later.js';
 import type { Caller, Later } from '../vfs/types.js';
 import type { CloseFacts } from './decisions.js';
 import type { Rewrites } from './rewrites.js';
+import type { RevivedStage } from './stage-record.js';
 import { Stage } from './stage.js';
 
 const SHOW_AFTER_MS = 500;
@@ -19,11 +21,29 @@ const LONG_RUNNING_MS = 60_000;
 export class VisibleStage extends Stage {
   private showTimer?: NodeJS.Timeout;
   private writing = 0;
-  private interleavesFrom = Infinity;
 
-  constructor(rewrites: Rewrites, file: LiveFile, stat: Stat, caller: Caller, inPlace = false) {
-    super(rewrites, file, stat, caller, inPlace);
-    if (stat.size > 0) this.showSoon();
+  constructor(
+    rewrites: Rewrites,
+    file: LiveFile,
+    stat: Stat,
+    caller: Identity,
+    inPlace = false,
+    before?: RevivedStage,
+  ) {
+    super(rewrites, file, stat, caller, inPlace, before);
+    if (stat.size > 0 && !before) this.showSoon();
+  }
+
+  /** It may have been cut short in taking the file over. */
+  override mend(): void {
+    const { inode, source } = this.file;
+    if (this.state.kind === 'staged' && inode.is(source.disk.ref(this.fd).stat())) this.takeOver();
+    super.mend();
+  }
+
+  override resume(): void {
+    super.resume();
+    if (this.stat.size > 0 || this.writers.anyWrite) this.showSoon();
   }
 
   override get protects(): boolean {
@@ -35,6 +55,7 @@ export class VisibleStage extends Stage {
       const size = sizeOf(this.fd);
       if (size > this.appends.offset) this.interleavesFrom = Math.min(this.interleavesFrom, this.appends.offset);
       this.appends.offset = this.base.size = size;
+      for (const changed of [this, this.appends]) checkpoint.changed(changed);
     }
     return end > this.interleavesFrom;
   }
@@ -47,8 +68,8 @@ export class VisibleStage extends Stage {
       () => {
         this.writing--;
         if (!this.published) return this.showSoon();
-        for (const { freeze, current } of this.file.handles)
-          if (freeze?.size !== undefined && current) freeze.size = this.appends.offset;
+        for (const handle of this.file.handles)
+          if (handle.freeze?.size !== undefined && handle.current) handle.freezeAt(this.appends.offset);
       },
     );
   }
@@ -68,12 +89,18 @@ export class VisibleStage extends Stage {
     const stages = this.rewrites.of(file);
     const untouched = this.state.kind === 'staged' && base.current && appends.spooled === 0 && !this.earlier;
     if (!untouched || sizeOf(base.fd) > 0 || stages.some((stage) => stage.writers.anyWrite)) return;
+    this.takeOver();
+  }
+
+  private takeOver(): void {
+    const { file, base } = this;
     const fd = file.open(fs.constants.O_RDWR);
     for (const own of [this.fd, base.fd]) repoint(own, fd);
     fs.closeSync(fd);
     if (this.clearsMode) fs.fchmodSync(this.fd, fs.fstatSync(this.fd).mode & 0o7777 & ~this.clearsMode);
     const previous = file.inode.node;
     file.inode.node = this.node;
+    checkpoint.changed(file.inode);
     this.go({ on: 'tookOver' });
     file.replaced(previous, false);
   }

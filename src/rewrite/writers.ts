@@ -11,7 +11,7 @@ import { exitSignal, processStatus } from '../sys/process.js';
 export class Writers {
   /** The name of the process that wrote last, or else of the opener. */
   command?: string;
-  private readonly opener: number;
+  private opener: number;
   private openerKilled?: number;
   private writerKilled?: number;
   private written = false;
@@ -28,6 +28,11 @@ export class Writers {
 
   get anyWrite(): boolean {
     return this.written;
+  }
+
+  /** Whether a write by this thread would tell anything new. */
+  expects(thread: number): boolean {
+    return thread === this.lastThread && this.writerKilled === undefined;
   }
 
   wrote(thread: number): void {
@@ -50,9 +55,23 @@ export class Writers {
     else if (wrote && signal !== constants.signals.SIGPIPE) this.writerKilled = signal;
   }
 
+  /** For a record. */
+  facts() {
+    const { command, opener, openerKilled, writerKilled, written, processes } = this;
+    return { command, opener, openerKilled, writerKilled, written, processes: [...processes] };
+  }
+
+  resume(facts: WriterFacts): void {
+    ({ command: this.command, opener: this.opener, written: this.written } = facts);
+    ({ openerKilled: this.openerKilled, writerKilled: this.writerKilled } = facts);
+    for (const pid of facts.processes) this.processes.add(pid);
+  }
+
   private identify(thread: number): number {
     const status = processStatus(thread);
     this.command = status?.name;
     return status?.pid ?? thread;
   }
 }
+
+export type WriterFacts = ReturnType<Writers['facts']>;

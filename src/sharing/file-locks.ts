@@ -1,6 +1,7 @@
 import { END_OF_FILE } from '../sys/linux/locks.js';
 import { describeProcess } from '../sys/process.js';
 import { Refusal } from '../vfs/errors.js';
+import type { Recorded } from '../vfs/record-format.js';
 import type { Caller, Later, LockRequest } from '../vfs/types.js';
 import { LockTable, type LockContext, type Locker } from './lock-table.js';
 import type { OpenSource } from './source-lock.js';
@@ -23,9 +24,10 @@ export class FileLocks {
   constructor(
     private readonly context: LockContext,
     open: OpenSource,
+    file: Recorded,
   ) {
-    this.fcntl = new LockTable('fcntl', context, open);
-    this.flock = new LockTable('flock', context, open);
+    this.fcntl = new LockTable('fcntl', context, open, file);
+    this.flock = new LockTable('flock', context, open, file);
   }
 
   get inUse(): boolean {

@@ -1,15 +1,15 @@
 /** The fcntl locks, or the flocks, of one file. A flock is a lock on the whole range, owned by a handle. */
-import { END_OF_FILE } from '../sys/linux/locks.js';
 import type { Actor } from '../vfs/activity.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { fail } from '../vfs/errors.js';
+import { Weak, type Recorded } from '../vfs/record-format.js';
 import type { Caller, Later, LockRequest } from '../vfs/types.js';
-import { firstClash, without, withRange, type Range, type Span } from './ranges.js';
+import { firstClash, WHOLE_FILE, without, withRange, type Range, type Span } from './ranges.js';
 import { SourceLock, type OpenSource } from './source-lock.js';
 import { Wait, type WaitStats } from './waits.js';
 
 /** A lock held on the source cannot be waited for without a thread, so it is asked about this often. */
 const RETRY_MS = 4;
-const WHOLE_FILE: Span = { start: 0n, end: END_OF_FILE };
 
 /** An open file, through which locks are taken. */
 export interface Locker {
@@ -43,15 +43,33 @@ export interface LockContext {
 export class LockTable {
   readonly holdings = new Map<bigint, Holding>();
   readonly waiters = new Map<Wish, Wait>();
-  private readonly onSource: SourceLock;
+  readonly onSource: SourceLock;
   private retry?: NodeJS.Timeout;
 
   constructor(
     readonly kind: LockRequest['kind'],
     private readonly context: LockContext,
     open: OpenSource,
+    /** What stands for the file in a record. */
+    private readonly file: Recorded,
   ) {
     this.onSource = new SourceLock(kind, open);
+  }
+
+  /** Those who wait ask again by themselves. */
+  toRecord() {
+    const holdings = Array.from(
+      this.holdings,
+      ([owner, { ranges, pid, since, handle }]) =>
+        [owner, ranges, pid, since, handle.claim.uid, new Weak(handle)] as const,
+    );
+    return ['locks', this.file, this.kind, holdings, this.onSource.held] as const;
+  }
+
+  /** For a later server, whose descriptor may have come without its locks. False if one is no longer to be had. */
+  holdOnSource(): boolean {
+    const ranges = this.allRanges();
+    return ranges.filter((range) => !this.onSource.take(range, () => ranges)).length === 0;
   }
 
   get inUse(): boolean {
@@ -161,5 +179,7 @@ export class LockTable {
     if ([...this.waiters.keys()].some((wish) => this.blockers(wish).length === 0))
       this.retry = setTimeout(() => this.admit(), RETRY_MS);
     if (!this.inUse) this.onSource.close();
+    if (this.holdings.size > 0) checkpoint.keep(this);
+    else checkpoint.drop(this);
   }
 }

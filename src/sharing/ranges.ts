@@ -1,4 +1,5 @@
 /** One owner's byte-range locks, split and merged as POSIX says. Ends are included. */
+import { END_OF_FILE } from '../sys/linux/locks.js';
 
 export interface Span {
   readonly start: bigint;
@@ -8,6 +9,8 @@ export interface Span {
 export interface Range extends Span {
   readonly type: 'read' | 'write';
 }
+
+export const WHOLE_FILE: Span = { start: 0n, end: END_OF_FILE };
 
 const overlap = (a: Span, b: Span) => a.start <= b.end && b.start <= a.end;
 

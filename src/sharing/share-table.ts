@@ -2,6 +2,7 @@
 import { describeProcess } from '../sys/process.js';
 import type { Actor } from '../vfs/activity.js';
 import { Refusal } from '../vfs/errors.js';
+import { toRecorded } from '../vfs/moments.js';
 import type { Caller, Later } from '../vfs/types.js';
 import { compatible, EVERYTHING, nameOfSet, RIGHTS, type Terms } from './modes.js';
 import { Wait, type WaitStats } from './waits.js';
@@ -26,6 +27,11 @@ export class Claim implements Terms {
     actor: Actor & { readonly gid: number },
   ) {
     ({ uid: this.uid, gid: this.gid, pid: this.pid } = actor);
+  }
+
+  toRecord() {
+    const { access, share, uid, gid, pid, since, closedAt } = this;
+    return ['claim', access, share, uid, gid, pid, since, toRecorded(closedAt)] as const;
   }
 }
 

@@ -2,11 +2,12 @@
  * The locks of all callers on one file, held once more on the source so that programs there meet
  * them. One descriptor holds the union; conflicts among callers are settled before it is asked.
  */
-import { closeSync, constants } from 'node:fs';
+import { constants } from 'node:fs';
 import { tryFlock } from '../sys/io.js';
 import { findRangeLock, tryRangeLock } from '../sys/linux/locks.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import type { LockRequest } from '../vfs/types.js';
-import type { Range, Span } from './ranges.js';
+import { WHOLE_FILE, type Range, type Span } from './ranges.js';
 
 export type OpenSource = (flags: number) => number;
 
@@ -26,6 +27,7 @@ export class SourceLock {
       // Only read locks are held so far, so both descriptors can have them during the handover.
       const fd = this.open(constants.O_RDWR);
       for (const old of held()) tryRangeLock(fd, old);
+      this.drop(WHOLE_FILE);
       this.close();
       [this.fd, this.writable] = [fd, true];
     }
@@ -44,8 +46,17 @@ export class SourceLock {
     return found && { ...found, type: found.type === 'write' ? 'write' : 'read' };
   }
 
+  /** For a record. */
+  get held(): { fd: number; writable: boolean } | undefined {
+    return this.fd === undefined ? undefined : { fd: this.fd, writable: this.writable };
+  }
+
+  resume(fd: number, writable: boolean): void {
+    [this.fd, this.writable] = [fd, writable];
+  }
+
   close(): void {
-    if (this.fd !== undefined) closeSync(this.fd);
+    if (this.fd !== undefined) checkpoint.close(this.fd);
     [this.fd, this.writable] = [undefined, false];
   }
 

@@ -1,0 +1,79 @@
+/** Bringing back who read what, and what was appended since. A restart between a read and its rewrite loses nothing. */
+import type { FileHandle } from '../files/file-handle.js';
+import type { FileRevival } from '../files/revive.js';
+import { fromRecorded } from '../vfs/moments.js';
+import type { RecordOf } from '../vfs/revival.js';
+import { AppendLog, type Addition } from './append-log.js';
+import { Gathered } from './earlier-appends.js';
+import { Moved, Succession } from './hand-over.js';
+import type { Carry } from './index.js';
+import { Job, SeenProcess } from './jobs.js';
+import { KeptInPlace } from './kept-appends.js';
+import { Read, Reads } from './reads.js';
+import { RenamedOver } from './rename-over.js';
+import { TrackedReader, type Tracking } from './tracked-reader.js';
+import { TrackedWriter, type WriterTracking } from './tracked-writer.js';
+import type { Vacancy } from './vacancies.js';
+
+function reviveLogs({ revival }: FileRevival, { ledger }: Carry): void {
+  revival.define<SeenProcess>('process', ([, facts]) => new SeenProcess(facts));
+  revival.define<Job>('job', (record) => Job.revived(record));
+  revival.define<Read>('read', ([, process, reached, openedAt, time, uncertain, ceiling]) =>
+    Object.assign(new Read(process, reached), {
+      openedAt: fromRecorded(openedAt),
+      time: time === undefined ? undefined : fromRecorded(time),
+      uncertain,
+      ceiling,
+    }),
+  );
+  revival.define<Reads>('reads', ([, closed]) => new Reads(closed));
+  revival.define<AppendLog>('append log', (record) => {
+    const log = AppendLog.revived(record);
+    if (log.assigned) ledger.assign(log, log.inode);
+    if (log.lastWriter) ledger.lastWriters.set(log.inode, log.lastWriter);
+    return log;
+  });
+  revival.define<Addition>('addition', (record) => record[1].addAgain(record));
+}
+
+export function reviveCarry(files: FileRevival, carry: Carry): void {
+  const [{ revival }, { ledger, handOver, vacancies }] = [files, carry];
+  reviveLogs(files, carry);
+
+  const moreOf = (record: RecordOf<FileHandle>) => record.at(-1);
+  revival.define<FileHandle>('tracked reader', (record) =>
+    files.handle(record, (opened, freeze) => new TrackedReader(ledger, opened, 0, freeze, moreOf(record) as Tracking)),
+  );
+  revival.define<FileHandle>('tracked writer', (record) =>
+    files.handle(record, (opened) => new TrackedWriter(ledger, opened, 0, moreOf(record) as WriterTracking)),
+  );
+
+  revival.define<Gathered>(
+    'gathered',
+    ([, fd, size, log, found, writer, since]) =>
+      new Gathered(ledger, revival.descriptor(fd), size, log, found, writer, fromRecorded(since)),
+  );
+  revival.define<KeptInPlace>(
+    'kept in place',
+    ([, inode, splice, log, kept, at]) => new KeptInPlace(files.file(inode), splice, log, kept, at),
+  );
+  revival.define<RenamedOver>(
+    'renamed over',
+    ([, old, moved, log, carried]) => new RenamedOver(ledger, handOver, old, files.file(moved), log, carried),
+  );
+  // An open that was on its way has had to wait for this server.
+  revival.define<Succession>('succession', ([, current, time, replacer, job]) => {
+    const succession = new Succession(current, fromRecorded(time), replacer, job);
+    revival.resume(0, () => succession.waited());
+    return succession;
+  });
+  revival.define<Moved>('moved', ([, from, succession]) => handOver.note(new Moved(from, succession)));
+  revival.define<Vacancy>('vacancy', ([, facts]) => {
+    if (!facts) return undefined;
+    const vacancy = vacancies.revive({ ...facts, fd: revival.descriptor(facts.fd) });
+    files.isCurrent(facts.inode, vacancy.fd);
+    const into = facts.into && files.file(facts.into);
+    revival.resume(0, () => vacancies.resume(vacancy, into));
+    return vacancy;
+  });
+}

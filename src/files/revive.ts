@@ -1,0 +1,121 @@
+/** Bringing back open files: their handles, claims and locks, and the changes that were under way. */
+import { LockTable, type Locker } from '../sharing/lock-table.js';
+import { Claim } from '../sharing/share-table.js';
+import type { Inode } from '../source/inode.js';
+import { checkpoint } from '../vfs/checkpoint.js';
+import { fromRecorded } from '../vfs/moments.js';
+import type { RecordOf, Revival } from '../vfs/revival.js';
+import type { Admitted } from './admit.js';
+import type { Bookmark } from './bookmark.js';
+import { EndWrite } from './end-write.js';
+import { FileHandle, type Freeze } from './file-handle.js';
+import { Intent, Spliced } from './intent.js';
+import { liveOf, LiveFile, type LiveFiles } from './live-file.js';
+import { Tail } from './tail.js';
+
+/** When each kind of mending comes. */
+export const MEND = { intents: 1, stages: 2, locks: 3 } as const;
+/** Whatever was closed and not yet committed resumes at the time of its close. */
+const AFTER_COMMITS = Number.MAX_VALUE;
+
+export class FileRevival {
+  private readonly intents: Intent[] = [];
+
+  constructor(
+    readonly revival: Revival,
+    private readonly files: LiveFiles,
+  ) {
+    revival.define<Claim>('claim', ([, access, share, uid, gid, pid, since, closedAt]) =>
+      Object.assign(new Claim(access, share, { uid, gid, pid }), { since, closedAt: fromRecorded(closedAt) }),
+    );
+    revival.define<Tail>('tail', ([, pid, cutTo]) => new Tail(pid, cutTo));
+    // Its owner makes it.
+    revival.define<Bookmark>('bookmark', (record) => record as never);
+    revival.define<FileHandle>('file handle', (record) =>
+      this.handle(record, (opened, freeze, follows) => new FileHandle(opened, freeze, follows)),
+    );
+    revival.define<EndWrite>('end write', ([, fd, appending, start, complete, written]) => {
+      const write = new EndWrite(complete ? -1 : revival.descriptor(fd), appending, start);
+      if (complete) return Object.assign(write, { complete, written });
+      write.measure();
+      return write;
+    });
+    revival.define<Spliced>('spliced', ([, inode, splice]) => new Spliced(this.file(inode), splice));
+    revival.define<Intent>('intent', (record) => this.intent(record));
+    revival.define<LockTable>('locks', (record) => this.locks(record));
+  }
+
+  /** It stays in use until requests are served. */
+  file(inode: Inode): LiveFile {
+    const file = liveOf(inode) ?? new LiveFile(this.files, inode);
+    file.hold();
+    this.revival.resume(AFTER_COMMITS, () => file.letGo());
+    return file;
+  }
+
+  /** Whether a descriptor has the file's current version open. The file's mode and links are read from it then. */
+  isCurrent(inode: Inode, fd: number): boolean {
+    const stat = inode.source.disk.ref(fd).stat();
+    if (inode.is(stat)) inode.become(stat);
+    return inode.is(stat);
+  }
+
+  hold(file: LiveFile, claim: Claim): Claim {
+    const { since } = claim;
+    file.shares.tryClaim(claim);
+    return Object.assign(claim, { since });
+  }
+
+  /** The last server may not have synced the folder after a swap, and the next `fsync` must. */
+  mayBeUnsynced({ links: [link], source }: Inode): void {
+    if (link) source.syncs.add(link.parent);
+  }
+
+  handle<T extends FileHandle>(
+    [, inode, flags, claim, number, freeze, version, follows, mandatory, tail, onRelease]: RecordOf<FileHandle>,
+    make: (opened: Admitted, freeze: Freeze | undefined, follows: boolean) => T,
+  ): T {
+    const [fd, file] = [this.revival.descriptor(number), this.file(inode)];
+    const current = this.isCurrent(inode, fd);
+    const handle = make({ file, flags, claim: this.hold(file, claim), fd }, freeze, follows);
+    Object.assign(handle, { version, mandatory, tail, onRelease, current: current || handle.role !== 'reader' });
+    if (tail) file.listeners.add(tail);
+    if (handle.role === 'appender') this.mayBeUnsynced(inode);
+    return handle;
+  }
+
+  /** Whether the last server had a record for this file ready, but had not yet decided to apply it. */
+  isUntouched(ino: string): boolean {
+    return this.intents.some(({ inode, proof }) => String(inode.ino) === ino && !(proof && 'certain' in proof));
+  }
+
+  private intent([, inode, outcome, proof, done]: RecordOf<Intent>): Intent {
+    const intent = Object.assign(new Intent(inode, undefined, undefined, proof), { outcome, done });
+    if (!outcome) return intent;
+    checkpoint.keep(intent);
+    // One that began later lies within the other, as a rename does within the carrying of appends.
+    this.revival.mend(MEND.intents + 1 / (this.intents.push(intent) + 1), () => intent.resolve());
+    return intent;
+  }
+
+  private locks([, inode, kind, holdings, onSource]: RecordOf<LockTable>): LockTable {
+    const [{ revival }, file] = [this, this.file(inode as Inode)];
+    const table = file.locks[kind];
+    if (onSource) table.onSource.resume(revival.descriptor(onSource.fd), onSource.writable);
+    revival.afterwards(() => {
+      for (const [owner, ranges, pid, since, uid, { target }] of holdings) {
+        // Its handle was closed, and the lock was to go once the file's commits were done.
+        const handle: Locker = target ?? { claim: { uid, pid } };
+        if (!target) revival.resume(AFTER_COMMITS / 2, () => void file.inTurn(() => table.unlockHandle(handle)));
+        if (target instanceof FileHandle) target.keepsLocksOn(file);
+        table.holdings.set(owner, { ranges, pid, since, handle });
+      }
+      checkpoint.keep(table);
+    });
+    revival.mend(MEND.locks, () => {
+      if (!table.holdOnSource())
+        file.gaveUp({ uid: 0, pid: 0 }, 'a lock binds only the mount', new Error('a program on the source took it'));
+    });
+    return table;
+  }
+}
