@@ -4,9 +4,11 @@ import { TrackedRange } from '../files/tracked-range.js';
 import { PartialChange, type Patch } from '../rewrite/partial-change.js';
 import { readSmall } from '../sys/io.js';
 import { exitSignal } from '../sys/process.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { fail, FsError, Refusal } from '../vfs/errors.js';
 import { writes } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
+import { toRecorded } from '../vfs/moments.js';
 import type { Attr, Caller, Handle, IoMode, Later, Transfer } from '../vfs/types.js';
 import { refuseIfCompressed } from './file-kind.js';
 import { nameOf, readerFor } from './source-file.js';
@@ -17,7 +19,7 @@ const drainRanges = new WeakSet<TrackedRange>();
 const CHANGED = 'the file was changed during the drain';
 
 /** Its size shows as 0, so that every program reads on until it is told that the end has come. */
-class DrainView extends ViewNode {
+export class DrainView extends ViewNode {
   open(flags: number, caller: Caller): Later<Handle> {
     if (writes(flags)) fail('EACCES');
     return PartialChange.open(this.context.rewrites, this.inode, flags, caller, (change, fd) => {
@@ -27,7 +29,16 @@ class DrainView extends ViewNode {
   }
 }
 
-class DrainHandle implements Handle {
+interface Facts {
+  readonly size: number;
+  readonly ends: Buffer;
+  readonly covered: number;
+  readonly complete: boolean;
+  readonly vetoed: boolean;
+  readonly closedAt?: number;
+}
+
+export class DrainHandle implements Handle {
   readonly io: IoMode = 'direct';
   private readonly size: number;
   private readonly ends: Buffer;
@@ -35,20 +46,44 @@ class DrainHandle implements Handle {
   private covered = 0;
   private complete = false;
   private vetoed = false;
+  private closedAt?: number;
 
   constructor(
     readonly node: DrainView,
     private readonly change: PartialChange,
-    private readonly reader: FileHandle,
+    /** Gone after the last close. */
+    private reader: FileHandle | undefined,
+    before?: Facts,
   ) {
     const { file, range } = change;
+    if (before) {
+      ({ size: this.size, ends: this.ends } = before);
+      Object.assign(this, before);
+      drainRanges.add(range);
+      change.adopted = !change.applied;
+      if (this.closedAt !== undefined) checkpoint.keep(this);
+      return;
+    }
     // A drain that is open has claimed its bytes, so this one starts after them.
     for (const other of file.listeners)
       if (other instanceof TrackedRange && drainRanges.has(other) && !other.disturbed)
         range.start = Math.min(Math.max(range.start, other.end), range.end);
     drainRanges.add(range);
     this.size = range.end - range.start;
-    this.ends = this.endsAt(this.reader.fd);
+    this.ends = this.endsAt(reader?.fd ?? fail('EBADF'));
+  }
+
+  toRecord() {
+    const { change, reader, size, ends, covered, complete, vetoed, closedAt } = this;
+    const facts: Facts = { size, ends, covered, complete, vetoed, closedAt };
+    return ['drain', change, reader, this.attr(), facts] as const;
+  }
+
+  /** For a later server. */
+  resumeClose(): void {
+    if (this.closedAt === undefined) return;
+    if (this.change.applied || this.change.over) checkpoint.drop(this);
+    else this.release();
   }
 
   path(): string {
@@ -64,12 +99,15 @@ class DrainHandle implements Handle {
     const { file, range } = this.change;
     if (offset >= this.size) {
       this.complete ||= this.covered === this.size;
+      checkpoint.changed(this);
       return Buffer.alloc(0);
     }
     return file.inTurn(() => {
       if (range.disturbed) throw new Refusal('EBUSY', this.path(), `${CHANGED}, so nothing is removed`);
-      return after(this.reader.read(Math.min(size, this.size - offset), range.start + offset, transfer), (bytes) => {
+      const reader = this.reader ?? fail('EBADF');
+      return after(reader.read(Math.min(size, this.size - offset), range.start + offset, transfer), (bytes) => {
         if (offset <= this.covered) this.covered = Math.max(this.covered, offset + bytes.length);
+        checkpoint.changed(this);
         // The turn may end before the bytes are sent, and the next read reuses their buffer.
         return Buffer.from(bytes);
       });
@@ -79,21 +117,28 @@ class DrainHandle implements Handle {
   async flush(caller: Caller): Promise<void> {
     this.change.claim.closedAt = performance.now();
     this.vetoed ||= Boolean(exitSignal(caller.pid));
+    checkpoint.changed(this);
     if (!this.removes) return;
     await this.change.prepare(-this.size).catch((error: unknown) => {
       this.vetoed = true;
+      checkpoint.changed(this);
       throw error;
     });
   }
 
   release(): void {
     if (!this.removes) return this.abandon();
+    this.closedAt ??= toRecorded(performance.now());
+    const { reader } = this;
+    this.reader = undefined;
+    checkpoint.keep(this);
     this.change.applyUnattended((old) => Promise.resolve(this.plan(old)), 'what a drain gave stays in the file');
-    this.reader.release();
+    void this.change.file.inTurn(() => checkpoint.drop(this));
+    reader?.release();
   }
 
   abandon(): void {
-    this.reader.release();
+    this.reader?.release();
     this.change.end();
   }
 

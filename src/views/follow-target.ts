@@ -1,6 +1,7 @@
 /** Which files a follower is after, and how far it got in those that it has let go. */
 import type { Inode } from '../source/inode.js';
 import { namesIn, type Identity, type Stat } from '../sys/disk.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { isFile } from '../vfs/flags.js';
 
 const OFFSETS_KEPT = 10_000;
@@ -32,9 +33,14 @@ type FileId = Pick<Stat, 'ino' | 'birth'>;
 const keyOf = ({ ino, birth }: FileId) => `${ino} ${birth}`;
 
 export class Offsets {
-  private readonly known = new Map<string, number>();
+  constructor(
+    private readonly target: Target,
+    private readonly known = new Map<string, number>(),
+  ) {}
 
-  constructor(private readonly target: Target) {}
+  toRecord() {
+    return ['offsets', [...this.known]] as const;
+  }
 
   /** Without a birth time, a new file under the one name may have an old one's number. */
   of(file: FileId): number | undefined {
@@ -43,6 +49,7 @@ export class Offsets {
 
   set(file: FileId, offset: number): void {
     this.known.set(keyOf(file), offset);
+    checkpoint.changed(this);
   }
 
   /** Forgets the oldest. */

@@ -3,13 +3,17 @@ import { constants, type FSWatcher } from 'node:fs';
 import { admit, withFileOrSuccessor } from '../files/admit.js';
 import { FileHandle } from '../files/file-handle.js';
 import type { Inode } from '../source/inode.js';
-import type { Stat } from '../sys/disk.js';
+import type { Identity, Stat } from '../sys/disk.js';
 import { readSmall } from '../sys/io.js';
-import { codeOf, fail, FsError } from '../vfs/errors.js';
+import { callerFor } from '../vfs/callers.js';
+import { checkpoint } from '../vfs/checkpoint.js';
+import { attempt, codeOf, fail, FsError } from '../vfs/errors.js';
 import { mayBlock, writes } from '../vfs/flags.js';
 import { compileGlob } from '../vfs/globs.js';
 import { interruptible, Turns } from '../vfs/later.js';
 import { joinPath, toText } from '../vfs/names.js';
+import { Bytes } from '../vfs/record-format.js';
+import type { RecordOf } from '../vfs/revival.js';
 import type { Attr, Caller, Handle, IoMode, Later, Readiness, Transfer } from '../vfs/types.js';
 import { compressionOf, refuseIfCompressed } from './file-kind.js';
 import { candidates, Offsets, type Target } from './follow-target.js';
@@ -69,13 +73,15 @@ class FollowView extends ViewNode {
 const headOf = ({ fd }: SourceBytes) => readSmall(fd, FIRST_LOOK, 0);
 const isCompressed = (file: SourceBytes, name: string) => compressionOf(headOf(file), name) !== undefined;
 
-class Follower implements Handle {
+export class Follower implements Handle {
   readonly io: IoMode = 'stream';
   /** Oldest first. */
   private tracks: Track[] = [];
   /** How far files that are not tracked have been dealt with. */
   private readonly offsets: Offsets;
-  private ready: Buffer = Buffer.alloc(0);
+  /** Lines that have been taken from the files, and how much of them the reader has. */
+  private lines = new Bytes(Buffer.alloc(0));
+  private given = 0;
   private readonly turns = new Turns();
   private readonly sleepers = new Set<() => void>();
   private pollWake?: () => void;
@@ -90,20 +96,41 @@ class Follower implements Handle {
 
   constructor(
     readonly node: FollowView,
-    { uid, gid, pid }: Caller,
+    opener: Identity,
+    known?: Map<string, number>,
   ) {
-    this.offsets = new Offsets(node.target);
-    this.opener = { uid, gid, pid, retry: false, onInterrupt: () => undefined };
+    this.offsets = new Offsets(node.target, known);
+    this.opener = callerFor(opener);
+  }
+
+  static revived(context: ViewContext, record: RecordOf<Follower>, descriptor: (fd: number) => number): Follower {
+    const [, { folder, name, inode, opener }, offsets, tracks, lines, given] = record;
+    const glob = inode === folder ? compileGlob(toText(name)) : undefined;
+    const view = new FollowView(context, { folder, name, glob }, glob ? undefined : inode);
+    const follower = new Follower(view, opener, new Map((offsets as unknown as RecordOf<Offsets>)[1]));
+    const revive = (track: unknown) => Track.revived(track as RecordOf<Track>, () => follower.wake(), descriptor);
+    [follower.tracks, follower.lines, follower.given] = [tracks.map(revive), lines, given];
+    return follower;
+  }
+
+  toRecord() {
+    const [{ node, offsets, tracks, lines, given }, { uid, gid, pid }] = [this, this.opener];
+    const { folder, name } = node.target;
+    const view = { folder, name, inode: node.inode, attr: this.attr(), opener: { uid, gid, pid } };
+    return ['follower', view, offsets, tracks, lines, given] as const;
+  }
+
+  /** For a later server: files may have come while nobody watched. */
+  carryOn(): void {
+    if (attempt(() => this.watchFolder()) === undefined) this.keepLooking();
+    this.look();
   }
 
   /** Starts at the end of the present file, or at the start of its unfinished last line. */
   async start(flags: number, caller: Caller): Promise<void> {
-    const { folder, glob } = this.node.target;
+    const { glob } = this.node.target;
     await this.turns.run(async () => {
-      folder.source.at(folder, (ref) => {
-        this.watcher = watchQuietly(ref, (name, renamed) => this.folderChanged(name, renamed));
-        if (!this.watcher || ref.statfs().remote) this.keepLooking();
-      });
+      this.watchFolder();
       const found = candidates(this.node.target, this.opener);
       for (const [, stat] of found) if (glob) this.offsets.set(stat, stat.size);
       if (!glob && found.length === 0) fail('ENOENT');
@@ -129,6 +156,9 @@ class Follower implements Handle {
   }
 
   async read(size: number, _offset: number, { caller, flags }: Transfer): Promise<Buffer> {
+    // An earlier server may have counted these as given.
+    const [earlier, from, to] = (caller.noted ?? []) as [Bytes?, number?, number?];
+    if (earlier) return earlier.buffer.subarray(from, to);
     for (;;) {
       const { events } = this;
       await this.fill();
@@ -137,7 +167,9 @@ class Follower implements Handle {
       if (events === this.events) await this.nextEvent(caller);
     }
     const bytes = this.ready.subarray(0, size);
-    this.ready = this.ready.subarray(bytes.length);
+    caller.note?.([this.lines, this.given, this.given + bytes.length]);
+    this.given += bytes.length;
+    checkpoint.changed(this);
     return bytes;
   }
 
@@ -153,6 +185,19 @@ class Follower implements Handle {
     clearInterval(this.poller);
     this.wake();
     void this.turns.run(() => this.tracks.forEach((track) => this.drop(track)));
+  }
+
+  private get ready(): Buffer {
+    return this.lines.buffer.subarray(this.given);
+  }
+
+  private watchFolder(): true {
+    const { folder } = this.node.target;
+    return folder.source.at(folder, (ref) => {
+      this.watcher = watchQuietly(ref, (name, renamed) => this.folderChanged(name, renamed));
+      if (!this.watcher || ref.statfs().remote) this.keepLooking();
+      return true;
+    });
   }
 
   private async nextEvent(caller: Caller): Promise<void> {
@@ -195,7 +240,10 @@ class Follower implements Handle {
       for (const [index, track] of [...this.tracks.entries()].slice(from)) {
         if (this.ready.length > 0 || this.closed) return;
         if (busy[index] || index === this.tracks.length - 1 || track.midLine)
-          this.ready = await track.next(track.expired || busy.includes(true, index + 1));
+          await track.next(track.expired || busy.includes(true, index + 1), (lines) => {
+            [this.lines, this.given] = [new Bytes(lines), 0];
+            checkpoint.changed(this);
+          });
       }
       this.dropFinished();
     });
@@ -211,6 +259,7 @@ class Follower implements Handle {
     clearTimeout(this.graces.get(track));
     this.graces.delete(track);
     this.tracks = this.tracks.filter((other) => other !== track);
+    checkpoint.changed(this);
     track.close();
   }
 
@@ -287,7 +336,9 @@ class Follower implements Handle {
 
   private add(track: Track): void {
     this.tracks.push(track);
+    checkpoint.changed(this);
     for (const old of this.tracks.slice(0, -ROTATED_KEPT - 1)) old.expired = true;
+    for (const each of this.tracks) checkpoint.changed(each);
     this.dropFinished();
     for (const old of this.tracks.slice(0, -MOST_TRACKS)) {
       this.node.context.files.activity.gaveUp(

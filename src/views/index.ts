@@ -26,7 +26,7 @@ class LinkToView extends ViewNode {
 }
 
 export class Views {
-  private readonly context: ViewContext;
+  readonly context: ViewContext;
 
   constructor(parts: Omit<ViewContext, 'indexes'>, { counter, gauge }: OwnMetrics) {
     const { indexes } = (this.context = { ...parts, indexes: new LineIndexes() });

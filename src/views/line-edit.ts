@@ -3,11 +3,15 @@ import { constants } from 'node:fs';
 import type { FileHandle } from '../files/file-handle.js';
 import { verdictAtClose } from '../rewrite/decisions.js';
 import { PartialChange, type Patch } from '../rewrite/partial-change.js';
-import { Writers } from '../rewrite/writers.js';
+import { Writers, type WriterFacts } from '../rewrite/writers.js';
 import { sizeOf } from '../sys/io.js';
-import { fail, Refusal } from '../vfs/errors.js';
+import { checkpoint } from '../vfs/checkpoint.js';
+import { codeOf, fail, messageOf, Refusal, type ErrorCode } from '../vfs/errors.js';
 import { appends, truncates, writes } from '../vfs/flags.js';
+import { GrowingBytes } from '../vfs/growing-bytes.js';
 import { ensuring, undoing } from '../vfs/later.js';
+import { toRecorded } from '../vfs/moments.js';
+import { Bytes } from '../vfs/record-format.js';
 import type { Attr, AttrChange, Caller, Handle, IoMode, Later, Transfer } from '../vfs/types.js';
 import type { Range } from './address.js';
 import { patchFor } from './patch.js';
@@ -40,7 +44,9 @@ export class EditableView extends ReadingView {
 
   /** The kernel locks the folder during this, so it never waits for a share mode. */
   override async remove(caller: Caller): Promise<void> {
+    if (caller.noted instanceof PartialChange && caller.noted.applied) return;
     const [change, reader] = await this.begin(constants.O_NONBLOCK, caller);
+    caller.note?.(change);
     await ensuring(
       () => change.apply((old) => this.plan(old, change, Buffer.alloc(0), false)),
       () => reader.release(),
@@ -76,10 +82,24 @@ export class EditableView extends ReadingView {
   }
 }
 
+interface Facts {
+  readonly reader?: FileHandle;
+  readonly pieces: Bytes[];
+  readonly size: number;
+  readonly dirty: boolean;
+  readonly committed: boolean;
+  readonly inserting: boolean;
+  readonly failure?: { readonly code: ErrorCode; readonly reason: string };
+  readonly writers: WriterFacts;
+  readonly closedAt?: number;
+}
+
 /** Collects the new text, and commits it at the last close. */
-class EditHandle implements Handle {
+export class EditHandle implements Handle {
   readonly io: IoMode = 'direct';
-  private pieces: Buffer[] = [];
+  /** Each is longer than the next, so a record lists few. */
+  private pieces: Bytes[] = [];
+  private closedAt?: number;
   private size = 0;
   private dirty: boolean;
   private committed = false;
@@ -90,13 +110,40 @@ class EditHandle implements Handle {
   constructor(
     readonly node: EditableView,
     private readonly change: PartialChange,
-    private readonly reader: FileHandle,
+    /** Gone after the last close. */
+    private reader: FileHandle | undefined,
     flags: number,
-    opener: Caller,
+    opener: Pick<Caller, 'pid'>,
   ) {
     this.dirty = truncates(flags);
     this.inserting = appends(flags) && !this.dirty;
     this.writers = new Writers(opener.pid);
+  }
+
+  static revived(node: EditableView, change: PartialChange, { writers, failure, ...facts }: Facts): EditHandle {
+    const handle: EditHandle = Object.assign(new EditHandle(node, change, undefined, 0, { pid: 0 }), facts as object);
+    handle.writers.resume(writers);
+    if (failure) handle.failure = new Refusal(failure.code, node.path(), failure.reason);
+    // An fsync that was under way comes again.
+    handle.committed = change.applied || (facts.committed && change.over);
+    change.adopted = !change.applied;
+    if (facts.closedAt !== undefined) checkpoint.keep(handle);
+    return handle;
+  }
+
+  toRecord() {
+    const { change, node, reader, pieces, size, dirty, committed, inserting, closedAt, failure: error } = this;
+    const failure = error === undefined ? undefined : { code: codeOf(error) ?? 'EIO', reason: messageOf(error) };
+    const writers = this.writers.facts();
+    const facts: Facts = { reader, pieces, size, dirty, committed, inserting, failure, writers, closedAt };
+    return ['edit', change, node.suffix, this.attr(), facts] as const;
+  }
+
+  /** For a later server. */
+  resumeClose(): void {
+    if (this.closedAt === undefined) return;
+    if (this.committed || this.change.over) checkpoint.drop(this);
+    else this.conclude();
   }
 
   path(): string {
@@ -108,37 +155,47 @@ class EditHandle implements Handle {
   }
 
   write(data: Buffer, offset: number, { caller }: Transfer): number {
+    checkpoint.changed(this);
     if (this.committed || (offset !== this.size && !this.inserting))
       this.refuse('ESPIPE', 'the text of an edit is written once, from start to end');
     if (this.size + data.length > LARGEST_EDIT)
       this.refuse('EFBIG', `an edit can have ${LARGEST_EDIT} bytes; for more, rewrite the file`);
     this.writers.wrote(caller.pid);
-    this.pieces.push(Buffer.from(data));
+    const joined = [data];
+    for (let length = data.length, last; (last = this.pieces.at(-1)?.buffer) && last.length <= length;) {
+      joined.unshift(last);
+      length += last.length;
+      this.pieces.pop();
+    }
+    this.pieces.push(new Bytes(Buffer.concat(joined)));
     [this.size, this.dirty] = [this.size + data.length, true];
     return data.length;
   }
 
   resize(size: number): void {
     if (size > this.size) fail('EINVAL');
-    [this.pieces, this.size, this.dirty] = [[this.written().subarray(0, size)], size, true];
+    [this.pieces, this.size, this.dirty] = [[new Bytes(this.written().subarray(0, size))], size, true];
+    checkpoint.changed(this);
   }
 
   /** Tries the edit on the file as it is, to fail while someone is there to hear of it. */
   plan(caller: Caller): Promise<unknown> {
     const { node, change, reader } = this;
     return Promise.resolve(
-      change.file.inTurn(() => node.plan(reader.fd, change, this.written(), this.inserting, caller)),
+      change.file.inTurn(() => node.plan(reader?.fd ?? fail('EBADF'), change, this.written(), this.inserting, caller)),
     );
   }
 
   async flush(caller: Caller): Promise<void> {
     this.writers.closing(caller.pid);
+    checkpoint.changed(this);
     if (this.failure !== undefined) throw this.failure as Error;
     if (!this.dirty || this.committed || this.writers.killedBy !== undefined) return;
     try {
       if (this.size > 0) await this.plan(caller);
       await this.change.prepare(this.size * 2);
     } catch (error) {
+      checkpoint.changed(this);
       throw (this.failure = error) as Error;
     }
   }
@@ -147,6 +204,7 @@ class EditHandle implements Handle {
     if (this.failure !== undefined) throw this.failure as Error;
     if (!this.dirty || this.committed) return;
     this.committed = true;
+    checkpoint.changed(this);
     const text = this.written();
     await undoing(
       () => this.change.apply((old) => this.node.plan(old, this.change, text, this.inserting)),
@@ -156,14 +214,16 @@ class EditHandle implements Handle {
   }
 
   release(): void {
+    const { reader } = this;
+    this.reader = undefined;
     if (!this.committed) this.conclude();
-    this.reader.release();
+    reader?.release();
   }
 
   abandon(): void {
     if (!this.committed && this.size > 0) this.change.discard('abandoned', OUTCOME, undefined, this.written());
     else if (!this.committed) this.change.end();
-    this.reader.release();
+    this.reader?.release();
   }
 
   private conclude(): void {
@@ -175,13 +235,16 @@ class EditHandle implements Handle {
       emptyForWantOfInput: change.range.readRefused && this.size === 0,
     });
     const text = this.written();
+    this.closedAt ??= toRecorded(performance.now());
+    checkpoint.keep(this);
     if (!this.dirty) change.end();
     else if (verdict.discard) change.discard(verdict.discard, OUTCOME, verdict.cause, text);
     else change.applyUnattended((old) => this.node.plan(old, change, text, this.inserting), OUTCOME, text);
+    void change.file.inTurn(() => checkpoint.drop(this));
   }
 
   private written(): Buffer {
-    return Buffer.concat(this.pieces);
+    return GrowingBytes.joined(this.pieces);
   }
 
   private refuse(code: 'ESPIPE' | 'EFBIG', reason: string): never {

@@ -3,7 +3,8 @@ import { constants } from 'node:fs';
 import { fail } from '../vfs/errors.js';
 import { writes } from '../vfs/flags.js';
 import { after, ensuring, undoing } from '../vfs/later.js';
-import type { Attr, Caller, Entry, Handle, Later } from '../vfs/types.js';
+import { isRecorded } from '../vfs/record-format.js';
+import type { Attr, Caller, Entry, Handle, IoMode, Later, Transfer } from '../vfs/types.js';
 import { parseAddress, parsePart, type Address } from './address.js';
 import { contentAt, divided, type Content } from './content.js';
 import type { LineIndexes } from './line-index.js';
@@ -24,6 +25,11 @@ export interface Selection {
 export function select(kind: string, name: string): Selection {
   const noun = kind === 'row' ? 'row' : 'line';
   return { suffix: `@${kind}/${name}`, noun, address: kind === 'part' ? parsePart(name) : parseAddress(name, noun) };
+}
+
+export function selectAgain(suffix: string): Selection {
+  const slash = suffix.indexOf('/');
+  return select(suffix.slice(1, slash), suffix.slice(slash + 1));
 }
 
 /** A view whose content is worked out from the file at each open. */
@@ -50,28 +56,55 @@ export class ReadingView extends View {
     if (writes(flags)) fail('EACCES');
     return after(this.viewed.open(flags & O_NONBLOCK, caller), (file) =>
       undoing(
-        () => after(this.contentOf(file, caller), (content) => this.handleOf(file, content)),
+        () => after(this.contentOf(file, caller), (content) => new ReadingHandle(this, file, content.size, content)),
         () => file.release(),
       ),
     );
   }
 
-  private contentOf(file: OpenBytes, caller: Caller): Later<Content> {
+  contentOf(file: OpenBytes, caller: Caller): Later<Content> {
     const { indexes, viewed, selection } = this;
     const reading = { file, indexes, path: this.path(), name: viewed.name(), caller };
     return divided(reading, selection.noun, (division) => contentAt(division, selection.address));
   }
+}
 
-  private handleOf(file: OpenBytes, content: Content): Handle {
-    return {
-      node: this,
-      io: 'private',
-      path: () => this.path(),
-      attr: () => this.attrWithSize(content.size),
-      read: (size, offset, transfer) => content.read(size, offset, transfer),
-      flush: file.flush?.bind(file),
-      release: () => file.release(),
-    };
+export class ReadingHandle implements Handle {
+  readonly io: IoMode = 'private';
+  readonly flush?: (caller: Caller) => Later<void>;
+
+  /** A later server has the file as it was opened, and works the `content` out again at the first read. */
+  constructor(
+    readonly node: ReadingView,
+    private readonly file: OpenBytes,
+    private readonly size: number,
+    private content?: Content,
+  ) {
+    this.flush = file.flush?.bind(file);
+    // It is then opened again by its path.
+    if (!isRecorded(file)) Object.assign(this, { toRecord: undefined });
+  }
+
+  toRecord() {
+    return ['reading view', this.file, this.node.suffix, this.attr()] as const;
+  }
+
+  path(): string {
+    return this.node.path();
+  }
+
+  attr(): Attr {
+    return this.node.attrWithSize(this.size);
+  }
+
+  read(size: number, offset: number, transfer: Transfer): Later<Buffer> {
+    return after(this.content ?? this.node.contentOf(this.file, transfer.caller), (content) =>
+      (this.content = content).read(size, offset, transfer),
+    );
+  }
+
+  release(): void {
+    this.file.release();
   }
 }
 

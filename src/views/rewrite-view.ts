@@ -10,8 +10,12 @@ import { readerFor } from './source-file.js';
 import { READ_WRITE, ViewNode, type ViewKind } from './view-node.js';
 
 /** Reads give the old content, writes make the new, and fsync commits. Closing without that discards. */
-class ExplicitRewrite extends StageHandle {
+export class ExplicitRewrite extends StageHandle {
   override readonly io: IoMode = 'direct';
+
+  protected override get kind(): string {
+    return 'explicit rewrite';
+  }
 
   override read(size: number, offset: number): Promise<Buffer> {
     const { base } = this.stage;

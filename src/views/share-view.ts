@@ -14,6 +14,8 @@ class SharedFile extends FileNode {
     private readonly share: number,
   ) {
     super(context, inode);
+    // A record would make it a plain node of the file. Without one, it is looked up again.
+    Object.assign(this, { toRecord: undefined });
   }
 
   override get caching(): Caching {

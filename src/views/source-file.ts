@@ -47,15 +47,19 @@ export class SourceBytes implements OpenBytes {
 }
 
 /** Opened as any reader's file is: under the share modes and locks, and as it stood before a rewrite. */
-class ReaderBytes extends SourceBytes {
+export class ReaderBytes extends SourceBytes {
   constructor(
     private readonly handle: FileHandle,
-    stat: Stat,
+    size: number,
+    stat?: Stat,
   ) {
-    const { file, fd, freeze } = handle;
-    super(file.inode, fd, freeze ? handle.attr().size : stat.size, freeze ? undefined : stat);
+    super(handle.file.inode, handle.fd, size, stat);
     // With no `flush`, the kernel saves a request at each close. So this reader may have closed at any time.
     handle.claim.closedAt = Infinity;
+  }
+
+  toRecord() {
+    return ['reader bytes', this.handle, this.size] as const;
   }
 
   serve(position: number, length: number, transfer: Transfer): Later<Buffer> {
@@ -97,7 +101,8 @@ export class SourceFile implements Viewable {
     return withFileOrSuccessor(files, this.inode, O_RDONLY, caller, (inode, opened) =>
       admit(files, inode, flags, caller, { opened }, (admitted, stat) => {
         admitted.file.enforceLocks({ type: 'read', offset: 0 });
-        return new ReaderBytes(newReader(rewrites, admitted), stat);
+        const handle = newReader(rewrites, admitted);
+        return handle.freeze ? new ReaderBytes(handle, handle.attr().size) : new ReaderBytes(handle, stat.size, stat);
       }),
     );
   }

@@ -5,9 +5,11 @@ import type { FileHandle } from '../files/file-handle.js';
 import type { Splice } from '../files/listener.js';
 import { readOffThread, readSmall, sizeOf, writeAllSync } from '../sys/io.js';
 import { SERVER } from '../vfs/attr.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
+import type { RecordOf } from '../vfs/revival.js';
 import { compressionOf } from './file-kind.js';
-import { CR, detectFormat, FIRST_LOOK, LF, type TextFormat } from './format.js';
+import { CR, detectFormat, FIRST_LOOK, LF, TextFormat } from './format.js';
 import { watchQuietly } from './watch.js';
 
 /** A line longer than this is handed out in pieces, before its end is known. */
@@ -40,6 +42,20 @@ export class Track extends Bookmark {
     this.rearm();
   }
 
+  static revived(record: RecordOf<Track>, changed: () => void, descriptor: (number: number) => number): Track {
+    const [, place, handle, { encoding, start, ending, ...facts }] = record;
+    const track = new Track(handle, place[0], changed);
+    track.resume(place, descriptor);
+    return Object.assign(track, facts as object, { format: new TextFormat(encoding, start, ending) });
+  }
+
+  override toRecord() {
+    const { expired, midLine, atFileStart, isPacked, owesEnding, witness, format } = this;
+    const { encoding, start, ending } = format;
+    const facts = { expired, midLine, atFileStart, isPacked, owesEnding, witness, encoding, start, ending };
+    return ['track', super.toRecord()[1], this.handle, facts] as const;
+  }
+
   get hasUnread(): boolean {
     return !this.isPacked && (this.spooled > 0 || sizeOf(this.handle.fd) !== this.offset);
   }
@@ -56,9 +72,13 @@ export class Track extends Bookmark {
     return [...this.file.handles].some(({ role }) => role === 'appender' || role === 'writer');
   }
 
-  /** The next whole lines, as the reader gets them. With `final`, an unfinished line is given too, and ended. */
-  next(final: boolean): Promise<Buffer> {
-    return Promise.resolve(this.file.inTurn(() => this.take(final)));
+  /**
+   * Gives `deliver` the next whole lines, as the reader gets them, in the same step in which it moves past them.
+   * With `final`, an unfinished line is given too, and ended.
+   */
+  next(final: boolean, deliver: (lines: Buffer) => void): Promise<void> {
+    const give = (lines: Buffer) => (checkpoint.changed(this), deliver(lines));
+    return Promise.resolve(this.file.inTurn(() => this.take(final, give)));
   }
 
   /** A follower that cannot be served must not hold up the change. */
@@ -106,19 +126,19 @@ export class Track extends Bookmark {
     this.witness = readSmall(this.handle.fd, length, this.offset - length);
   }
 
-  private async take(final: boolean): Promise<Buffer> {
+  private async take(final: boolean, deliver: (lines: Buffer) => void): Promise<void> {
     const { fd } = this.handle;
     if (!readSmall(fd, this.witness.length, this.offset - this.witness.length).equals(this.witness)) {
       [this.offset, this.atFileStart, this.witness] = [0, true, NOTHING];
       this.owesEnding = this.midLine && this.spooled === 0;
     }
-    if (this.owesEnding) return this.endLine(NOTHING);
+    if (this.owesEnding) return deliver(this.endLine(NOTHING));
     const { spool } = this;
     if (spool && this.spooled > 0) {
       const bytes = await readOffThread(spool.fd, Math.min(this.spooled, CHUNK), spool.start);
       const length = this.format.wholeLength(bytes) || this.spooled;
       if ((spool.start += length) >= spool.end) this.dropSpool();
-      return this.give(bytes.subarray(0, length));
+      return deliver(this.give(bytes.subarray(0, length)));
     }
 
     await this.skipPreamble();
@@ -128,7 +148,7 @@ export class Track extends Bookmark {
     const taken = bytes.subarray(0, length === 0 && final ? bytes.length : length);
     this.offset += taken.length;
     this.witness = Buffer.from(Buffer.concat([this.witness, taken.subarray(-WITNESS)]).subarray(-WITNESS));
-    return length === 0 && final && (taken.length > 0 || this.midLine) ? this.endLine(taken) : this.give(taken);
+    deliver(length === 0 && final && (taken.length > 0 || this.midLine) ? this.endLine(taken) : this.give(taken));
   }
 
   private async readHere(): Promise<Buffer> {
