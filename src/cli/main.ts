@@ -8,6 +8,7 @@ import { ExitStatus } from './exit-status.js';
 import { historyCommand } from './history.js';
 import { locksCommand } from './locks.js';
 import { mountCommand, protectCommand } from './mount.js';
+import { reloadCommand } from './reload.js';
 import { rewriteCommand } from './rewrite.js';
 import { topCommand } from './top.js';
 import { undoCommand } from './undo.js';
@@ -31,6 +32,7 @@ export async function main(args: string[]): Promise<number> {
     })
     .command(protectCommand(args))
     .command(mountCommand(args))
+    .command(reloadCommand)
     .command(unmountCommand)
     .command(historyCommand)
     .command(undoCommand)

@@ -12,11 +12,22 @@ function warn(warnings: string[]): void {
   for (const warning of warnings) console.error(`livefs: ${printable(warning)}`);
 }
 
+async function announce({ logFile }: Settings, warnings: string[]): Promise<void> {
+  if (logFile !== undefined) warn(warnings);
+  if (process.env.NOTIFY_SOCKET) await runTool('systemd-notify', ['--ready']);
+}
+
 async function serveInForeground(settings: Settings): Promise<void> {
   const server = await (await import('../server/server.js')).serve(settings, { logLevel: 'info' });
-  if (settings.logFile !== undefined) warn(server.warnings);
-  if (process.env.NOTIFY_SOCKET) await runTool('systemd-notify', ['--ready']);
+  await announce(settings, server.warnings);
   await server.stopped;
+}
+
+async function keepInForeground(settings: Settings): Promise<void> {
+  const keeper = new (await import('../keeper/keeper.js')).Keeper({ settings, logLevel: 'info' });
+  const { warnings } = await keeper.mount();
+  const [status] = await Promise.all([keeper.keep(), announce(settings, warnings)]);
+  if (status !== 0) throw new Error(`the mount on ${settings.mountpoint} was given up; the log says why`);
 }
 
 async function serveInBackground(settings: Settings): Promise<void> {
@@ -57,7 +68,8 @@ async function run(place: unknown, args: Arguments, later: unknown[]): Promise<v
     ]),
   );
   const settings = await resolveSettings(place, given, false, (name) => `--${flagOf(name)}`, later);
-  await (settings.daemon ? serveInBackground(settings) : serveInForeground(settings));
+  if (settings.daemon) await serveInBackground(settings);
+  else await (settings.restart ? keepInForeground(settings) : serveInForeground(settings));
 }
 
 /** `words` is the whole command line. */

@@ -19,12 +19,16 @@ import { State, type StateSettings } from '../stats/state/index.js';
 import { StatsTree } from '../stats/tree.js';
 import { VERSION } from '../version.js';
 import { toName } from '../vfs/names.js';
+import type { Revival } from '../vfs/revival.js';
 import type { Later, Node } from '../vfs/types.js';
 import type { Application } from './messages.js';
+import { RELOAD_FILE, reloadFile } from './reload-file.js';
 import { reportNoSource, SourceTree, type SourceTreeParts } from './source-tree.js';
+import type { Succession } from './succession.js';
 
 export interface FilesystemParts extends SourceTreeParts {
   readonly application?: Application;
+  readonly succession?: Succession;
   readonly status: () => Row;
   readonly unmount: () => void;
 }
@@ -41,7 +45,7 @@ export class Filesystem {
   private readonly attachments: Attachments;
 
   constructor(private readonly parts: FilesystemParts) {
-    const { settings, driver, activity, notifier, application } = parts;
+    const { settings, driver, activity, notifier, application, succession } = parts;
     const catchUp = (): Later<void> => this.attachments.catchUp();
     const stats = new StatsTree(settings.source === undefined ? '' : STATS_FOLDER, catchUp);
     const self = stats.put('self', new MemoryFolder());
@@ -78,6 +82,11 @@ export class Filesystem {
       UNMOUNT_FILE,
       new GeneratedFile(stats.shown(`self/${UNMOUNT_FILE}`), { generate: unmount, mode: 0o400 }),
     );
+    if (succession) {
+      const file = reloadFile(stats.shown(`self/${RELOAD_FILE}`), (caller) => succession.reload(caller));
+      self.hidden.set(RELOAD_FILE, file);
+      succession.monitor(monitor.metrics);
+    }
     stats.put('host', reportFolder(stats.shown('host'), HOST_REPORTS));
     this.folders = publicationFolders(store);
     for (const folder of this.folders) stats.put(folder.location, folder);
@@ -85,6 +94,15 @@ export class Filesystem {
       const generate = () => this.commands.run(exec, folder, timeoutMs);
       stats.put(toName(path), new GeneratedFile(stats.shown(toName(path)), { generate, cacheMs, timeoutMs }));
     }
+  }
+
+  /** Says how to bring back what an earlier server of this mount had open. */
+  revive(revival: Revival): void {
+    this.source?.revive(revival);
+  }
+
+  endCommands(): void {
+    this.commands.endAll();
   }
 
   async recover(): Promise<void> {

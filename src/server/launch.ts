@@ -9,12 +9,12 @@ export interface Launched {
   readonly warnings: string[];
 }
 
-let spare: ChildProcess | undefined;
+let spare: { readonly child: ChildProcess; readonly keeps: boolean } | undefined;
 
 /** It gets a session of its own, so that a signal to the parent's whole group cannot kill it before it has unmounted. */
-function spawnServer(stderr: 'inherit' | 'ignore'): ChildProcess {
+function spawnServer(keeps: boolean, stderr: 'inherit' | 'ignore'): ChildProcess {
   const entry = fileURLToPath(new URL('../entry.cjs', import.meta.url));
-  return spawn(process.execPath, [entry, '--serve-for-parent'], {
+  return spawn(process.execPath, [entry, keeps ? '--keep-for-parent' : '--serve-for-parent'], {
     // The parent's NODE_OPTIONS may load agents and debuggers that have no business in a filesystem.
     env: { ...process.env, NODE_OPTIONS: undefined },
     cwd: '/',
@@ -23,14 +23,16 @@ function spawnServer(stderr: 'inherit' | 'ignore'): ChildProcess {
   });
 }
 
-/** Lets the server for `--daemon` load while the command does. Unless it is launched, it ends with this process. */
-export function spawnAhead(): void {
-  spare = spawnServer('ignore').on('error', () => undefined);
+/** Lets the server or keeper for `--daemon` load while the command does. Unless it is launched, it ends with this process. */
+export function spawnAhead(keeps: boolean): void {
+  spare = { child: spawnServer(keeps, 'ignore').on('error', () => undefined), keeps };
 }
 
 /** Starts a serving process, and waits until its mount answers. */
 export function launch(start: Extract<ToServer, { type: 'start' }>): Promise<Launched> {
-  const child = spare?.connected ? spare : spawnServer(start.application ? 'inherit' : 'ignore');
+  const keeps = start.settings.restart === true;
+  const ahead = spare?.child.connected && spare.keeps === keeps ? spare.child : undefined;
+  const child = ahead ?? spawnServer(keeps, start.application ? 'inherit' : 'ignore');
   spare = undefined;
   return new Promise((resolve, reject) => {
     child.on('error', reject);

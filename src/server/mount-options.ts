@@ -26,6 +26,8 @@ export interface ServerOptions {
   metricsTokenFile?: string;
   /** A folder in which publications outlast the mount. */
   state?: string;
+  /** A keeper holds the mount, which then outlasts a crash of its server and `livefs reload`. */
+  restart?: boolean;
   driver?: 'auto' | 'kernel' | 'fuse-native';
   allowOther?: boolean;
   readOnly?: boolean;

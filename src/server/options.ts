@@ -149,6 +149,11 @@ export const OPTIONS = {
   metricsKey: place('FILE', 'the PEM private key of --metrics-cert'),
   metricsTokenFile: place('FILE', 'let only those scrape who send the bearer token in FILE'),
   state: place('DIR', 'keep values, counters and text files in DIR, across unmounts and reboots'),
+  restart: option<boolean | undefined>({
+    describe: 'outlast crashes and livefs reload, with every file left open',
+    initial: undefined,
+    parse: values.parseBoolean,
+  }),
   daemon: toggle('go to the background once the mount answers'),
   driver: option<(typeof DRIVER_NAMES)[number]>({
     describe: DRIVER_NAMES.join(', '),
@@ -229,7 +234,13 @@ export type Options = { [Name in keyof typeof OPTIONS]: (typeof OPTIONS)[Name]['
   /** `atomic` and `inPlace` as one list, in the order given. */
   staging: [glob: string, staged: boolean][];
 };
-export type Settings = Readonly<Options & { mountpoint: string }>;
+export type Settings = Readonly<
+  Options & {
+    mountpoint: string;
+    /** What lies under and over the config file, for reading that again. */
+    layers?: { readonly under: Partial<Options>; readonly over: Partial<Options>[] };
+  }
+>;
 
 export const flagOf = (name: string): string => name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
 

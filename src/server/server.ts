@@ -6,26 +6,33 @@ import type { Connection, Driver } from '../drivers/driver.js';
 import { selectDriver } from '../drivers/select.js';
 import type { Endpoint } from '../metrics/endpoint.js';
 import { rounded, type Row } from '../stats/format.js';
+import type { StateSettings } from '../stats/state/index.js';
 import { beneath } from '../sys/covered.js';
 import { detach, mountAt } from '../sys/mounts.js';
 import { VERSION } from '../version.js';
 import { Activity } from '../vfs/activity.js';
-import { messageOf } from '../vfs/errors.js';
+import { fail, messageOf } from '../vfs/errors.js';
+import { within } from '../vfs/later.js';
 import { firstProblem } from './doctor.js';
 import { Filesystem } from './filesystem.js';
+import type { Occasion } from './keeper-messages.js';
 import { createLog } from './log.js';
 import type { Application } from './messages.js';
 import { prepareMountpoint } from './mountpoint.js';
 import { UsageError, type Settings } from './options.js';
 import { credentialFilesOf, holdSource, stateFolderOf } from './protection.js';
+import type { Succession } from './succession.js';
 import { warningsBeforeMount } from './warnings.js';
 
 /** Time for `livefs unmount` to read its answer before requests are refused. */
 const FAREWELL_MS = 20;
+/** Time for scrapes under way to end before a reload. */
+const LEAVE_MS = 300;
 
 function checkCapabilities(settings: Settings, { name, capabilities }: Driver): void {
   const needs: [asked: boolean, flag: string, Capability, reason: string][] = [
     [settings.protect, 'protect', 'protect', 'it reaches files by their paths, which would lead into its own mount'],
+    [Boolean(settings.restart), '--restart', 'restart', 'its connection cannot be handed over'],
     [settings.atomic.length > 0, '--atomic', 'rewrites', 'it cannot stage a rewrite'],
     [Boolean(settings.history), '--history', 'rewrites', 'it cannot tell an overwrite from other writes'],
     [settings.allowOther, '--allow-other', 'allow-other', "every caller would get the server's rights"],
@@ -41,14 +48,9 @@ function checkCapabilities(settings: Settings, { name, capabilities }: Driver): 
   }
 }
 
-export interface Circumstances {
-  /** The log's level unless the settings give one. */
-  readonly logLevel: string;
-  readonly application?: Application;
-  /** The pid of a command that only waits for the mount. */
-  readonly launcher?: number;
-  /** With `protect`: the folder's descriptor, where another process opened it. `coveredDescriptor()` gives ours. */
-  readonly covered?: number;
+export interface Circumstances extends Omit<Occasion, 'settings'> {
+  /** Given under a keeper. */
+  readonly succession?: Succession;
 }
 
 export class Server {
@@ -63,18 +65,20 @@ export class Server {
   private askToStop!: () => void;
 
   private constructor(
-    private readonly settings: Settings,
+    private readonly settings: Settings & StateSettings,
     private readonly driver: Driver,
     readonly log: Logger,
     /** What the user should hear. It has been logged. */
     readonly warnings: string[],
     application?: Application,
+    private readonly succession?: Succession,
   ) {
     this.activity = new Activity(log);
     this.filesystem = new Filesystem({
       settings,
       driver,
       application,
+      succession,
       activity: this.activity,
       notifier: {
         attrChanged: (node) => this.connection?.attrChanged(node),
@@ -87,20 +91,30 @@ export class Server {
     this.stopped = new Promise<void>((resolve) => (this.askToStop = resolve)).then(() => this.shutDown());
   }
 
-  static async start(settings: Settings, { logLevel, application, launcher, covered }: Circumstances): Promise<Server> {
+  static async start(settings: Settings, circumstances: Circumstances): Promise<Server> {
+    const { logLevel, application, launcher, succession } = circumstances;
+    const resumed = succession?.earlier !== undefined;
     const driver = await selectDriver(settings.driver);
     checkCapabilities(settings, driver);
-    await prepareMountpoint(settings.mountpoint);
-    if (settings.protect) await holdSource(settings, covered);
+    if (!resumed) await prepareMountpoint(settings.mountpoint);
+    if (settings.protect) await holdSource(settings, succession?.covered);
     const log = createLog({ ...settings, logFile: settings.logFile && beneath(settings.logFile) }, logLevel);
     const warnings: string[] = [];
-    const state = stateFolderOf(settings, driver.disk, (message) => warnings.push(message));
-    const server = new Server({ ...settings, state }, driver, log, warnings, application);
-    await server.open(launcher).catch((error: unknown) => {
-      server.endpoint?.close();
+    const asked = () => stateFolderOf(settings, driver.disk, (message) => warnings.push(message));
+    const state = {
+      state: succession?.stateFolder(asked) ?? asked(),
+      ...(succession && { restartable: true, resumed }),
+    };
+    let server: Server | undefined;
+    try {
+      server = new Server({ ...settings, ...state }, driver, log, warnings, application, succession);
+      await (resumed ? server.takeOver(succession) : server.open(launcher));
+      return server;
+    } catch (error) {
+      server?.endpoint?.close();
+      if (!resumed) succession?.ended();
       throw error;
-    });
-    return server;
+    }
   }
 
   get metricsUrl(): string | undefined {
@@ -110,6 +124,44 @@ export class Server {
   stop(): Promise<void> {
     this.askToStop();
     return this.stopped;
+  }
+
+  /** Ends this process for a reload. That is safe at any moment, so only scrapes are waited for. */
+  async leave(): Promise<void> {
+    await within(LEAVE_MS, this.endpoint?.finish(), () => undefined);
+    this.filesystem.endCommands();
+    // Node's own exit would wait for the thread pool.
+    if (!this.stopping) process.kill(process.pid, 'SIGKILL');
+  }
+
+  /** A program's mount must end with the program, and only the keeper would have heard of that. */
+  keeperEnded(forProgram: boolean): void {
+    if (this.stopping) return;
+    this.log.error(`the keeper has ended, so the mount ${forProgram ? 'ends too' : 'will not outlast this server'}`);
+    if (forProgram) this.askToStop();
+  }
+
+  private async takeOver(succession: Succession): Promise<void> {
+    const { settings, filesystem, activity, driver } = this;
+    const socket = succession.takeEndpoint();
+    // What can fail comes first, while the last server may still be there.
+    if (socket === undefined) await this.listen();
+    else await (await import('../metrics/credentials.js')).Credentials.load(credentialFilesOf(settings));
+    const [revival, device] = await succession.inherit(activity);
+    const connection = driver.takeOver?.(settings, filesystem.root, activity, device, revival) ?? fail('ENOTSUP');
+    filesystem.revive(revival);
+    revival.reviveAll();
+    this.mountId = succession.earlier?.mountId;
+    await succession.hold(activity, this.mountId, { device, endpoint: socket ?? this.endpoint?.fd }, revival);
+    this.connection = connection;
+    await filesystem.recover();
+    await revival.mendAll();
+    if (socket !== undefined) await this.listen(socket);
+    revival.resumeAll();
+    void connection.ended.then(this.askToStop);
+    const [level, outcome] =
+      succession.cause === 'reload' ? (['info', 'reloaded'] as const) : (['warn', 'restarted'] as const);
+    this.log[level]({ mountpoint: settings.mountpoint, version: VERSION, ...succession.status }, outcome);
   }
 
   private async open(launcher?: number): Promise<void> {
@@ -128,6 +180,11 @@ export class Server {
     }
     void this.connection.ended.then(this.askToStop);
     this.mountId = (await mountAt(settings.mountpoint))?.id;
+    const descriptors = { device: this.connection.descriptor, endpoint: this.endpoint?.fd };
+    await this.succession?.hold(this.activity, this.mountId, descriptors).catch(async (error: unknown) => {
+      await this.stop();
+      throw new Error(`cannot set up restarts: ${messageOf(error)}; mount it with --no-restart`);
+    });
     for (const warning of this.warnings) this.log.warn(warning);
     this.log.info(
       { mountpoint: settings.mountpoint, source: settings.source, driver: this.driver.name, metrics: this.metricsUrl },
@@ -135,11 +192,11 @@ export class Server {
     );
   }
 
-  private async listen(): Promise<void> {
+  private async listen(fd?: number): Promise<void> {
     const address = this.settings.metrics;
     if (!address) return;
     const { startEndpoint } = await import('../metrics/endpoint.js');
-    this.endpoint = await startEndpoint(address, credentialFilesOf(this.settings), {
+    this.endpoint = await startEndpoint({ ...address, fd }, credentialFilesOf(this.settings), {
       scrape: async (dialect) => {
         await this.connection?.catchUp();
         return this.filesystem.scraper.scrape(dialect);
@@ -161,6 +218,7 @@ export class Server {
       source: settings.source ?? null,
       metrics: this.metricsUrl ?? null,
       passthrough: whyNot === undefined ? 'yes' : `no, ${whyNot}`,
+      ...this.succession?.status,
       unsupported: ALL_CAPABILITIES.filter((capability) => !driver.capabilities.has(capability)).join(' ') || null,
     };
   }
@@ -171,12 +229,14 @@ export class Server {
     const step = (work: Promise<void> | undefined) =>
       work?.catch((error: unknown) => this.log.error(`while unmounting: ${messageOf(error)}`));
     this.stopping = true;
+    await this.succession?.stopping();
     this.endpoint?.close();
     await step(this.connection?.stop());
     await step(this.filesystem.finish());
     const present = await mountAt(mountpoint);
     if (present?.isLivefs && present.id === this.mountId) await step(detach(mountpoint));
     this.connection?.close();
+    this.succession?.ended();
     this.log.info({ mountpoint }, 'unmounted');
   }
 }

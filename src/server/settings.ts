@@ -1,9 +1,10 @@
 import fs from 'node:fs';
+import { isDeepStrictEqual } from 'node:util';
 import { isWithin } from '../sys/covered.js';
 import { detach, mountAt } from '../sys/mounts.js';
 import { attempt } from '../vfs/errors.js';
 import { realMountpoint, stateOf } from './mountpoint.js';
-import { mergeOptions, OptionError, parseOptions, UsageError, type Options, type Settings } from './options.js';
+import { flagOf, mergeOptions, OptionError, parseOptions, UsageError, type Options, type Settings } from './options.js';
 import { checkCoverable, ownStateFolder, protectDefaults } from './protection.js';
 
 /** How the user spells an option. */
@@ -11,6 +12,19 @@ type NameOf = (key: string) => string;
 
 const PROTECT_HISTORY = 1 << 30;
 const SOURCE_RULES = ['share', 'mandatoryLocks', 'inPlace', 'atomic', 'appendSafe', 'historySkip'] as const;
+
+/** What the kernel was told at the mount, and what a new server must find where the last one had it. */
+const FIXED = [
+  'source',
+  'protect',
+  'restart',
+  'driver',
+  'allowOther',
+  'readOnly',
+  'mountFlag',
+  'kernelPassthrough',
+  'state',
+] as const;
 
 /** What the server itself opens while it serves. */
 const OWN_FILES = [
@@ -57,16 +71,19 @@ async function clearDead(mountpoint: string): Promise<void> {
 
 const isFolder = (place: string) => attempt(() => fs.statSync(place).isDirectory());
 
-async function protecting(folder: string, layers: Partial<Options>[], nameOf: NameOf): Promise<Settings> {
-  const options = mergeOptions(await protectDefaults(folder), ...layers);
+async function protecting(options: Options, folder: string, nameOf: NameOf): Promise<Settings> {
   if ((await realMountpoint(options.source ?? folder)) !== folder)
     throw new UsageError(`a protected folder is its own source; drop ${nameOf('source')}, or use livefs mount`);
   if (!(await mountAt(folder))?.isLivefs && !isFolder(folder))
     throw new Error(`${folder} is not a folder that can be reached; create it, or name another`);
-  await checkCoverable(folder);
   const history = options.history ?? (options.readOnly ? 0 : PROTECT_HISTORY);
   const state = options.state ?? (options.readOnly ? undefined : ownStateFolder(folder));
   return { ...options, history, state, source: folder, mountpoint: folder };
+}
+
+async function withConfig(layers: Partial<Options>[]): Promise<Partial<Options>[]> {
+  const { config } = mergeOptions(...layers);
+  return config === undefined ? layers : [(await import('./config.js')).loadConfig(config), ...layers];
 }
 
 /** Checks what a user or a program asked for, and makes every path real and absolute. `later` options win. */
@@ -79,16 +96,32 @@ export async function resolveSettings(
 ): Promise<Settings> {
   if (typeof mountpoint !== 'string' || mountpoint === '' || mountpoint.includes('\0'))
     throw new UsageError('the mountpoint must be the path of a folder');
-  const layers = [given, ...later].map((layer) => parseLayer(layer, fromProgram, nameOf));
+  const over = [given, ...later].map((layer) => parseLayer(layer, fromProgram, nameOf));
   const real = await realMountpoint(mountpoint);
-  const { config, protect } = mergeOptions(...layers);
+  const { config, protect } = mergeOptions(...over);
   // A protected folder may hold its own config, which a dead mount would hide.
   if (config !== undefined || protect) await clearDead(real);
-  if (config !== undefined) layers.unshift((await import('./config.js')).loadConfig(config));
-  const options = mergeOptions(...layers);
+  const layers = await withConfig(over);
+  const under = mergeOptions(...layers).protect ? await protectDefaults(real) : {};
+  const settings = await checked(mergeOptions(under, ...layers), real, nameOf);
+  if (settings.protect) await checkCoverable(real);
+  if (settings.restart && process.platform !== 'linux')
+    throw new UsageError(`${nameOf('restart')} needs the kernel driver, on Linux; drop it`);
+  return { ...settings, layers: { under, over } };
+}
 
+/** The settings of a mount that is there, with its config file as it is now. */
+export async function resolveAgain(current: Settings): Promise<Settings> {
+  const { mountpoint, layers: { under, over } = { under: {}, over: [] } } = current;
+  const settings = await checked(mergeOptions(under, ...(await withConfig(over))), mountpoint, flagOf);
+  const fixed = FIXED.find((name) => !isDeepStrictEqual(settings[name], current[name]));
+  if (fixed) throw new UsageError(`${flagOf(fixed)} cannot change while it is mounted; unmount, and mount again`);
+  return { ...settings, layers: current.layers };
+}
+
+async function checked(options: Options, real: string, nameOf: NameOf): Promise<Settings> {
   checkEndpoint(options, nameOf);
-  if (options.protect) return protecting(real, layers, nameOf);
+  if (options.protect) return protecting(options, real, nameOf);
   await checkOwnFiles(options, real);
   if (options.source === undefined) {
     const needy = options.history ? 'history' : SOURCE_RULES.find((name) => options[name].length > 0);

@@ -3,11 +3,13 @@ import { Carry } from '../carry/index.js';
 import { Ledger } from '../carry/ledger.js';
 import type { Driver } from '../drivers/driver.js';
 import { LiveFiles } from '../files/live-file.js';
+import type { FileRevival } from '../files/revive.js';
 import { Rules } from '../files/rules.js';
 import type { Versions } from '../history/versions.js';
 import { FileNode } from '../passthrough/file-node.js';
 import { FolderNode, type Overlay } from '../passthrough/folder-node.js';
-import { SourceNode } from '../passthrough/source-node.js';
+import { revivePassthrough } from '../passthrough/revive.js';
+import { SourceNode, type Policies } from '../passthrough/source-node.js';
 import { Journal } from '../rewrite/journal.js';
 import { monitorRewrites, rewritesReport } from '../rewrite/monitor.js';
 import { Recovery } from '../rewrite/recovery.js';
@@ -19,8 +21,10 @@ import { STATS_FOLDER } from '../stats/paths.js';
 import { beneath } from '../sys/covered.js';
 import type { Activity } from '../vfs/activity.js';
 import { isFile, isFolder } from '../vfs/flags.js';
+import type { Revival } from '../vfs/revival.js';
 import type { Node, Notifier } from '../vfs/types.js';
 import { Views } from '../views/index.js';
+import { reviveViews } from '../views/revive.js';
 import { addHistory } from './history.js';
 import type { Settings } from './options.js';
 
@@ -41,6 +45,9 @@ export class SourceTree {
   readonly root: Node;
   private readonly source: Source;
   private readonly rewrites: Rewrites;
+  private readonly policies: Policies;
+  private readonly views: Views;
+  private revived?: FileRevival;
   private readonly history: Versions;
 
   constructor(
@@ -59,7 +66,7 @@ export class SourceTree {
     const carry = new Carry(new Ledger(rewrites, settings.appendSafe, capabilities.has('own-inodes')));
     files.changes.listeners.unshift(carry);
     carry.ledger.monitor(monitor.metrics);
-    const policies = { files, rewrites, carry };
+    const policies = (this.policies = { files, rewrites, carry });
     const overlay: Overlay = { top: new Map([[STATS_FOLDER, stats]]), missing: (...asked) => views.lookup(...asked) };
     this.source = new Source(path, disk, settings.allowOther, (inode) => {
       if (isFolder(inode.mode)) return new FolderNode(policies, inode, overlay);
@@ -67,7 +74,7 @@ export class SourceTree {
     });
     this.root = this.source.root.node;
     const history = (this.history = addHistory(this.source, files, settings, monitor));
-    const views = new Views({ ...policies, history }, monitor.metrics);
+    const views = (this.views = new Views({ ...policies, history }, monitor.metrics));
 
     monitor.report('locks', locksReport(files.all));
     monitor.report('rewrites', rewritesReport(rewrites));
@@ -75,11 +82,19 @@ export class SourceTree {
     monitorRewrites(monitor.metrics, rewrites);
   }
 
+  revive(revival: Revival): void {
+    this.revived = revivePassthrough(revival, this.source, this.policies);
+    reviveViews(this.revived, this.views.context);
+  }
+
   /** Finishes what an earlier mount of the source was cut short in. */
   async recover(): Promise<void> {
     const { source, rewrites } = this;
     const top = source.disk.top(beneath(this.path));
-    await new Recovery(source.disk, top, rewrites.files.activity.log).run(rewrites.journal).finally(() => top.close());
+    const isUntouched = (ino: string) => this.revived?.isUntouched(ino) ?? false;
+    await new Recovery(source.disk, top, rewrites.files.activity.log, isUntouched)
+      .run(rewrites.journal)
+      .finally(() => top.close());
     this.history.start();
   }
 

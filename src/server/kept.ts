@@ -1,0 +1,34 @@
+/** The serving process under a keeper. */
+import { checkpoint } from '../vfs/checkpoint.js';
+import { messageOf } from '../vfs/errors.js';
+import { KeeperLink } from './keeper-link.js';
+
+export async function serveForKeeper(): Promise<number> {
+  const link = new KeeperLink();
+  const starting = link.next('start');
+  let usage: (error: unknown) => boolean = () => false;
+  try {
+    process.title = 'livefs server';
+    link.hold();
+    checkpoint.enabled = true;
+    const [{ serve }, { Succession }, { UsageError }] = await Promise.all([
+      import('./server.js'),
+      import('./succession.js'),
+      import('./options.js'),
+    ]);
+    usage = (error) => error instanceof UsageError;
+    const start = await starting;
+    if (!start) return 1;
+    const succession = await Succession.begin(link, start);
+    const server = await serve(succession.settings, { ...start, succession });
+    link.on('stop', () => void server.stop());
+    link.on('leave', () => void server.leave());
+    void link.lost.then(() => server.keeperEnded(start.application !== undefined));
+    void link.send({ type: 'ready', metricsUrl: server.metricsUrl, warnings: server.warnings });
+    await server.stopped;
+    return 0;
+  } catch (error) {
+    await link.send({ type: 'failed', message: messageOf(error), usage: usage(error) });
+    return 1;
+  }
+}
