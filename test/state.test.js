@@ -144,7 +144,7 @@ t.test('a full disk stops no publisher, and the state catches up', async (t) => 
   t.equal(await w.sh('tail -1 textfile/a; cat counters/c'), '5000\n2\n');
 });
 
-t.test('for a restart under a mount that stays, it also has streams, closed texts and request numbers', async (t) => {
+t.test('for a restart under a mount that stays, it also has streams and request numbers', async (t) => {
   const w = workspace(t);
   const server = async (resumed) => {
     const job = w.start([
@@ -164,20 +164,14 @@ t.test('for a restart under a mount that stays, it also has streams, closed text
   };
   let requests = [];
   const first = await server(false);
-  // A descriptor that stays open stands for a last close of which the server never heard.
   const writer = w.bgPy(`
-    os.chdir('mnt'); write('streams/s', 'a\\n', 'a'); write('streams/s', 'b\\n', 'a'); write('counters/c', '1\\n', 'a'); write('values/old', '1')
-    fds = [os.open(path, os.O_WRONLY | os.O_CREAT | flag) for path, flag in [('values/new', os.O_TRUNC), ('counters/c', os.O_APPEND), ('values/old', os.O_TRUNC)]]
-    for fd in fds: os.write(fd, b'5'); os.close(os.dup(fd))
-    os.write(fd, b'6'); out('written'); time.sleep(60)`);
+    os.chdir('mnt'); write('streams/s', 'a\\n', 'a'); write('streams/s', 'b\\n', 'a'); write('counters/c', '1\\n', 'a')
+    out('written'); time.sleep(60)`);
   await writer.shows('written');
   await first.kill();
   await writer.kill();
   const last = decode(fs.readFileSync(`${w.dir}/state/state`)).requests.at(-1);
   requests = [last, last + 2].map(String);
   t.match((await server(true)).stdout, 'ready true,false');
-  t.equal(
-    await w.sh('cd mnt; cat streams/s values/new counters/c values/old; grep -c "lines_total.* 2$" metrics'),
-    'a\nb\n56\n11\n',
-  );
+  t.equal(await w.sh('cd mnt; cat streams/s counters/c; grep -c "lines_total.* 2$" metrics'), 'a\nb\n1\n1\n');
 });

@@ -12,7 +12,7 @@ import type { Attr, Caller, Handle, IoMode, Later, Transfer } from '../vfs/types
 import { DraftHandle } from './draft-handle.js';
 import { seriesAt } from './naming.js';
 import { NOTHING, Publication, type Meaning } from './publication.js';
-import type { Cause } from './saver.js';
+import { newCloseNumber, type Cause } from './saver.js';
 import { decode, readNumber, utf16Order } from './text.js';
 
 const LONGEST_LINE = 4096;
@@ -90,6 +90,7 @@ class AdderHandle implements Handle {
   readonly io: IoMode = 'direct';
   private unfinished = NO_BYTES;
   private readonly opener: Actor;
+  private closeNumber = newCloseNumber();
 
   constructor(
     readonly node: CounterFile,
@@ -117,7 +118,8 @@ class AdderHandle implements Handle {
     this.abandon();
     if (bytes.length - end > LONGEST_LINE)
       throw new Refusal('EFBIG', this.path(), `a line for a counter can have ${LONGEST_LINE} bytes`);
-    return after(end > 0 ? this.node.add(bytes.subarray(0, end), caller) : undefined, () => {
+    const adds = end > 0 && !this.node.store.saver?.hasTaken(caller);
+    return after(adds ? this.node.add(bytes.subarray(0, end), caller) : undefined, () => {
       this.unfinished = bytes.subarray(end);
       return data.length;
     });
@@ -129,8 +131,7 @@ class AdderHandle implements Handle {
     if (exitSignal(caller.pid)) return this.abandon();
     const { node } = this;
     try {
-      const sum = whole(sumOfLines(this.unfinished));
-      node.store.saver?.closed(this, textOf(sum), true);
+      textOf(whole(sumOfLines(this.unfinished)));
     } catch (error) {
       this.abandon();
       throw error instanceof MetricError ? node.store.refuse(node.location, error) : error;
@@ -141,7 +142,7 @@ class AdderHandle implements Handle {
     if (this.unfinished.length === 0) return;
     const { store } = this.node;
     const added = recovering(
-      () => this.node.add(this.unfinished, { ...this.opener, finishes: this }),
+      () => this.node.add(this.unfinished, { ...this.opener, unique: this.closeNumber }),
       (error) => store.activity.failed(error, this.opener),
     );
     void after(added, () => this.abandon());
@@ -149,6 +150,14 @@ class AdderHandle implements Handle {
 
   abandon(): void {
     this.unfinished = NO_BYTES;
-    this.node.store.saver?.forget(this);
+  }
+
+  progress(): unknown {
+    return [this.unfinished, this.closeNumber];
+  }
+
+  resume(progress: unknown): void {
+    [this.unfinished, this.closeNumber] = progress as [Buffer, number];
+    if (this.node.store.saver?.hasTaken({ ...this.opener, unique: this.closeNumber, replayed: true })) this.abandon();
   }
 }

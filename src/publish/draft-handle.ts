@@ -1,19 +1,30 @@
 import { MetricError } from '../metrics/model.js';
 import { sliced, type Steps } from '../metrics/steps.js';
-import { Writers } from '../rewrite/writers.js';
+import { Writers, type WriterFacts } from '../rewrite/writers.js';
 import { processOf } from '../sys/process.js';
 import { withSize } from '../vfs/attr.js';
 import { FsError, Refusal } from '../vfs/errors.js';
 import { appends, reads, truncates } from '../vfs/flags.js';
+import { GrowingBytes } from '../vfs/growing-bytes.js';
 import { after, ensuring, recovering, Turns } from '../vfs/later.js';
+import type { Bytes } from '../vfs/record-format.js';
 import type { Attr, Caller, Handle, IoMode, Later, Transfer } from '../vfs/types.js';
 import type { Offer, Publication } from './publication.js';
-import type { Cause } from './saver.js';
+import { newCloseNumber, type Cause } from './saver.js';
 
 /** Past this size the text is checked only at its opener's close, not at each child's. */
 const CHECK_EVERY_CLOSE = 64 << 10;
 const NEWLINE = 0x0a;
 const NO_BYTES: Buffer = Buffer.alloc(0);
+
+interface Progress {
+  readonly content: readonly Bytes[];
+  readonly dirty: boolean;
+  readonly failure?: string;
+  readonly edits: number;
+  readonly closeNumber: number;
+  readonly writers: WriterFacts;
+}
 
 /** A writer's private copy of a publication. It replaces the publication at the last close, or at fsync. */
 export class DraftHandle implements Handle {
@@ -30,6 +41,8 @@ export class DraftHandle implements Handle {
   private readonly turns = new Turns();
   private readonly appending: boolean;
   private readonly opener: Cause;
+  private closeNumber = newCloseNumber();
+  private readonly recorded = new GrowingBytes();
   private readonly writers: Writers;
 
   constructor(
@@ -85,7 +98,6 @@ export class DraftHandle implements Handle {
       this.turns.run(() => sliced(this.check())),
       (outcome) => {
         if (outcome instanceof MetricError) throw store.refusal(this.node.location, outcome);
-        if (outcome && store.saver?.restartable && byOpener()) store.saver.closed(this, outcome.content, false);
       },
     );
   }
@@ -103,6 +115,7 @@ export class DraftHandle implements Handle {
   release(): void {
     const { node } = this;
     const { arriving, activity } = node.store;
+    const outcome = this.dirty ? this.checked?.outcome : undefined;
     const finish = () =>
       recovering(
         () => this.finish(),
@@ -116,6 +129,7 @@ export class DraftHandle implements Handle {
       ),
     );
     if (!(work instanceof Promise)) return;
+    if (outcome && !(outcome instanceof MetricError)) node.store.saver?.closed(this, outcome.content, this.cause);
     arriving.set(node, work);
     void work.then(() => arriving.get(node) === work && arriving.delete(node));
   }
@@ -125,6 +139,35 @@ export class DraftHandle implements Handle {
     this.forget();
     this.node.store.bytes -= this.buffer.length;
     this.node.writerLeft();
+  }
+
+  progress(): unknown {
+    const { dirty, failure, edits, closeNumber, writers } = this;
+    const content = this.recorded.of(this.buffer.subarray(0, this.length));
+    return {
+      content,
+      dirty,
+      failure: failure?.message,
+      edits,
+      closeNumber,
+      writers: writers.facts(),
+    } satisfies Progress;
+  }
+
+  resume(progress: unknown): void {
+    const { content, dirty, failure, edits, closeNumber, writers } = progress as Progress;
+    this.length = 0;
+    this.put(GrowingBytes.joined(content), 0);
+    [this.edits, this.closeNumber] = [edits, closeNumber];
+    this.dirty = dirty && !this.node.store.saver?.hasTaken({ ...this.cause, replayed: true });
+    if (this.appending && !this.dirty) this.length = 0;
+    if (failure !== undefined) this.failure = new Refusal('EIO', this.path(), failure);
+    this.writers.resume(writers);
+  }
+
+  /** Its number tells whether the text, as it is now, was taken in before a restart. */
+  private get cause(): Cause {
+    return { ...this.opener, unique: this.closeNumber - this.edits };
   }
 
   /** An appender's text goes after whatever the publication holds when it finishes. */
@@ -180,7 +223,7 @@ export class DraftHandle implements Handle {
       const outcome = yield* this.check();
       if (outcome instanceof MetricError) return outcome;
       const current = !this.appending || this.checked?.base === this.node.changes.version;
-      if (outcome && current && this.node.accept(outcome, this.opener)) this.dirty = false;
+      if (outcome && current && this.node.accept(outcome, this.cause)) this.dirty = false;
       this.forget();
     }
     if (this.appending && !this.dirty) this.length = 0;
@@ -195,6 +238,7 @@ export class DraftHandle implements Handle {
     } catch (error) {
       throw (this.failure = error as Error);
     }
+    this.recorded.changesFrom(Math.min(offset, this.length));
     if (offset > this.length) this.buffer.fill(0, this.length, offset);
     data.copy(this.buffer, offset);
     [this.length, this.dirty] = [Math.max(this.length, end), true];

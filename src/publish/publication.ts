@@ -3,6 +3,7 @@ import type { Claim, Publisher } from '../metrics/catalog.js';
 import { MetricError, type Family } from '../metrics/model.js';
 import { sliced, whole, type Steps } from '../metrics/steps.js';
 import { Changes } from '../stats/changes.js';
+import type { LogBuffer } from '../stats/log-buffer.js';
 import type { MemoryFile } from '../stats/snapshot-handle.js';
 import type { Actor } from '../vfs/activity.js';
 import { now, SERVER, withSize } from '../vfs/attr.js';
@@ -57,6 +58,9 @@ export abstract class Publication implements MemoryFile, Publisher {
   protected get memory(): number {
     return this.size;
   }
+
+  /** For the kind that is a log. */
+  declare readonly log?: LogBuffer;
 
   /** How many lines were ever written, for the kind that counts them. */
   get lines(): number | undefined {

@@ -13,6 +13,8 @@ import type { Publication } from './publication.js';
 export interface Cause extends Actor {
   /** The kernel's number for the request. */
   readonly unique?: number;
+  /** An earlier server may have made the change. */
+  readonly replayed?: boolean;
   /** The writer whose closed text this change takes in. */
   readonly finishes?: Writer;
 }
@@ -24,14 +26,19 @@ interface Writer {
 type Saved = Publication | PublicationFolder;
 
 type Facts = Record<'mode' | 'uid' | 'gid', number> &
-  Record<'atime' | 'mtime' | 'ctime', string> & { updated?: number; lines?: number };
+  Record<'atime' | 'mtime' | 'ctime', string> & { updated?: number; lines?: number; end?: number };
+
+/** A last close has no request that its handle hears of. A number from here, and none of the kernel's, stands for it. */
+export const newCloseNumber = (): number => -Math.ceil(Math.random() * 2 ** 50);
 
 const CLOSED = 'closed/';
 
 function factsOf(node: Saved): Facts {
   const { mode, uid, gid, atime, mtime, ctime } = node.getattr();
   const facts = { mode, uid, gid, atime: String(atime), mtime: String(mtime), ctime: String(ctime) };
-  return node instanceof PublicationFolder ? facts : { ...facts, updated: node.updatedAt, lines: node.lines };
+  return node instanceof PublicationFolder
+    ? facts
+    : { ...facts, updated: node.updatedAt, lines: node.lines, end: node.log?.end };
 }
 
 function attrFrom({
@@ -51,13 +58,12 @@ const bodyOf = (node: Saved) => (node instanceof PublicationFolder ? undefined :
 function takeInClosed(found: Map<string, Item>): void {
   const closed = [...found].filter(([key]) => key.startsWith(CLOSED)).map(([, item]) => item);
   const current = closed.filter(({ data }) => {
-    const known = found.get(data.path as string);
-    return data.adds ? known : (known?.data.updated ?? 0) === data.updated;
+    return (found.get(data.path as string)?.data.updated ?? 0) === data.updated;
   });
   for (const { data, body } of current) {
     const known = found.get(data.path as string);
     const facts = { ...(known?.data ?? data), updated: data.closed };
-    found.set(data.path as string, { data: facts, body: data.adds ? [...(known?.body ?? []), ...body] : body });
+    found.set(data.path as string, { data: facts, body });
   }
 }
 
@@ -93,12 +99,17 @@ export class Saver {
     if (this.keeps(location)) this.state.write({ drop: [location], request: cause?.unique });
   }
 
-  /** close() returns before we hear that it was the last. A server that is killed in between must not lose the text. */
-  closed(writer: Writer, content: Buffer, adds: boolean): void {
+  /** Whether an earlier server has made the change that this is the cause of. */
+  hasTaken({ unique, replayed }: Cause): boolean {
+    return replayed === true && unique !== undefined && this.state.wasApplied(unique);
+  }
+
+  /** A text that has had its last close, and has to wait for its turn. A server that is killed must not lose it. */
+  closed(writer: Writer, content: Buffer, cause: Cause): void {
     const { node } = writer;
     if (!this.restartable || !node.present || this.awaited.has(writer)) return;
-    const data = { ...factsOf(node), path: node.location, adds, closed: Date.now() };
-    const change: Change = { set: `${CLOSED}${++this.lastClosed}`, data };
+    const data = { ...factsOf(node), path: node.location, closed: Date.now() };
+    const change: Change = { set: `${CLOSED}${++this.lastClosed}`, data, request: cause.unique };
     this.awaited.set(writer, [change, content]);
     this.state.write(change, content);
   }
@@ -149,7 +160,11 @@ export class Saver {
       const attr = Object.assign(newAttr(facts.mode), attrFrom(facts));
       if (isFolder(facts.mode)) folders.set(path, folder.addFolder(name, attr));
       else if (Date.now() - updated >= lifetimeOf(path)) continue;
-      else folder.addFile(name, attr).restore(Buffer.concat(body), updated, lines);
+      else {
+        const file = folder.addFile(name, attr);
+        file.restore(Buffer.concat(body), updated, lines);
+        if (facts.end !== undefined) file.log?.endAt(facts.end);
+      }
       store.files++;
     }
     for (const [path, folder] of folders) {

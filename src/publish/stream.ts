@@ -5,7 +5,7 @@ import { NOTHING, Publication, type Meaning } from './publication.js';
 
 /** `streams/`: a bounded log. Every write appends, and truncating does nothing, so no follower misses a line. */
 export class StreamFile extends Publication {
-  private readonly log = new LogBuffer(this.store.limits.streamSize);
+  override readonly log = new LogBuffer(this.store.limits.streamSize);
 
   protected get size(): number {
     return this.log.end - this.log.start;
@@ -39,7 +39,7 @@ export class StreamFile extends Publication {
 
   protected openHandle(flags: number, caller: Caller): Handle {
     if (this.blank) this.append(Buffer.alloc(0), caller);
-    const reader = new LogReader(this, this.log);
+    const reader = new LogReader(this, this.log, true);
     if (!writes(flags)) return reader;
     const write = (data: Buffer, _offset: number, transfer: Transfer) => this.append(data, transfer.caller);
     if (reads(flags)) return Object.assign(reader, { write });
@@ -50,10 +50,13 @@ export class StreamFile extends Publication {
       path: () => this.path(),
       attr: () => this.getattr(),
       release: () => undefined,
+      progress: () => true,
+      resume: () => undefined,
     };
   }
 
   private append(data: Buffer, caller: Caller): number {
+    if (this.store.saver?.hasTaken(caller)) return data.length;
     const isNew = this.revive() || this.blank;
     const growth = this.log.growthFor(data.length);
     this.store.countBytes(this.location, growth);

@@ -35,6 +35,15 @@ export class KnobHandle extends SnapshotHandle {
     return this.pieces.length > 0 ? this.handOver(caller) : undefined;
   }
 
+  override progress(): unknown[] {
+    return [...super.progress(), this.pieces, this.size];
+  }
+
+  override resume(progress: unknown): void {
+    super.resume(progress);
+    [this.pieces, this.size] = (progress as unknown[]).slice(-2) as [Buffer[], number];
+  }
+
   private handOver(caller: Caller): Later<void> {
     const text = Buffer.concat(this.pieces).toString();
     [this.pieces, this.size] = [[], 0];

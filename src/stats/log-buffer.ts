@@ -38,6 +38,12 @@ export class LogBuffer {
     for (let at = 0; at < data.length; at += this.limit) this.appendPiece(data.subarray(at, at + this.limit));
   }
 
+  /** Numbers its bytes as an earlier server did, whose readers are still there. */
+  endAt(end: number): void {
+    const shift = end - this.end;
+    [this.start, this.base, this.end] = [this.start + shift, this.base + shift, end];
+  }
+
   slice(position: number, size = Infinity): Buffer {
     return this.buffer.subarray(position - this.base, Math.min(position + size, this.end) - this.base);
   }
@@ -68,6 +74,8 @@ export class LogReader implements Handle {
   constructor(
     readonly node: MemoryFile,
     private readonly log: LogBuffer,
+    /** Whether the log outlasts a restart. Otherwise its reader goes on at the start of the new one. */
+    private readonly lasts = false,
   ) {
     this.origin = this.readUpTo = log.start;
   }
@@ -94,6 +102,16 @@ export class LogReader implements Handle {
   poll(wake?: () => void): Readiness {
     this.node.changes.watch(this, wake);
     return { readable: this.readUpTo < this.log.end, changed: false };
+  }
+
+  progress(): unknown {
+    return [this.origin, this.readUpTo];
+  }
+
+  resume(progress: unknown): void {
+    const [origin, readUpTo] = progress as [number, number];
+    const shift = this.lasts && readUpTo <= this.log.end ? 0 : this.log.start - readUpTo;
+    [this.origin, this.readUpTo] = [origin + shift, readUpTo + shift];
   }
 
   release(): void {

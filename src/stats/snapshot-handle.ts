@@ -1,5 +1,6 @@
 import { withSize } from '../vfs/attr.js';
 import { after } from '../vfs/later.js';
+import { Bytes } from '../vfs/record-format.js';
 import type { Attr, Caller, Handle, IoMode, Later, Readiness, Transfer } from '../vfs/types.js';
 import type { Changes } from './changes.js';
 import type { MemoryNode } from './folder.js';
@@ -18,6 +19,7 @@ export interface Snapshots extends MemoryFile {
 export class SnapshotHandle implements Handle {
   readonly io: IoMode = 'private';
   protected content: Buffer = Buffer.alloc(0);
+  private recorded?: Bytes;
   private version = 0;
   private startReads = 0;
   private startReadsAllowed = 1;
@@ -60,6 +62,18 @@ export class SnapshotHandle implements Handle {
 
   release(): void {
     this.node.changes.unwatch(this);
+  }
+
+  progress(): unknown[] {
+    if (this.recorded?.buffer !== this.content) this.recorded = new Bytes(this.content);
+    return [this.recorded, this.startReads, this.startReadsAllowed];
+  }
+
+  /** The reader goes on in the snapshot that it had, and is told of a change if that is no longer the content. */
+  resume(progress: unknown): void {
+    const [{ buffer }, startReads, startReadsAllowed] = progress as [Bytes, number, number];
+    if (!buffer.equals(this.content)) this.version = -1;
+    [this.content, this.startReads, this.startReadsAllowed] = [buffer, startReads, startReadsAllowed];
   }
 
   private renew(caller: Caller): Later<void> {
