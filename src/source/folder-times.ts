@@ -1,5 +1,6 @@
 /** A rewrite makes and moves names, and yet must leave the mtime of its folder alone, as a plain one does. */
 import type { FileRef, Stat } from '../sys/disk.js';
+import { withoutOutcome } from '../sys/guard/section.js';
 import { SERVER } from '../vfs/attr.js';
 import { attempt } from '../vfs/errors.js';
 
@@ -10,6 +11,6 @@ export function keepingMtime<T>(folder: FileRef, change: () => T, { mtime }: Sta
   try {
     return change();
   } finally {
-    attempt(() => folder.utimes(undefined, mtime));
+    withoutOutcome(() => attempt(() => folder.utimes(undefined, mtime)));
   }
 }

@@ -2,6 +2,7 @@
 import fs from 'node:fs';
 import { promisify } from 'node:util';
 import type { FileRef } from './disk.js';
+import { resumable } from './guard/section.js';
 import { bind, check, lastError } from './libc.js';
 import { ambient, pooled, routable, routes } from './routes.js';
 
@@ -30,8 +31,13 @@ export function repointDirectly(fd: number, source: number): void {
   check(process.platform === 'linux' ? dup3(source, fd, LINUX_CLOEXEC) : dup2(source, fd));
 }
 
+const repointRouted = routable('repoint', repointDirectly);
+
 /** Points `fd` at what `source` has open, in one step, so that calls under way on `fd` stay safe. */
-export const repoint = routable('repoint', repointDirectly);
+export function repoint(fd: number, source: number): void {
+  repointRouted(fd, source);
+  if (!routes.has(fd)) routes.get(source)?.share(fd);
+}
 
 /** Takes or drops a whole-file lock without waiting. False when another holds it. */
 export const tryFlock = routable('flock', (fd, type: keyof typeof FLOCK): boolean => {
@@ -108,9 +114,10 @@ export async function copyByReading(
   return done;
 }
 
-/** Makes the names in a folder durable. The folder may be closed as soon as this returns its promise. */
+/** Makes the names in a folder durable. Keep the folder open until that is done. */
 export async function syncFolder(folder: FileRef): Promise<void> {
-  const fd = folder.reopen(fs.constants.O_RDONLY);
+  const opened = resumable(() => folder.reopen(fs.constants.O_RDONLY));
+  const fd = typeof opened === 'number' ? opened : await opened;
   try {
     await fsync(fd);
   } finally {

@@ -161,3 +161,13 @@ export function hasOnlyRoutineSignals(thread: number): boolean {
   const pending = (maskOf(text, 'SigPnd') | maskOf(text, 'ShdPnd')) & ~maskOf(text, 'SigBlk');
   return pending !== 0n && (pending & ~ROUTINE_SIGNALS) === 0n;
 }
+
+const STOPPING_SIGNALS = bitOf('SIGSTOP') | bitOf('SIGTSTP') | bitOf('SIGTTIN') | bitOf('SIGTTOU');
+
+/** True when a signal waits that will kill the thread. With `byCtrlC`, a SIGINT counts even if it is handled. */
+export function wantsOut(thread: number, byCtrlC: boolean): boolean {
+  const text = readProc(thread, 'status') ?? '';
+  const pending = (maskOf(text, 'SigPnd') | maskOf(text, 'ShdPnd')) & ~maskOf(text, 'SigBlk');
+  const handled = maskOf(text, 'SigCgt') & ~(byCtrlC ? bitOf('SIGINT') : 0n);
+  return (pending & ~(handled | ROUTINE_SIGNALS | STOPPING_SIGNALS)) !== 0n;
+}

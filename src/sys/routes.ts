@@ -11,6 +11,8 @@ export interface Route {
   /** Starts `job`, which uses the thread pool, once there is room for it. */
   later<T>(job: () => Promise<T>): Promise<T>;
   close(): void;
+  /** Gives the same route to a descriptor that now has the same file open. */
+  share(fd: number): void;
 }
 
 export const routes = new Map<number, Route>();

@@ -4,6 +4,8 @@ import type { DirEntry, Stat } from '../disk.js';
 import { attempt } from '../errors.js';
 import { linuxDisk } from '../linux/disk.js';
 import { fdOf, LinuxRef, OpenRef, readEntries, seekEntries } from '../linux/file-ref.js';
+// It adds a call of its own.
+import '../position.js';
 import { routableCalls } from '../routes.js';
 import { appendOnce, reopenInPlace } from './recover.js';
 

@@ -1,12 +1,14 @@
 /** A descriptor on a filesystem that can hang: how its calls get there, and what it takes to open it again. */
 import fs from 'node:fs';
 import { syncBuiltinESMExports } from 'node:module';
+import type { Stat } from '../disk.js';
 import { SystemError } from '../errno.js';
 import { routes, type Route } from '../routes.js';
 import { newDoubt, type FileIdentity } from './recover.js';
-import { pinSection, runningSection } from './section.js';
+import { openSection, pinSection, runningSection, withoutOutcome } from './section.js';
 import type { CallOptions, Volume } from './volume.js';
 
+const MOMENT_MS = 20;
 const CHANGING = new Set(['write', 'ftruncate', 'fchmod', 'repoint']);
 /** Calls whose outcomes a later run must see as the first did. */
 const REMEMBERED = new Set([...CHANGING, 'fstat']);
@@ -22,6 +24,7 @@ export interface Origin {
 export class Descriptor implements Route {
   /** Set when its filesystem has returned without its file. */
   isLost = false;
+  private seen?: { readonly stat: Stat; readonly changes: number; readonly at: number };
   /** The last append, if it has not been seen to arrive. */
   private doubt?: { readonly data: Buffer; readonly size: Float64Array };
 
@@ -38,15 +41,26 @@ export class Descriptor implements Route {
   }
 
   call(name: string, args: unknown[]): unknown {
-    if (name !== 'repoint') this.checkFound();
-    const other = name === 'repoint' ? descriptorAt(args[0]) : undefined;
-    const result = this.volume.call(name, [this.fd, ...args], this.optionsFor(name, other?.origin.path ?? args[1]));
-    if (other) [this.volume, this.origin, this.isLost] = [other.volume, { ...other.origin }, other.isLost];
-    return result;
+    if (name === 'repoint') return this.repoint(args[0] as number);
+    this.checkFound();
+    return this.volume.call(name, [this.fd, ...args], this.optionsFor(name, args[1]));
   }
 
   later<T>(job: () => Promise<T>): Promise<T> {
     return this.volume.later(() => (this.checkFound(), job()));
+  }
+
+  /** Work that cannot be set aside makes do with an answer from a moment ago, if nothing was changed since. */
+  stat(ask: () => Stat): Stat {
+    const { seen, volume } = this;
+    if (!openSection() && seen?.changes === volume.changes && performance.now() < seen.at + MOMENT_MS) return seen.stat;
+    const stat = ask();
+    this.seen = { stat, changes: volume.changes, at: performance.now() };
+    return stat;
+  }
+
+  share(fd: number): void {
+    new Descriptor(fd, this.volume, { ...this.origin });
   }
 
   checkFound(): void {
@@ -80,6 +94,16 @@ export class Descriptor implements Route {
     // Others are told of an append, and must not hear of it twice.
     pinSection();
     return count as number;
+  }
+
+  /** This closes what it had open, which can hang. A `source` on the same thread is not closed before it is done. */
+  private repoint(source: number): void {
+    const other = descriptorAt(source);
+    const call = () => this.volume.call('repoint', [this.fd, source], this.optionsFor('repoint', other?.origin.path));
+    if (other?.volume === this.volume) withoutOutcome(call);
+    else call();
+    if (other) [this.volume, this.origin, this.isLost] = [other.volume, { ...other.origin }, other.isLost];
+    else routes.delete(this.fd);
   }
 
   private optionsFor(name: string, detail: unknown): CallOptions {

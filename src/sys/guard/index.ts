@@ -30,10 +30,15 @@ let guard: { readonly volumes: Volumes; readonly settings: GuardSettings; looked
 export async function guardSource(settings: GuardSettings): Promise<void> {
   const volumes = new Volumes(settings);
   guard = { volumes, settings, lookedAt: 0 };
-  // An earlier server may have left descriptors.
-  for (const fd of fs.readdirSync('/proc/self/fd').map(Number))
-    if (fd !== volumes.top && volumes.any) attempt(() => volumes.adopt(fd));
   await volumes.started();
+}
+
+/** Call it when the descriptors of an earlier server have come. */
+export function guardInherited(): void {
+  const volumes = guard?.volumes;
+  if (!volumes?.any) return;
+  for (const fd of fs.readdirSync('/proc/self/fd').map(Number))
+    if (fd !== volumes.top) attempt(() => volumes.adopt(fd));
 }
 
 export function stopGuarding(): void {

@@ -80,7 +80,8 @@ export class GuardedRef extends LinuxRef {
   }
 
   override stat(): Stat {
-    return { ...this.describe('stat', () => this.volumes.steady(this.look('stat'))) };
+    const ask = () => this.describe('stat', () => this.volumes.steady(this.look('stat')));
+    return { ...(this.descriptor?.stat(ask) ?? ask()) };
   }
 
   /** The kernel asks for some attributes to check permissions, and `ls -l` for others. */

@@ -6,9 +6,10 @@
  * same way and does nothing twice. Work that has made a promise cannot be unwound: its calls wait instead.
  */
 import { promiseHooks } from 'node:v8';
+import { SystemError } from '../errno.js';
 
 /** How long the serving thread waits for one call. It doubles with each run, so that a slow filesystem is served too. */
-const PATIENCE_MS = 40;
+export const PATIENCE_MS = 40;
 
 export interface Outcome {
   readonly value?: unknown;
@@ -71,6 +72,23 @@ export function sameInEachRun<T>(key: string, make: () => T): T {
   return value;
 }
 
+let unheard = false;
+
+/**
+ * Runs calls whose outcomes nobody needs. Where the work cannot be set aside, it goes on without those that are late:
+ * they are still made in order, and whatever comes after them waits.
+ */
+export function withoutOutcome(calls: () => unknown): void {
+  const before = unheard;
+  unheard = true;
+  try {
+    calls();
+  } finally {
+    unheard = before;
+  }
+}
+
+export const needsNoOutcome = (): boolean => unheard;
 export const runningSection = (): Section | undefined => current;
 
 export class Section {
@@ -150,6 +168,13 @@ export class Section {
 }
 
 /** Runs `work`, which does not wait, as a section of its own. On a local disk it is simply called. */
-export function resumable<T>(work: () => T): T | Promise<Awaited<T>> {
-  return !counting || openSection() ? work() : new Section().run(work);
+export function resumable<T>(
+  work: () => T,
+  caller?: { onInterrupt(cancel: () => void): void },
+): T | Promise<Awaited<T>> {
+  if (!counting || openSection()) return work();
+  const section = new Section();
+  const result = section.run(work);
+  if (section.isSetAside) caller?.onInterrupt(() => section.hasChanges || section.drop(new SystemError('EINTR')));
+  return result;
 }

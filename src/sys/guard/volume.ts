@@ -2,7 +2,7 @@
 import { SystemError } from '../errno.js';
 import { codeOf } from '../errors.js';
 import { ambient } from '../routes.js';
-import { openSection, runningSection, Stall, type Outcome, type Step } from './section.js';
+import { needsNoOutcome, openSection, PATIENCE_MS, runningSection, Stall, type Outcome, type Step } from './section.js';
 import { CallThread } from './thread.js';
 
 /** A call that takes this long is reported. */
@@ -37,6 +37,8 @@ export class Volume {
   goneAt?: number;
   /** The last answers about its top folder. */
   readonly remembered = new Map<string, unknown>();
+  /** Rises with each call that may change something. */
+  changes = 0;
   private thread?: CallThread;
   /** Set from a late call until those who wait for it have had their turn. */
   private late = false;
@@ -82,6 +84,12 @@ export class Volume {
     if (earlier && options.onlyIfLate) running?.steps.pop();
     if (earlier) return unwrap(earlier);
     if (this.goneAt !== undefined || (this.hasCalls && performance.now() > this.host.deadline)) throw this.absence();
+
+    if (changes) this.changes++;
+    if (!section && changes && needsNoOutcome()) {
+      if (!this.post(name, args).wait(this.late ? 0 : PATIENCE_MS)) this.late = true;
+      return undefined;
+    }
 
     let [outcome, unwanted] = [undefined as Outcome | undefined, false];
     const step: Step = { key: key ?? '', changes };
@@ -182,7 +190,7 @@ export class Volume {
 
   private track<T>(job: () => Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
-      const started = job();
+      const started = job().finally(() => this.changes++);
       this.jobs.add(reject);
       void started.finally(() => this.jobs.delete(reject)).then(resolve, reject);
     });
