@@ -5,6 +5,7 @@ import { Claim } from '../sharing/share-table.js';
 import type { Inode, Link } from '../source/inode.js';
 import type { Opened } from '../source/source.js';
 import type { Stat } from '../sys/disk.js';
+import { resumable } from '../sys/guard/section.js';
 import { closeSoon } from '../sys/io.js';
 import { codeOf, fail, Refusal } from '../vfs/errors.js';
 import { ACCESS_MODE, isFile, mayBlock, reads, writes } from '../vfs/flags.js';
@@ -96,7 +97,12 @@ export function admit<T>(
       () => file.shares.claim(claim, patience, caller),
       () => claim.access & READ && file.listeners.forEach((listener) => listener.readerRefused?.(claim)),
     );
-    return after(claimed, () => undoing(() => after(interruptible(file.settled(), caller), () => proceed()), unclaim));
+    return after(claimed, () =>
+      undoing(
+        () => after(interruptible(file.settled(), caller), () => resumable(proceed, caller) as Later<T>),
+        unclaim,
+      ),
+    );
   });
 }
 

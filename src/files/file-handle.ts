@@ -1,4 +1,5 @@
 import fs from 'node:fs';
+import { resumable } from '../sys/guard/section.js';
 import { fdatasync, fsync, positionOf, repoint, sizeOf } from '../sys/io.js';
 import { seekToEnd } from '../sys/position.js';
 import { seesIntoProcesses } from '../sys/process.js';
@@ -124,14 +125,15 @@ export class FileHandle extends BaseHandle implements Descriptor {
   write(data: Buffer, offset: number, transfer: Transfer): Later<number> {
     const { caller } = transfer;
     if (hasBegun(caller)) return this.synced(this.writeAtEnd(caller.noted as EndWrite, data, transfer), transfer);
-    const write = (): Later<number> => this.file.appendsPaused?.then(write) ?? this.writeNow(data, offset, transfer);
+    const write = (): Later<number> =>
+      this.file.appendsPaused?.then(() => resumable(write)) ?? this.writeNow(data, offset, transfer);
     return this.synced(this.role === 'writer' && this.file.busy ? this.file.inTurn(write) : write(), transfer);
   }
 
   async fsync(dataOnly: boolean): Promise<void> {
     await this.file.settled();
     await (dataOnly ? fdatasync(this.fd) : fsync(this.fd));
-    await this.file.source.syncs.flush();
+    await this.file.source.syncs.flush(this.file.inode.dev);
   }
 
   resize(size: number, caller: Caller): Later<void> {

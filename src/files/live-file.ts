@@ -4,6 +4,7 @@ import { ShareTable } from '../sharing/share-table.js';
 import { WaitStats } from '../sharing/waits.js';
 import type { Holder, Inode } from '../source/inode.js';
 import type { Source } from '../source/source.js';
+import { resumable, withoutPinning } from '../sys/guard/section.js';
 import type { Activity, Actor } from '../vfs/activity.js';
 import { ensuring, Turns } from '../vfs/later.js';
 import type { Later, Node, Notifier } from '../vfs/types.js';
@@ -97,7 +98,7 @@ export class LiveFile implements Holder {
 
   /** Runs `job` once the changes ahead of it are done, and before any that come later. */
   inTurn<T>(job: () => Later<T>): Later<T> {
-    return this.files.using(this.inode, (file) => file.turns.run(job));
+    return this.files.using(this.inode, (file) => file.turns.run(file.busy ? () => resumable(job) as Later<T> : job));
   }
 
   settled(): Later<void> {
@@ -108,7 +109,7 @@ export class LiveFile implements Holder {
   withAppendsPaused<T>(job: () => Later<T>): Later<T> {
     if (this.appendsPaused) return job();
     let resume!: () => void;
-    this.appendsPaused = new Promise((resolve) => (resume = resolve));
+    this.appendsPaused = withoutPinning(() => new Promise((resolve) => (resume = resolve)));
     return ensuring(job, () => {
       this.appendsPaused = undefined;
       resume();

@@ -6,6 +6,7 @@ import { dropSetId, SET_ID, withoutSetId } from '../files/set-id.js';
 import { Tail } from '../files/tail.js';
 import { StageHandle } from '../rewrite/stage-handle.js';
 import type { Stage } from '../rewrite/stage.js';
+import { resumable } from '../sys/guard/section.js';
 import { closeSoon } from '../sys/io.js';
 import { isOpenForWriting } from '../sys/linux/locks.js';
 import { checkpoint } from '../vfs/checkpoint.js';
@@ -62,7 +63,7 @@ export class FileNode extends SourceNode {
     if (successor && !this.inode.holder?.descriptor()) return successor.node.getattr(caller);
     if (this.mayBeMapped && !this.inode.holder) this.mayBeMapped = this.hasWriters();
     const settled = liveOf(this.inode)?.settled();
-    return after(interruptible(settled, caller), () => super.getattr(caller));
+    return after(interruptible(settled, caller), () => resumable(() => super.getattr(caller), caller));
   }
 
   birth(attr: Attr): bigint | undefined {

@@ -77,7 +77,7 @@ export class FolderNode extends SourceNode {
         ),
       sync: async () => {
         await syncFolder(reader.folder);
-        await source.syncs.flush();
+        await source.syncs.flush(this.inode.dev);
       },
     };
   }

@@ -8,6 +8,7 @@ import type { LiveFile } from '../files/live-file.js';
 import type { Link } from '../source/inode.js';
 import { reopenAsOwner } from '../source/source.js';
 import type { NewTime, Stat } from '../sys/disk.js';
+import { withoutOutcome } from '../sys/guard/section.js';
 import { repoint } from '../sys/io.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
@@ -72,7 +73,7 @@ export class CommitEffect implements Outcome {
     const { owner, node, splice, clearsMode, unannounced, fd } = facts;
     if (plan?.method === 'copy') {
       const [ref, { times }] = [file.source.disk.ref(fd), plan];
-      if (times) attempt(() => ref.utimes(times.atime, times.mtime));
+      if (times) withoutOutcome(() => attempt(() => ref.utimes(times.atime, times.mtime)));
       if (clearsMode) attempt(() => ref.chmod(ref.stat().mode & 0o7777 & ~clearsMode));
     }
     const previous = file.inode.node;

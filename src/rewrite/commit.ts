@@ -10,6 +10,7 @@ import type { LiveFile } from '../files/live-file.js';
 import { onlyTailsAt } from '../files/tail.js';
 import type { Scratch } from '../source/scratch.js';
 import type { NewTime } from '../sys/disk.js';
+import { resumable } from '../sys/guard/section.js';
 import { closeSoon, fdatasync, LARGE_FILE, sizeOf } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
 import { checkpoint } from '../vfs/checkpoint.js';
@@ -75,7 +76,7 @@ export class Commit {
   }
 
   async carry(into = this.replacement.scratch.fd): Promise<void> {
-    const { behind } = this;
+    const behind = await resumable(() => this.behind);
     if (behind > 0) this.carried(await this.file.source.disk.copy(this.old, this.carriedTo, into, this.size, behind));
   }
 
@@ -123,7 +124,7 @@ export async function queueCommit<T>(
   file.incoming = node;
   for (const listener of file.files.changes.listeners) listener.queued?.(file);
   const run = async () => {
-    const old = openUnlessDeleted(file);
+    const old = await resumable(() => openUnlessDeleted(file));
     try {
       return await job(old);
     } finally {
@@ -163,7 +164,7 @@ async function carryOut(work: Commit): Promise<void> {
   if (replacement.size === 0) work.inPlace ||= await onlyTailsAt(file, replacement.splice.end);
   await file.beforeSplice(old, replacement.splice, replacement.owner.appends);
   // The bulk is done while appends still flow, so that they pause only for what comes meanwhile.
-  if (work.behind > LARGE_FILE || replacement.size > LARGE_FILE) {
+  if ((await resumable(() => work.behind)) > LARGE_FILE || replacement.size > LARGE_FILE) {
     await work.carry();
     await fdatasync(replacement.scratch.fd);
   }
@@ -172,9 +173,9 @@ async function carryOut(work: Commit): Promise<void> {
     const sharedInPlace = work.inPlace || isSharedInPlace(file);
     const method = commitMethod({
       canCopyMetadata: file.source.disk.copiesMetadata,
-      links: fs.fstatSync(old).nlink,
+      links: await resumable(() => fs.fstatSync(old).nlink),
       sharedInPlace,
-      usedBehindTheMount: !sharedInPlace && isUsedBehindTheMount(work),
+      usedBehindTheMount: !sharedInPlace && (await resumable(() => isUsedBehindTheMount(work))),
     });
     if (method === 'copy' || !(await swap(work))) await copyBack(work);
   });

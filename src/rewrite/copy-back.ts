@@ -5,6 +5,7 @@ import type { Intent } from '../files/intent.js';
 import type { Descriptor } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
 import { openScratch } from '../source/scratch.js';
+import { resumable } from '../sys/guard/section.js';
 import { closeSoon, fsync, ftruncate, repoint, sizeOf } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
 import { codeOf, FsError } from '../vfs/errors.js';
@@ -19,7 +20,7 @@ const READER_GRACE_MS = 100;
 
 /** Sets blocks aside, so that a full disk shows before the file is touched. */
 export async function reserve(space: Space, fd: number, size: number): Promise<void> {
-  const present = sizeOf(fd);
+  const present = await resumable(() => sizeOf(fd));
   if (size <= present) return;
   await space.allocate(fd, KEEP_SIZE, present, size - present)?.catch((error: unknown) => {
     if (['ENOSPC', 'EDQUOT', 'EFBIG'].includes(codeOf(error) ?? '')) throw error;
@@ -60,13 +61,12 @@ async function letReadersFinish(commit: Commit, inPlace: boolean): Promise<void>
 async function moveHoldersToCopy(commit: Commit, inPlace: boolean): Promise<void> {
   const { file, old } = commit;
   if (oldContentHolders(commit, inPlace).length === 0) return;
-  const { fd } = openScratch(file.inode);
+  const { fd } = await resumable(() => openScratch(file.inode));
   try {
     const { disk } = file.source;
-    const { size, mode, atime, mtime } = disk.ref(old).stat();
+    const { size, mode, atime, mtime } = await resumable(() => disk.ref(old).stat());
     await copyExactly(disk, old, 0, fd, 0, size);
-    disk.ref(fd).utimes(atime, mtime);
-    disk.ref(fd).chmod(mode & 0o777);
+    await resumable(() => (disk.ref(fd).utimes(atime, mtime), disk.ref(fd).chmod(mode & 0o777)));
     for (const holder of oldContentHolders(commit, inPlace)) {
       repoint(holder.fd, fd);
       holder.current = false;
@@ -80,14 +80,14 @@ export async function copyBack(commit: Commit): Promise<void> {
   const { file, replacement } = commit;
   const { source } = file;
   const inPlace = commit.inPlace || isSharedInPlace(file);
-  const target = file.open(fs.constants.O_RDWR);
+  const target = await resumable(() => file.open(fs.constants.O_RDWR));
   try {
-    await source.syncs.flush();
+    await source.syncs.flush(file.inode.dev);
     await letReadersFinish(commit, inPlace);
     await moveHoldersToCopy(commit, inPlace);
     await commit.carry();
     await reserve(replacement.space, target, commit.size);
-    const extent = { oldSize: Math.min(commit.carriedTo, sizeOf(target)), size: commit.size };
+    const extent = { oldSize: Math.min(commit.carriedTo, await resumable(() => sizeOf(target))), size: commit.size };
     commit.by('copy', !inPlace);
     await commit.overwrite(true, () =>
       overwriteSafely(commit.rewrites, file, target, replacement.scratch.fd, extent, commit.intent),

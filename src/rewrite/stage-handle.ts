@@ -3,6 +3,7 @@ import { BaseHandle } from '../files/base-handle.js';
 import { LARGE_WRITE } from '../files/file-handle.js';
 import { EVERYTHING } from '../sharing/modes.js';
 import { Claim } from '../sharing/share-table.js';
+import { Stall } from '../sys/guard/section.js';
 import { ftruncate, sizeOf, writeAllSync } from '../sys/io.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { fail } from '../vfs/errors.js';
@@ -147,7 +148,7 @@ export class StageHandle extends BaseHandle {
 
   private failing(change: () => Later<void>): Later<void> {
     return recovering(change, (error) => {
-      throw this.stage.writeFailed(error);
+      throw error instanceof Stall ? error : this.stage.writeFailed(error);
     });
   }
 }

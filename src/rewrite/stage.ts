@@ -9,6 +9,7 @@ import type { Claim } from '../sharing/share-table.js';
 import type { Inode } from '../source/inode.js';
 import { openScratchFor, type Scratch } from '../source/scratch.js';
 import type { Identity, NewTime, Stat } from '../sys/disk.js';
+import { resumable } from '../sys/guard/section.js';
 import { closeSoon, fdatasync, fsync, repoint, sizeOf } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
 import { checkpoint } from '../vfs/checkpoint.js';
@@ -271,7 +272,7 @@ export class Stage implements FileListener, CommitOwner {
     this.checkAlive();
     if (this.published) await fsync(this.fd);
     else if (this.closeFacts(false).killedBy === undefined) await this.commit();
-    await this.file.source.syncs.flush();
+    await this.file.source.syncs.flush(this.file.inode.dev);
   }
 
   /** Commits as the last close would, before its release has come. */
@@ -328,10 +329,10 @@ export class Stage implements FileListener, CommitOwner {
 
   private async setSpaceAside(inFileToo: boolean): Promise<void> {
     const { file, scratch } = this;
-    const size = sizeOf(scratch.fd) + this.owed;
+    const size = await resumable(() => sizeOf(scratch.fd) + this.owed);
     await reserve(this.space, scratch.fd, size);
     if (inFileToo) {
-      const target = file.open(fs.constants.O_WRONLY);
+      const target = await resumable(() => file.open(fs.constants.O_WRONLY));
       await reserve(this.space, target, size).finally(() => fs.closeSync(target));
     }
     if (this.unsynced > SYNC_AT_CLOSE) await fdatasync(scratch.fd);
@@ -382,7 +383,7 @@ export class Stage implements FileListener, CommitOwner {
   /** Gives false if there was nothing to replace. */
   private async replace(old: number, node: Node, closing: boolean): Promise<boolean> {
     const { file, appends, scratch, space, clearsMode, times } = this;
-    const own = sizeOf(scratch.fd);
+    const own = await resumable(() => sizeOf(scratch.fd));
     const replacesNothing = appends.spooled === 0 && appends.offset === 0 && !this.earlier;
     const facts = { wrote: this.writers.anyWrite, overlapped: this.overlapped, replacesNothing };
     if (own === 0 && closing && leavesAlone(facts)) return (this.touch(old), false);

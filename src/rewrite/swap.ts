@@ -7,6 +7,7 @@ import type { Link } from '../source/inode.js';
 import { createPrivate } from '../source/scratch.js';
 import { temporaryName } from '../source/temporary-names.js';
 import type { Folder } from '../sys/disk.js';
+import { resumable } from '../sys/guard/section.js';
 import { fsync, readSmall, repoint, writeAllSync } from '../sys/io.js';
 import { attempt, codeOf, fail } from '../vfs/errors.js';
 import { recovering } from '../vfs/later.js';
@@ -19,8 +20,8 @@ import { copyExactly } from './redo.js';
 export async function swap(commit: Commit): Promise<boolean> {
   const { rewrites, file, old, replacement } = commit;
   const { source, inode } = file;
-  const link = source.linkOf(inode);
-  if (!link || !canKeepMtime(source.stat(link.parent))) return false;
+  const link = await resumable(() => source.linkOf(inode));
+  if (!link || !canKeepMtime(await resumable(() => source.stat(link.parent)))) return false;
   const { scratch } = replacement;
   const temporary = temporaryName('new');
   const inFolder = <T>(change: (folder: Folder) => T) =>
@@ -31,18 +32,20 @@ export async function swap(commit: Commit): Promise<boolean> {
   let fd: number | undefined = scratch.linkable ? scratch.fd : undefined;
   let swapped = false;
   try {
-    const into = (fd ??= attempt(() => (announce(), inFolder((folder) => createPrivate(folder, temporary)))));
+    const into = (fd ??= await resumable(() =>
+      attempt(() => (announce(), inFolder((folder) => createPrivate(folder, temporary)))),
+    ));
     if (into === undefined) return false;
     if (!scratch.linkable) await copyExactly(source.disk, scratch.fd, 0, into, 0, commit.size);
     const ref = source.disk.ref(into);
-    const prepared = attempt(() => {
+    const prepare = () => {
       if (commit.times) ref.utimes(commit.times.atime, commit.times.mtime);
       copyMetadata(source.disk.ref(old), ref, replacement.clearsMode);
       return true;
-    });
-    if (!prepared) return false;
+    };
+    if (!(await resumable(() => attempt(prepare)))) return false;
     await fsync(into);
-    if (fs.fstatSync(old).nlink !== 1) return false;
+    if ((await resumable(() => fs.fstatSync(old).nlink)) !== 1) return false;
 
     // Nothing in this step waits, so no request sees a half-done swap.
     const step = () => {
@@ -54,7 +57,7 @@ export async function swap(commit: Commit): Promise<boolean> {
       });
     };
     await recovering(
-      () => commit.overwrite(false, step),
+      () => commit.overwrite(false, () => resumable(step)),
       (error) => {
         if (swapped || !codeOf(error)) throw error;
       },
@@ -62,7 +65,7 @@ export async function swap(commit: Commit): Promise<boolean> {
     return swapped;
   } finally {
     if (retract && !(swapped as boolean)) attempt(() => inFolder((folder) => folder.unlink(temporary)));
-    retract?.();
+    if (retract) await resumable(retract);
     if (fd !== undefined && fd !== scratch.fd) fs.closeSync(fd);
   }
 }
