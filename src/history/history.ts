@@ -4,6 +4,7 @@ import type { ChangeListener, Discard, Overwrite } from '../files/changes.js';
 import type { LiveFile, LiveFiles } from '../files/live-file.js';
 import { pathOf, type Inode, type Link } from '../source/inode.js';
 import { reopenAsOwner } from '../source/source.js';
+import { pinSection } from '../sys/guard/section.js';
 import { closeSoon } from '../sys/io.js';
 import { isOpenForWriting } from '../sys/linux/locks.js';
 import { now } from '../vfs/attr.js';
@@ -65,6 +66,7 @@ export class History implements ChangeListener {
     };
     if (!versions.archive || file.inode.paths().some(versions.skips) || (rename && this.isKeptBackup(rename)))
       return replace();
+    pinSection();
     // A swap moves the file's writers to the new inode.
     const isFinal = (fd: number) => !inPlace && (cause !== 'rename' || isUnused(file, fd));
     const closed = cause === 'rewrite' || cause === 'edit' || cause === 'drain' ? this.closedAtClose.get(file) : [];
@@ -78,6 +80,7 @@ export class History implements ChangeListener {
   unlinking(file: LiveFile, link: Link, _caller: Caller, proceed: () => Later<void>): Later<void> {
     const { versions } = this;
     const aside = this.saves.leaving(file.inode, link);
+    if (aside) pinSection();
     if (aside && isFile(statAt(aside.from)?.mode ?? 0)) {
       const content = this.saved(file, aside);
       return content ? this.keepBefore(content, proceed) : proceed();
@@ -86,6 +89,7 @@ export class History implements ChangeListener {
   }
 
   renamed(inode: Inode, from: Link, to: Link, caller: Caller): void {
+    pinSection();
     const { versions } = this;
     const [origin, target] = [pathOf(from), pathOf(to)];
     const secondHalf = this.exchanging === origin;
@@ -103,6 +107,7 @@ export class History implements ChangeListener {
   }
 
   created(file: LiveFile, link: Link): void {
+    pinSection();
     this.filled(link, file.inode);
   }
 

@@ -1,7 +1,9 @@
 /** The store's upkeep, between requests: no mount waits for it, however large the store is. */
 import { setImmediate as yieldToLoop } from 'node:timers/promises';
 import type { Stat } from '../sys/disk.js';
+import { answering, isHeld } from '../sys/guard/index.js';
 import { attempt } from '../vfs/errors.js';
+import { after } from '../vfs/later.js';
 import type { Bounds } from './bounds.js';
 import { removeDeadCopies } from './copies.js';
 import type { Ledger } from './ledger.js';
@@ -40,7 +42,7 @@ export class Sweeper {
   ) {}
 
   start(): void {
-    this.timer = setInterval(() => this.tick(), TICK_MS).unref();
+    this.timer = setInterval(() => void (isHeld('') || after(answering(''), () => this.tick())), TICK_MS).unref();
     this.tick();
   }
 
@@ -116,6 +118,7 @@ export class Sweeper {
   private async goesOn(): Promise<boolean> {
     if (performance.now() - this.sliceStart > SLICE_MS) {
       await yieldToLoop();
+      await answering('');
       this.sliceStart = performance.now();
     }
     return this.timer !== undefined;

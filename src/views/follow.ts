@@ -4,6 +4,8 @@ import { admit, withFileOrSuccessor } from '../files/admit.js';
 import { FileHandle } from '../files/file-handle.js';
 import type { Inode } from '../source/inode.js';
 import type { Identity, Stat } from '../sys/disk.js';
+import { isHeld } from '../sys/guard/index.js';
+import { resumable } from '../sys/guard/section.js';
 import { readSmall } from '../sys/io.js';
 import { callerFor } from '../vfs/callers.js';
 import { checkpoint } from '../vfs/checkpoint.js';
@@ -215,7 +217,7 @@ export class Follower implements Handle {
     for (const wake of this.sleepers) wake();
     if (this.closed) return;
     this.wakePoller();
-    this.noteDeletions();
+    if (!isHeld(this.path())) void Promise.resolve(resumable(() => this.noteDeletions())).catch(() => undefined);
   }
 
   private wakePoller(): void {
@@ -232,7 +234,7 @@ export class Follower implements Handle {
   private async fill(): Promise<void> {
     await this.turns.run(async () => {
       // Newer files are looked at first: a writer that has moved on has finished with the older.
-      const busy = this.tracks.map((track) => track.hasUnread);
+      const busy = await resumable(() => this.tracks.map((track) => track.hasUnread));
       const from = Math.max(
         this.tracks.findLastIndex((track) => track.midLine),
         0,
@@ -245,7 +247,7 @@ export class Follower implements Handle {
             checkpoint.changed(this);
           });
       }
-      this.dropFinished();
+      await resumable(() => this.dropFinished());
     });
   }
 
@@ -268,6 +270,7 @@ export class Follower implements Handle {
       if (track.expired || this.graces.has(track) || !track.isDeleted) continue;
       const expire = () => {
         this.graces.delete(track);
+        if (isHeld(this.path())) return;
         track.expired = track.isDeleted && !track.hasWriters;
         this.background(async () => this.turns.run(() => this.dropFinished()));
         this.wake();
@@ -284,14 +287,16 @@ export class Follower implements Handle {
   }
 
   private keepLooking(): void {
-    this.poller ??= setInterval(() => this.look(), POLL_MS).unref();
+    this.poller ??= setInterval(() => isHeld(this.path()) || this.look(), POLL_MS).unref();
   }
 
   /** Takes up a file that has come under the name, or that is now the newest match. */
   private look(only?: string): void {
     this.background(async () => {
       await this.turns.run(async () => {
-        for (const [name, stat] of this.closed ? [] : candidates(this.node.target, this.opener, only)) {
+        for (const [name, stat] of this.closed
+          ? []
+          : await resumable(() => candidates(this.node.target, this.opener, only))) {
           if (
             this.tracks.some(({ handle }) => handle.file.inode.is(stat)) ||
             (this.node.target.glob && this.offsets.of(stat) === stat.size)

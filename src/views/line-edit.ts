@@ -210,7 +210,7 @@ export class EditHandle implements Handle {
       () => this.change.apply((old) => this.node.plan(old, this.change, text, this.inserting)),
       (error) => this.change.discard('failed', OUTCOME, error, text),
     );
-    await this.change.file.source.syncs.flush();
+    await this.change.file.source.syncs.flush(this.change.file.inode.dev);
   }
 
   release(): void {

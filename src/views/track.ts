@@ -3,6 +3,7 @@ import { fstatSync, type FSWatcher } from 'node:fs';
 import { Bookmark } from '../files/bookmark.js';
 import type { FileHandle } from '../files/file-handle.js';
 import type { Splice } from '../files/listener.js';
+import { resumable } from '../sys/guard/section.js';
 import { readOffThread, readSmall, sizeOf, writeAllSync } from '../sys/io.js';
 import { SERVER } from '../vfs/attr.js';
 import { checkpoint } from '../vfs/checkpoint.js';
@@ -128,7 +129,8 @@ export class Track extends Bookmark {
 
   private async take(final: boolean, deliver: (lines: Buffer) => void): Promise<void> {
     const { fd } = this.handle;
-    if (!readSmall(fd, this.witness.length, this.offset - this.witness.length).equals(this.witness)) {
+    const seen = await resumable(() => readSmall(fd, this.witness.length, this.offset - this.witness.length));
+    if (!seen.equals(this.witness)) {
       [this.offset, this.atFileStart, this.witness] = [0, true, NOTHING];
       this.owesEnding = this.midLine && this.spooled === 0;
     }
@@ -152,7 +154,7 @@ export class Track extends Bookmark {
   }
 
   private async readHere(): Promise<Buffer> {
-    const length = this.isPacked ? 0 : Math.min(sizeOf(this.handle.fd) - this.offset, CHUNK);
+    const length = this.isPacked ? 0 : Math.min((await resumable(() => sizeOf(this.handle.fd))) - this.offset, CHUNK);
     return length > 0
       ? this.file.source.disk.read(this.handle.fd, length, this.offset, Buffer.allocUnsafeSlow(length))
       : NOTHING;
@@ -162,20 +164,22 @@ export class Track extends Bookmark {
   private async skipPreamble(): Promise<void> {
     const { fd } = this.handle;
     if (!this.atFileStart) return;
-    if (this.offset === 0) {
-      // An archive that a glob matches is still empty when it is found.
-      if (compressionOf(readSmall(fd, FIRST_LOOK, 0), '')) this.expired = this.isPacked = true;
-      const found = detectFormat(fd, sizeOf(fd));
-      if (found.start > 0 || this.format.unit === 1) this.format = found;
-      this.offset = found.start;
-    }
+    if (this.offset === 0)
+      await resumable(() => {
+        // An archive that a glob matches is still empty when it is found.
+        if (compressionOf(readSmall(fd, FIRST_LOOK, 0), '')) this.expired = this.isPacked = true;
+        const found = detectFormat(fd, sizeOf(fd));
+        if (found.start > 0 || this.format.unit === 1) this.format = found;
+        this.offset = found.start;
+      });
     for (;;) {
-      this.offset = attempt(() => this.file.source.disk.seek?.(fd, this.offset, 'data')) ?? this.offset;
+      const seek = () => attempt(() => this.file.source.disk.seek?.(fd, this.offset, 'data'));
+      this.offset = (await resumable(seek)) ?? this.offset;
       const bytes = await this.readHere();
       const text = bytes.equals(ZEROS.subarray(0, bytes.length)) ? -1 : bytes.findIndex((byte) => byte !== 0);
       this.offset += text < 0 ? bytes.length : text - (text % this.format.unit);
       if (text >= 0) this.atFileStart = false;
-      if (text >= 0 || bytes.length === 0) return this.remember();
+      if (text >= 0 || bytes.length === 0) return resumable(() => this.remember());
     }
   }
 
