@@ -15,6 +15,8 @@ const PATIENCE_MS = 10_000;
 export interface EndpointParts {
   readonly scrape: (dialect: Dialect) => Promise<Buffer[]>;
   readonly healthy: () => boolean;
+  /** Why a mount that is there cannot serve all its files. */
+  readonly trouble?: () => string | undefined;
   readonly log: Logger;
 }
 
@@ -45,7 +47,10 @@ async function answer(
   if (request.method !== 'GET' && request.method !== 'HEAD')
     return send(405, 'only GET and HEAD are served\n', { allow: 'GET, HEAD' });
   if (!parts.healthy()) return send(503, 'not mounted\n');
-  if (route === '/healthz') return send(200, 'ok\n');
+  if (route === '/healthz') {
+    const trouble = parts.trouble?.();
+    return send(trouble ? 503 : 200, `${trouble ?? 'ok'}\n`);
+  }
   if (!credentials.admits(request.headers.authorization))
     return send(401, 'send the token, as Authorization: Bearer TOKEN\n', { 'www-authenticate': 'Bearer' });
 

@@ -36,6 +36,7 @@ export interface ServerOptions {
   kernelPassthrough?: boolean;
   share?: RulesOption<ShareMode>;
   shareWait?: Duration;
+  sourceWait?: Duration;
   mandatoryLocks?: string | readonly string[];
   inPlace?: string | readonly string[];
   /** Files whose rewrites are staged. Between this and `inPlace`, the key that comes last wins. */

@@ -188,6 +188,12 @@ export const OPTIONS = {
     initial: 0,
     parse: (text, { fromProgram }) => values.parseDuration(text, fromProgram),
   }),
+  sourceWait: option({
+    describe: 'wait this long for a network or FUSE source that has gone',
+    value: 'DURATION',
+    initial: 0,
+    parse: (text, { fromProgram }) => values.parseDuration(text, fromProgram),
+  }),
   mandatoryLocks: globs('locks on these files bind programs that never asked'),
   inPlace: globs('never stage these, besides *.log, *.out, *.pid and *.lock; !GLOB undoes'),
   atomic: globs('stage rewrites of these; the last match here and in --in-place wins'),

@@ -8,6 +8,7 @@ import type { Endpoint } from '../metrics/endpoint.js';
 import { rounded, type Row } from '../stats/format.js';
 import type { StateSettings } from '../stats/state/index.js';
 import { beneath } from '../sys/covered.js';
+import { guardInherited, stopGuarding } from '../sys/guard/index.js';
 import { detach, mountAt } from '../sys/mounts.js';
 import { VERSION } from '../version.js';
 import { Activity } from '../vfs/activity.js';
@@ -21,6 +22,7 @@ import type { Application } from './messages.js';
 import { prepareMountpoint } from './mountpoint.js';
 import { UsageError, type Settings } from './options.js';
 import { credentialFilesOf, holdSource, stateFolderOf } from './protection.js';
+import { makeStatsKnown, sourceStatus, sourceTrouble, watchSource } from './source-health.js';
 import type { Succession } from './succession.js';
 import { warningsBeforeMount } from './warnings.js';
 
@@ -99,6 +101,7 @@ export class Server {
     if (!resumed) await prepareMountpoint(settings.mountpoint);
     if (settings.protect) await holdSource(settings, succession?.covered);
     const log = createLog({ ...settings, logFile: settings.logFile && beneath(settings.logFile) }, logLevel);
+    await watchSource(settings, driver, log);
     const warnings: string[] = [];
     const asked = () => stateFolderOf(settings, driver.disk, (message) => warnings.push(message));
     const state = {
@@ -148,6 +151,7 @@ export class Server {
     if (socket === undefined) await this.listen();
     else await (await import('../metrics/credentials.js')).Credentials.load(credentialFilesOf(settings));
     const [revival, device] = await succession.inherit(activity);
+    guardInherited();
     const connection = driver.takeOver?.(settings, filesystem.root, activity, device, revival) ?? fail('ENOTSUP');
     filesystem.revive(revival);
     revival.reviveAll();
@@ -185,6 +189,7 @@ export class Server {
       await this.stop();
       throw new Error(`cannot set up restarts: ${messageOf(error)}; mount it with --no-restart`);
     });
+    await makeStatsKnown(settings);
     for (const warning of this.warnings) this.log.warn(warning);
     this.log.info(
       { mountpoint: settings.mountpoint, source: settings.source, driver: this.driver.name, metrics: this.metricsUrl },
@@ -202,6 +207,7 @@ export class Server {
         return this.filesystem.scraper.scrape(dialect);
       },
       log: this.log,
+      trouble: sourceTrouble,
       healthy: () => this.connection !== undefined && !this.stopping,
     });
   }
@@ -216,6 +222,7 @@ export class Server {
       uptime: rounded(process.uptime(), 1),
       mountpoint: settings.mountpoint,
       source: settings.source ?? null,
+      ...sourceStatus(settings),
       metrics: this.metricsUrl ?? null,
       passthrough: whyNot === undefined ? 'yes' : `no, ${whyNot}`,
       ...this.succession?.status,
@@ -229,6 +236,7 @@ export class Server {
     const step = (work: Promise<void> | undefined) =>
       work?.catch((error: unknown) => this.log.error(`while unmounting: ${messageOf(error)}`));
     this.stopping = true;
+    stopGuarding();
     await this.succession?.stopping();
     this.endpoint?.close();
     await step(this.connection?.stop());

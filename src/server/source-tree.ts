@@ -27,6 +27,7 @@ import { Views } from '../views/index.js';
 import { reviveViews } from '../views/revive.js';
 import { addHistory } from './history.js';
 import type { Settings } from './options.js';
+import { monitorSource } from './source-health.js';
 
 export interface SourceTreeParts {
   readonly settings: Settings;
@@ -80,6 +81,7 @@ export class SourceTree {
     monitor.report('rewrites', rewritesReport(rewrites));
     monitorConflicts(monitor.metrics, files.shareStats, files.lockContext.stats);
     monitorRewrites(monitor.metrics, rewrites);
+    monitorSource(monitor);
   }
 
   revive(revival: Revival): void {

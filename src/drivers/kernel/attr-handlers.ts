@@ -1,5 +1,6 @@
 /** Requests about a node's attributes. */
 import { errnoOfCode } from '../../sys/errno.js';
+import { resumable } from '../../sys/guard/section.js';
 import { fromTimespec } from '../../sys/time.js';
 import { checkExtent } from '../../vfs/attr.js';
 import { codeOf, fail } from '../../vfs/errors.js';
@@ -43,7 +44,9 @@ export function attrHandlers(context: Context): Handlers {
 
   function replyAttr(request: Request, handle?: Handle): Later<void> {
     const inode = inodes.get(request.nodeId);
-    const found = handle ? after(handle.settled?.(), () => handle.attr()) : inode.getattr(request);
+    const found = handle
+      ? after(handle.settled?.(), () => resumable(() => handle.attr(), request))
+      : inode.getattr(request);
     return after(found, (attr) => {
       const { node } = inode;
       const message = wire.begin();

@@ -2,6 +2,7 @@
 import type { Identity } from '../../sys/disk.js';
 import type { FuseDevice } from '../../sys/linux/fuse-device.js';
 import { withinLimitsOf } from '../../sys/linux/identity.js';
+import { routes } from '../../sys/routes.js';
 import { codeOf, messageOf } from '../../vfs/errors.js';
 
 export class Backing {
@@ -37,7 +38,7 @@ export class Backing {
    * write with the credentials that this thread has now, whoever the writer is.
    */
   lend(fd: number | undefined, opener: Identity): number {
-    if (this.off || fd === undefined) return 0;
+    if (this.off || fd === undefined || routes.get(fd)?.mayBeReopened) return 0;
     try {
       const id = withinLimitsOf(opener, () => this.device.openBacking(fd));
       this.refused = undefined;

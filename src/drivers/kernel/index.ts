@@ -1,5 +1,5 @@
 /** The Linux driver: it speaks the FUSE wire protocol on /dev/fuse itself. */
-import { linuxDisk } from '../../sys/linux/disk.js';
+import { guardedDisk } from '../../sys/guard/index.js';
 import { FuseDevice } from '../../sys/linux/fuse-device.js';
 import { canActAsOthers } from '../../sys/linux/identity.js';
 import { MountFlags } from '../../sys/mount-flags.js';
@@ -12,7 +12,7 @@ import { Session } from './session.js';
 export const kernelDriver: Driver = {
   name: 'kernel',
   capabilities: new Set(ALL_CAPABILITIES),
-  disk: linuxDisk,
+  disk: guardedDisk,
 
   async mount(settings, root, activity) {
     if (settings.allowOther && settings.source !== undefined && !canActAsOthers()) {

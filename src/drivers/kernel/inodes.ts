@@ -4,6 +4,7 @@
  * The kernel keeps one size, one page cache and one backing file for each inode. Handles that
  * would disagree on those cannot share one, so a node may have several: see `homeFor`.
  */
+import { resumable } from '../../sys/guard/section.js';
 import { attrOfAll } from '../../vfs/attr.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
 import { FsError } from '../../vfs/errors.js';
@@ -85,7 +86,9 @@ export class KernelInode {
     const handle = this.representative();
     if (!handle) return this.node.getattr(caller);
     return after(handle.settled?.(), () =>
-      this.handles?.has(handle) ? attrOfAll(handle, this.handles, caller) : this.getattr(caller),
+      this.handles?.has(handle)
+        ? resumable(() => attrOfAll(handle, this.handles ?? [], caller), caller)
+        : this.getattr(caller),
     );
   }
 

@@ -22,6 +22,7 @@ import { openHandlers } from './open-handlers.js';
 import { ALL_OPCODES as OPCODES, IN_HEADER, type Operation } from './protocol.js';
 import { replayHandlers } from './replay-handlers.js';
 import { Request } from './request.js';
+import { Stalls } from './stalls.js';
 import { takeOver } from './takeover.js';
 import { Unbound } from './unbound.js';
 import { Watchers } from './watchers.js';
@@ -50,6 +51,7 @@ export class Session implements Connection {
   private readonly forHelper = new Map<number, Handlers['lookup']>();
   private readonly waiting = new Map<number, Request>();
   private readonly unbound: Unbound;
+  private readonly stalls: Stalls;
   private buffer: Buffer;
   private reading = false;
   private lastBusy = 0;
@@ -67,6 +69,7 @@ export class Session implements Connection {
     const context = (this.context = new Context(device, root, activity, new Watchers(settings.mountpoint)));
     this.buffer = context.buffers.take();
     this.unbound = new Unbound(context, root);
+    this.stalls = new Stalls(context);
     this.ended = new Promise((resolve) => (this.end = resolve));
     this.started = new Promise((resolve, reject) => {
       const init = (request: Request) => {
@@ -208,7 +211,7 @@ export class Session implements Connection {
       request.retry ||= this.context.redirects.isRetrying(request.pid, request.nodeId);
       const { handler } = route ?? fail('ENOSYS');
       const binding = UNANSWERED.has(request.opcode) ? undefined : this.unbound.bindFor(request);
-      outcome = binding ? binding.then(() => handler(request)) : handler(request);
+      outcome = binding ? binding.then(() => this.stalls.run(request, handler)) : this.stalls.run(request, handler);
     } catch (error) {
       this.refuse(request, error);
       return finish(true);
@@ -287,6 +290,7 @@ export class Session implements Connection {
   private interrupt(unique: number): void {
     const request = this.waiting.get(unique);
     if (!request) return;
+    this.stalls.noteInterrupt(request);
     if (request.unbounded || !hasOnlyRoutineSignals(request.pid)) request.interrupt();
     else setTimeout(() => this.interrupt(unique), SIGNAL_RECHECK_MS).unref();
   }
