@@ -79,6 +79,15 @@ t.test('past the wait come errors, and a later return is still taken up', async 
   t.same([share.get('a.log'), share.get('b.log')], ['back\n', 'other\n']);
 });
 
+t.test('a share that nobody has open is waited for too', async (t) => {
+  const { w, share } = await withShare(t, 'share', { files: { far: 'far' }, args: ['--source-wait', '5m'] });
+  await share.drop();
+  const reader = w.bg('cat share/far');
+  await eventually(async () => (await w.health()) === 503);
+  await share.mount();
+  t.match(await reader.done, { status: 0, stdout: 'far' });
+});
+
 t.test('without --source-wait, a folder that is unmounted shows what lies beneath', async (t) => {
   const { w, share } = await withShare(t, 'share', { files: { far: '' } });
   t.equal(await w.sh('ls share'), 'far\n');

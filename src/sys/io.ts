@@ -23,9 +23,10 @@ type Span = [buffer: Buffer, start: number, length: number, offset: number];
 
 const read = pooled<Span, { bytesRead: number }>(promisify(fs.read));
 const write = pooled<Span, { bytesWritten: number }>(promisify(fs.write));
+const truncate = promisify(fs.ftruncate);
 export const fsync = pooled(promisify(fs.fsync));
 export const fdatasync = pooled(promisify(fs.fdatasync));
-export const ftruncate = pooled<[size: number], void>(promisify(fs.ftruncate));
+export const ftruncate = pooled((fd, size: number) => truncate(fd, size));
 
 export function repointDirectly(fd: number, source: number): void {
   check(process.platform === 'linux' ? dup3(source, fd, LINUX_CLOEXEC) : dup2(source, fd));

@@ -29,7 +29,7 @@ export const ambient: Ambient = {};
 export const routableCalls = new Map<string, (...args: never[]) => unknown>();
 
 export function routable<A extends unknown[], T>(name: string, call: (fd: number, ...args: A) => T): typeof call {
-  routableCalls.set(name, call as (...args: never[]) => unknown);
+  routableCalls.set(name, call);
   return (fd, ...args) => {
     const route = routes.get(fd);
     return route ? (route.call(name, args) as T) : call(fd, ...args);

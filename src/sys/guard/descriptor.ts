@@ -121,7 +121,7 @@ const NODE_CALLS: Partial<Record<keyof typeof fs, Routed>> = {
   closeSync: (descriptor) => descriptor.close(),
   ftruncateSync: (descriptor, size: number) => descriptor.call('ftruncate', [size]),
   fchmodSync: (descriptor, mode: number) => descriptor.call('fchmod', [mode]),
-  fstatSync: (descriptor): unknown => Object.setPrototypeOf(descriptor.call('fstat', []), fs.Stats.prototype as object),
+  fstatSync: (descriptor): unknown => Object.setPrototypeOf(descriptor.call('fstat', []), fs.Stats.prototype),
 
   readSync: (descriptor, into: Buffer, start: number, size: number, offset: number | null) =>
     (descriptor.call('read', [size, offset]) as Buffer).copy(into, start),

@@ -80,6 +80,7 @@ export class GuardedRef extends LinuxRef {
   }
 
   override stat(): Stat {
+    if (!this.volumes.any && !this.descriptor && !this.reach) return super.stat();
     const ask = () => this.describe('stat', () => this.volumes.steady(this.look('stat')));
     return { ...(this.descriptor?.stat(ask) ?? ask()) };
   }
@@ -224,12 +225,16 @@ export class GuardedRef extends LinuxRef {
   }
 
   private look<M extends keyof Folder>(method: M, ...args: Parameters<Folder[M]>): ReturnType<Folder[M]> {
-    const key = method.startsWith('stat') ? [method, this.path, args[0]].join('\0') : undefined;
+    const key = method.startsWith('stat') ? this.keyOf(method, args[0]) : undefined;
     return this.invoke(method, args, { key }) as ReturnType<Folder[M]>;
   }
 
   private change<M extends keyof Folder>(method: M, ...args: Parameters<Folder[M]>): void {
-    this.invoke(method, args, { key: [method, this.path, args[0]].join('\0'), changes: true });
+    this.invoke(method, args, { key: this.keyOf(method, args[0]), changes: true });
+  }
+
+  private keyOf(method: string, name: unknown): string {
+    return `${method}\0${this.path}\0${String(name)}`;
   }
 
   private invoke(method: keyof Folder, args: unknown[], options: CallOptions): unknown {

@@ -93,9 +93,11 @@ export class Volumes implements VolumeHost {
     while (this.all.some(({ hasCalls }) => hasCalls) && performance.now() < end);
   }
 
-  /** A local source may have been removed and made again. */
+  /** A local source may have been removed and made again. A symlink that has taken its place is not followed. */
   followSource(): void {
     if (this.at('') || fs.fstatSync(this.top).nlink > 0) return;
+    const { source } = this.settings;
+    if (beneath(source) !== source || fs.realpathSync.native(source) !== source) return;
     const fresh = this.openTop();
     repointDirectly(this.top, fresh);
     fs.closeSync(fresh);
@@ -185,6 +187,8 @@ export class Volumes implements VolumeHost {
       const same = take((mounted) => mounted.mount.id === mount.id);
       // A folder above it may have been renamed.
       if (same) volume.place = same.place;
+      // It may have recovered by itself, or a new mount may have got the numbers of the old.
+      if (same && volume.goneAt !== undefined) this.takeUp(known, mount);
       if (same || (volume.place === '' && this.waitMs === 0)) continue;
       if (this.waitMs === 0) {
         this.known.splice(this.known.indexOf(known), 1);
@@ -195,10 +199,9 @@ export class Volumes implements VolumeHost {
         volume.place === ''
           ? table.findLast(({ mountpoint }) => mountpoint === mount.mountpoint)
           : take(({ place }) => place === volume.place)?.mount;
-      // The kernel keeps the table's number for a mount until it is unmounted.
       if (volume.place === '' && volume.goneAt === undefined && table.some(({ id }) => id === mount.id)) continue;
       volume.goneAt ??= performance.now();
-      if (next && next.id !== mount.id && canHang(next)) this.takeUp(known, next);
+      if (next && canHang(next)) this.takeUp(known, next);
     }
     for (const mounted of found) this.add(mounted);
     this.known.sort((a, b) => b.volume.place.length - a.volume.place.length);
@@ -226,7 +229,7 @@ export class Volumes implements VolumeHost {
     known.next = mount.id;
     const ask = (name: string, ...args: unknown[]) => new Promise<Outcome>((done) => volume.post(name, args, done));
     const work = async () => {
-      if (volume.place === '' && !(await this.takeUpTop(ask, mount))) return;
+      if (volume.place === '' && mount.id !== known.mount.id && !(await this.takeUpTop(ask, mount))) return;
       if ((await ask('probe', this.top, volume.place)).error) return;
       const reopen = async ({ fd, origin }: Descriptor) => {
         const { value } = await ask('reopenInPlace', fd, this.top, origin.path, origin.flags, origin.file);
