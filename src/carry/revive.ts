@@ -1,6 +1,6 @@
 /** Bringing back who read what, and what was appended since. A restart between a read and its rewrite loses nothing. */
 import type { FileHandle } from '../files/file-handle.js';
-import type { FileRevival } from '../files/revive.js';
+import { MEND, type FileRevival } from '../files/revive.js';
 import { fromRecorded } from '../vfs/moments.js';
 import type { RecordOf } from '../vfs/revival.js';
 import { AppendLog, type Addition } from './append-log.js';
@@ -57,10 +57,12 @@ export function reviveCarry(files: FileRevival, carry: Carry): void {
     'kept in place',
     ([, inode, splice, log, kept, at]) => new KeptInPlace(files.file(inode), splice, log, kept, at),
   );
-  revival.define<RenamedOver>(
-    'renamed over',
-    ([, old, moved, log, carried]) => new RenamedOver(ledger, handOver, old, files.file(moved), log, carried),
-  );
+  revival.define<RenamedOver>('renamed over', ([, old, inode, log, carried]) => {
+    const moved = files.file(inode);
+    // What the rename sets off has to wait for this, as it would have.
+    void moved.inTurn(() => new Promise<void>((resolve) => revival.mend(MEND.stages, resolve)));
+    return new RenamedOver(ledger, handOver, old, moved, log, carried);
+  });
   // An open that was on its way has had to wait for this server.
   revival.define<Succession>('succession', ([, current, time, replacer, job]) => {
     const succession = new Succession(current, fromRecorded(time), replacer, job);

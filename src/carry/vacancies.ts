@@ -9,9 +9,11 @@ import type { LiveFile } from '../files/live-file.js';
 import type { Inode, Link } from '../source/inode.js';
 import type { Identity } from '../sys/disk.js';
 import { readOffThread, sizeOf } from '../sys/io.js';
+import { isOnItsWay } from '../sys/thread-state.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
 import type { Later } from '../vfs/types.js';
+import type { AppendLog } from './append-log.js';
 import { closing, gather, lengthOf } from './copying.js';
 import { appendersOf, type HandOver } from './hand-over.js';
 import { insert } from './in-place.js';
@@ -23,6 +25,8 @@ import { whoMayFollow } from './rights.js';
 const { O_RDONLY, O_RDWR } = fs.constants;
 /** The second step begins within this time. */
 const VACANT_MS = 2000;
+/** Or later, if the process has been held up since: by the folder's lock, say, after a restart. */
+const HELD_UP_MS = 250;
 
 interface Facts {
   readonly link: Link;
@@ -40,6 +44,8 @@ interface Facts {
   /** Set once the replacement is complete: the file that gets the appends, and how far that has come. */
   into?: Inode;
   noted?: unknown;
+  /** The old file's log, once it has been taken from that file. */
+  log?: AppendLog;
 }
 
 export interface Vacancy extends Facts, ReleaseListener {
@@ -89,7 +95,7 @@ export class Vacancies {
         const { link, inode, fd, deleted, replacer, process, found, newcomer, inherited, refilled, into, noted } =
           vacancy;
         const now = { link, inode, fd, deleted, replacer, process, found, newcomer, inherited, refilled, into, noted };
-        return ['vacancy', vacancy.ended ? undefined : now];
+        return ['vacancy', vacancy.ended ? undefined : { ...now, log: vacancy.log }];
       },
     };
     this.all.add(vacancy);
@@ -146,14 +152,15 @@ export class Vacancies {
     checkpoint.changed(vacancy);
     checkpoint.commit();
     const work = async () => closing(to.open(O_RDWR), (target) => this.carry(vacancy, to, target));
-    const over = () => (this.ledger.drop(vacancy.inode), this.forget(vacancy));
+    const over = () => this.forget(vacancy);
     const failed = (error: unknown) => to.gaveUp(vacancy.replacer, 'appends were not carried into the new file', error);
     return to.inTurn(() => to.withAppendsPaused(() => work().catch(failed).finally(over)));
   }
 
   private endAfter(vacancy: Vacancy, ms: number): void {
     clearTimeout(vacancy.timer);
-    vacancy.timer = setTimeout(() => this.end(vacancy), ms).unref();
+    const isHeldUp = () => vacancy.found.read.isRecent && isOnItsWay(vacancy.replacer.pid);
+    vacancy.timer = setTimeout(() => (isHeldUp() ? this.endAfter(vacancy, HELD_UP_MS) : this.end(vacancy)), ms).unref();
   }
 
   private forget(vacancy: Vacancy): void {
@@ -170,7 +177,10 @@ export class Vacancies {
     const handles = appendersOf(inode).filter((handle) => lastName || handle.isOutside(found.job));
     handOver.moveHandles(inode, to, handles, replacer, found.job);
 
-    const owed = (ledger.find(inode)?.since(found.read.reached, found.job) ?? []).map((append) => ({ ...append }));
+    vacancy.log ??= ledger.find(inode);
+    checkpoint.changed(vacancy);
+    ledger.drop(inode);
+    const owed = (vacancy.log?.since(found.read.reached, found.job) ?? []).map((append) => ({ ...append }));
     const mayFollow = whoMayFollow(to.source, fd, target, replacer);
     const kept = owed.filter(({ writer }) => mayFollow(writer));
     const length = lengthOf(kept);

@@ -6,9 +6,8 @@
  * that thread's lookups are given the handle's inode, and its second OPEN collects the handle.
  * There is no third try: a call that has had an ESTALE must not get another.
  */
-import { readFileSync } from 'node:fs';
+import { isOnItsWay } from '../../sys/thread-state.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
-import { attempt } from '../../vfs/errors.js';
 import { isRecorded } from '../../vfs/record-format.js';
 import type { Entry, Handle } from '../../vfs/types.js';
 import type { KernelInode } from './inodes.js';
@@ -19,10 +18,6 @@ const PATIENCE_MS = 2000;
 const STEPS = 8;
 /** A step counts for this little while the caller is on its way: waiting for a folder's lock, or for a processor. */
 const ON_ITS_WAY = 1 / 30;
-
-function isOnItsWay(thread: number): boolean {
-  return /\nState:\s+[DR]/.test(attempt(() => readFileSync(`/proc/${thread}/status`, 'latin1')) ?? '');
-}
 
 export interface Parked {
   readonly handle: Handle;
