@@ -9,7 +9,7 @@ import { isTemporaryName } from '../source/temporary-names.js';
 import type { Folder, Stat } from '../sys/disk.js';
 import { closeSoon, LARGE_FILE, syncFolder, withUmask } from '../sys/io.js';
 import { attempt, codeOf, fail, Refusal } from '../vfs/errors.js';
-import { isFile, isFolder } from '../vfs/flags.js';
+import { isFile } from '../vfs/flags.js';
 import { after, ensuring } from '../vfs/later.js';
 import { joinPath } from '../vfs/names.js';
 import {
@@ -58,6 +58,7 @@ export class FolderNode extends SourceNode {
     const reader = this.inFolder(caller, (folder) => folder.read());
     return {
       rewind: () => reader.rewind(),
+      seek: reader.seek?.bind(reader),
       close: () => reader.close(),
       next: () => {
         for (;;) {
