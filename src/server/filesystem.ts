@@ -23,6 +23,7 @@ import type { Revival } from '../vfs/revival.js';
 import type { Later, Node } from '../vfs/types.js';
 import type { Application } from './messages.js';
 import { RELOAD_FILE, reloadFile } from './reload-file.js';
+import { awaitReturningPrograms } from './returning-programs.js';
 import { reportNoSource, SourceTree, type SourceTreeParts } from './source-tree.js';
 import type { Succession } from './succession.js';
 
@@ -39,6 +40,7 @@ export class Filesystem {
   /** With `--state`, once `recover` has run. */
   state?: State;
   private readonly source?: SourceTree;
+  private readonly stats: StatsTree;
   private readonly commands = new Commands();
   private readonly store: PublicationStore;
   private readonly folders: PublicationFolder[];
@@ -47,7 +49,7 @@ export class Filesystem {
   constructor(private readonly parts: FilesystemParts) {
     const { settings, driver, activity, notifier, application, succession } = parts;
     const catchUp = (): Later<void> => this.attachments.catchUp();
-    const stats = new StatsTree(settings.source === undefined ? '' : STATS_FOLDER, catchUp);
+    const stats = (this.stats = new StatsTree(settings.source === undefined ? '' : STATS_FOLDER, catchUp));
     const self = stats.put('self', new MemoryFolder());
     const monitor: Monitor = {
       metrics: new OwnMetrics(),
@@ -99,6 +101,7 @@ export class Filesystem {
   /** Says how to bring back what an earlier server of this mount had open. */
   revive(revival: Revival): void {
     this.source?.revive(revival);
+    revival.resume(0, () => awaitReturningPrograms(this.stats.root));
   }
 
   endCommands(): void {
