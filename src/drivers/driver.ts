@@ -1,7 +1,7 @@
 import type { Disk } from '../sys/disk.js';
 import type { Activity } from '../vfs/activity.js';
 import type { Revival } from '../vfs/revival.js';
-import type { Node, Notifier } from '../vfs/types.js';
+import type { Later, Node, Notifier } from '../vfs/types.js';
 import type { Capability } from './capabilities.js';
 
 export interface DriverSettings {
@@ -11,6 +11,8 @@ export interface DriverSettings {
   readonly readOnly: boolean;
   readonly mountFlag: readonly string[];
   readonly kernelPassthrough: boolean;
+  /** Has another process send a notification that can wait for the mount. False if there is none to do it. */
+  readonly relay?: (message: Buffer) => Later<boolean>;
 }
 
 export interface Driver {

@@ -1,8 +1,9 @@
 /** Bringing back open files: their handles, claims and locks, and the changes that were under way. */
 import { LockTable, type Locker } from '../sharing/lock-table.js';
 import { Claim } from '../sharing/share-table.js';
-import type { Inode } from '../source/inode.js';
+import { Inode } from '../source/inode.js';
 import { checkpoint } from '../vfs/checkpoint.js';
+import { fail } from '../vfs/errors.js';
 import { fromRecorded } from '../vfs/moments.js';
 import type { RecordOf, Revival } from '../vfs/revival.js';
 import type { Admitted } from './admit.js';
@@ -99,7 +100,7 @@ export class FileRevival {
   }
 
   private locks([, inode, kind, holdings, onSource]: RecordOf<LockTable>): LockTable {
-    const [{ revival }, file] = [this, this.file(inode as Inode)];
+    const [{ revival }, file] = [this, this.file(inode instanceof Inode ? inode : fail('ESTALE'))];
     const table = file.locks[kind];
     if (onSource) table.onSource.resume(revival.descriptor(onSource.fd), onSource.writable);
     revival.afterwards(() => {

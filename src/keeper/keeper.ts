@@ -9,7 +9,8 @@ import { KEEPER_PROTOCOL, type Memo, type Occasion, type Restarts } from '../ser
 import { createLog } from '../server/log.js';
 import type { FromServer } from '../server/messages.js';
 import { beneath, coveredDescriptor, holdCovered } from '../sys/covered.js';
-import { O_PATH } from '../sys/linux/abi.js';
+import { duplicate } from '../sys/linux/descriptors.js';
+import { abortConnection, FuseDevice } from '../sys/linux/fuse-device.js';
 import { detach, mountAt } from '../sys/mounts.js';
 import { attempt, messageOf } from '../vfs/errors.js';
 import { ServerProcess } from './server-process.js';
@@ -33,6 +34,7 @@ export class Keeper {
   /** Those descriptors, once that server has ended. */
   private left?: Map<number, number>;
   private named = new Map<string, number>();
+  private device?: FuseDevice;
   private memo?: Memo;
   private readonly restarts: Restarts = { crash: 0, reload: 0 };
   private deaths = 0;
@@ -175,15 +177,20 @@ export class Keeper {
       this.letGo();
       [this.holding, this.memo] = [server, memo];
       this.named = new Map(names.map((name, index) => [name, fds[index] ?? -1]));
+      this.device ??= new FuseDevice(duplicate(this.named.get('device') ?? -1));
       const covered = this.named.get('covered');
       // A server's own code may be reached through this one, so it keeps its number.
       if (covered !== undefined && coveredDescriptor() === undefined)
-        holdCovered(this.occasion.settings.mountpoint, fs.openSync(`/proc/self/fd/${covered}`, O_PATH));
+        holdCovered(this.occasion.settings.mountpoint, duplicate(covered));
       server.send({ type: 'go on' });
+    });
+    server.on('notify', ({ message }) => {
+      void this.device?.sendOffThread(Buffer.from(message, 'base64')).then(() => server.send({ type: 'notified' }));
     });
     server.on('reload', () => this.reloadAsked?.());
     server.on('stopping', () => {
       this.stopping = true;
+      this.device?.close();
       // Whoever sees the server end may go on to unmount the disk.
       const covered = coveredDescriptor();
       if (covered !== undefined) fs.closeSync(covered);
@@ -205,7 +212,10 @@ export class Keeper {
   private async clearUp(): Promise<void> {
     const [{ mountpoint }, { mountId, privateState } = {}] = [this.occasion.settings, this.memo];
     this.letGo();
-    if (mountId !== undefined && (await mountAt(mountpoint))?.id === mountId)
+    this.device?.close();
+    const isThere = async () => mountId !== undefined && (await mountAt(mountpoint))?.id === mountId;
+    if (await isThere()) abortConnection(mountpoint, mountId ?? '');
+    if (await isThere())
       await detach(mountpoint).catch((error: unknown) => this.log('error', `cannot unmount: ${messageOf(error)}`));
     if (privateState) attempt(() => fs.rmSync(privateState, { recursive: true, force: true }));
   }

@@ -7,7 +7,7 @@ import type { Source } from '../source/source.js';
 import { isFile } from '../vfs/flags.js';
 import type { Revival } from '../vfs/revival.js';
 import { Renamed } from './renamed.js';
-import type { Policies, SourceNode } from './source-node.js';
+import { SourceNode, type Policies } from './source-node.js';
 
 export function revivePassthrough(revival: Revival, source: Source, policies: Policies): FileRevival {
   const files = new FileRevival(revival, policies.files);
@@ -18,7 +18,7 @@ export function revivePassthrough(revival: Revival, source: Source, policies: Po
   revival.define<SourceNode>('source node', ([, inode, mayBeMapped]) => {
     const node = isFile(inode.mode) ? source.newVersion(inode) : inode.node;
     if (mayBeMapped) node.mayBeMapped = true;
-    return node as SourceNode;
+    return node instanceof SourceNode ? node : undefined;
   });
   return files;
 }

@@ -16,7 +16,9 @@ export function reviveStageHandle<T extends StageHandle>(
   [, stage, flags, claim, mandatory, io, onRelease]: RecordOf<StageHandle>,
   Kind: new (stage: Stage, flags: number, claim: Claim) => T,
 ): T {
-  return Object.assign(new Kind(stage, flags, files.hold(stage.file, claim)), { mandatory, io, onRelease });
+  const handle = new Kind(stage, flags, files.hold(stage.file, claim));
+  Object.assign(handle, { mandatory, io, onRelease });
+  return handle;
 }
 
 export function reviveRewrites(files: FileRevival, rewrites: Rewrites): void {

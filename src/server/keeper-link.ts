@@ -12,11 +12,14 @@ export class KeeperLink {
   /** Resolves when the keeper has gone. */
   readonly lost = once(process, 'disconnect').then(() => undefined);
   private readonly events = new EventEmitter();
+  private readonly notifying: ((sent: boolean) => void)[] = [];
 
   constructor() {
     for (const fd of [PARCELS, LIFELINE]) closeOnExec(fd);
     process.on('message', (message: ToKept) => this.events.emit(message.type, message));
     this.on('holder ended', () => this.hold());
+    this.on('notified', () => this.notifying.shift()?.(true));
+    void this.lost.then(() => this.notifying.splice(0).forEach((done) => done(false)));
   }
 
   get present(): boolean {
@@ -39,6 +42,13 @@ export class KeeperLink {
   /** A message to a keeper that has gone is simply lost. */
   send(message: FromKept): Promise<void> {
     return new Promise((resolve) => process.send?.(message, undefined, undefined, () => resolve()));
+  }
+
+  /** False if the keeper has gone. */
+  notify(message: Buffer): Promise<boolean> {
+    if (!this.present) return Promise.resolve(false);
+    void this.send({ type: 'notify', message: message.toString('base64') });
+    return new Promise((resolve) => this.notifying.push(resolve));
   }
 
   /** The descriptors that the keeper is sending, one for each key. */

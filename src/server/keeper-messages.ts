@@ -48,6 +48,7 @@ export type ToKept =
   /** The answer to `holding`: the keeper has let go of all that is older. */
   | { readonly type: 'go on' }
   | { readonly type: 'not reloaded'; readonly message: string }
+  | { readonly type: 'notified' }
   | { readonly type: 'leave' | 'stop' | 'holder ended' };
 
 export type FromKept =
@@ -57,4 +58,9 @@ export type FromKept =
   | { readonly type: 'prepared'; readonly settings: Settings }
   /** The next server is to start from this one's descriptors. Those that cannot be opened again come with this. */
   | { readonly type: 'holding'; readonly memo: Memo; readonly names: string[] }
+  /**
+   * A notification for the kernel, in base64, that can wait for this mount's answers. No signal ends that wait, so a
+   * server that was killed in it would never end, and no other could take over. They are answered in order.
+   */
+  | { readonly type: 'notify'; readonly message: string }
   | { readonly type: 'reload' | 'stopping' };

@@ -3,13 +3,21 @@ import { checkpoint } from '../vfs/checkpoint.js';
 import { messageOf } from '../vfs/errors.js';
 import { KeeperLink } from './keeper-link.js';
 
+function hold(link: KeeperLink): void {
+  try {
+    link.hold();
+  } catch (error) {
+    throw new Error(`cannot set up restarts: ${messageOf(error)}; mount it with --no-restart`);
+  }
+}
+
 export async function serveForKeeper(): Promise<number> {
   const link = new KeeperLink();
   const starting = link.next('start');
   let usage: (error: unknown) => boolean = () => false;
   try {
     process.title = 'livefs server';
-    link.hold();
+    hold(link);
     checkpoint.enabled = true;
     const [{ serve }, { Succession }, { UsageError }] = await Promise.all([
       import('./server.js'),

@@ -41,8 +41,7 @@ export function launch(start: Extract<ToServer, { type: 'start' }>): Promise<Lau
     );
     child.once('message', (message: FromServer) => {
       if (message.type === 'ready') resolve({ child, metricsUrl: message.metricsUrl, warnings: message.warnings });
-      else if (message.type === 'failed')
-        reject(message.usage ? new UsageError(message.message) : new Error(message.message));
+      else reject(message.usage ? new UsageError(message.message) : new Error(message.message));
     });
     child.send(start);
   });

@@ -106,7 +106,7 @@ export class Server {
     const asked = () => stateFolderOf(settings, driver.disk, (message) => warnings.push(message));
     const state = {
       state: succession?.stateFolder(asked) ?? asked(),
-      ...(succession && { restartable: true, resumed }),
+      ...(succession && { restartable: true, resumed, relay: succession.relay }),
     };
     let server: Server | undefined;
     try {

@@ -13,7 +13,7 @@ import { checkpoint, CHECKPOINT_FORMAT } from '../vfs/checkpoint.js';
 import { attempt, messageOf } from '../vfs/errors.js';
 import { within } from '../vfs/later.js';
 import { Revival } from '../vfs/revival.js';
-import type { Caller } from '../vfs/types.js';
+import type { Caller, Later } from '../vfs/types.js';
 import type { KeeperLink } from './keeper-link.js';
 import { KEEPER_PROTOCOL, type Memo, type Start } from './keeper-messages.js';
 import { mergeOptions, type Settings } from './options.js';
@@ -32,6 +32,8 @@ interface FullMemo extends Memo {
 export class Succession {
   readonly earlier?: FullMemo;
   private privateState?: string;
+  /** Whether the keeper has the device. */
+  private held = false;
 
   private constructor(
     private readonly link: KeeperLink,
@@ -119,8 +121,11 @@ export class Succession {
     const [{ privateState }, { metrics }] = [this, this.settings];
     const memo: FullMemo = { format: CHECKPOINT_FORMAT, checkpoint: memory.fd, mountId, privateState, metrics };
     await this.link.holding(memo, { ...descriptors, covered: coveredDescriptor() });
+    this.held = true;
     for (const fd of revival?.unclaimed ?? []) closeSoon(fd);
   }
+
+  readonly relay = (message: Buffer): Later<boolean> => this.held && this.link.notify(message);
 
   /** The request that asks for a reload waits, and is answered by the next server. Gives JSON for the command. */
   async reload(caller: Caller): Promise<string> {
@@ -136,6 +141,7 @@ export class Succession {
 
   /** The keeper lets go of the mount and of the source, and will start no other server. */
   async stopping(): Promise<void> {
+    this.held = false;
     const answer = this.link.next('go on');
     await this.link.send({ type: 'stopping' });
     // A keeper that has been stopped must not keep the mount.

@@ -29,7 +29,7 @@ export function reviveViews(files: FileRevival, context: ViewContext): void {
 
   revival.define<ReaderBytes>('reader bytes', ([, handle, size]) => new ReaderBytes(handle, size));
   revival.define<ReadingHandle>('reading view', ([, file, suffix, attr]) => {
-    const viewed = new SourceFile(context, seenAs((file as ReaderBytes).identity, attr));
+    const viewed = new SourceFile(context, seenAs(file instanceof ReaderBytes ? file.identity : fail('ESTALE'), attr));
     return new ReadingHandle(new ReadingView(context.indexes, viewed, selectAgain(suffix)), file, attr.size);
   });
 

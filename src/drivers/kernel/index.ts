@@ -23,6 +23,7 @@ export const kernelDriver: Driver = {
     const flags = new MountFlags(settings.mountFlag);
     const label = flags.name ?? settings.source ?? 'livefs';
     const device = FuseDevice.mount({ ...settings, label, flags, maxRead: MAX_TRANSFER });
+    device.relay = settings.relay;
     const session = new Session(device, settings, root, activity);
     try {
       await session.started;
@@ -35,5 +36,5 @@ export const kernelDriver: Driver = {
   },
 
   takeOver: (settings, root, activity, device, revival) =>
-    new Session(new FuseDevice(device), settings, root, activity, revival),
+    new Session(Object.assign(new FuseDevice(device), { relay: settings.relay }), settings, root, activity, revival),
 };

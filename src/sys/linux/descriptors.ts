@@ -9,7 +9,7 @@ const recvmsg = bind('long recvmsg(int, void *, int)');
 const fcntl = bind('int fcntl(int, int, int)');
 
 const [AF_UNIX, SOCK_STREAM, SOL_SOCKET, SCM_RIGHTS] = [1, 1, 1, 1];
-const [F_SETFD, FD_CLOEXEC] = [2, 1];
+const [F_SETFD, FD_CLOEXEC, F_DUPFD_CLOEXEC] = [2, 1, 1030];
 const [MSG_CTRUNC, MSG_DONTWAIT, MSG_NOSIGNAL, MSG_CMSG_CLOEXEC] = [0x8, 0x40, 0x4000, 0x40000000];
 /** The kernel's limit for one message. */
 export const MOST_AT_ONCE = 253;
@@ -35,6 +35,8 @@ export function socketPair(): [number, number] {
   check(socketpair(AF_UNIX, SOCK_STREAM | O_CLOEXEC, 0, pair));
   return [pair.readInt32LE(0), pair.readInt32LE(4)];
 }
+
+export const duplicate = (fd: number): number => check(fcntl(fd, F_DUPFD_CLOEXEC, 0));
 
 export function closeOnExec(fd: number): void {
   check(fcntl(fd, F_SETFD, FD_CLOEXEC));

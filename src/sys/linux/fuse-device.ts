@@ -13,9 +13,11 @@ const read = bind('long read(int, void *, size_t)');
 const write = bind('long write(int, const void *, size_t)');
 const ioctl = bind('int ioctl(int, unsigned long, const void *)');
 const fcntl = bind('int fcntl(int, int, int)');
+const umount = bind('int umount2(const char *, int)');
 const mount = bind('int mount(const char *, const char *, const char *, unsigned long, const char *)');
 
 const [MS_RDONLY, MS_NOSUID, MS_NODEV] = [1, 2, 4];
+const [MNT_FORCE, UMOUNT_NOFOLLOW] = [1, 8];
 const F_SETFL = 4;
 const [BACKING_OPEN, BACKING_CLOSE] = [0x4010e501, 0x4004e502];
 
@@ -77,6 +79,16 @@ function mountWithHelper(request: MountRequest): number {
   }
 }
 
+/** A notification that waits for an answer keeps the device open, whoever closes it. `mountId` ends in the device's number. */
+export function abortConnection(mountpoint: string, mountId: string): void {
+  if (umount(mountpoint, MNT_FORCE | UMOUNT_NOFOLLOW) === 0 || lastError() === 'EBUSY') return;
+  try {
+    fs.writeFileSync(`/sys/fs/fuse/connections/${mountId.slice(mountId.indexOf(':') + 1)}/abort`, '1', { flag: 'r+' });
+  } catch {
+    // Without root, that is the only way, and it is not everywhere.
+  }
+}
+
 const argument = Buffer.alloc(16);
 
 /** Both ioctls take an int, and zeros after it. */
@@ -86,6 +98,8 @@ function ioctlArgument(value: number): Buffer {
 }
 
 export class FuseDevice {
+  /** Sends what `sendOffThread` is given from another process, unless it gives false. */
+  relay?: (message: Buffer) => boolean | Promise<boolean>;
   private watcher?: { close(): void };
   private readonly thread: WriterThread;
 
@@ -131,7 +145,9 @@ export class FuseDevice {
 
   /** For notifications that take a kernel lock, whose holder may be waiting for this thread's answer. */
   async sendOffThread(message: Buffer): Promise<void> {
-    if (this.fd >= 0) await this.thread.write(message);
+    const own = Buffer.from(message);
+    const relayed = this.relay !== undefined && (await this.relay(own));
+    if (!relayed && this.fd >= 0) await this.thread.write(own);
   }
 
   openBacking(fd: number): number {
