@@ -39,6 +39,7 @@ test: build test/peers/node_modules/.package-lock.json
 soak: build
 	@.ci/packages test
 	$(AS_ROOT) env SOAK_SECONDS=600 node test/soak.test.js
+	$(AS_ROOT) env RESTARTS=1000 node test/restart-soak.test.js
 
 bench: build
 	@.ci/packages bench
