@@ -1,0 +1,66 @@
+import fs from 'node:fs';
+import { childrenOf } from '../../test/support/restart.js';
+import { against, livefs, LONG, medians, megabytes, row, under, work } from '../rig.js';
+
+/** The longest that one append waits while `action` replaces the server. */
+const pause = (w, action) => () =>
+  w.py(
+    `
+    pid, log, longest = report('status')['pid'], os.open('log', os.O_WRONLY | os.O_APPEND | os.O_CREAT), 0
+    child = fork(lambda: (time.sleep(0.6), ${action}, until(lambda: report('status')['pid'] != pid)))
+    while os.waitpid(child, os.WNOHANG)[0] == 0:
+        start = time.perf_counter()
+        os.write(log, b'line\\n')
+        longest = max(longest, time.perf_counter() - start)
+        time.sleep(0.001)
+    out(longest)`,
+    LONG,
+  );
+
+/** With shared pages divided among those who share them. */
+const shareOf = (pid) => 1024 * Number(/^Pss:\s*(\d+)/m.exec(fs.readFileSync(`/proc/${pid}/smaps_rollup`, 'utf8'))[1]);
+
+export default async function restart() {
+  const [plain, kept] = [await livefs(), await livefs(undefined, { args: ['--restart'] })];
+  for (const w of [plain, kept]) {
+    w.put('small', 'x'.repeat(1000));
+    for (let index = 0; index < 20_000; index++) w.put(`tree/d${index % 20}/e${index % 400}/f${index}`, `${index}\n`);
+    await w.sh('tar cf $DIR/tree.tar -C $SRC/tree d0 d1 d2 d3', LONG);
+  }
+  const pauses = async (what) => {
+    const { crash, reload } = await medians({
+      crash: pause(kept, 'os.kill(pid, signal.SIGKILL)'),
+      reload: pause(kept, "subprocess.run(['livefs', 'reload', '.'], check=True)"),
+    });
+    under(`pause after \`kill -9\`${what}`, crash, 2);
+    under(`pause in a reload${what}`, reload, 1);
+  };
+
+  let runs = 0;
+  for (const [what, job] of [
+    ['a generated file', ({ mnt }) => work('cat', `${mnt}/.livefs/host/loadavg`)],
+    ['a small real file', ({ mnt }) => work('cat', `${mnt}/small`)],
+    ['4 KiB append', ({ mnt }) => work('write', `${mnt}/new`, 'append')],
+    ['atomic rewrite', ({ mnt }) => work('rewrite', `${mnt}/a.atomic`, 'mount')],
+    ['four processes on small files', ({ mnt }) => work('together', 'small', mnt)],
+    ['four processes appending', ({ mnt }) => work('together', 'append', mnt)],
+    ['untar', (w) => () => work('shell', `mkdir ${w.mnt}/x${++runs}; tar xf ${w.dir}/tree.tar -C ${w.mnt}/x${runs}`)()],
+    ['`find -ls`', (w) => () => w.sh('sleep 1.1').then(work('shell', `find ${w.mnt}/tree -ls`))],
+  ])
+    against(`with a keeper: ${what}`, await medians({ livefs: job(kept), without: job(plain) }), 'without', 1.1);
+
+  await pauses(', after all that');
+  await kept.server.stop();
+  Object.assign(kept, await livefs(undefined, { args: ['--restart'] }));
+  await pauses('');
+  const { keeper } = await kept.report('status');
+  const holder = childrenOf(keeper)['livefs files'];
+  row(
+    'memory of the keeper and the holder',
+    `${megabytes(shareOf(keeper))} + ${megabytes(shareOf(holder))}`,
+    '',
+    '',
+    '',
+    '',
+  );
+}
