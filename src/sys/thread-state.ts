@@ -1,12 +1,7 @@
 import { readFileSync } from 'node:fs';
+import { attempt } from './errors.js';
 
-function read(thread: number, file: string): string {
-  try {
-    return readFileSync(`/proc/${thread}/${file}`, 'latin1');
-  } catch {
-    return '';
-  }
-}
+const read = (thread: number, file: string) => attempt(() => readFileSync(`/proc/${thread}/${file}`, 'latin1')) ?? '';
 
 /** Whether a thread is on its way to its next call: running, or waiting for a processor, a lock or a mount's answer. */
 export const isOnItsWay = (thread: number): boolean =>

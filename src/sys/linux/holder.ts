@@ -6,6 +6,7 @@
  * It sleeps in a read of a socket, and ends by itself when the other end of that is closed.
  */
 import fs from 'node:fs';
+import { codeOf } from '../errors.js';
 import { addressOf, bind, check } from '../libc.js';
 import { HOLDER_NAME } from '../process.js';
 import { O_PATH } from './abi.js';
@@ -27,8 +28,6 @@ const [PIDFD_OPEN, PIDFD_GETFD] = [434, 438];
 const STACK = 64 << 10;
 const SIGSET = 128;
 const { O_WRONLY, O_RDWR, O_APPEND, O_NOATIME, O_NONBLOCK } = fs.constants;
-
-const codeOf = (error: unknown) => (error as NodeJS.ErrnoException).code;
 
 /**
  * Starts a holder as a child of this process's parent, and gives its pid. It runs one function of the C library, in
