@@ -31,22 +31,24 @@ export class Bytes implements Recorded {
   }
 }
 
-const enum Tag {
-  Nothing,
-  False,
-  True,
-  Whole,
-  Number,
-  Unsigned,
-  Signed,
-  Latin1,
-  Utf16,
-  Bytes,
-  List,
-  Fields,
-  Reference,
-  WeakReference,
-}
+/** These numbers are part of the format. */
+const Tag = {
+  Nothing: 0,
+  False: 1,
+  True: 2,
+  Whole: 3,
+  Number: 4,
+  Unsigned: 5,
+  Signed: 6,
+  Latin1: 7,
+  Utf16: 8,
+  Bytes: 9,
+  List: 10,
+  Fields: 11,
+  Reference: 12,
+  WeakReference: 13,
+} as const;
+type Tag = (typeof Tag)[keyof typeof Tag];
 
 export class Writer {
   at = 0;
@@ -150,7 +152,7 @@ export class Reader {
 
   private value(): unknown {
     const { view, bytes } = this;
-    const tag: Tag = view.getUint8(this.at++);
+    const tag = view.getUint8(this.at++);
     if (tag <= Tag.True) return tag === Tag.Nothing ? undefined : tag === Tag.True;
     if (tag === Tag.Number) return view.getFloat64(this.skip(8), true);
     if (tag === Tag.Unsigned) return view.getBigUint64(this.skip(8), true);
