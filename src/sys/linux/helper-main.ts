@@ -5,7 +5,7 @@ process.title = 'livefs helper';
 process.on('message', ([name, args]: [keyof Tasks, unknown[]]) => {
   let result: unknown;
   try {
-    result = Reflect.apply(TASKS[name], undefined, args);
+    result = (TASKS[name] as (...args: unknown[]) => unknown)(...args);
   } catch {
     // The server takes no result for "unknown".
   }
