@@ -10,13 +10,16 @@ import type { Job } from './limited-worker.js';
 /** Each takes memory for good, so one is started only when all are busy. */
 let most = 4;
 
+/** A server that took over may have its code by a path whose real form leads into its own mount. */
+const AS_GIVEN = process.execArgv.filter((option) => option.startsWith('--preserve-symlinks'));
+
 interface Task {
   readonly job: Job;
   readonly finish: (outcome: number | ErrorCode) => void;
 }
 
 class Thread {
-  private readonly worker = new Worker(new URL('limited-worker.js', import.meta.url), { env: {}, execArgv: [] });
+  private readonly worker = new Worker(new URL('limited-worker.js', import.meta.url), { env: {}, execArgv: AS_GIVEN });
   task?: Task;
 
   constructor() {
