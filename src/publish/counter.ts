@@ -9,10 +9,11 @@ import { Refusal } from '../vfs/errors.js';
 import { appends, truncates, writes } from '../vfs/flags.js';
 import { after, recovering } from '../vfs/later.js';
 import type { Attr, Caller, Handle, IoMode, Later, Transfer } from '../vfs/types.js';
+import { newCloseNumber } from './close-number.js';
 import { DraftHandle } from './draft-handle.js';
 import { seriesAt } from './naming.js';
 import { NOTHING, Publication, type Meaning } from './publication.js';
-import { newCloseNumber, type Cause } from './saver.js';
+import type { Cause } from './saver.js';
 import { decode, readNumber, utf16Order } from './text.js';
 
 const LONGEST_LINE = 4096;

@@ -9,8 +9,9 @@ import { GrowingBytes } from '../vfs/growing-bytes.js';
 import { after, ensuring, recovering, Turns } from '../vfs/later.js';
 import type { Bytes } from '../vfs/record-format.js';
 import type { Attr, Caller, Handle, IoMode, Later, Transfer } from '../vfs/types.js';
+import { newCloseNumber } from './close-number.js';
 import type { Offer, Publication } from './publication.js';
-import { newCloseNumber, type Cause } from './saver.js';
+import type { Cause } from './saver.js';
 
 /** Past this size the text is checked only at its opener's close, not at each child's. */
 const CHECK_EVERY_CLOSE = 64 << 10;

@@ -28,9 +28,6 @@ type Saved = Publication | PublicationFolder;
 type Facts = Record<'mode' | 'uid' | 'gid', number> &
   Record<'atime' | 'mtime' | 'ctime', string> & { updated?: number; lines?: number; end?: number };
 
-/** A last close has no request that its handle hears of. A number from here, and none of the kernel's, stands for it. */
-export const newCloseNumber = (): number => -Math.ceil(Math.random() * 2 ** 50);
-
 const CLOSED = 'closed/';
 
 function factsOf(node: Saved): Facts {
