@@ -34,10 +34,10 @@ lint: node_modules/.package-lock.json
 
 test: build test/peers/node_modules/.package-lock.json
 	@.ci/packages test
-	$(AS_ROOT) npx tap --disable-coverage --allow-empty-coverage --jobs=2 --timeout=420 --reporter=min $(TESTS)
+	$(AS_ROOT) env THOROUGH=$(THOROUGH) npx tap --disable-coverage --allow-empty-coverage --jobs=3 --timeout=600 --reporter=min $(TESTS)
 
 soak: build
-	@.ci/packages test
+	$(MAKE) test THOROUGH=1
 	$(AS_ROOT) env SOAK_SECONDS=600 node test/soak.test.js
 	$(AS_ROOT) env RESTARTS=1000 node test/restart-soak.test.js
 

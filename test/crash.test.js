@@ -2,6 +2,7 @@ import fs from 'node:fs';
 import t from 'tap';
 import { LIVEFS, mounted, python, serve, workspace } from './support/mount.js';
 import { output } from './support/run.js';
+import { sized } from './support/size.js';
 
 const CRASH = fs.readFileSync(new URL('support/crash.py', import.meta.url), 'utf8');
 const KILLS = 100;
@@ -9,7 +10,7 @@ const KILLS = 100;
 t.setTimeout(420_000);
 t.jobs = 2;
 
-for (const seed of [1, 2]) {
+for (const seed of sized([1, 2], [1])) {
   t.test(
     `after ${KILLS} kills, each file is wholly old or wholly new (seed ${seed})`,
     { timeout: 400_000 },

@@ -8,6 +8,7 @@ import { NATIVE_CAPABILITIES } from '../dist/drivers/fuse-native/native-binding.
 import { kernelDriver } from '../dist/drivers/kernel/index.js';
 import { flagOf, OPTIONS } from '../dist/server/options.js';
 import { becomeNobody, mountsUnder, ROOT, workspace } from './support/mount.js';
+import { sized } from './support/size.js';
 
 const PAGES = ['README.md', ...fs.readdirSync(path.join(ROOT, 'docs')).map((name) => `docs/${name}`)];
 const read = (page) => fs.readFileSync(path.join(ROOT, page), 'utf8');
@@ -24,7 +25,7 @@ function stepsOf(page) {
 const patternOf = (shown) => new RegExp(`^${shown.replace(/[$()*+.?[\\\]^{|}]/g, '\\$&').replaceAll('…', '.*')}$`);
 
 for (const page of PAGES.filter((each) => read(each).includes('```console'))) {
-  for (const user of ['root', 'nobody']) {
+  for (const user of sized(['root', 'nobody'], page === 'README.md' ? ['root', 'nobody'] : ['root'])) {
     t.test(`the commands in ${page}, as ${user}`, async (t) => {
       const w = workspace(t);
       w.env.HOME = w.dir;

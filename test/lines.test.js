@@ -2,6 +2,7 @@ import fc from 'fast-check';
 import t from 'tap';
 import { mounted } from './support/mount.js';
 import { readEach } from './support/views.js';
+import { sized } from './support/size.js';
 
 const view = (w, file, addresses) => readEach(w, `${file}@line`, addresses);
 
@@ -59,7 +60,7 @@ t.test('views agree with sed, tail and awk, whatever is done to the file', async
       });
     }
   });
-  await t.resolves(fc.assert(property, { seed: 5, numRuns: 20, includeErrorInReport: true }));
+  await t.resolves(fc.assert(property, { seed: 5, numRuns: sized(20, 10), includeErrorInReport: true }));
   t.ok((await w.metric('livefs_line_index_bytes')) > 0, 'some files were indexed');
 });
 

@@ -6,6 +6,7 @@ import { KERNEL_MODES, mounted } from './support/mount.js';
 import { EVENTS, plan, WISHES } from './support/guarantee.js';
 import { eventually } from './support/run.js';
 import { assertTwins } from './support/twins.js';
+import { sized } from './support/size.js';
 
 const PLAYER = fs.readFileSync(new URL('support/player.py', import.meta.url), 'utf8');
 
@@ -38,7 +39,10 @@ t.test('fcntl locks are those of a plain folder', async (t) => {
 });
 
 // Staging and carried appends are the deliberate differences. With no appenders, carrying makes none.
-for (const [driver, appenders] of [...KERNEL_MODES.map((driver) => [driver, true]), ['kernel', false]]) {
+for (const [driver, appenders] of [
+  ...KERNEL_MODES.map((driver) => [driver, true]),
+  ...sized([['kernel', false]], []),
+]) {
   t.test(
     `random work by three processes is as in a plain folder, ${driver}, ${appenders ? 'nothing carried' : 'no appenders'}`,
     async (t) => {
@@ -78,7 +82,7 @@ for (const [driver, appenders] of [...KERNEL_MODES.map((driver) => [driver, true
   );
 }
 
-for (const driver of KERNEL_MODES) {
+for (const driver of sized(KERNEL_MODES, ['kernel'])) {
   t.test(`random work on a default mount keeps the guarantee, ${driver}`, async (t) => {
     const w = await mounted(t, { driver });
     const player = w.bgPy(PLAYER, { input: null, timeout: 300_000 });

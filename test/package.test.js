@@ -1,6 +1,7 @@
 import fs from 'node:fs';
 import t from 'tap';
 import { DRIVERS, ROOT, workspace } from './support/mount.js';
+import { sized } from './support/size.js';
 
 const SLOW = { timeout: 300_000, env: { NODE_EXTRA_CA_CERTS: process.env.NODE_EXTRA_CA_CERTS } };
 const README_PROGRAM = /^```js\n(.*?)^```/ms.exec(fs.readFileSync(`${ROOT}/README.md`, 'utf8'))[1].replace('9464', '0');
@@ -56,9 +57,11 @@ t.test('the tarball, with install scripts off', async (t) => {
   await w.sh('ls node_modules/fuse-napi-macos/prebuilds/darwin-{x64,arm64}/*.node');
 });
 
-t.test('a git URL', async (t) => {
-  const w = workspace(t);
-  await copyOfCheckout(w);
-  await install(w, `git+file://${w.dir}/repo`);
-  await checkInstalled(t, w);
-});
+// Installing from git builds the package once more.
+if (sized(true, false))
+  t.test('a git URL', async (t) => {
+    const w = workspace(t);
+    await copyOfCheckout(w);
+    await install(w, `git+file://${w.dir}/repo`);
+    await checkInstalled(t, w);
+  });

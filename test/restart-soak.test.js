@@ -4,8 +4,9 @@ import t from 'tap';
 import { python } from './support/mount.js';
 import { kept } from './support/restart.js';
 import { output } from './support/run.js';
+import { sized } from './support/size.js';
 
-const RESTARTS = Number(process.env.RESTARTS ?? 40);
+const RESTARTS = Number(process.env.RESTARTS ?? sized(40, 16));
 const SEED = Number(process.env.SEED ?? 1);
 const SCRIPT = fs.readFileSync(new URL('support/restarts.py', import.meta.url), 'utf8');
 const timeout = 120_000 + RESTARTS * 10_000;

@@ -2,6 +2,7 @@ import fs from 'node:fs';
 import t from 'tap';
 import { becomeNobody, KERNEL_MODES, mounted } from './support/mount.js';
 import { eventually } from './support/run.js';
+import { sized } from './support/size.js';
 
 const LINES = 300;
 
@@ -26,7 +27,7 @@ function eachLineOnce(t, text, ordered = true) {
   t.equal(lines.length, 4 * LINES);
 }
 
-for (const driver of KERNEL_MODES) {
+for (const driver of sized(KERNEL_MODES, ['kernel'])) {
   for (const [what, setup, loops] of [
     ['swapped', '', 1],
     ['copied back', 'touch f; ln f link;', 1],

@@ -1,6 +1,7 @@
 import t from 'tap';
 import { KERNEL_MODES, mounted } from './support/mount.js';
 import { eventually } from './support/run.js';
+import { sized } from './support/size.js';
 
 const SETS = ['none', 'r', 'w', 'd', 'rw', 'rd', 'wd', 'rwd'];
 const ACCESSES = ['r', 'w', 'rw'];
@@ -138,7 +139,7 @@ t.test('a refusal changes nothing, names the holder, and has no way round', asyn
   );
 });
 
-for (const driver of KERNEL_MODES) {
+for (const driver of sized(KERNEL_MODES, ['kernel'])) {
   t.test(`eight processes count to 4,000, ${driver}`, async (t) => {
     const w = await mounted(t, { driver, args: ['--share', 'shared=exclusive', '--share-wait', '30s'] });
     const counts = await w.py(`
