@@ -2,6 +2,7 @@
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo env "PATH=$$PATH")
 SOURCES := $(shell find src -type f) tsconfig.json
 TESTS ?= test/*.test.js
+ROUNDS ?= 5
 # Shows a command's output only if it fails.
 quietly = log=$$($(1) 2>&1) || { printf '%s\n' "$$log" >&2; exit 1; }
 
@@ -43,7 +44,7 @@ soak: build
 
 bench: build
 	@.ci/packages bench
-	$(AS_ROOT) node bench/run.js $(ONLY)
+	$(AS_ROOT) env ROUNDS=$(ROUNDS) node bench/run.js $(ONLY)
 
 clean:
 	rm -rf dist .tap
