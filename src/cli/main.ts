@@ -1,6 +1,6 @@
 import yargs from 'yargs';
 import { UsageError } from '../server/options.js';
-import { VERSION } from '../version.js';
+import { VERSION } from '../sys/installed.js';
 import { messageOf } from '../vfs/errors.js';
 import { printable } from '../vfs/names.js';
 import { doctorCommand } from './doctor.js';

@@ -3,17 +3,17 @@ import { spawn, type ChildProcess } from 'node:child_process';
 import { EventEmitter } from 'node:events';
 import { closeSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { fileURLToPath } from 'node:url';
 import { SERVE_FOR_KEEPER, type FromKept, type ToKept } from '../server/keeper-messages.js';
 import { UsageError } from '../server/options.js';
 import { beneath } from '../sys/covered.js';
+import { installed } from '../sys/installed.js';
 import { MOST_AT_ONCE, receiveDescriptors, sendDescriptors, socketPair } from '../sys/linux/descriptors.js';
 import { reap, takeDescriptors } from '../sys/linux/holder.js';
 import { attempt, codeOf } from '../vfs/errors.js';
 
 type Message<Type> = FromKept & { readonly type: Type };
 
-const ENTRY = fileURLToPath(new URL('../entry.cjs', import.meta.url));
+const ENTRY = installed('entry.cjs');
 /** A holder that does not end in this time is closing a file on a source that hangs. */
 const HOLDER_END_MS = 1000;
 

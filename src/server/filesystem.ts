@@ -17,7 +17,7 @@ import { DEFAULT_TIMEOUT_MS, STATS_FOLDER, UNMOUNT_FILE } from '../stats/paths.j
 import { addReport, reportFolder, valuesReport } from '../stats/reports.js';
 import { State, type StateSettings } from '../stats/state/index.js';
 import { StatsTree } from '../stats/tree.js';
-import { VERSION } from '../version.js';
+import { VERSION } from '../sys/installed.js';
 import { toName } from '../vfs/names.js';
 import type { Revival } from '../vfs/revival.js';
 import type { Later, Node } from '../vfs/types.js';

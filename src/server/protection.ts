@@ -1,11 +1,11 @@
 /** What `protect` adds to a mount: the folder that it covers is its source. */
 import fs from 'node:fs';
 import path from 'node:path';
-import { fileURLToPath } from 'node:url';
 import type { CredentialFiles } from '../metrics/credentials.js';
 import { openPrivateFolder, PRIVATE_FOLDER } from '../source/private-folder.js';
 import { beneath, holdCovered, isWithin } from '../sys/covered.js';
 import type { Disk } from '../sys/disk.js';
+import { installed } from '../sys/installed.js';
 import { mountHolding, mountsBelow } from '../sys/mounts.js';
 import { attempt, messageOf } from '../vfs/errors.js';
 import { UsageError, type Options, type Settings } from './options.js';
@@ -65,7 +65,7 @@ export async function holdSource({ mountpoint, allowOther }: Settings, handed?: 
   } catch (error) {
     throw new Error(`cannot protect ${mountpoint} (${messageOf(error)}); name a folder that you own`);
   }
-  const code = fileURLToPath(import.meta.url);
+  const code = installed('entry.cjs');
   if (allowOther && beneath(code) !== code) await (await import('../sys/linux/limited-threads.js')).startOnlyThread();
 }
 

@@ -10,7 +10,7 @@ import type { StateSettings } from '../stats/state/index.js';
 import { beneath } from '../sys/covered.js';
 import { guardInherited, stopGuarding } from '../sys/guard/index.js';
 import { detach, mountAt } from '../sys/mounts.js';
-import { VERSION } from '../version.js';
+import { VERSION } from '../sys/installed.js';
 import { Activity } from '../vfs/activity.js';
 import { fail, messageOf } from '../vfs/errors.js';
 import { within } from '../vfs/later.js';

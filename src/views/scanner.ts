@@ -1,7 +1,7 @@
 /** Searching text for line endings and records, a block at a time, without holding up other requests. */
 import { readFileSync } from 'node:fs';
-import { fileURLToPath } from 'node:url';
 import { beneath } from '../sys/covered.js';
+import { installed } from '../sys/installed.js';
 import { after } from '../vfs/later.js';
 import type { Later } from '../vfs/types.js';
 import type { Bytes, Pace } from './bytes.js';
@@ -34,7 +34,7 @@ let loaded: { code: VectorCode; memory: Buffer } | undefined;
 
 function load(): NonNullable<typeof loaded> {
   const { exports } = new WebAssembly.Instance(
-    new WebAssembly.Module(readFileSync(beneath(fileURLToPath(new URL('count.wasm', import.meta.url))))),
+    new WebAssembly.Module(readFileSync(beneath(installed('views/count.wasm')))),
   );
   return { code: exports, memory: Buffer.from(exports.memory.buffer) };
 }

@@ -1,6 +1,7 @@
 /** The thread that makes one filesystem's calls, in order. The serving thread can wait for an answer, or go on. */
 import { MessageChannel, receiveMessageOnPort, Worker, type MessagePort } from 'node:worker_threads';
 import { SystemError, type ErrorCode } from '../errno.js';
+import { installed } from '../installed.js';
 import type { Ambient } from '../routes.js';
 import type { Outcome } from './section.js';
 
@@ -42,7 +43,7 @@ export class CallThread {
     const { port1, port2 } = new MessageChannel();
     const workerData: WorkerData = { port: port2, counts: this.counts };
     this.port = port1.on('message', (answer: Answer) => this.take(outcomeOf(answer)));
-    this.worker = new Worker(new URL('worker.js', import.meta.url), {
+    this.worker = new Worker(installed('sys/guard/worker.js'), {
       workerData,
       transferList: [port2],
       env: {},

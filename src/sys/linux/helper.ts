@@ -4,7 +4,7 @@
  * It starts when it is first needed, and ends when it has been idle for a minute.
  */
 import { spawn, type ChildProcess } from 'node:child_process';
-import { fileURLToPath } from 'node:url';
+import { installed } from '../installed.js';
 import type { Tasks } from './helper-tasks.js';
 
 const IDLE_MS = 60_000;
@@ -42,7 +42,7 @@ class Helper {
 
   private start(): ChildProcess {
     // Node's own path may lead into the mount, and this thread waits until the child has started.
-    const child = spawn('/proc/self/exe', [fileURLToPath(new URL('helper-main.js', import.meta.url))], {
+    const child = spawn('/proc/self/exe', [installed('sys/linux/helper-main.js')], {
       env: {},
       cwd: '/',
       stdio: ['ignore', 'ignore', 'ignore', 'ipc'],

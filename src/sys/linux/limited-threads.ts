@@ -4,6 +4,7 @@
  */
 import { Worker } from 'node:worker_threads';
 import { SystemError, type ErrorCode } from '../errno.js';
+import { installed } from '../installed.js';
 import { routes } from '../routes.js';
 import type { Job } from './limited-worker.js';
 
@@ -19,7 +20,7 @@ interface Task {
 }
 
 class Thread {
-  private readonly worker = new Worker(new URL('limited-worker.js', import.meta.url), { env: {}, execArgv: AS_GIVEN });
+  private readonly worker = new Worker(installed('sys/linux/limited-worker.js'), { env: {}, execArgv: AS_GIVEN });
   task?: Task;
 
   constructor() {

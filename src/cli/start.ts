@@ -1,0 +1,12 @@
+/**
+ * Picks what a process is to be. The build joins this module and all that it loads into a few files, since Node takes
+ * about a millisecond for each module.
+ */
+export async function start([command = '', ...rest]: string[]): Promise<number> {
+  if (process.send && command === '--serve-for-parent') return (await import('../server/child.js')).serveForParent();
+  if (process.send && command === '--keep-for-parent') return (await import('../keeper/child.js')).keepForParent();
+  if (process.send && command === '--serve-for-keeper') return (await import('../server/kept.js')).serveForKeeper();
+  if (['mount', 'protect'].includes(command) && rest.includes('--daemon'))
+    (await import('../server/launch.js')).spawnAhead(rest.includes('--restart'));
+  return (await import('./main.js')).main(process.argv.slice(2));
+}

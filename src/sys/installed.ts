@@ -1,0 +1,8 @@
+/** livefs's own files. This module lies one folder below dist/, both as compiled and in the command's bundle. */
+import { readFileSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
+
+/** The path of something under dist/. */
+export const installed = (name: string): string => fileURLToPath(new URL(`../${name}`, import.meta.url));
+
+export const VERSION = (JSON.parse(readFileSync(installed('../package.json'), 'utf8')) as { version: string }).version;
