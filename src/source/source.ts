@@ -118,11 +118,12 @@ export class Source {
 
   /**
    * Runs `look` in a folder with the caller's rights. The folder may have just been moved, so `look` must
-   * change nothing. Other users get no such short cut: the move may have been meant to shut them out.
+   * change nothing. Other users but root get no such short cut: the move may have been meant to shut them out.
    */
   lookInto<T>(folder: Inode, who: Identity, look: (folder: Folder) => T): T {
-    if (this.impersonate) return this.inFolder(folder, who, look);
-    return look(this.recent.get(folder, () => this.reach(folder, true)[0]));
+    if (this.impersonate && who.uid !== 0) return this.inFolder(folder, who, look);
+    const recent = this.recent.get(folder, () => this.reach(folder, true)[0]);
+    return this.as(who, () => look(recent));
   }
 
   /** The first of its names that still leads to it. */
