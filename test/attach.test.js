@@ -146,6 +146,14 @@ t.test('an attached prom-client registry gives the series of its own text, as th
     'g.set(labels, Infinity); g.set({}, NaN)',
     'g.remove({}); g.set({ code: 5 }, -1e21)',
     'g.reset(); labels.code = 404; g.set(labels, 1)',
+    "for (let code = 0; code < 40; code++) g.set({ code, url: 'é' }, code)",
+    // From here on only values change.
+    "g.set({ code: 7, url: 'é' }, 1234.5); jobs.inc(3)",
+    "g.set({ code: 0, url: 'é' }, 1e-7); g.set({ code: 39, url: 'é' }, 2); registry.getSingleMetric('h').observe({ url: 'é' }, 4)",
+    "g.set({ code: 7, url: 'é' }, 1); registry.getSingleMetric('s').observe(9); g.set(labels, -3); depth.set(8)",
+    '',
+    "g.set({ code: 8, url: 'é' }, -Infinity)",
+    "registry.removeSingleMetric('s')",
   ]) {
     await app.do(step);
     const all = await eventually(async () =>
@@ -360,6 +368,13 @@ t.test('the wire, spoken by hand: bad messages and limits', async (t) => {
         link.send({'type': 'answer', 'id': link.next()['id'], 'text': text}); scraping.wait()
         said.append(report('errors')[-1]['reason']); os.close(link.fd)
 
+    link = welcomed(run='r')
+    for answer in [{'changes': []}, {'text': 'm 1', 'mark': 4}, {'changes': [1, 2], 'mark': 5}, {'changes': [2, 2], 'mark': 6}, {}]:
+        scraping = subprocess.Popen(['grep', '^m{', 'metrics'], stdout=subprocess.PIPE, text=True)
+        question = link.next(); link.send({'type': 'answer', 'id': question['id'], **answer})
+        said.append('%s %s' % (question.get('since'), scraping.stdout.read()[-2:] or report('errors')[-1]['reason']))
+    os.close(link.fd)
+
     offer = json.loads(read('self/.attach'))
     for ticket in [None, '1' + offer['ticket']]:
         s = socket.socket(socket.AF_UNIX); s.connect('\\0' + offer['socket'][1:])
@@ -383,6 +398,7 @@ t.test('the wire, spoken by hand: bad messages and limits', async (t) => {
       /--max-total-size/,
       /--max-series/,
       /--max-total-size/,
+      ...[/^None .*no since/, /^None 1\n/, /^4 2\n/, /^5 .*line of a sample/, /^None /],
       /ticket/,
       /ticket/,
     ],

@@ -26,8 +26,12 @@ export default async function attach() {
   const exporter = await nodeExporter(w, (file, n) => `app="shop",n="${n}",worker="${file}"`);
   const isWhole = async () => (await samples(w, /^m\{/)).length === 10_000;
   await eventually(isWhole);
-  const scrapes = await medians({ livefs: work('scrape', w.url), node_exporter: work('scrape', exporter) });
+  const compare = (rounds) =>
+    medians({ livefs: work('scrape', w.url), node_exporter: work('scrape', exporter) }, rounds);
+  // For their first 60 scrapes or so, the 100 workers also keep the compiler busy.
+  const [early, scrapes] = [await compare(5), await compare(15)];
   if (!(await isWhole())) throw new Error('a scrape went on without some of the processes');
   against('scrape of 10,000 series over 100 attached processes', scrapes, 'node_exporter', 0.5);
+  against('the same, in their first 60 scrapes', early, 'node_exporter');
   await Promise.all(workers.map((job) => job.kill()));
 }

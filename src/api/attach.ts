@@ -1,12 +1,13 @@
 /** Joining a mount that someone else serves. The mount may come and go: the program never waits or fails for it. */
 import path from 'node:path';
-import { whyNotName } from '../attach/protocol.js';
+import { whyNotName, type Answer } from '../attach/protocol.js';
 import { expected } from '../server/values.js';
 import { whyNotTopName } from '../stats/paths.js';
 import { recovering, within } from '../vfs/later.js';
+import type { Later } from '../vfs/types.js';
 import { encode } from './client.js';
 import { checkRegistry, Files, warn } from './files.js';
-import { withQuickText } from './registry-text.js';
+import { isPromClient, RegistryText } from './registry-text.js';
 import type { AttachOptions, Attachment, MetricsRegistry } from './types.js';
 
 /** For a mount that is there and does not answer. */
@@ -23,6 +24,7 @@ function runOf(registry: MetricsRegistry): string {
 
 class Attached extends Files implements Attachment {
   private leaving?: Promise<void>;
+  private text?: RegistryText;
 
   constructor(
     mountpoint: string,
@@ -30,7 +32,7 @@ class Attached extends Files implements Attachment {
     instance: string | undefined,
     private readonly counted?: MetricsRegistry,
   ) {
-    super(mountpoint, { name, instance, run: counted && runOf(counted) }, counted && withQuickText(counted));
+    super(mountpoint, { name, instance, run: counted && runOf(counted) }, counted);
   }
 
   get attached(): boolean {
@@ -60,12 +62,17 @@ class Attached extends Files implements Attachment {
     return this.detach();
   }
 
+  protected override metrics(since?: number): Later<Answer> {
+    const { counted } = this;
+    return counted && isPromClient(counted) ? (this.text ??= new RegistryText(counted)).answer(since) : super.metrics();
+  }
+
   /** The bye carries what was counted since the last scrape. */
   private async leave(): Promise<void> {
     const nothing = () => undefined;
     const last =
-      this.counted && this.attached ? recovering<string | undefined>(() => this.metrics(), nothing) : undefined;
-    const bye = { type: 'bye', text: await within(PATIENCE_MS, last, nothing) } as const;
+      this.counted && this.attached ? recovering<Answer | undefined>(() => this.metrics(), nothing) : undefined;
+    const bye = { type: 'bye', text: (await within(PATIENCE_MS, last, nothing))?.text } as const;
     await within(PATIENCE_MS, this.client.leave(this.fits(encode(bye)) ? bye : { type: 'bye' }), nothing);
   }
 }

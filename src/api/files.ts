@@ -121,8 +121,8 @@ export class Files implements LiveFiles {
     this.client.send({ type: 'remove', path });
   }
 
-  protected metrics(): Later<string> {
-    return after(settled(this.registry?.metrics()), String);
+  protected metrics(_since?: number): Later<Answer> {
+    return after(settled(this.registry?.metrics()), (text) => ({ text: String(text) }));
   }
 
   protected fits(line: string): boolean {
@@ -175,7 +175,7 @@ export class Files implements LiveFiles {
   }
 
   private answer(question: Question): Later<Answer | undefined> {
-    if (question.type === 'metrics') return after(this.metrics(), (text) => ({ text }));
+    if (question.type === 'metrics') return this.metrics(question.since);
     const { read, list, write } = this.providers.get(question.path) ?? {};
     switch (question.type) {
       case 'read':

@@ -1,6 +1,7 @@
 /** One attached process: its files, and the asking of its registry. */
 import type { Relabel } from '../metrics/family-draft.js';
 import type { Family, Labels, MetricError } from '../metrics/model.js';
+import { Samples } from '../metrics/samples.js';
 import type { Steps } from '../metrics/steps.js';
 import { lineBeyond, parseMetrics, type Memory } from '../metrics/text-parser.js';
 import type { StatsTree } from '../stats/tree.js';
@@ -72,6 +73,8 @@ export class Instance implements Listener {
   private held = 0;
   private slow = false;
   private missed = false;
+  /** Its latest answer, if that had a mark and no fault, and has been read. */
+  private base?: { readonly mark: number; readonly samples: Samples };
   private readonly memory: Memory = new Map();
   private readonly relabel: Relabel;
   private readonly told = new Set<string>();
@@ -108,7 +111,7 @@ export class Instance implements Listener {
     this.gone = true;
     this.files.removeAll();
     // What it counted since the last scrape. It stands in line before anything of a later link with the same run.
-    const counted = typeof bye?.text === 'string' && this.identity.run ? this.take(bye.text) : undefined;
+    const counted = typeof bye?.text === 'string' && this.identity.run ? this.take(bye) : undefined;
     this.home.left(this, bye !== undefined);
     await counted;
     this.holdAnswer(0);
@@ -131,10 +134,12 @@ export class Instance implements Listener {
 
   private async answer(): Promise<void> {
     const asked = performance.now();
+    const { mark: since, samples } = this.base ?? {};
+    this.base = undefined;
     try {
-      const answer = await within(ANSWER_MS, this.link.ask({ type: 'metrics' }, ANSWER_MS), () => undefined);
+      const answer = await within(ANSWER_MS, this.link.ask({ type: 'metrics', since }, ANSWER_MS), () => undefined);
       this.slow = !answer || (this.missed && performance.now() - asked > QUIET_MS);
-      if (answer) void this.take(textField(answer, 'text') ?? '');
+      if (answer) void this.take(answer, samples);
       else this.failed(new Error(`it gave no answer within ${ANSWER_MS} ms`));
     } catch (error) {
       // One that answers with an error is there again, and worth waiting for.
@@ -143,10 +148,12 @@ export class Instance implements Listener {
     }
   }
 
-  private async take(text: string): Promise<void> {
+  private async take(answer: Fields, earlier?: Samples): Promise<void> {
     try {
-      this.holdAnswer(text.length * BYTES_PER_CHARACTER);
-      await this.home.take(this, this.read(text));
+      const { changes, mark } = answer;
+      const text = textField(answer, 'text') ?? '';
+      if (!Array.isArray(changes)) this.holdAnswer(text.length * BYTES_PER_CHARACTER);
+      await this.home.take(this, Array.isArray(changes) ? this.change(earlier, changes, mark) : this.read(text, mark));
     } catch (error) {
       this.failed(error);
     }
@@ -163,12 +170,26 @@ export class Instance implements Listener {
     this.report(`its registry is left out: ${messageOf(error)}`);
   }
 
-  private *read(text: string): Steps<Family[]> {
+  private *change(samples: Samples | undefined, changes: unknown[], mark: unknown): Steps<Family[]> {
+    if (!samples) throw new Error('it sent changes, and the question had no since');
+    const families = yield* samples.changed(changes);
+    if (typeof mark === 'number') this.base = { mark, samples };
+    return families;
+  }
+
+  private *read(text: string, mark: unknown): Steps<Family[]> {
     const excess = yield* lineBeyond(text, this.home.room());
     if (excess) throw this.parts.catalog.full(excess);
     let first: MetricError | undefined;
     const skip = (fault: MetricError) => void (first ??= fault);
-    const families = yield* parseMetrics(text, { skip, memory: this.memory, relabel: this.relabel });
+    const base = typeof mark === 'number' ? { mark, samples: new Samples() } : undefined;
+    const families = yield* parseMetrics(text, {
+      skip,
+      memory: this.memory,
+      relabel: this.relabel,
+      samples: base?.samples,
+    });
+    this.base = first ? undefined : base;
     if (first && families.length === 0) throw new Error(`line ${first.line}: ${first.message}`);
     if (first) this.report(`line ${first.line} of its registry is left out: ${first.message}`);
     return families;

@@ -46,13 +46,16 @@ export interface Definition {
 export interface Answer extends Payload {
   readonly names?: readonly string[];
   readonly error?: string;
+  /** Names a registry's answer, so that the next can be given as `changes`: a line's number, its value, and so on. */
+  readonly mark?: number;
+  readonly changes?: readonly number[];
 }
 
 export type Question =
   | { readonly type: 'read'; readonly path: string; readonly name?: string }
   | { readonly type: 'list'; readonly path: string }
   | { readonly type: 'write'; readonly path: string; readonly text: string }
-  | { readonly type: 'metrics' };
+  | { readonly type: 'metrics'; readonly since?: number };
 
 export type FromProgram =
   | ({ readonly type: 'hello' } & Hello)

@@ -37,6 +37,8 @@ export class FamilyDraft {
   /** A text can have 200,000 families of one series, and a map for each would be most of their memory. */
   private first?: Series | Gathered;
   private all?: Map<string, Series | Gathered>;
+  private finished?: Family;
+  private origin?: object;
 
   constructor(public name: string) {}
 
@@ -77,14 +79,25 @@ export class FamilyDraft {
     this.all?.set(head.labels, made);
   }
 
+  /** Gives a sample that was added another value. */
+  change(head: Head, value: number): void {
+    const known = this.all?.get(head.labels) ?? this.first;
+    this.finished = undefined;
+    this.origin = this;
+    if (known && 'values' in known) known.values.set(head.key, value);
+    else if (this.all) this.all.set(head.labels, seriesOf(head, value, undefined, known?.line));
+    else this.first = seriesOf(head, value, undefined, known?.line);
+  }
+
   *finish(): Steps<Family> {
+    if (this.finished) return this.finished;
     const { name, type, help, first, all } = this;
     const series = first && !all ? [this.complete(first)] : [];
     for (const each of all?.values() ?? []) {
       series.push(this.complete(each));
       if (due('values' in each ? each.values.size : 1)) yield;
     }
-    return { name, type, help, series };
+    return (this.finished = { name, type, help, series, origin: this.origin });
   }
 
   /** Histograms and summaries are completed as node_exporter completes them. */
@@ -92,9 +105,9 @@ export class FamilyDraft {
     if (!('values' in series)) return series;
     const { head, line, values } = series;
     const count = values.get('_count') ?? (this.type === 'histogram' ? values.get(Infinity) : undefined) ?? 0;
-    if (this.type === 'histogram' && !values.has(Infinity)) values.set(Infinity, count);
     const bounds = [...values.keys()].filter((key) => typeof key === 'number').sort((a, b) => a - b);
-    const spread = { bounds, values: bounds.map((bound) => values.get(bound) ?? 0), sum: values.get('_sum') ?? 0 };
+    if (this.type === 'histogram' && !values.has(Infinity)) bounds.push(Infinity);
+    const spread = { bounds, values: bounds.map((bound) => values.get(bound) ?? count), sum: values.get('_sum') ?? 0 };
     return seriesOf(head, count, spread, line);
   }
 }

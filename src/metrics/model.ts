@@ -32,6 +32,8 @@ export interface Family {
   readonly type: MetricType;
   readonly help?: string;
   readonly series: readonly Series[];
+  /** The same for a family's versions that differ only in some values, and share their other series. */
+  readonly origin?: object;
 }
 
 /** What is wrong with a publication, and on which line. */

@@ -2,6 +2,7 @@
 import { FamilyDraft, type Head, type Relabel } from './family-draft.js';
 import { MetricError, parseNumber, quote, SUFFIXES, type Family, type MetricType } from './model.js';
 import { Cursor, parseSample } from './sample-line.js';
+import type { Samples } from './samples.js';
 import { due, type Steps } from './steps.js';
 
 const TYPES = new Map<string, MetricType>([
@@ -31,6 +32,8 @@ export interface Parsing {
   readonly skip?: (fault: MetricError) => void;
   readonly relabel?: Relabel;
   readonly memory?: Memory;
+  /** Is told where each sample stands, so that its value can be changed later. */
+  readonly samples?: Samples;
 }
 
 /** A slice keeps all of the text that it was cut from. */
@@ -60,7 +63,7 @@ class Parser {
     if (!known || value === undefined) return false;
     const family = this.familyOfSample(known.name);
     if (family.name !== known.family || family.type !== known.type) return false;
-    family.add(known.name, known.head, value, line);
+    this.add(family, known.name, known.head, value, line);
     return true;
   }
 
@@ -69,7 +72,12 @@ class Parser {
     const family = this.familyOfSample(name);
     const head = family.headOf(name, labels, line, this.how.relabel);
     this.how.memory?.set(text.slice(0, valueAt), { name, family: family.name, type: family.type, head });
+    this.add(family, name, head, value, line);
+  }
+
+  private add(family: FamilyDraft, name: string, head: Head, value: number, line: number): void {
     family.add(name, head, value, line);
+    this.how.samples?.note(line, family, head);
   }
 
   private family(name: string): FamilyDraft {

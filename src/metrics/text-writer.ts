@@ -2,6 +2,7 @@
 import { spellName, type Escaping } from './escaping.js';
 import { BOUND_LABEL, escapeText, samplesIn, SUFFIXES } from './model.js';
 import type { Family, MetricType, Series } from './model.js';
+import { revised } from './revised.js';
 import { linesOf, sampleLine, written } from './series-text.js';
 import { suitsOpenMetrics, whyUnsound } from './soundness.js';
 import { due, type Steps } from './steps.js';
@@ -145,6 +146,7 @@ class Writer {
 
   private *body({ name, type, parts }: Block, only?: string): Steps<void> {
     const shown = written(name);
+    const lines = (series: Series) => linesOf(shown, type, this.labelsOf(series), series, only);
     for (const part of parts) {
       const keep = only === undefined && part.series.length >= WORTH_KEEPING;
       if (keep) this.cut();
@@ -154,10 +156,12 @@ class Writer {
         continue;
       }
       const from = this.chunks.length;
-      for (const series of part.series) {
-        this.put(linesOf(shown, type, this.labelsOf(series), series, only));
-        if (due(samplesIn(series))) yield;
-      }
+      if (keep && part.origin) this.chunks.push(yield* revised(part.origin, part.series, this.escaping, lines));
+      else
+        for (const series of part.series) {
+          this.put(lines(series));
+          if (due(samplesIn(series))) yield;
+        }
       if (!keep) continue;
       this.cut();
       kept.set(part, { escaping: this.escaping, chunks: this.chunks.slice(from) });
