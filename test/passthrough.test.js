@@ -140,6 +140,26 @@ t.test('an open or a lock sees growth behind the mount, while others open and lo
   t.strictSame(short, [0, 0, 0]);
 });
 
+t.test('a lock waits for a dropping of pages that another lock has begun', async (t) => {
+  const w = await mounted(t, { driver: 'kernel without passthrough' });
+  const stale = await w.py(`
+    import mmap
+    stale, size = 0, 32 << 20
+    for round in range(5):
+        write(SRC + '/f', 'a' * size); time.sleep(0.03)
+        with open('f', 'rb', 0) as first, open('f', 'rb', 0) as second:
+            mapped = mmap.mmap(second.fileno(), size, prot=mmap.PROT_READ); mapped[:]
+            with open(SRC + '/f', 'r+b', 0) as behind: os.pwrite(behind.fileno(), b'b', size - 1)
+            time.sleep(0.03)
+            # Once one has the kernel drop the pages, they count as good for the other.
+            def lock_and_look(file):
+                fcntl.flock(file, fcntl.LOCK_SH); os._exit(mapped[-1:] != b'b')
+            stale += sum(os.waitpid(pid, 0)[1] != 0 for pid in [fork(lock_and_look, first), fork(lock_and_look, second)])
+            mapped.close()
+    out(stale)`);
+  t.equal(stale, 0);
+});
+
 t.test("what takes a name's place is not shown to a user who has been shut out", async (t) => {
   const w = await mounted(t, { args: ['--allow-other'] });
   const targets = await w.py(`

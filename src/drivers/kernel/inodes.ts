@@ -14,6 +14,14 @@ import type { Attr, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.
 import type { PageShadow } from './page-shadow.js';
 import { ROOT_ID } from './protocol.js';
 
+export interface PageDrop {
+  underWay?: Promise<void>;
+  /** Whether a read or a write has come since. */
+  refilled?: boolean;
+  /** The ctime of the content that pages have come from since, when that can be trusted. */
+  ctime?: bigint;
+}
+
 export class KernelInode {
   lookups = 0;
   /** Where it was last found. */
@@ -42,8 +50,8 @@ export class KernelInode {
   private tellings: 'none' | 'one' | 'several' = 'none';
   /** The ctime of the content in the page cache, when that can be trusted. */
   pagesCtime?: bigint;
-  /** Set from a dropping of its pages until the next read or write. */
-  pagesDropped?: Promise<void>;
+  /** The last time that a lock had its pages dropped. */
+  drop?: PageDrop;
   /** For a folder: how many names the kernel has lately found in it, and until when it keeps the first of them. */
   private found?: { count: number; readonly until: number };
 

@@ -7,7 +7,7 @@ import { reads, writes } from '../../vfs/flags.js';
 import { isRecorded } from '../../vfs/record-format.js';
 import type { Attr, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.js';
 import type { Backing } from './backing.js';
-import type { InodeTable, KernelInode } from './inodes.js';
+import type { InodeTable, KernelInode, PageDrop } from './inodes.js';
 import { OpenFile } from './open-file.js';
 import { PageShadow } from './page-shadow.js';
 import { FOPEN } from './protocol.js';
@@ -57,7 +57,7 @@ export class OpenFiles {
     // Writes and truncation move the kernel's idea of the size.
     if (inode.io !== 'private') inode.toldSize = -1;
     inode.shadow?.end();
-    inode.handles = inode.io = inode.pagesDropped = inode.shadow = undefined;
+    inode.handles = inode.io = inode.drop = inode.shadow = undefined;
     inode.backingId = 0;
     checkpoint.changed(inode);
     this.inodes.dropIfUnused(inode);
@@ -131,10 +131,21 @@ export class OpenFiles {
       if (other !== inode) this.watchers.tell(other, event === 'closed');
   }
 
-  /** A program that has just taken a lock must see what the last holder wrote, on the source too. */
+  /**
+   * A program that has just taken a lock must see what the last holder wrote, on the source too. A drop that another
+   * lock has begun will do, once it has ended. That of an open will not, since nothing tells when it has.
+   */
   catchUp({ handle, inode }: OpenFile): Later<void> {
-    if (inode.io !== 'shared' || this.refresh(inode, handle.attr()) || inode.backingId) return undefined;
-    return (inode.pagesDropped ??= this.wire.dropPages(inode.id));
+    if (inode.io !== 'shared') return undefined;
+    const attr = handle.attr();
+    this.refresh(inode, attr);
+    if (inode.backingId) return undefined;
+    if (!inode.drop || (inode.drop.refilled && inode.drop.ctime !== attr.ctime)) {
+      const drop: PageDrop = (inode.drop = {});
+      drop.underWay = this.wire.dropPages(inode.id).finally(() => (drop.underWay = undefined));
+    }
+    inode.drop.ctime = inode.pagesCtime;
+    return inode.drop.underWay;
   }
 
   /**
