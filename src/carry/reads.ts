@@ -43,21 +43,28 @@ export interface JobRead {
   readonly job: Job;
 }
 
+/** The last few closed reads of one process. Another close rewrites only their record. */
+export class OwnReads {
+  constructor(readonly list: Read[] = []) {}
+
+  toRecord() {
+    return ['own reads', this.list] as const;
+  }
+}
+
 export class Reads {
   /** Those whose handles are open. */
   readonly open = new Set<Read>();
   /** By pid, the least recent first. */
-  private readonly closed = new Map<number, Read[]>();
+  private readonly closed = new Map<number, OwnReads>();
 
-  constructor(closed: readonly Read[] = []) {
-    for (const read of closed) this.close(read);
+  constructor(closed: readonly OwnReads[] = []) {
+    for (const { list } of closed) for (const read of list) this.close(read);
   }
 
   /** The open ones are in the records of their handles. */
   toRecord() {
-    const closed: Read[] = [];
-    for (const own of this.closed.values()) closed.push(...own);
-    return ['reads', closed] as const;
+    return ['reads', [...this.closed.values()]] as const;
   }
 
   get isEmpty(): boolean {
@@ -70,11 +77,10 @@ export class Reads {
     read.isLeftBehind = undefined;
     if (read.time === undefined) return;
     checkpoint.changed(read);
-    checkpoint.changed(this);
-    const own = this.closed.get(pid) ?? [];
-    this.closed.delete(pid);
+    const own = this.closed.get(pid) ?? new OwnReads();
+    checkpoint.changed(this.closed.delete(pid) ? own : this);
     this.closed.set(pid, own);
-    if (own.push(read) > READS_OF_A_PROCESS) own.shift();
+    if (own.list.push(read) > READS_OF_A_PROCESS) own.list.shift();
     if (this.closed.size > MOST_PROCESSES) this.thin();
   }
 
@@ -116,18 +122,18 @@ export class Reads {
   }
 
   expire(): void {
-    for (const [pid, own] of this.closed) if (!own.some(({ isRecent }) => isRecent)) this.closed.delete(pid);
+    for (const [pid, own] of this.closed) if (!own.list.some(({ isRecent }) => isRecent)) this.closed.delete(pid);
   }
 
   private recent(): Read[] {
-    return [...this.open, ...[...this.closed.values()].flat()].filter(({ isRecent }) => isRecent);
+    return [...this.open, ...[...this.closed.values()].flatMap(({ list }) => list)].filter(({ isRecent }) => isRecent);
   }
 
   /** A script that runs `cat` in a loop must not push others out: of the commands that have ended, a parent keeps its last few. */
   private thin(): void {
     const kept = new Map<number | undefined, number>();
-    for (const [pid, [read]] of [...this.closed].reverse()) {
-      const parent = read?.process.parent?.pid;
+    for (const [pid, { list }] of [...this.closed].reverse()) {
+      const parent = list[0]?.process.parent?.pid;
       kept.set(parent, (kept.get(parent) ?? 0) + 1);
       if ((kept.get(parent) ?? 0) > 16 && !isRunning(pid)) this.closed.delete(pid);
     }

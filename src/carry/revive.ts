@@ -9,7 +9,7 @@ import { Moved, Succession } from './hand-over.js';
 import type { Carry } from './index.js';
 import { Job, SeenProcess } from './jobs.js';
 import { KeptInPlace } from './kept-appends.js';
-import { Read, Reads } from './reads.js';
+import { OwnReads, Read, Reads } from './reads.js';
 import { RenamedOver } from './rename-over.js';
 import { TrackedReader, type Tracking } from './tracked-reader.js';
 import { TrackedWriter, type WriterTracking } from './tracked-writer.js';
@@ -26,6 +26,7 @@ function reviveLogs({ revival }: FileRevival, { ledger }: Carry): void {
       ceiling,
     }),
   );
+  revival.define<OwnReads>('own reads', ([, list]) => new OwnReads(list));
   revival.define<Reads>('reads', ([, closed]) => new Reads(closed));
   revival.define<AppendLog>('append log', (record) => {
     const log = AppendLog.revived(record);
