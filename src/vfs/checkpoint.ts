@@ -25,7 +25,7 @@ export const RECORD_HEADER = 8;
 const LOG_SIZE = (1 << 30) - HEADER.size;
 /** A log may grow to this, or to some times its fresh size, before it is written afresh. */
 const ROOM = 1 << 20;
-const GROWTH = 4;
+const GROWTH = 3;
 
 export interface CheckpointMemory {
   map(offset: number, length: number): Buffer;
@@ -131,7 +131,9 @@ class Checkpoint {
       this.log = undefined;
       this.spoiled(error);
     } finally {
-      [this.dirty, this.dropped, this.expired] = [[], [], 0];
+      this.dirty = [];
+      this.dropped = [];
+      this.expired = 0;
     }
   }
 
@@ -158,7 +160,9 @@ class Checkpoint {
     for (const root of this.roots) this.idOf(root);
     this.write();
     this.limit = Math.max(ROOM, Math.min(log.at * GROWTH, (log.at + LOG_SIZE) / 2));
-    if (old && old.at > ROOM * 2) this.memory?.free(old.bytes.subarray(ROOM));
+    // Pages that the log will soon need again cost more to get back than to keep.
+    const needed = Math.ceil(this.limit / ROOM) * ROOM;
+    if (old && old.at > needed * 2) this.memory?.free(old.bytes.subarray(needed));
   }
 }
 

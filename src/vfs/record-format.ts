@@ -76,7 +76,7 @@ export class Writer {
   private object(value: object): void {
     if (Array.isArray(value)) {
       this.tagged(Tag.List, value.length);
-      for (const item of value) this.value(item);
+      for (let index = 0; index < value.length; index++) this.value(value[index]);
     } else if (isRecorded(value)) this.tagged(Tag.Reference, this.idOf(value));
     else if (value instanceof Weak) {
       const { target } = value as Weak<object>;
@@ -86,11 +86,11 @@ export class Writer {
       this.bytes.set(value, this.at);
       this.at += value.length;
     } else if (Object.getPrototypeOf(value) === Object.prototype) {
-      const entries = Object.entries(value);
-      this.tagged(Tag.Fields, entries.length);
-      for (const [name, field] of entries) {
+      const names = Object.keys(value);
+      this.tagged(Tag.Fields, names.length);
+      for (const name of names) {
         this.text(name);
-        this.value(field);
+        this.value((value as Record<string, unknown>)[name]);
       }
     } else this.value(undefined);
   }

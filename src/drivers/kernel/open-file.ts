@@ -1,6 +1,7 @@
 import type { OpenRecord } from '../../vfs/activity.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
-import { isRecorded } from '../../vfs/record-format.js';
+import { truncates } from '../../vfs/flags.js';
+import { Bytes, isRecorded } from '../../vfs/record-format.js';
 import type { Handle, IoMode } from '../../vfs/types.js';
 import type { KernelInode } from './inodes.js';
 
@@ -18,6 +19,7 @@ const UNRECORDED = { uid: 0, pid: 0, flags: 0, since: 0, traffic: { opens: 0, re
 /** A handle under the number that the kernel knows it by. */
 export class OpenFile {
   private pollHandle?: bigint;
+  private recordedProgress?: unknown;
 
   constructor(
     readonly fh: number,
@@ -34,7 +36,8 @@ export class OpenFile {
   toRecord() {
     const { fh, handle, inode, uncached, record, gid, pollHandle, description } = this;
     const opener = [record.uid, gid, record.pid, record.flags, record.since, record.used] as const;
-    const state = description && { ...description, progress: handle.progress?.() };
+    const progress = (this.recordedProgress = description && handle.progress?.());
+    const state = description && { ...description, progress };
     const recorded = isRecorded(handle) ? (handle as Handle) : undefined;
     return ['open file', fh, recorded, inode, uncached, opener, handle.lent, pollHandle, state] as const;
   }
@@ -43,11 +46,13 @@ export class OpenFile {
   use(): void {
     if (this.record.used) return;
     this.record.used = true;
-    checkpoint.changed(this);
+    if (truncates(this.record.flags)) checkpoint.changed(this);
   }
 
   progressed(): void {
-    if (this.handle.progress) checkpoint.changed(this);
+    if (!this.description || !this.handle.progress) return;
+    const progress = this.handle.progress();
+    if (!isSame(progress, this.recordedProgress)) checkpoint.changed(this);
   }
 
   /** A later server must wake whoever waits in `poll`, since only that makes the kernel ask again. */
@@ -57,6 +62,14 @@ export class OpenFile {
     checkpoint.changed(this);
   }
 }
+
+/** Only a list of plain values and of bytes, which never change, can be told to be the same. */
+const isSame = (now: unknown, before: unknown): boolean =>
+  Array.isArray(now) &&
+  Array.isArray(before) &&
+  now !== before &&
+  now.length === before.length &&
+  now.every((each, at) => each === before[at] && (typeof each !== 'object' || each instanceof Bytes));
 
 function describe(handle: Handle): Description | undefined {
   if (isRecorded<object>(handle)) return undefined;
