@@ -48,13 +48,13 @@ export const tryFlock = routable('flock', (fd, type: keyof typeof FLOCK): boolea
   return true;
 });
 
-/** Closes `fd`, off this thread when it may be the last hold on a deleted file, whose blocks are then freed. */
+/** Closes `fd`, off this thread when it may be the last hold on a large deleted file, whose blocks are then freed. */
 export function closeSoon(fd: number): void {
   const route = routes.get(fd);
   if (route) return route.close();
   try {
     const { nlink, blocks } = fs.fstatSync(fd);
-    if (nlink === 0 && blocks > 0) return fs.close(fd, () => undefined);
+    if (nlink === 0 && blocks * 512 > LARGE_FILE) return fs.close(fd, () => undefined);
   } catch {
     // A file that cannot be examined must still be closed.
   }
