@@ -5,7 +5,7 @@ import { reads, writes } from '../vfs/flags.js';
 import { after, ensuring, interruptible, recovering, within } from '../vfs/later.js';
 import { permits } from '../vfs/permissions.js';
 import {
-  CACHE_NAME,
+  CACHE_ALL,
   type Attr,
   type AttrChange,
   type Caching,
@@ -52,7 +52,7 @@ export function guarded<T>(
 
 /** A file whose content is made when it is opened. Its size is 0 until then, as in /proc. */
 export class GeneratedFile implements Snapshots {
-  readonly caching: Caching = CACHE_NAME;
+  readonly caching: Caching = CACHE_ALL;
   readonly changes = new Changes();
   private readonly attr: Attr;
   private last?: Buffer;

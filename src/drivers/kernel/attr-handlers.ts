@@ -50,9 +50,10 @@ export function attrHandlers(context: Context): Handlers {
     return after(found, (attr) => {
       const { node } = inode;
       const message = wire.begin();
-      inode.told(attr);
-      if (request.opcode !== ALL_OPCODES.statx) message.attrOut(attr, node.caching.attr);
-      else message.statxOut(attr, node.birth?.(attr) ?? attr.birth, node.caching.attr);
+      const lifetime = inode.attrLifetime(node.caching);
+      inode.told(attr, request.pid);
+      if (request.opcode !== ALL_OPCODES.statx) message.attrOut(attr, lifetime);
+      else message.statxOut(attr, node.birth?.(attr) ?? attr.birth, lifetime);
       context.reply(request, message);
     });
   }

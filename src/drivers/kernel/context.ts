@@ -95,7 +95,7 @@ export class Context {
     inode.name = name;
     inode.type = typeOf(attr.mode);
     checkpoint.changed(inode);
-    return message.entry(inode.id, inode.told(inode.attrForLookup(attr)), caching);
+    return message.entry(inode.id, inode.told(inode.attrForLookup(attr)), caching.name, inode.attrLifetime(caching));
   }
 
   replyEntry(request: Request, name: string, entry: Entry): void {

@@ -2,7 +2,6 @@
 import { checkpoint } from '../../vfs/checkpoint.js';
 import { fail } from '../../vfs/errors.js';
 import { after } from '../../vfs/later.js';
-import { CACHE_NOTHING } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
 import { ROOT_ID } from './protocol.js';
 
@@ -19,7 +18,7 @@ export function helperHandlers(context: Context, usual: Handlers): Handlers {
         if (inode.lookups === 0) fail('ENOENT');
         inode.lookups++;
         checkpoint.changed(inode);
-        context.reply(request, wire.begin().entry(inode.id, inode.told(attr), CACHE_NOTHING));
+        context.reply(request, wire.begin().entry(inode.id, inode.told(attr)));
       });
     },
 

@@ -10,7 +10,7 @@ import { checkpoint } from '../../vfs/checkpoint.js';
 import { FsError } from '../../vfs/errors.js';
 import { after } from '../../vfs/later.js';
 import { isRecorded } from '../../vfs/record-format.js';
-import type { Attr, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.js';
+import type { Attr, Caching, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.js';
 import type { PageShadow } from './page-shadow.js';
 import { ROOT_ID } from './protocol.js';
 
@@ -45,6 +45,8 @@ export class KernelInode {
   lentFor = 0;
   /** What the kernel was last told. */
   toldSize = -1;
+  /** The one thread that was told anything since its size was last announced, or 0 if there may be others. */
+  toldTo?: number;
   private toldMtime = -1n;
   /** How many different things it was told since they were last expired. Of several, it may have kept any. */
   private tellings: 'none' | 'one' | 'several' = 'none';
@@ -106,6 +108,11 @@ export class KernelInode {
     return handle ? attrOfAll(handle, this.handles ?? []) : found;
   }
 
+  /** How long the kernel may keep its attributes. A handle's own size goes with that handle. */
+  attrLifetime(caching: Caching): number {
+    return this.io === 'private' ? 0 : caching.attr;
+  }
+
   noteFound(seconds: number): void {
     const now = performance.now();
     if (this.found && now < this.found.until) this.found.count++;
@@ -126,7 +133,8 @@ export class KernelInode {
     this.tellings = 'none';
   }
 
-  told(attr: Attr): Attr {
+  told(attr: Attr, thread = 0): Attr {
+    this.toldTo = (this.toldTo ?? thread) === thread ? thread : 0;
     this.tellings = this.mayBeStale(attr) ? 'several' : 'one';
     this.toldSize = attr.size;
     this.toldMtime = attr.mtime;

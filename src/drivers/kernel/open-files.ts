@@ -72,7 +72,7 @@ export class OpenFiles {
     const wrongLimits = inode.backingId !== 0 && writes(openFlags) && opener?.uid !== inode.lentFor;
     const uncached = handle.io === 'shared' && (!atHome || wrongLimits || handle.served === true);
     if (handle.io !== 'shared' || uncached) flags |= FOPEN.DIRECT_IO;
-    if (atHome && handle.io === 'private') this.announceSize(inode, handle.attr().size);
+    if (atHome && handle.io === 'private') this.announceSize(inode, handle.attr().size, opener?.pid);
     if (atHome && handle.io === 'shared' && this.refresh(inode, handle.attr()) && !inode.backingId)
       flags |= FOPEN.KEEP_CACHE;
     if (inode.backingId && !(flags & FOPEN.DIRECT_IO)) handle.lent = true;
@@ -163,10 +163,12 @@ export class OpenFiles {
   }
 
   /** sendfile and splice go by the inode's size even under direct I/O, and do not ask for it first. */
-  private announceSize(inode: KernelInode, size: number): void {
+  private announceSize(inode: KernelInode, size: number, thread?: number): void {
     if (size === inode.toldSize) return;
-    // This also voids a reply with an older size that is still on its way to the inode.
-    this.wire.expireAttr(inode.id);
+    // This voids a reply with an older size that is still on its way, but costs the next open a GETATTR for its rights.
+    const onItsWay = inode.toldTo !== undefined && (inode.toldTo === 0 || inode.toldTo !== thread);
+    if (onItsWay || size < inode.toldSize || inode.toldSize < 0) this.wire.expireAttr(inode.id);
+    inode.toldTo = undefined;
     if (size > 0) this.wire.growTo(inode.id, size);
     inode.toldSize = size;
   }

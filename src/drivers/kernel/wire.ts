@@ -3,7 +3,7 @@ import { errnoOfCode } from '../../sys/errno.js';
 import type { FuseDevice } from '../../sys/linux/fuse-device.js';
 import { toTimespec } from '../../sys/time.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
-import type { Attr, Caching } from '../../vfs/types.js';
+import type { Attr } from '../../vfs/types.js';
 import { INTERRUPT_BIT, NOTIFY, OUT_HEADER, STATX } from './protocol.js';
 
 /** Up to this size, copying data behind the header is cheaper than a vectored write. */
@@ -59,13 +59,13 @@ export class Message {
   }
 
   /** Both lifetimes are under a second, so they go in the nanosecond fields. */
-  entry(id: number, attr: Attr, caching: Caching): this {
+  entry(id: number, attr: Attr, nameSeconds = 0, attrSeconds = 0): this {
     return this.u64(id)
       .u64(0)
       .u64(0)
       .u64(0)
-      .u32(caching.name * 1e9)
-      .u32(caching.attr * 1e9)
+      .u32(nameSeconds * 1e9)
+      .u32(attrSeconds * 1e9)
       .attr(attr);
   }
 
