@@ -2,8 +2,9 @@
 import { guardedDisk } from '../../sys/guard/index.js';
 import { FuseDevice } from '../../sys/linux/fuse-device.js';
 import { canActAsOthers } from '../../sys/linux/identity.js';
+import { readAheadLike } from '../../sys/linux/read-ahead.js';
 import { MountFlags } from '../../sys/mount-flags.js';
-import { detach } from '../../sys/mounts.js';
+import { detach, mountAt, mountHolding } from '../../sys/mounts.js';
 import { ALL_CAPABILITIES } from '../capabilities.js';
 import type { Driver } from '../driver.js';
 import { MAX_TRANSFER } from './protocol.js';
@@ -22,6 +23,7 @@ export const kernelDriver: Driver = {
     }
     const flags = new MountFlags(settings.mountFlag);
     const label = flags.name ?? settings.source ?? 'livefs';
+    const under = settings.source === undefined ? undefined : await mountHolding(settings.source);
     const device = FuseDevice.mount({ ...settings, label, flags, maxRead: MAX_TRANSFER });
     device.relay = settings.relay;
     const session = new Session(device, settings, root, activity);
@@ -32,6 +34,8 @@ export const kernelDriver: Driver = {
       await detach(settings.mountpoint).catch(() => undefined);
       throw error;
     }
+    const own = under && (await mountAt(settings.mountpoint));
+    if (own?.isLivefs && under) readAheadLike(own, under);
     return session;
   },
 
