@@ -12,6 +12,8 @@ import { RECENT_MS, type JobRead } from './reads.js';
 
 /** Past this many, the files that were only read, and longest ago, are forgotten early. */
 const MOST_LOGS = 20_000;
+/** Unpacking an archive leaves an empty log for each file, and those should go young. */
+const FEW_LOGS = 500;
 
 export type CarryKind = 'rewrite' | 'truncate' | 'write' | 'rename';
 
@@ -22,6 +24,7 @@ export class Ledger {
   private readonly bytes: Record<CarryKind, number> = { rewrite: 0, truncate: 0, write: 0, rename: 0 };
   private readonly logs = new Map<Inode, AppendLog>();
   private readonly rules: GlobRules<boolean>;
+  private sweepAt = FEW_LOGS;
   private sweeper?: NodeJS.Timeout;
 
   constructor(
@@ -42,7 +45,10 @@ export class Ledger {
   }
 
   logOf({ inode }: LiveFile): AppendLog {
-    return this.logs.get(inode) ?? this.assign(new AppendLog(inode), inode);
+    const known = this.logs.get(inode);
+    if (known) return known;
+    if (this.logs.size > this.sweepAt) this.sweep(this.logs.size > MOST_LOGS ? MOST_LOGS / 2 : Infinity);
+    return this.assign(new AppendLog(inode), inode);
   }
 
   /** Gives a log to a file, in place of the one that it has. */
@@ -53,7 +59,6 @@ export class Ledger {
     this.logs.set(inode, log);
     checkpoint.keep(log);
     liveOf(inode)?.listeners.add(log);
-    if (this.logs.size > MOST_LOGS) this.sweep(MOST_LOGS / 2);
     this.sweeper ??= setInterval(() => this.sweep(Infinity), RECENT_MS / 4).unref();
     return log;
   }
@@ -113,6 +118,7 @@ export class Ledger {
       log.expire();
       if (!inode.holder && log.appends.length === 0 && (log.reads.isEmpty || this.logs.size > most)) this.drop(inode);
     }
+    this.sweepAt = Math.max(Math.min(this.logs.size * 2, MOST_LOGS), this.logs.size + FEW_LOGS);
     if (this.logs.size > 0) return;
     clearInterval(this.sweeper);
     this.sweeper = undefined;
