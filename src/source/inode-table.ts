@@ -11,9 +11,8 @@ const DEVICE_SHIFT = 52n;
 export class InodeTable {
   private readonly inodes = new Map<bigint, WeakRef<Inode>>();
   private readonly devices = new Map<number, bigint>();
-  private readonly reaper = new FinalizationRegistry<bigint>((number) => {
-    if (!this.inodes.get(number)?.deref()) this.inodes.delete(number);
-  });
+  /** Each addition looks at two more entries, and drops them if their Inodes have gone. */
+  private sweep = this.inodes.entries();
 
   toRecord() {
     return ['devices', [...this.devices.keys()]] as const;
@@ -35,14 +34,16 @@ export class InodeTable {
   }
 
   add(inode: Inode): void {
-    const number = this.numberOf(inode);
-    this.inodes.set(number, new WeakRef(inode));
-    this.reaper.register(inode, number, inode);
+    this.inodes.set(this.numberOf(inode), new WeakRef(inode));
+    for (let step = 0; step < 2; step++) {
+      const next = this.sweep.next();
+      if (next.done) this.sweep = this.inodes.entries();
+      else if (!next.value[1].deref()) this.inodes.delete(next.value[0]);
+    }
   }
 
   remove(inode: Inode): void {
     const number = this.numberOf(inode);
     if (this.inodes.get(number)?.deref() === inode) this.inodes.delete(number);
-    this.reaper.unregister(inode);
   }
 }

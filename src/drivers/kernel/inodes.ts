@@ -142,6 +142,8 @@ export class KernelInode {
   }
 }
 
+/** Infinity would make every inode's count a number on the heap. */
+const NEVER_FORGOTTEN = 2 ** 29;
 const NONE: readonly KernelInode[] = [];
 
 function remove(lists: Map<Node, KernelInode[]>, node: Node, inode: KernelInode): void {
@@ -159,7 +161,7 @@ export class InodeTable {
   private lastId = ROOT_ID - 1;
 
   constructor(root: Node) {
-    this.main(root).lookups = Infinity;
+    this.main(root).lookups = NEVER_FORGOTTEN;
   }
 
   get size(): number {
@@ -243,7 +245,7 @@ export class InodeTable {
   /** Gives a restored inode its node. */
   bind(inode: KernelInode, node: Node): void {
     inode.node = node;
-    if (inode.findable) this.byNode.set(node, [...this.of(node), inode]);
+    if (inode.findable) this.byNode.set(node, this.of(node).concat(inode));
     checkpoint.changed(inode);
   }
 

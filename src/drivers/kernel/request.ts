@@ -67,7 +67,9 @@ export class Request implements Caller {
   }
 
   u64(at: number): number {
-    return this.u32(at) + this.u32(at + 4) * 2 ** 32;
+    const high = this.u32(at + 4);
+    // A product would be a number on the heap, in every object that keeps it.
+    return high === 0 ? this.u32(at) : this.u32(at) + high * 2 ** 32;
   }
 
   big(at: number): bigint {

@@ -17,7 +17,7 @@ const view = new DataView(result.buffer, result.byteOffset);
 const slot = stringSlot();
 
 const u32 = (at: number) => view.getUint32(at, true);
-const u64 = (at: number) => u32(at) + u32(at + 4) * 2 ** 32;
+const u64 = (at: number) => (u32(at + 4) === 0 ? u32(at) : u32(at) + u32(at + 4) * 2 ** 32);
 const time = (at: number) => fromTimespec(view.getBigInt64(at, true), u32(at + 8));
 
 /** The kernel's 32-bit device number, as both FUSE and mknod take it. */
