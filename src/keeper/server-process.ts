@@ -6,7 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { SERVE_FOR_KEEPER, type FromKept, type ToKept } from '../server/keeper-messages.js';
 import { UsageError } from '../server/options.js';
 import { beneath } from '../sys/covered.js';
-import { installed } from '../sys/installed.js';
+import { installed, SERVER_FLAGS } from '../sys/installed.js';
 import { MOST_AT_ONCE, receiveDescriptors, sendDescriptors, socketPair } from '../sys/linux/descriptors.js';
 import { reap, takeDescriptors } from '../sys/linux/holder.js';
 import { attempt, codeOf } from '../vfs/errors.js';
@@ -22,7 +22,7 @@ function command(): [string, string[]] {
   const around = (file: string) => beneath(file).replace('/proc/self/', `/proc/${process.pid}/`);
   const entry = around(ENTRY);
   const asGiven = entry === ENTRY ? [] : ['--preserve-symlinks', '--preserve-symlinks-main'];
-  return [around(process.execPath), [...asGiven, entry, SERVE_FOR_KEEPER]];
+  return [around(process.execPath), [...SERVER_FLAGS, ...asGiven, entry, SERVE_FOR_KEEPER]];
 }
 
 export class ServerProcess {

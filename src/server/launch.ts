@@ -1,5 +1,5 @@
 import { spawn, type ChildProcess } from 'node:child_process';
-import { installed } from '../sys/installed.js';
+import { installed, SERVER_FLAGS } from '../sys/installed.js';
 import type { FromServer, ToServer } from './messages.js';
 import { UsageError } from './options.js';
 
@@ -13,13 +13,17 @@ let spare: { readonly child: ChildProcess; readonly keeps: boolean } | undefined
 
 /** It gets a session of its own, so that a signal to the parent's whole group cannot kill it before it has unmounted. */
 function spawnServer(keeps: boolean, stderr: 'inherit' | 'ignore'): ChildProcess {
-  return spawn(process.execPath, [installed('entry.cjs'), keeps ? '--keep-for-parent' : '--serve-for-parent'], {
-    // The parent's NODE_OPTIONS may load agents and debuggers that have no business in a filesystem.
-    env: { ...process.env, NODE_OPTIONS: undefined },
-    cwd: '/',
-    detached: true,
-    stdio: ['ignore', 'ignore', stderr, 'ipc'],
-  });
+  return spawn(
+    process.execPath,
+    [...SERVER_FLAGS, installed('entry.cjs'), keeps ? '--keep-for-parent' : '--serve-for-parent'],
+    {
+      // The parent's NODE_OPTIONS may load agents and debuggers that have no business in a filesystem.
+      env: { ...process.env, NODE_OPTIONS: undefined },
+      cwd: '/',
+      detached: true,
+      stdio: ['ignore', 'ignore', stderr, 'ipc'],
+    },
+  );
 }
 
 /** Lets the server or keeper for `--daemon` load while the command does. Unless it is launched, it ends with this process. */

@@ -5,4 +5,7 @@ import { fileURLToPath } from 'node:url';
 /** The path of something under dist/. */
 export const installed = (name: string): string => fileURLToPath(new URL(`../${name}`, import.meta.url));
 
+/** For a serving process. V8's own young generation adds 48 MB under load, and buys no speed. */
+export const SERVER_FLAGS = ['--max-semi-space-size=4'];
+
 export const VERSION = (JSON.parse(readFileSync(installed('../package.json'), 'utf8')) as { version: string }).version;
