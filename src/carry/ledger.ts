@@ -4,7 +4,9 @@ import { by, type OwnMetrics } from '../metrics/own.js';
 import type { Rewrites } from '../rewrite/rewrites.js';
 import type { Claim } from '../sharing/share-table.js';
 import type { Inode } from '../source/inode.js';
+import { CLOCK_TICK, now } from '../vfs/attr.js';
 import { checkpoint } from '../vfs/checkpoint.js';
+import { attempt } from '../vfs/errors.js';
 import { GlobRules } from '../vfs/globs.js';
 import { AppendLog } from './append-log.js';
 import { processOf } from './jobs.js';
@@ -70,6 +72,14 @@ export class Ledger {
     if (!log || log.appends.length > 0) return;
     log.lastWriter = claim;
     log.changed();
+  }
+
+  /** When a file's content was finished, unless it is still being written. A writer is forgotten with an idle file. */
+  finishedAt({ inode, shares, source }: LiveFile): number | undefined {
+    const writer = this.lastWriters.get(inode);
+    if (writer) return shares.holders.has(writer) ? undefined : writer.closedAt;
+    const stat = attempt(() => source.stat(inode));
+    return stat?.size ? performance.now() - Number(now() - stat.mtime - CLOCK_TICK) / 1e6 : undefined;
   }
 
   /** Whether the file has an appender, or had one a moment ago. */

@@ -95,9 +95,7 @@ export function renameOver(
     );
   }
 
-  const writer = ledger.lastWriters.get(moved.inode);
-  const finished = writer && !moved.shares.holders.has(writer) ? writer.closedAt : undefined;
-  const found = ledger.readBy(old.inode, replacer.pid, finished);
+  const found = ledger.readBy(old.inode, replacer.pid, ledger.finishedAt(moved));
   const job = found?.job ?? jobOf(replacer.pid);
   const losesLastName = old.inode.nlink === 1;
 
