@@ -32,6 +32,8 @@ export interface Connection extends Notifier {
   readonly ended: Promise<void>;
   /** What must stay open for the mount to outlive this process. */
   readonly descriptor?: number;
+  /** How many idle files the kernel knows, of which only a few bytes are kept. */
+  readonly dormant?: number;
   /** Why the kernel does not read and write source files by itself; undefined when it does. */
   whyNoPassthrough(): string | undefined;
   /** Takes in every `close()` that has returned, so that its effect can be seen from outside the mount. */

@@ -63,6 +63,7 @@ export class LiveFile implements Holder {
   ) {
     this.source = inode.source;
     this.shares = new ShareTable(files.shareStats, () => inode.path());
+    files.notifier.inUse?.(inode.node);
     for (const listener of files.changes.listeners) listener.using?.(this);
   }
 

@@ -21,6 +21,7 @@ import {
   type Listing,
   type NewMode,
   type Node,
+  type OnDisk,
 } from '../vfs/types.js';
 import { Renamed } from './renamed.js';
 import { SourceNode, type Policies } from './source-node.js';
@@ -51,6 +52,11 @@ export class FolderNode extends SourceNode {
     if (isTemporaryName(name) || this.policies.carry.isInTheWay({ parent: inode, name }, caller)) return undefined;
     const stat = inode.source.lookInto(inode, caller, (folder) => folder.statOf(name));
     return stat ? inode.source.entry(inode, name, stat) : this.overlay.missing(inode, name, caller);
+  }
+
+  recall(name: string, file: OnDisk): Node {
+    const [{ source }, stat] = [this.inode, { ...file, nlink: 1 } as Stat];
+    return (source.table.find(stat) ?? source.adopt(this.inode, name, stat)).node;
   }
 
   opendir(caller: Caller): Listing {

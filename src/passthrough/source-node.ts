@@ -5,6 +5,7 @@ import type { Rewrites } from '../rewrite/rewrites.js';
 import type { Inode } from '../source/inode.js';
 import { lookAtOrSuccessor } from '../source/successor.js';
 import type { FileRef } from '../sys/disk.js';
+import { isFolder } from '../vfs/flags.js';
 import {
   CACHE_ALL,
   type Attr,
@@ -13,6 +14,7 @@ import {
   type Caller,
   type Later,
   type Node,
+  type OnDisk,
   type Usage,
 } from '../vfs/types.js';
 
@@ -41,6 +43,16 @@ export class SourceNode implements Node {
 
   get identity(): object {
     return this.inode;
+  }
+
+  get onDisk(): OnDisk | undefined {
+    return this.inode.node === this ? this.inode : undefined;
+  }
+
+  place(): { folder: Node; name: string } | undefined {
+    const { holder, nlink, mode, links } = this.inode;
+    const isPlain = !holder && nlink === 1 && !isFolder(mode) && links.length === 1 && !(this as Node).mayBeMapped;
+    return isPlain && links[0] ? { folder: links[0].parent.node, name: links[0].name } : undefined;
   }
 
   getattr(caller: Caller): Later<Attr> {

@@ -83,6 +83,7 @@ export class Server {
       succession,
       activity: this.activity,
       notifier: {
+        inUse: (node) => this.connection?.inUse?.(node),
         attrChanged: (node) => this.connection?.attrChanged(node),
         nameChanged: (path) => this.connection?.nameChanged(path),
         contentChanged: (...change) => this.connection?.contentChanged(...change),
@@ -225,6 +226,7 @@ export class Server {
       ...sourceStatus(settings),
       metrics: this.metricsUrl ?? null,
       passthrough: whyNot === undefined ? 'yes' : `no, ${whyNot}`,
+      ...(this.connection?.dormant && { dormant: this.connection.dormant }),
       ...this.succession?.status,
       unsupported: ALL_CAPABILITIES.filter((capability) => !driver.capabilities.has(capability)).join(' ') || null,
     };

@@ -65,12 +65,23 @@ export interface NewMode {
   readonly umask: number;
 }
 
+/** What tells a file of the source from all others. */
+export type OnDisk = Pick<Stat, 'dev' | 'ino' | 'birth' | 'mode'>;
+
 export interface Node {
   readonly caching: Caching;
   /** The same object for all nodes that are versions of one file. */
   readonly identity?: object;
   /** Set by a driver that has let the kernel map the file's backing for writing. */
   mayBeMapped?: boolean;
+
+  /** Given while this is the node that lookups give for a file of the source. */
+  readonly onDisk?: OnDisk;
+
+  /** Its folder and name, if a driver may let go of it: the folder's `recall` would give one that is as good. */
+  place?(): { folder: Node; name: string } | undefined;
+  /** It does not look at the disk. */
+  recall?(name: string, file: OnDisk): Node;
 
   getattr(caller: Caller): Later<Attr>;
   setattr?(change: AttrChange, caller: Caller, handle?: Handle): Later<void>;
@@ -201,6 +212,8 @@ export interface Handle {
 
 /** How features tell the kernel that something changed without its knowledge. */
 export interface Notifier {
+  /** The node's file has come into use, and may soon be another on the disk. */
+  inUse?(node: Node): void;
   attrChanged(node: Node): void;
   /** Done once the kernel no longer follows `path` without asking. */
   nameChanged(path: string): Later<void>;

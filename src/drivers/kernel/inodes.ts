@@ -4,146 +4,23 @@
  * The kernel keeps one size, one page cache and one backing file for each inode. Handles that
  * would disagree on those cannot share one, so a node may have several: see `homeFor`.
  */
-import { resumable } from '../../sys/guard/section.js';
-import { attrOfAll } from '../../vfs/attr.js';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { checkpoint } from '../../vfs/checkpoint.js';
 import { FsError } from '../../vfs/errors.js';
-import { after } from '../../vfs/later.js';
-import { isRecorded } from '../../vfs/record-format.js';
-import type { Attr, Caching, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.js';
-import type { PageShadow } from './page-shadow.js';
+import { typeOf } from '../../vfs/flags.js';
+import type { Handle, Node } from '../../vfs/types.js';
+import { Dormant, Pack, PER_PACK, type Sleeper } from './dormant.js';
+import { KernelInode } from './inode.js';
 import { ROOT_ID } from './protocol.js';
-
-export interface PageDrop {
-  underWay?: Promise<void>;
-  /** Whether a read or a write has come since. */
-  refilled?: boolean;
-  /** The ctime of the content that pages have come from since, when that can be trusted. */
-  ctime?: bigint;
-}
-
-export class KernelInode {
-  lookups = 0;
-  /** Where it was last found. */
-  parent = 0;
-  name = '';
-  /** The type bits of its mode. */
-  type = 0;
-  /** Whether lookups may give it. */
-  findable = false;
-  /** Whether anyone may have found it by its name, and so may be watching it. */
-  named = false;
-  /** The version that has replaced its node. */
-  successor?: Node;
-  /** Present while a program could have it mapped for writing, through the page cache. */
-  shadow?: PageShadow;
-  /** Its handles, and how they use it. */
-  handles?: Set<Handle>;
-  io?: IoMode;
-  backingId = 0;
-  /** The user whose limits on disk space bind the kernel's own writes. */
-  lentFor = 0;
-  /** What the kernel was last told. */
-  toldSize = -1;
-  /** The one thread that was told anything since its size was last announced, or 0 if there may be others. */
-  toldTo?: number;
-  private toldMtime = -1n;
-  /** How many different things it was told since they were last expired. Of several, it may have kept any. */
-  private tellings: 'none' | 'one' | 'several' = 'none';
-  /** The ctime of the content in the page cache, when that can be trusted. */
-  pagesCtime?: bigint;
-  /** The last time that a lock had its pages dropped. */
-  drop?: PageDrop;
-  /** For a folder: how many names the kernel has lately found in it, and until when it keeps the first of them. */
-  private found?: { count: number; readonly until: number };
-
-  constructor(
-    readonly id: number,
-    public node: Node,
-  ) {}
-
-  /** A node that is not `Recorded` is left out, and is found again by its name. */
-  toRecord() {
-    const { id, node, lookups, parent, name, type, findable, named, successor } = this;
-    const use = this.io && ([this.io, this.backingId, this.lentFor, this.shadow] as const);
-    return [
-      'inode',
-      id,
-      (isRecorded(node) ? node : undefined) as Node | undefined,
-      lookups,
-      parent,
-      name,
-      type,
-      findable,
-      named,
-      successor,
-      use,
-    ] as const;
-  }
-
-  /** An earlier server may have told the kernel anything. */
-  distrust(): void {
-    this.tellings = 'several';
-  }
-
-  /** A handle that speaks for the inode. One that follows its file to a later version does not. */
-  private representative(): Handle | undefined {
-    if (this.handles) for (const handle of this.handles) if (handle.node === this.node) return handle;
-    return undefined;
-  }
-
-  getattr(caller: Caller): Later<Attr> {
-    const handle = this.representative();
-    if (!handle) return this.node.getattr(caller);
-    return after(handle.settled?.(), () =>
-      this.handles?.has(handle)
-        ? resumable(() => attrOfAll(handle, this.handles ?? [], caller), caller)
-        : this.getattr(caller),
-    );
-  }
-
-  /** A lookup must not change the size under a handle that has its own. */
-  attrForLookup(found: Attr): Attr {
-    const handle = this.io === 'private' ? this.representative() : undefined;
-    return handle ? attrOfAll(handle, this.handles ?? []) : found;
-  }
-
-  /** How long the kernel may keep its attributes. A handle's own size goes with that handle. */
-  attrLifetime(caching: Caching): number {
-    return this.io === 'private' ? 0 : caching.attr;
-  }
-
-  noteFound(seconds: number): void {
-    const now = performance.now();
-    if (this.found && now < this.found.until) this.found.count++;
-    else this.found = { count: 1, until: now + seconds * 1000 };
-  }
-
-  get namesCached(): number {
-    return this.found && performance.now() < this.found.until ? this.found.count : 0;
-  }
-
-  /** Whether the kernel may believe something other than `attr`. */
-  mayBeStale(attr: Attr): boolean {
-    if (this.tellings !== 'one') return this.tellings === 'several';
-    return attr.mtime !== this.toldMtime || (attr.size !== this.toldSize && this.toldSize >= 0);
-  }
-
-  expired(): void {
-    this.tellings = 'none';
-  }
-
-  told(attr: Attr, thread = 0): Attr {
-    this.toldTo = (this.toldTo ?? thread) === thread ? thread : 0;
-    this.tellings = this.mayBeStale(attr) ? 'several' : 'one';
-    this.toldSize = attr.size;
-    this.toldMtime = attr.mtime;
-    return attr;
-  }
-}
 
 /** Infinity would make every inode's count a number on the heap. */
 const NEVER_FORGOTTEN = 2 ** 29;
+/** Past this many, the inodes of idle files go to sleep. */
+const MOST_AWAKE = 25_000;
+const TICK_MS = 250;
+/** By then the kernel's cache of its name and attributes has expired. */
+const IDLE_TICKS = 5;
+const LOOKS_PER_TURN = 1024;
 const NONE: readonly KernelInode[] = [];
 
 function remove(lists: Map<Node, KernelInode[]>, node: Node, inode: KernelInode): void {
@@ -153,29 +30,32 @@ function remove(lists: Map<Node, KernelInode[]>, node: Node, inode: KernelInode)
 }
 
 export class InodeTable {
+  readonly dormant = new Dormant();
   private readonly byId = new Map<number, KernelInode>();
   /** The first of each list is the one that lookups give. */
   private readonly byNode = new Map<Node, KernelInode[]>();
   /** The inodes of a file's earlier versions that may be watched, oldest first, by its current version. */
   private readonly outdated = new Map<Node, KernelInode[]>();
   private lastId = ROOT_ID - 1;
+  /** It moves only while there are too many. */
+  private tick = 0;
+  private addedAt = 0;
+  private thinning = false;
 
   constructor(root: Node) {
     this.main(root).lookups = NEVER_FORGOTTEN;
   }
 
-  get size(): number {
-    return this.byId.size;
-  }
-
   get(id: number): KernelInode {
-    const inode = this.byId.get(id);
+    const inode = this.find(id);
     if (!inode) throw new FsError('ESTALE');
     return inode;
   }
 
   find(id: number): KernelInode | undefined {
-    return this.byId.get(id);
+    const inode = this.byId.get(id) ?? this.wake(this.dormant.takeById(id));
+    if (inode) inode.usedAt = this.tick;
+    return inode;
   }
 
   earlierThan(node: Node): readonly KernelInode[] {
@@ -183,7 +63,10 @@ export class InodeTable {
   }
 
   of(node: Node): readonly KernelInode[] {
-    return this.byNode.get(node) ?? NONE;
+    const known = this.byNode.get(node);
+    const file = known || this.dormant.size === 0 ? undefined : node.onDisk;
+    const woken = file && this.wake(this.dormant.takeFile(file), node);
+    return known ?? (woken ? [woken] : NONE);
   }
 
   /** The inode for a lookup. One that only a watch keeps alive is put back to use, so that the watch goes on. */
@@ -194,8 +77,9 @@ export class InodeTable {
       [watched.node, watched.pagesCtime] = [node, undefined];
       this.byNode.set(node, [watched, ...this.of(node)]);
     }
-    const inode = this.byNode.get(node)?.[0] ?? this.add(node, true);
+    const inode = this.of(node)[0] ?? this.add(node, true);
     inode.named = true;
+    inode.usedAt = this.tick;
     return inode;
   }
 
@@ -220,7 +104,8 @@ export class InodeTable {
   }
 
   forget(id: number, count: number): void {
-    const inode = this.byId.get(id);
+    const sleeper = this.dormant.takeById(id);
+    const inode = this.byId.get(id) ?? (sleeper && sleeper.lookups > count ? this.wake(sleeper) : undefined);
     if (!inode) return;
     inode.lookups -= count;
     if (inode.lookups > 0 || inode.handles) checkpoint.changed(inode);
@@ -245,7 +130,7 @@ export class InodeTable {
   /** Gives a restored inode its node. */
   bind(inode: KernelInode, node: Node): void {
     inode.node = node;
-    if (inode.findable) this.byNode.set(node, this.of(node).concat(inode));
+    if (inode.findable) this.byNode.set(node, (this.byNode.get(node) ?? NONE).concat(inode));
     checkpoint.changed(inode);
   }
 
@@ -256,11 +141,68 @@ export class InodeTable {
   }
 
   private add(node: Node, findable: boolean): KernelInode {
-    const inode = new KernelInode(++this.lastId, node);
+    this.lastId = Math.max(this.lastId, this.dormant.highestId) + 1;
+    return this.enter(new KernelInode(this.lastId, node), findable);
+  }
+
+  private enter(inode: KernelInode, findable: boolean): KernelInode {
     this.byId.set(inode.id, inode);
     inode.findable = findable;
-    this.bind(inode, node);
+    inode.usedAt = this.addedAt = this.tick;
+    this.bind(inode, inode.node);
     if (inode.id !== ROOT_ID) checkpoint.keep(inode);
+    if (!this.thinning && this.byId.size > MOST_AWAKE) void this.thin();
     return inode;
+  }
+
+  /** Where only its id is known, the kernel holds it by a name, and so still knows its folder. */
+  private wake(sleeper: Sleeper | undefined, known?: Node): KernelInode | undefined {
+    const node = sleeper && (known ?? this.byId.get(sleeper.parent)?.node.recall?.(sleeper.name, sleeper));
+    if (!sleeper || !node) return undefined;
+    const inode = new KernelInode(sleeper.id, node);
+    inode.lookups = sleeper.lookups;
+    inode.parent = sleeper.parent;
+    inode.name = sleeper.name;
+    inode.type = typeOf(sleeper.mode);
+    inode.named = true;
+    return this.enter(inode, true);
+  }
+
+  /** Goes on until there are few enough, or the latest to come have had their chance. */
+  private async thin(): Promise<void> {
+    this.thinning = true;
+    while (this.byId.size > MOST_AWAKE && this.tick - this.addedAt <= IDLE_TICKS) {
+      await sleep(TICK_MS, undefined, { ref: false });
+      this.tick++;
+      const inodes = this.byId.values();
+      while (this.byId.size > MOST_AWAKE && this.putToSleep(inodes)) await nextTurn();
+      this.dormant.tidy();
+    }
+    this.thinning = false;
+  }
+
+  /** Packs some of the next inodes. Gives false when there are no more. */
+  private putToSleep(inodes: Iterator<KernelInode, undefined>): boolean {
+    const sleepers = new Map<number, Sleeper>();
+    let next: KernelInode | undefined;
+    for (let looks = 0; looks < LOOKS_PER_TURN && sleepers.size < PER_PACK && (next = inodes.next().value); looks++) {
+      const sleeper = this.asSleeper(next);
+      if (!sleeper || sleepers.has(Number(sleeper.ino))) continue;
+      sleepers.set(Number(sleeper.ino), sleeper);
+      next.lookups = 0;
+      this.dropIfUnused(next);
+    }
+    if (sleepers.size > 0) this.dormant.add(Pack.of([...sleepers.values()]));
+    return next !== undefined;
+  }
+
+  private asSleeper(inode: KernelInode): Sleeper | undefined {
+    const { id, node, lookups } = inode;
+    if (this.tick - inode.usedAt < IDLE_TICKS || inode.handles || inode.successor || lookups <= 0) return undefined;
+    const [file, place, all] = [node.onDisk, node.place?.(), this.byNode.get(node)];
+    const parent = place && this.byNode.get(place.folder)?.[0]?.id;
+    if (!file || !place || !parent || all?.length !== 1 || all[0] !== inode) return undefined;
+    if (this.outdated.has(node) || this.dormant.hasNumber(file.ino)) return undefined;
+    return { id, lookups, parent, name: place.name, dev: file.dev, ino: file.ino, birth: file.birth, mode: file.mode };
   }
 }

@@ -3,7 +3,7 @@ import { checkpoint } from '../../vfs/checkpoint.js';
 import { truncates } from '../../vfs/flags.js';
 import { Bytes, isRecorded } from '../../vfs/record-format.js';
 import type { Handle, IoMode } from '../../vfs/types.js';
-import type { KernelInode } from './inodes.js';
+import type { KernelInode } from './inode.js';
 
 /** What it takes to open a handle again that is not `Recorded`. */
 export interface Description {

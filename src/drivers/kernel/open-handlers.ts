@@ -6,7 +6,7 @@ import { writes } from '../../vfs/flags.js';
 import { after, ensuring, recovering, undoing } from '../../vfs/later.js';
 import { CACHE_NOTHING, type Handle } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
-import type { KernelInode } from './inodes.js';
+import type { KernelInode } from './inode.js';
 import type { OpenReply } from './open-files.js';
 import type { Request } from './request.js';
 

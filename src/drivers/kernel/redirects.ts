@@ -10,7 +10,7 @@ import { isOnItsWay } from '../../sys/thread-state.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
 import { isRecorded } from '../../vfs/record-format.js';
 import type { Entry, Handle } from '../../vfs/types.js';
-import type { KernelInode } from './inodes.js';
+import type { KernelInode } from './inode.js';
 
 /** The second try follows at once, unless the caller was killed or the path has gone. */
 const PATIENCE_MS = 2000;

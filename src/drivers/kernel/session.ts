@@ -105,8 +105,16 @@ export class Session implements Connection {
     return this.device.fd;
   }
 
+  get dormant(): number {
+    return this.context.inodes.dormant.size;
+  }
+
   whyNoPassthrough(): string | undefined {
     return this.context.backing.whyNot;
+  }
+
+  inUse(node: Node): void {
+    this.context.inodes.of(node);
   }
 
   attrChanged(node: Node): void {

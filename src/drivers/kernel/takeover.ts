@@ -6,7 +6,8 @@ import type { Handle } from '../../vfs/types.js';
 import { messagesIn } from './buffers.js';
 import type { Context, Device, LastAnswer } from './context.js';
 import { Cursor } from './cursors.js';
-import { KernelInode } from './inodes.js';
+import { Pack } from './dormant.js';
+import { KernelInode } from './inode.js';
 import { OpenFile } from './open-file.js';
 import { PageShadow, type ShadowPage } from './page-shadow.js';
 import { ROOT_ID } from './protocol.js';
@@ -27,6 +28,8 @@ function reviveFiles(context: Context, unbound: Unbound, revival: Revival): void
 
   revival.define<PageShadow>('shadow', ([, whole]) => new PageShadow(whole));
   revival.define<ShadowPage>('shadow page', ([, shadow, page, from, bytes]) => shadow.set(page, from, bytes));
+
+  revival.define<Pack>('dormant inodes', ([, bytes, woken]) => inodes.dormant.add(new Pack(bytes, woken)));
 
   revival.define<KernelInode>('inode', (record) => {
     const [, id, node, lookups, parent, name, type, findable, named, successor, use] = record;

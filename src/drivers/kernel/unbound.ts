@@ -10,7 +10,7 @@ import { fail, messageOf, Refusal } from '../../vfs/errors.js';
 import { typeOf, writes } from '../../vfs/flags.js';
 import { CACHE_NOTHING, type Caller, type Entry, type Handle, type IoMode, type Node } from '../../vfs/types.js';
 import type { Context } from './context.js';
-import type { KernelInode } from './inodes.js';
+import type { KernelInode } from './inode.js';
 import type { Description, OpenFile } from './open-file.js';
 import { OPCODES } from './protocol.js';
 import type { Request } from './request.js';

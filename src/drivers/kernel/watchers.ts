@@ -10,7 +10,7 @@ import { constants } from 'node:fs';
 import { helper } from '../../sys/linux/helper.js';
 import { newAttr } from '../../vfs/attr.js';
 import { CACHE_NOTHING, type Handle, type Node } from '../../vfs/types.js';
-import type { KernelInode } from './inodes.js';
+import type { KernelInode } from './inode.js';
 
 /** Changes within this time make one event. It also lets the kernel forget the inodes that nobody watches. */
 const GATHER_MS = 25;

@@ -1,0 +1,137 @@
+/** One inode as the kernel knows it, and what it has been told of it. */
+import { resumable } from '../../sys/guard/section.js';
+import { attrOfAll } from '../../vfs/attr.js';
+import { after } from '../../vfs/later.js';
+import { isRecorded } from '../../vfs/record-format.js';
+import type { Attr, Caching, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.js';
+import type { PageShadow } from './page-shadow.js';
+
+export interface PageDrop {
+  underWay?: Promise<void>;
+  /** Whether a read or a write has come since. */
+  refilled?: boolean;
+  /** The ctime of the content that pages have come from since, when that can be trusted. */
+  ctime?: bigint;
+}
+
+export class KernelInode {
+  lookups = 0;
+  /** The table's tick when it was last used. */
+  usedAt = 0;
+  /** Where it was last found. */
+  parent = 0;
+  name = '';
+  /** The type bits of its mode. */
+  type = 0;
+  /** Whether lookups may give it. */
+  findable = false;
+  /** Whether anyone may have found it by its name, and so may be watching it. */
+  named = false;
+  /** The version that has replaced its node. */
+  successor?: Node;
+  /** Present while a program could have it mapped for writing, through the page cache. */
+  shadow?: PageShadow;
+  /** Its handles, and how they use it. */
+  handles?: Set<Handle>;
+  io?: IoMode;
+  backingId = 0;
+  /** The user whose limits on disk space bind the kernel's own writes. */
+  lentFor = 0;
+  /** What the kernel was last told. */
+  toldSize = -1;
+  /** The one thread that was told anything since its size was last announced, or 0 if there may be others. */
+  toldTo?: number;
+  private toldMtime = -1n;
+  /** How many different things it was told since they were last expired. Of several, it may have kept any. */
+  private tellings: 'none' | 'one' | 'several' = 'none';
+  /** The ctime of the content in the page cache, when that can be trusted. */
+  pagesCtime?: bigint;
+  /** The last time that a lock had its pages dropped. */
+  drop?: PageDrop;
+  /** For a folder: how many names the kernel has lately found in it, and until when it keeps the first of them. */
+  private found?: { count: number; readonly until: number };
+
+  constructor(
+    readonly id: number,
+    public node: Node,
+  ) {}
+
+  /** A node that is not `Recorded` is left out, and is found again by its name. */
+  toRecord() {
+    const { id, node, lookups, parent, name, type, findable, named, successor } = this;
+    const use = this.io && ([this.io, this.backingId, this.lentFor, this.shadow] as const);
+    return [
+      'inode',
+      id,
+      (isRecorded(node) ? node : undefined) as Node | undefined,
+      lookups,
+      parent,
+      name,
+      type,
+      findable,
+      named,
+      successor,
+      use,
+    ] as const;
+  }
+
+  /** An earlier server may have told the kernel anything. */
+  distrust(): void {
+    this.tellings = 'several';
+  }
+
+  /** A handle that speaks for the inode. One that follows its file to a later version does not. */
+  private representative(): Handle | undefined {
+    if (this.handles) for (const handle of this.handles) if (handle.node === this.node) return handle;
+    return undefined;
+  }
+
+  getattr(caller: Caller): Later<Attr> {
+    const handle = this.representative();
+    if (!handle) return this.node.getattr(caller);
+    return after(handle.settled?.(), () =>
+      this.handles?.has(handle)
+        ? resumable(() => attrOfAll(handle, this.handles ?? [], caller), caller)
+        : this.getattr(caller),
+    );
+  }
+
+  /** A lookup must not change the size under a handle that has its own. */
+  attrForLookup(found: Attr): Attr {
+    const handle = this.io === 'private' ? this.representative() : undefined;
+    return handle ? attrOfAll(handle, this.handles ?? []) : found;
+  }
+
+  /** How long the kernel may keep its attributes. A handle's own size goes with that handle. */
+  attrLifetime(caching: Caching): number {
+    return this.io === 'private' ? 0 : caching.attr;
+  }
+
+  noteFound(seconds: number): void {
+    const now = performance.now();
+    if (this.found && now < this.found.until) this.found.count++;
+    else this.found = { count: 1, until: now + seconds * 1000 };
+  }
+
+  get namesCached(): number {
+    return this.found && performance.now() < this.found.until ? this.found.count : 0;
+  }
+
+  /** Whether the kernel may believe something other than `attr`. */
+  mayBeStale(attr: Attr): boolean {
+    if (this.tellings !== 'one') return this.tellings === 'several';
+    return attr.mtime !== this.toldMtime || (attr.size !== this.toldSize && this.toldSize >= 0);
+  }
+
+  expired(): void {
+    this.tellings = 'none';
+  }
+
+  told(attr: Attr, thread = 0): Attr {
+    this.toldTo = (this.toldTo ?? thread) === thread ? thread : 0;
+    this.tellings = this.mayBeStale(attr) ? 'several' : 'one';
+    this.toldSize = attr.size;
+    this.toldMtime = attr.mtime;
+    return attr;
+  }
+}
