@@ -38,6 +38,8 @@ export interface Connection extends Notifier {
   whyNoPassthrough(): string | undefined;
   /** Takes in every `close()` that has returned, so that its effect can be seen from outside the mount. */
   catchUp(): void | Promise<void>;
+  /** Makes the next server's work short. Requests are served meanwhile. */
+  prepareToLeave?(): Promise<void>;
   /** Abandons all handles, ends all waits and refuses further requests. */
   stop(): Promise<void>;
   /** Lets go of the kernel, after the mount is detached. */

@@ -30,6 +30,7 @@ import { warningsBeforeMount } from './warnings.js';
 const FAREWELL_MS = 20;
 /** Time for scrapes under way to end before a reload. */
 const LEAVE_MS = 300;
+const SHRINK_MS = 1000;
 
 function checkCapabilities(settings: Settings, { name, capabilities }: Driver): void {
   const needs: [asked: boolean, flag: string, Capability, reason: string][] = [
@@ -130,8 +131,9 @@ export class Server {
     return this.stopped;
   }
 
-  /** Ends this process for a reload. That is safe at any moment, so only scrapes are waited for. */
+  /** Ends this process for a reload. That is safe at any moment, so the waits are short. */
   async leave(): Promise<void> {
+    await within(SHRINK_MS, this.connection?.prepareToLeave?.(), () => undefined);
     await within(LEAVE_MS, this.endpoint?.finish(), () => undefined);
     this.filesystem.endCommands();
     // Node's own exit would wait for the thread pool.

@@ -16,7 +16,6 @@ export interface PageDrop {
 
 export class KernelInode {
   lookups = 0;
-  /** The table's tick when it was last used. */
   usedAt = 0;
   /** Where it was last found. */
   parent = 0;

@@ -17,9 +17,8 @@ import { ROOT_ID } from './protocol.js';
 const NEVER_FORGOTTEN = 2 ** 29;
 /** Past this many, the inodes of idle files go to sleep. */
 const MOST_AWAKE = 25_000;
-const TICK_MS = 250;
 /** By then the kernel's cache of its name and attributes has expired. */
-const IDLE_TICKS = 5;
+const IDLE_MS = 1000;
 const LOOKS_PER_TURN = 1024;
 const NONE: readonly KernelInode[] = [];
 
@@ -37,8 +36,6 @@ export class InodeTable {
   /** The inodes of a file's earlier versions that may be watched, oldest first, by its current version. */
   private readonly outdated = new Map<Node, KernelInode[]>();
   private lastId = ROOT_ID - 1;
-  /** It moves only while there are too many. */
-  private tick = 0;
   private addedAt = 0;
   private thinning = false;
 
@@ -54,7 +51,7 @@ export class InodeTable {
 
   find(id: number): KernelInode | undefined {
     const inode = this.byId.get(id) ?? this.wake(this.dormant.takeById(id));
-    if (inode) inode.usedAt = this.tick;
+    if (inode) inode.usedAt = performance.now();
     return inode;
   }
 
@@ -79,7 +76,7 @@ export class InodeTable {
     }
     const inode = this.of(node)[0] ?? this.add(node, true);
     inode.named = true;
-    inode.usedAt = this.tick;
+    inode.usedAt = performance.now();
     return inode;
   }
 
@@ -134,6 +131,13 @@ export class InodeTable {
     checkpoint.changed(inode);
   }
 
+  /** Puts idle files to sleep, until no more than `most` inodes are awake. */
+  async shrink(most: number): Promise<void> {
+    const inodes = this.byId.values();
+    while (this.byId.size > most && this.putToSleep(inodes)) await nextTurn();
+    this.dormant.tidy();
+  }
+
   private unlist(inode: KernelInode): void {
     remove(this.byNode, inode.node, inode);
     if (inode.successor) remove(this.outdated, inode.successor, inode);
@@ -148,7 +152,7 @@ export class InodeTable {
   private enter(inode: KernelInode, findable: boolean): KernelInode {
     this.byId.set(inode.id, inode);
     inode.findable = findable;
-    inode.usedAt = this.addedAt = this.tick;
+    inode.usedAt = this.addedAt = performance.now();
     this.bind(inode, inode.node);
     if (inode.id !== ROOT_ID) checkpoint.keep(inode);
     if (!this.thinning && this.byId.size > MOST_AWAKE) void this.thin();
@@ -171,12 +175,9 @@ export class InodeTable {
   /** Goes on until there are few enough, or the latest to come have had their chance. */
   private async thin(): Promise<void> {
     this.thinning = true;
-    while (this.byId.size > MOST_AWAKE && this.tick - this.addedAt <= IDLE_TICKS) {
-      await sleep(TICK_MS, undefined, { ref: false });
-      this.tick++;
-      const inodes = this.byId.values();
-      while (this.byId.size > MOST_AWAKE && this.putToSleep(inodes)) await nextTurn();
-      this.dormant.tidy();
+    while (this.byId.size > MOST_AWAKE && performance.now() - this.addedAt < IDLE_MS * 2) {
+      await sleep(IDLE_MS / 4, undefined, { ref: false });
+      await this.shrink(MOST_AWAKE);
     }
     this.thinning = false;
   }
@@ -198,7 +199,8 @@ export class InodeTable {
 
   private asSleeper(inode: KernelInode): Sleeper | undefined {
     const { id, node, lookups } = inode;
-    if (this.tick - inode.usedAt < IDLE_TICKS || inode.handles || inode.successor || lookups <= 0) return undefined;
+    if (performance.now() - inode.usedAt < IDLE_MS || inode.handles || inode.successor || lookups <= 0)
+      return undefined;
     const [file, place, all] = [node.onDisk, node.place?.(), this.byNode.get(node)];
     const parent = place && this.byNode.get(place.folder)?.[0]?.id;
     if (!file || !place || !parent || all?.length !== 1 || all[0] !== inode) return undefined;

@@ -142,6 +142,10 @@ export class Session implements Connection {
     for (let count = 0; this.reading && count < 1000 && this.serveNext(); count++);
   }
 
+  prepareToLeave(): Promise<void> {
+    return this.context.inodes.shrink(0);
+  }
+
   async stop(): Promise<void> {
     this.context.watchers.stop();
     await within(WRITE_BACK_MS, this.context.files.writeBackAll(), () => undefined);
