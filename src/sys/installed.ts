@@ -5,7 +5,7 @@ import { fileURLToPath } from 'node:url';
 /** The path of something under dist/. */
 export const installed = (name: string): string => fileURLToPath(new URL(`../${name}`, import.meta.url));
 
-/** For a serving process. V8's own young generation adds 48 MB under load, and buys no speed. */
-export const SERVER_FLAGS = ['--max-semi-space-size=4'];
+/** For a serving process. Left alone, V8 takes 48 MB for young objects, and lets garbage grow to three times the rest. */
+export const SERVER_FLAGS = ['--max-semi-space-size=4', '--heap-growing-percent=50'];
 
 export const VERSION = (JSON.parse(readFileSync(installed('../package.json'), 'utf8')) as { version: string }).version;
