@@ -2,6 +2,7 @@ import type { LiveFile } from '../files/live-file.js';
 import { copyExactly } from '../rewrite/redo.js';
 import { openScratch } from '../source/scratch.js';
 import type { Disk } from '../sys/disk.js';
+import { resumable } from '../sys/guard/section.js';
 import { closeSoon, writeAll } from '../sys/io.js';
 import type { Append } from './append-log.js';
 
@@ -28,7 +29,7 @@ export async function copyPieces(disk: Disk, from: number, pieces: Piece[], to: 
 
 /** A new file with no name that holds `pieces`. */
 export async function gather(file: LiveFile, from: number, pieces: Piece[]): Promise<number> {
-  const { fd } = openScratch(file.inode);
+  const { fd } = await resumable(() => openScratch(file.inode));
   await copyPieces(file.source.disk, from, pieces, fd, 0).catch((error: unknown) => {
     closeSoon(fd);
     throw error;

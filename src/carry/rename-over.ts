@@ -5,6 +5,7 @@ import { Intent, type Outcome } from '../files/intent.js';
 import type { LiveFile } from '../files/live-file.js';
 import type { Inode } from '../source/inode.js';
 import type { Identity } from '../sys/disk.js';
+import { resumable } from '../sys/guard/section.js';
 import { fdatasync, sizeOf } from '../sys/io.js';
 import { attempt } from '../vfs/errors.js';
 import { after, ensuring } from '../vfs/later.js';
@@ -100,16 +101,17 @@ export function renameOver(
   const losesLastName = old.inode.nlink === 1;
 
   const carry = async (from: number, to: number) => {
-    const mayFollow = whoMayFollow(old.source, from, to, replacer);
+    const [mayFollow, size] = await resumable(
+      () => [whoMayFollow(old.source, from, to, replacer), sizeOf(to)] as const,
+    );
     const owed = found ? log.since(found.read.reached, found.job) : [];
     const kept = owed.filter((append) => mayFollow(append.writer));
-    const size = sizeOf(to);
     await log.save(from, { start: 0, end: Infinity, length: 0, whole: true });
     const intent = intend({ kept: numbersOf(kept), size, replacer, job, hadRead: found !== undefined, losesLastName });
     try {
       await copyPieces(old.source.disk, from, kept, to, size);
       if (kept.length > 0) await fdatasync(to);
-      await rename();
+      await resumable(rename);
     } catch (error) {
       if (kept.length > 0) attempt(() => fs.ftruncateSync(to, size));
       intent.end();

@@ -38,7 +38,7 @@ export interface ChangeListener {
   /** A regular file is about to be unlinked. It is the file's turn. */
   unlinking?(file: LiveFile, link: Link, caller: Caller, proceed: () => Later<void>): Later<void>;
   /** Anything was renamed, a folder too. An exchange is two of these. */
-  renamed?(inode: Inode, from: Link, to: Link, caller: Caller): void;
+  renamed?(inode: Inode, from: Link, to: Link, caller: Caller, exchanged: boolean): void;
   /** A regular file was made by an open. */
   created?(file: LiveFile, link: Link, caller: Caller): void;
   /** Gives words for `self/errors` on where the output is kept, if it is. */

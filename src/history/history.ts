@@ -4,7 +4,7 @@ import type { ChangeListener, Discard, Overwrite } from '../files/changes.js';
 import type { LiveFile, LiveFiles } from '../files/live-file.js';
 import { pathOf, type Inode, type Link } from '../source/inode.js';
 import { reopenAsOwner } from '../source/source.js';
-import { pinSection } from '../sys/guard/section.js';
+import { pinSection, resumable, Stall } from '../sys/guard/section.js';
 import { closeSoon } from '../sys/io.js';
 import { isOpenForWriting } from '../sys/linux/locks.js';
 import { now } from '../vfs/attr.js';
@@ -22,6 +22,8 @@ import type { Versions } from './versions.js';
 const MOST_NAMES = 3;
 
 type OldContent = Content & { readonly bytes: number };
+
+const step = (work: () => Later<void>) => resumable(work) as Later<void>;
 
 const statAt = ({ parent, name }: Link) => attempt(() => parent.source.at(parent, (folder) => folder.statOf(name)));
 
@@ -55,7 +57,9 @@ export class History implements ChangeListener {
   queued(file: LiveFile): void {
     const parent = this.versions.archive && file.inode.links[0]?.parent;
     const earlier = (file.busy ? this.closedAtClose.get(file) : undefined) ?? [];
-    if (parent) this.closedAtClose.set(file, distinct([...earlier, ...(attempt(() => closedFolders(parent)) ?? [])]));
+    const look = () =>
+      parent && this.closedAtClose.set(file, distinct([...earlier, ...(attempt(() => closedFolders(parent)) ?? [])]));
+    void resumable(look);
   }
 
   overwriting({ file, author, cause, inPlace, rename }: Overwrite, proceed: () => Later<void>): Later<void> {
@@ -70,34 +74,38 @@ export class History implements ChangeListener {
     // A swap moves the file's writers to the new inode.
     const isFinal = (fd: number) => !inPlace && (cause !== 'rename' || isUnused(file, fd));
     const closed = cause === 'rewrite' || cause === 'edit' || cause === 'drain' ? this.closedAtClose.get(file) : [];
-    const keeping = (destroy: () => Later<void>, link: Link) => () => {
-      const content = this.contentOf(file, link, { event: cause, author, links: [link], closed }, isFinal);
-      return content ? this.keepBefore(content, destroy) : destroy();
-    };
-    return (rename ? [rename.link] : namesOf(file.inode)).reduce(keeping, replace)();
+    const keeping = (destroy: () => Later<void>, link: Link) => () =>
+      this.keepBefore(
+        () => this.contentOf(file, link, { event: cause, author, links: [link], closed }, isFinal),
+        destroy,
+      );
+    return after(rename ? [rename.link] : resumable(() => namesOf(file.inode)), (links) =>
+      links.reduce(keeping, replace)(),
+    );
   }
 
   unlinking(file: LiveFile, link: Link, _caller: Caller, proceed: () => Later<void>): Later<void> {
     const { versions } = this;
     const aside = this.saves.leaving(file.inode, link);
-    if (aside) pinSection();
-    if (aside && isFile(statAt(aside.from)?.mode ?? 0)) {
-      const content = this.saved(file, aside);
-      return content ? this.keepBefore(content, proceed) : proceed();
-    }
-    return after(versions.settled(pathOf(link)), () => after(proceed(), () => versions.forget(pathOf(link))));
+    const remove = () =>
+      after(versions.settled(pathOf(link)), () => after(step(proceed), () => versions.forget(pathOf(link))));
+    if (!aside) return remove();
+    pinSection();
+    return after(
+      resumable(() => statAt(aside.from)),
+      (successor) =>
+        isFile(successor?.mode ?? 0) ? this.keepBefore(() => this.saved(file, aside), proceed) : remove(),
+    );
   }
 
-  renamed(inode: Inode, from: Link, to: Link, caller: Caller): void {
+  renamed(inode: Inode, from: Link, to: Link, caller: Caller, exchanged: boolean): void {
     pinSection();
     const { versions } = this;
     const [origin, target] = [pathOf(from), pathOf(to)];
     const secondHalf = this.exchanging === origin;
     this.exchanging = undefined;
     if (!secondHalf && (versions.hasAny(origin) || versions.hasAny(target))) {
-      // Only after an exchange is there still something under the old name. A change of case leaves the same thing.
-      const left = statAt(from);
-      if (left && !inode.is(left)) this.exchanging = target;
+      if (exchanged) this.exchanging = target;
       if (this.exchanging === undefined) versions.move(origin, target);
       else versions.exchange(origin, target);
     }
@@ -146,8 +154,12 @@ export class History implements ChangeListener {
     const aside = this.saves.refilled(link);
     if (!aside || aside.inode === by) return;
     void this.files.using(aside.inode, (file) => {
-      const content = this.saved(file, aside);
-      if (content) this.versions.keep(content, () => closeSoon(content.bytes));
+      const keep = (content?: OldContent) =>
+        void (content && this.versions.keep(content, () => closeSoon(content.bytes)));
+      return after(
+        resumable(() => this.saved(file, aside)),
+        keep,
+      );
     });
   }
 
@@ -182,16 +194,22 @@ export class History implements ChangeListener {
         return { path, time: nextTime(), facts, bytes, stat, isFinal: () => stat.nlink === 1 && isFinal(bytes) };
       }
     } catch (error) {
-      this.versions.miss(path(), occasion.author, error);
+      if (fd !== undefined) closeSoon(fd);
+      if (error instanceof Stall) throw error;
+      return this.versions.miss(path(), occasion.author, error);
     }
-    if (fd !== undefined) closeSoon(fd);
-    return undefined;
+    return void closeSoon(fd);
   }
 
-  private keepBefore(content: OldContent, destroy: () => Later<void>): Later<void> {
-    return ensuring(
-      () => this.versions.keepBefore(content, destroy),
-      () => closeSoon(content.bytes),
+  /** A source that hangs sets aside one of these steps, and none is taken twice. */
+  private keepBefore(find: () => OldContent | undefined, destroy: () => Later<void>): Later<void> {
+    return after(resumable(find), (content) =>
+      content
+        ? ensuring(
+            () => this.versions.keepBefore(content, () => step(destroy)),
+            () => closeSoon(content.bytes),
+          )
+        : step(destroy),
     );
   }
 }

@@ -1,6 +1,7 @@
 /** All versions of a mount's files, wherever they are. No failure in here reaches a program: it is counted and logged. */
 import type { Source } from '../source/source.js';
 import type { Stat } from '../sys/disk.js';
+import { resumable } from '../sys/guard/section.js';
 import type { Activity, Actor } from '../vfs/activity.js';
 import { codeOf, messageOf } from '../vfs/errors.js';
 import { GlobRules } from '../vfs/globs.js';
@@ -11,7 +12,7 @@ import type { DropReason } from './bounds.js';
 import { NoRoom, type Content, type MissReason } from './content.js';
 import { HeldOutputs } from './held-outputs.js';
 import { withoutBackupSuffix } from './saves.js';
-import type { Version } from './version.js';
+import type { Entry, Version } from './version.js';
 
 export interface HistorySettings {
   readonly history?: number;
@@ -76,7 +77,7 @@ export class Versions {
   keepBefore(content: Content, destroy: () => Later<void>): Later<void> {
     const { archive } = this;
     const added = recovering(
-      () => archive?.add(content),
+      () => resumable(() => archive?.add(content)) as Later<Entry | undefined>,
       (error) => this.miss(content.path(), content.facts, error),
     );
     return after(added, (entry) => {

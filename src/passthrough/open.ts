@@ -8,6 +8,7 @@ import { Stage } from '../rewrite/stage.js';
 import { VisibleStage } from '../rewrite/visible-stage.js';
 import type { Inode } from '../source/inode.js';
 import type { Stat } from '../sys/disk.js';
+import { resumable } from '../sys/guard/section.js';
 import { sizeOf } from '../sys/io.js';
 import { appends, truncates, writes } from '../vfs/flags.js';
 import { after, recovering, undoing } from '../vfs/later.js';
@@ -27,7 +28,8 @@ export function openFile(
     if (!writes(flags)) return newReader(rewrites, opened, (freeze) => carry.handle(opened, stat.size, freeze));
     if (!truncates(flags)) return carry.handle(opened, stat.size);
     file.enforceLocks({ type: 'write', offset: 0 });
-    const inPlace = () => after(carry.truncate(file, fd, 0, caller, 'open'), () => carry.handle(opened, sizeOf(fd)));
+    const inPlace = () =>
+      after(carry.truncate(file, fd, 0, caller, 'open'), () => resumable(() => carry.handle(opened, sizeOf(fd))));
     if (appends(flags) || stat.nlink === 0) return inPlace();
     if (files.rules.isStaged(inode))
       return staged(
@@ -53,7 +55,10 @@ function staged(
 ): Later<StageHandle> {
   return after(carry.earlierAppends(opened.file, size, caller), (earlier) =>
     after(
-      undoing(begin, () => earlier?.end(0)),
+      undoing(
+        () => resumable(begin),
+        () => earlier?.end(0),
+      ),
       (stage) => {
         [stage.byName, stage.earlier] = [true, earlier];
         const handle = new StageHandle(stage, opened.flags, opened.claim);

@@ -43,7 +43,8 @@ export class Renamed implements Outcome {
   private move(inode: Inode | undefined, from: Link, into: Link): void {
     if (!inode) return;
     const tell = () => {
-      for (const listener of this.files.changes.listeners) listener.renamed?.(inode, from, into, this.caller);
+      for (const listener of this.files.changes.listeners)
+        listener.renamed?.(inode, from, into, this.caller, this.rename.exchange);
     };
     inode.removeLink(from.parent, from.name);
     inode.addLink(into.parent, into.name, isFolder(inode.mode));

@@ -8,8 +8,10 @@ import { TrackedRange } from '../files/tracked-range.js';
 import type { Claim } from '../sharing/share-table.js';
 import type { Inode } from '../source/inode.js';
 import { openScratchFor, type Scratch } from '../source/scratch.js';
+import { resumable } from '../sys/guard/section.js';
 import { writeAll } from '../sys/io.js';
 import { describeProcess, identify } from '../sys/process.js';
+import type { Space } from '../sys/space.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { fail, Refusal } from '../vfs/errors.js';
 import type { RecordOf } from '../vfs/revival.js';
@@ -138,8 +140,8 @@ export class PartialChange {
     const { source, inode } = this.file;
     this.checkNoWriter();
     const space = source.spaceOf(this.claim);
-    this.scratch ??= openScratchFor(inode, space);
-    await reserve(space, this.scratch.fd, source.stat(inode).size + growth);
+    const { fd } = await this.scratchFor(space);
+    await reserve(space, fd, (await resumable(() => source.stat(inode))).size + growth);
     await this.expireName();
   }
 
@@ -155,7 +157,7 @@ export class PartialChange {
       if (!patch) return;
       const { start, end, bytes } = patch;
       const space = source.spaceOf(this.claim);
-      const scratch = (this.scratch ??= openScratchFor(inode, space));
+      const scratch = await this.scratchFor(space);
       await copyExactly(source.disk, old, 0, scratch.fd, 0, start);
       await writeAll(scratch.fd, bytes, start);
       const splice = { start, end, length: bytes.length };
@@ -207,5 +209,9 @@ export class PartialChange {
     this.file.shares.release(this.claim);
     this.file.listeners.delete(this.range);
     this.file.letGo();
+  }
+
+  private scratchFor(space: Space): Later<Scratch> {
+    return resumable(() => (this.scratch ??= openScratchFor(this.file.inode, space)));
   }
 }

@@ -2,6 +2,7 @@
 import type { FileHandle } from '../files/file-handle.js';
 import { TrackedRange } from '../files/tracked-range.js';
 import { PartialChange, type Patch } from '../rewrite/partial-change.js';
+import { resumable } from '../sys/guard/section.js';
 import { readSmall } from '../sys/io.js';
 import { exitSignal } from '../sys/process.js';
 import { checkpoint } from '../vfs/checkpoint.js';
@@ -132,7 +133,10 @@ export class DrainHandle implements Handle {
     const { reader } = this;
     this.reader = undefined;
     checkpoint.keep(this);
-    this.change.applyUnattended((old) => Promise.resolve(this.plan(old)), 'what a drain gave stays in the file');
+    this.change.applyUnattended(
+      (old) => Promise.resolve(resumable(() => this.plan(old))),
+      'what a drain gave stays in the file',
+    );
     void this.change.file.inTurn(() => checkpoint.drop(this));
     reader?.release();
   }

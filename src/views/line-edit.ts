@@ -4,7 +4,7 @@ import type { FileHandle } from '../files/file-handle.js';
 import { verdictAtClose } from '../rewrite/decisions.js';
 import { PartialChange, type Patch } from '../rewrite/partial-change.js';
 import { Writers, type WriterFacts } from '../rewrite/writers.js';
-import { sizeOf } from '../sys/io.js';
+import { resumable } from '../sys/guard/section.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { codeOf, fail, messageOf, Refusal, type ErrorCode } from '../vfs/errors.js';
 import { appends, truncates, writes } from '../vfs/flags.js';
@@ -55,9 +55,10 @@ export class EditableView extends ReadingView {
   }
 
   /** Lines are counted in the file as it is now, without what was appended since the edit began. */
-  plan(fd: number, change: PartialChange, written: Buffer, inserting: boolean, caller?: Caller): Promise<Patch> {
+  async plan(fd: number, change: PartialChange, written: Buffer, inserting: boolean, caller?: Caller): Promise<Patch> {
     const { inode } = change.file;
-    const file = new SourceBytes(inode, fd, Math.min(change.range.end, sizeOf(fd)));
+    const stat = await resumable(() => inode.source.disk.ref(fd).stat());
+    const file = new SourceBytes(inode, fd, Math.min(change.range.end, stat.size), stat);
     return patchFor(
       { file, indexes: this.context.indexes, path: this.path(), name: nameOf(inode), caller },
       { noun: this.selection.noun, range: this.range, written, inserting },
@@ -66,10 +67,9 @@ export class EditableView extends ReadingView {
 
   private begin(flags: number, caller: Caller): Later<[PartialChange, FileHandle]> {
     const { rewrites } = this.context;
-    return PartialChange.open(rewrites, this.file.inode, flags, caller, (change, fd) => [
-      change,
-      readerFor(change, fd),
-    ]);
+    const open = () =>
+      PartialChange.open(rewrites, this.file.inode, flags, caller, (change, fd) => [change, readerFor(change, fd)]);
+    return resumable(open, caller) as Later<[PartialChange, FileHandle]>;
   }
 
   private async openForEdit(flags: number, caller: Caller): Promise<Handle> {
