@@ -89,7 +89,7 @@ export class Archive {
     return versions.slice(-this.bounds.limits.versions);
   }
 
-  has(path: string): boolean {
+  private has(path: string): boolean {
     return this.store.has(path);
   }
 
@@ -107,6 +107,7 @@ export class Archive {
   }
 
   exchange(one: string, other: string): void {
+    if (!this.has(one) && !this.has(other)) return;
     const [ones, others] = [this.ledger.within(one), this.ledger.within(other)];
     this.store.exchange(one, other);
     this.ledger.move(ones, one, other);

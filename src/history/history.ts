@@ -104,11 +104,8 @@ export class History implements ChangeListener {
     const [origin, target] = [pathOf(from), pathOf(to)];
     const secondHalf = this.exchanging === origin;
     this.exchanging = undefined;
-    if (!secondHalf && (versions.hasAny(origin) || versions.hasAny(target))) {
-      if (exchanged) this.exchanging = target;
-      if (this.exchanging === undefined) versions.move(origin, target);
-      else versions.exchange(origin, target);
-    }
+    if (!exchanged) versions.move(origin, target);
+    else if (!secondHalf) versions.exchange(origin, (this.exchanging = target));
     if (!isFile(inode.mode)) return;
     this.filled(to, inode);
     this.saves.moved(inode, from, to, caller, this.replacing === inode);

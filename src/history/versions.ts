@@ -1,7 +1,7 @@
 /** All versions of a mount's files, wherever they are. No failure in here reaches a program: it is counted and logged. */
 import type { Source } from '../source/source.js';
 import type { Stat } from '../sys/disk.js';
-import { resumable } from '../sys/guard/section.js';
+import { apart, resumable, Stall } from '../sys/guard/section.js';
 import type { Activity, Actor } from '../vfs/activity.js';
 import { codeOf, messageOf } from '../vfs/errors.js';
 import { GlobRules } from '../vfs/globs.js';
@@ -83,8 +83,8 @@ export class Versions {
     return after(added, (entry) => {
       if (!entry) return destroy();
       return after(
-        undoing(destroy, () => this.guard(() => archive?.retract(entry))),
-        () => (this.made.overwritten++, this.guard(() => archive?.confirm(entry))),
+        undoing(destroy, () => this.follow(() => archive?.retract(entry))),
+        () => (this.made.overwritten++, this.follow(() => archive?.confirm(entry))),
       );
     });
   }
@@ -98,7 +98,16 @@ export class Versions {
       this.held.add(content);
     };
     const store = () =>
-      archive ? recovering(() => after(archive.add(content), (e) => archive.confirm(e)), hold) : hold();
+      archive
+        ? recovering(
+            () =>
+              after(
+                resumable(() => archive.add(content)),
+                (e) => this.follow(() => archive.confirm(e)),
+              ),
+            hold,
+          )
+        : hold();
     const kept = recovering(
       () => after(store(), () => (this.made[unfinished ? 'unfinished' : 'overwritten']++, true)),
       (error) => (this.miss(content.path(), content.facts, error), false),
@@ -123,21 +132,17 @@ export class Versions {
 
   forget(path: string): void {
     this.held.forget(path);
-    this.guard(() => this.archive?.forget(path));
+    this.follow(() => this.archive?.forget(path));
   }
 
   move(from: string, to: string): void {
     this.held.move(from, to);
-    this.guard(() => this.archive?.move(from, to));
+    this.follow(() => this.archive?.move(from, to));
   }
 
   exchange(one: string, other: string): void {
     this.held.move(one, other, true);
-    this.guard(() => this.archive?.exchange(one, other));
-  }
-
-  hasAny(path: string): boolean {
-    return this.held.all.length > 0 || (this.guard(() => this.archive?.has(path)) ?? false);
+    this.follow(() => this.archive?.exchange(one, other));
   }
 
   miss(path: string, actor: Actor, error: unknown): undefined {
@@ -152,10 +157,16 @@ export class Versions {
     try {
       return action();
     } catch (error) {
+      if (error instanceof Stall) throw error;
       this.missed.failed++;
       this.warn('history could not follow a change', error);
       return undefined;
     }
+  }
+
+  /** Nobody waits for the store to follow a change. */
+  private follow(change: () => void): void {
+    apart(() => this.guard(change));
   }
 
   private warn(what: string, error: unknown): void {

@@ -9,7 +9,6 @@ import { VisibleStage } from '../rewrite/visible-stage.js';
 import type { Inode } from '../source/inode.js';
 import type { Stat } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
-import { sizeOf } from '../sys/io.js';
 import { appends, truncates, writes } from '../vfs/flags.js';
 import { after, recovering, undoing } from '../vfs/later.js';
 import type { Caller, Later } from '../vfs/types.js';
@@ -29,7 +28,9 @@ export function openFile(
     if (!truncates(flags)) return carry.handle(opened, stat.size);
     file.enforceLocks({ type: 'write', offset: 0 });
     const inPlace = () =>
-      after(carry.truncate(file, fd, 0, caller, 'open'), () => resumable(() => carry.handle(opened, sizeOf(fd))));
+      after(carry.truncate(file, fd, 0, caller, 'open'), () =>
+        resumable(() => carry.handle(opened, file.source.disk.ref(fd).stat().size)),
+      );
     if (appends(flags) || stat.nlink === 0) return inPlace();
     if (files.rules.isStaged(inode))
       return staged(

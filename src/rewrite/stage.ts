@@ -86,11 +86,11 @@ export class Stage implements FileListener, CommitOwner {
     before?: RevivedStage,
   ) {
     this.space = file.source.spaceOf(caller);
-    this.scratch = before?.scratch ?? openScratchFor(file.inode, this.space);
+    this.base = before?.base ?? { fd: file.open(fs.constants.O_RDONLY), current: true, size: stat.size };
     try {
-      this.base = before?.base ?? { fd: file.open(fs.constants.O_RDONLY), current: true, size: stat.size };
+      this.scratch = before?.scratch ?? openScratchFor(file.inode, this.space);
     } catch (error) {
-      fs.closeSync(this.scratch.fd);
+      fs.closeSync(this.base.fd);
       throw error;
     }
     this.since = before?.since ?? Date.now();

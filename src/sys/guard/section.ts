@@ -37,12 +37,20 @@ export class Stall extends Error {
 
 let promises = 0;
 let counting = false;
+const firstSteps: (() => void)[] = [];
 let current: Section | undefined;
 
 /** Promises cost a little more from here on, so this waits for the first filesystem that can hang. */
 export function enableSections(): void {
   if (!counting) promiseHooks.onInit(() => promises++);
   counting = true;
+  for (const step of firstSteps.splice(0)) step();
+}
+
+/** Runs `step` as soon as there is a filesystem that can hang, and so before any file there is open. */
+export function onceGuarding(step: () => void): void {
+  if (counting) step();
+  else firstSteps.push(step);
 }
 
 export const sectionsEnabled = (): boolean => counting;
@@ -177,4 +185,10 @@ export function resumable<T>(
   const result = section.run(work);
   if (section.isSetAside) caller?.onInterrupt(() => section.hasChanges || section.drop(new SystemError('EINTR')));
   return result;
+}
+
+/** For work that nobody waits for, and that its caller would not ask for again: only the work itself is set aside. */
+export function apart(work: () => unknown): void {
+  pinSection();
+  void resumable(work);
 }
