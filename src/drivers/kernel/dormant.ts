@@ -15,8 +15,8 @@ export interface Sleeper extends OnDisk {
 }
 
 /** Where each field lies in an entry. The names follow the last entry. This is part of the checkpoint's format. */
-const AT = { id: 0, lookups: 8, parent: 16, ino: 24, birth: 32, dev: 40, mode: 44, name: 48, nameEnd: 52 } as const;
-const ENTRY = 56;
+const AT = { id: 0, lookups: 8, parent: 16, ino: 24, birth: 32, dev: 40, mode: 48, name: 52, nameEnd: 56 } as const;
+const ENTRY = 60;
 export const PER_PACK = 256;
 
 /** Its bytes never change, so waking an inode rewrites only `woken` in the checkpoint. */
@@ -34,8 +34,9 @@ export class Pack {
     const buffer = Buffer.alloc(sleepers.reduce((size, { name }) => size + name.length, end));
     sleepers.forEach((sleeper, slot) => {
       const at = slot * ENTRY;
-      for (const field of ['id', 'lookups', 'parent'] as const) buffer.writeDoubleLE(sleeper[field], at + AT[field]);
-      for (const field of ['dev', 'mode'] as const) buffer.writeUInt32LE(sleeper[field], at + AT[field]);
+      for (const field of ['id', 'lookups', 'parent', 'dev'] as const)
+        buffer.writeDoubleLE(sleeper[field], at + AT[field]);
+      buffer.writeUInt32LE(sleeper.mode, at + AT.mode);
       buffer.writeBigUInt64LE(sleeper.ino, at + AT.ino);
       buffer.writeBigInt64LE(sleeper.birth, at + AT.birth);
       buffer.writeUInt32LE(end, at + AT.name);
@@ -65,7 +66,7 @@ export class Pack {
       parent: buffer.readDoubleLE(at + AT.parent),
       ino: this.inoAt(slot),
       birth: buffer.readBigInt64LE(at + AT.birth),
-      dev: buffer.readUInt32LE(at + AT.dev),
+      dev: buffer.readDoubleLE(at + AT.dev),
       mode: buffer.readUInt32LE(at + AT.mode),
       name: buffer.toString('latin1', buffer.readUInt32LE(at + AT.name), buffer.readUInt32LE(at + AT.nameEnd)),
     };

@@ -102,11 +102,8 @@ export class InodeTable {
 
   forget(id: number, count: number): void {
     const sleeper = this.dormant.takeById(id);
-    const inode = this.byId.get(id) ?? (sleeper && sleeper.lookups > count ? this.wake(sleeper) : undefined);
-    if (!inode) return;
-    inode.lookups -= count;
-    if (inode.lookups > 0 || inode.handles) checkpoint.changed(inode);
-    this.dropIfUnused(inode);
+    if (sleeper && sleeper.lookups > count) this.wake(sleeper);
+    this.forgetAwake(id, count);
   }
 
   dropIfUnused(inode: KernelInode): void {
@@ -136,6 +133,14 @@ export class InodeTable {
     const inodes = this.byId.values();
     while (this.byId.size > most && this.putToSleep(inodes)) await nextTurn();
     this.dormant.tidy();
+  }
+
+  private forgetAwake(id: number, count: number): void {
+    const inode = this.byId.get(id);
+    if (!inode) return;
+    inode.lookups -= count;
+    if (inode.lookups > 0 || inode.handles) checkpoint.changed(inode);
+    this.dropIfUnused(inode);
   }
 
   private unlist(inode: KernelInode): void {
@@ -188,12 +193,10 @@ export class InodeTable {
     let next: KernelInode | undefined;
     for (let looks = 0; looks < LOOKS_PER_TURN && sleepers.size < PER_PACK && (next = inodes.next().value); looks++) {
       const sleeper = this.asSleeper(next);
-      if (!sleeper || sleepers.has(Number(sleeper.ino))) continue;
-      sleepers.set(Number(sleeper.ino), sleeper);
-      next.lookups = 0;
-      this.dropIfUnused(next);
+      if (sleeper) sleepers.set(Number(sleeper.ino), sleeper);
     }
     if (sleepers.size > 0) this.dormant.add(Pack.of([...sleepers.values()]));
+    for (const { id, lookups } of sleepers.values()) this.forgetAwake(id, lookups);
     return next !== undefined;
   }
 
