@@ -1,5 +1,6 @@
 import type { Io } from '../sharing/file-locks.js';
 import type { Claim } from '../sharing/share-table.js';
+import { apart } from '../sys/guard/section.js';
 import type { Space } from '../sys/space.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { writes } from '../vfs/flags.js';
@@ -72,7 +73,7 @@ export abstract class BaseHandle implements Handle {
   release(): void {
     const { file } = this;
     file.shares.release(this.claim);
-    if (file.lockState?.involves(this)) void file.inTurn(() => file.locks.unlockHandle(this));
+    if (file.lockState?.involves(this)) void file.inTurn(() => apart(() => file.locks.unlockHandle(this)));
     this.onRelease?.released(file);
     file.letGo();
   }

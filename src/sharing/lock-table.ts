@@ -1,4 +1,5 @@
 /** The fcntl locks, or the flocks, of one file. A flock is a lock on the whole range, owned by a handle. */
+import { apart, Stall } from '../sys/guard/section.js';
 import type { Actor } from '../vfs/activity.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { fail } from '../vfs/errors.js';
@@ -145,9 +146,12 @@ export class LockTable {
   private remove(owner: bigint, span: Span): boolean {
     const holding = this.holdings.get(owner);
     if (!holding) return false;
-    holding.ranges = without(holding.ranges, span);
-    if (holding.ranges.length === 0) this.holdings.delete(owner);
-    for (const free of this.allRanges().reduce<Span[]>(without, [span])) this.onSource.drop(free);
+    const left = without(holding.ranges, span);
+    const held = [...this.holdings.values()].flatMap((each) => (each === holding ? left : each.ranges));
+    // The source comes first: if it does not answer, all this is run again.
+    for (const free of held.reduce<Span[]>(without, [span])) this.onSource.drop(free);
+    holding.ranges = left;
+    if (left.length === 0) this.holdings.delete(owner);
     return true;
   }
 
@@ -162,8 +166,13 @@ export class LockTable {
     return wait.outcome;
   }
 
-  /** Grants what can be granted, in order of arrival. */
   private admit(): void {
+    if (this.waiters.size > 0) apart(() => this.grant());
+    else this.grant();
+  }
+
+  /** Grants what can be granted, in order of arrival. */
+  private grant(): void {
     // A grant can turn a write lock into a read lock, and so free someone earlier in the queue.
     for (let before = Infinity; this.waiters.size < before;) {
       before = this.waiters.size;
@@ -171,6 +180,7 @@ export class LockTable {
         try {
           if (this.tryLock(wish)) wait.end();
         } catch (error) {
+          if (error instanceof Stall) throw error;
           wait.end(error as Error);
         }
       }

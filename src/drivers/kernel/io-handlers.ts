@@ -1,5 +1,6 @@
 /** Requests on an open file. */
 import { constants } from 'node:fs';
+import { resumable } from '../../sys/guard/section.js';
 import { LOCK_TYPES } from '../../sys/linux/locks.js';
 import { checkExtent, LARGEST_FILE } from '../../vfs/attr.js';
 import { fail } from '../../vfs/errors.js';
@@ -59,7 +60,7 @@ export function ioHandlers(context: Context): Handlers {
     const lock = lockOf(request);
     request.unbounded = true;
     const taken = file.handle.lock ? file.handle.lock(lock, wait, request) : fail('ENOLCK');
-    const seen = after(taken, () => (lock.type === 'unlock' ? undefined : files.catchUp(file)));
+    const seen = after(taken, () => (lock.type === 'unlock' ? undefined : resumable(() => files.catchUp(file))));
     return after(seen, () => context.reply(request));
   };
 
