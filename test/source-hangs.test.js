@@ -67,7 +67,10 @@ t.test('with the whole source frozen, other users still reach the stats tree, an
 });
 
 t.test('freezes that catch busy programs stall nothing else, and nothing is lost or done twice', async (t) => {
-  const { w, share } = await withShare(t, 'share', { files: { conf: 'start' }, args: ['--no-kernel-passthrough'] });
+  const { w, share } = await withShare(t, 'share', {
+    files: { conf: 'start', lines: '0\nend\n' },
+    args: ['--no-kernel-passthrough', '--history', '10M', '--in-place', 'plain'],
+  });
   const busy = w.bgPy(`
     def running(): return not os.path.exists(os.environ['DIR'] + '/stop')
     def append():
@@ -99,7 +102,13 @@ t.test('freezes that catch busy programs stall nothing else, and nothing is lost
             text = str(random.random())
             write('share/held', text)
             assert os.stat('share/held').st_size == len(text) and read('share/held') == text
-    pids = [fork(job) for job in (append, names, rewrite, in_place)]
+    def overwrite_and_edit():
+        n = 0
+        while running():
+            n += 1
+            write('share/plain', str(n)); write('share/lines@line/1', '%d\\n' % n)
+            assert read('share/lines') == '%d\\nend\\n' % n and (n == 1 or read('share/plain@history/1') == str(n - 1))
+    pids = [fork(job) for job in (append, names, rewrite, in_place, overwrite_and_edit)]
     print('busy', flush=True)
     join(pids)`);
   await busy.shows('busy');
@@ -114,7 +123,7 @@ t.test('freezes that catch busy programs stall nothing else, and nothing is lost
   await w.sh('touch $DIR/stop');
   t.match(await busy.done, { status: 0, stderr: /^$/ });
   // bindfs keeps a removed file under another name until it is closed.
-  await eventually(() => fs.readdirSync(share.far).join() === 'a.log,conf,held,n');
+  await eventually(() => fs.readdirSync(share.far).join() === 'a.log,conf,held,lines,n,plain');
 });
 
 t.test('a follower of a frozen file stalls nothing, and misses nothing', async (t) => {
@@ -126,4 +135,34 @@ t.test('a follower of a frozen file stalls nothing, and misses nothing', async (
   t.equal(await w.health(), 503);
   share.thaw();
   await follower.shows('during');
+});
+
+t.test('locks that are waited for or given up during a freeze change hands at the thaw', async (t) => {
+  const { w, share } = await withShare(t, 'share', { files: { a: '', b: '' } });
+  const hold = (file) =>
+    w.bgPy(
+      `file = open(${file}); fcntl.flock(file, fcntl.LOCK_EX); print('held', flush=True)
+sys.stdin.readline(); fcntl.flock(file, fcntl.LOCK_UN); time.sleep(600)`,
+      { input: null },
+    );
+  const holders = [hold("'share/a'"), hold("SRC + '/share/b'")];
+  await Promise.all(holders.map((job) => job.shows('held')));
+  const waiters = ['a', 'b'].map((name) => w.bg(`flock share/${name} true`));
+  await eventually(async () => (await w.report('locks')).filter(({ state }) => state === 'waiting').length === 2);
+  await share.freeze();
+  await eventually(async () => (await w.health()) === 503);
+  for (const job of holders) job.stdin.write('\n');
+  await w.sh('sleep 0.3; cat .livefs/self/status', SOON);
+  share.thaw();
+  for (const job of waiters) t.match(await job.done, { status: 0 });
+});
+
+t.test('a frozen filesystem that handles every close does not keep programs from starting', async (t) => {
+  const before = (w) => w.put('c.yaml', 'files: { hello: { exec: [echo, hi] } }');
+  const config = { closes: true, files: { f: '' }, before, args: ['--config', 'src/c.yaml'] };
+  const { w, share } = await withShare(t, 'share', config);
+  await w.bg('exec 3< share/f; echo open; exec sleep 600').shows('open');
+  await share.freeze();
+  await eventually(async () => (await w.health()) === 503);
+  t.equal(await w.sh('echo 1 > local; echo 2 > local@line/1; sleep 0.3; cat .livefs/hello local', SOON), 'hi\n2\n');
 });

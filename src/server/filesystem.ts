@@ -7,6 +7,7 @@ import { monitorPublications } from '../publish/monitor.js';
 import { Saver } from '../publish/saver.js';
 import { Scraper } from '../publish/scraper.js';
 import { monitorActivity, monitorProcess } from '../stats/activity-monitor.js';
+import { CommandRunner } from '../stats/command-runner.js';
 import { Commands } from '../stats/command.js';
 import { MemoryFolder } from '../stats/folder.js';
 import type { Row } from '../stats/format.js';
@@ -41,13 +42,14 @@ export class Filesystem {
   state?: State;
   private readonly source?: SourceTree;
   private readonly stats: StatsTree;
-  private readonly commands = new Commands();
+  private readonly commands: Commands;
   private readonly store: PublicationStore;
   private readonly folders: PublicationFolder[];
   private readonly attachments: Attachments;
 
   constructor(private readonly parts: FilesystemParts) {
     const { settings, driver, activity, notifier, application, succession } = parts;
+    this.commands = settings.files.length > 0 ? new CommandRunner() : new Commands();
     const catchUp = (): Later<void> => this.attachments.catchUp();
     const stats = (this.stats = new StatsTree(settings.source === undefined ? '' : STATS_FOLDER, catchUp));
     const self = stats.put('self', new MemoryFolder());

@@ -6,6 +6,8 @@ import type { Row } from '../stats/format.js';
 import type { Monitor } from '../stats/monitor.js';
 import { STATS_FOLDER } from '../stats/paths.js';
 import { guardedDisk, guardSource, isGuarded, troubles } from '../sys/guard/index.js';
+import { onceGuarding } from '../sys/guard/section.js';
+import { helper } from '../sys/linux/helper.js';
 import { runTool } from '../sys/programs.js';
 import { UsageError, type Settings } from './options.js';
 
@@ -28,6 +30,7 @@ export async function watchSource(
       `--source-wait is refused with ${driver.name}, because a waiting caller could not be killed; drop it, or use the kernel driver on Linux`,
     );
   if (source === undefined || !guarded) return;
+  onceGuarding(() => helper.keep());
   await guardSource({
     source,
     mountpoint,

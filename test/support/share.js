@@ -1,18 +1,23 @@
 import fs from 'node:fs';
 import path from 'node:path';
-import { mounted, mountsUnder } from './mount.js';
+import { LIVEFS, mounted, mountsUnder } from './mount.js';
 import { eventually, run, start } from './run.js';
 
 /** A bindfs at `point` that stands for a network share. Its files lie in `$FAR`. */
 export class Share {
-  constructor(w, point) {
+  /** With `closes`, it is a livefs instead: like sshfs, that is asked about every close. */
+  constructor(w, point, closes = false) {
     this.point = point;
+    this.closes = closes;
     this.far = w.env.FAR = path.join(w.dir, 'far');
     for (const folder of [this.far, point]) fs.mkdirSync(folder, { recursive: true });
   }
 
   async mount() {
-    this.job = start(['bindfs', '-f', this.far, this.point], { timeout: 600_000 });
+    this.job = start(
+      this.closes ? [...LIVEFS, 'mount', this.point, '--source', this.far] : ['bindfs', '-f', this.far, this.point],
+      { timeout: 600_000 },
+    );
     await eventually(() => mountsUnder(this.point).length > 0, 'bindfs to mount');
   }
 
@@ -36,15 +41,16 @@ export class Share {
 }
 
 /** A mount whose source has a share at `place`, or is one if that is empty. */
-export async function withShare(t, place, { args = [], files = {}, ...options } = {}) {
+export async function withShare(t, place, { args = [], files = {}, closes, ...options } = {}) {
   let share;
   const w = await mounted(t, {
     ...options,
     args: ['--metrics', '127.0.0.1:0', ...args],
     async before(w) {
-      share = new Share(w, path.join(w.src, place));
+      share = new Share(w, path.join(w.src, place), closes);
       for (const [name, content] of Object.entries(files)) fs.writeFileSync(path.join(share.far, name), content);
       await share.mount();
+      await options.before?.(w);
     },
   });
   // Nothing that waits for a frozen share could be ended.

@@ -11,6 +11,7 @@ const IDLE_MS = 60_000;
 
 class Helper {
   private child?: ChildProcess;
+  private kept = false;
   private idle?: NodeJS.Timeout;
   private readonly waiting: ((result: unknown) => void)[] = [];
 
@@ -34,6 +35,12 @@ class Helper {
     });
   }
 
+  /** Starts it now, and for good. Starting a program closes copies of our descriptors, which a frozen filesystem holds up. */
+  keep(): void {
+    this.kept = true;
+    this.child ??= this.start();
+  }
+
   stop(): void {
     this.child?.kill('SIGKILL');
     this.child = undefined;
@@ -54,7 +61,7 @@ class Helper {
       .on('message', ([result]: unknown[]) => {
         if (this.child !== child) return;
         this.waiting.shift()?.(result ?? undefined);
-        if (this.waiting.length === 0) this.idle = setTimeout(ended, IDLE_MS).unref();
+        if (this.waiting.length === 0 && !this.kept) this.idle = setTimeout(ended, IDLE_MS).unref();
       });
   }
 }
