@@ -7,6 +7,8 @@ export async function start([command = '', ...rest]: string[]): Promise<number> 
   if (process.send && command === '--keep-for-parent') return (await import('../keeper/child.js')).keepForParent();
   if (process.send && command === '--serve-for-keeper') return (await import('../server/kept.js')).serveForKeeper();
   if (['mount', 'protect'].includes(command) && rest.includes('--daemon'))
-    (await import('../server/launch.js')).spawnAhead(rest.includes('--restart'));
+    (await import('../server/launch.js')).spawnAhead(
+      rest.includes('--restart') || (command === 'protect' && !rest.includes('--no-restart')),
+    );
   return (await import('./main.js')).main(process.argv.slice(2));
 }

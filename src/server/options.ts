@@ -150,7 +150,7 @@ export const OPTIONS = {
   metricsTokenFile: place('FILE', 'let only those scrape who send the bearer token in FILE'),
   state: place('DIR', 'keep values, counters and text files in DIR, across unmounts and reboots'),
   restart: option<boolean | undefined>({
-    describe: 'outlast crashes and livefs reload, with every file left open',
+    describe: 'outlast crashes and livefs reload, with every file left open (on with protect)',
     initial: undefined,
     parse: values.parseBoolean,
   }),

@@ -30,6 +30,7 @@ export async function protectDefaults(folder: string): Promise<Partial<Options>>
     mountFlag: INHERITED_FLAGS.filter((flag) => options.includes(flag)),
     // The kernel would open a file of the inner mount once more, and gives up where that one sends it to another inode.
     kernelPassthrough: !(await mountsBelow(folder)).some(({ isLivefs }) => isLivefs),
+    restart: process.platform === 'linux',
     staging: [['*', false]],
   };
 }
