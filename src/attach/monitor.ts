@@ -12,8 +12,8 @@ export function monitorAttached(monitor: Monitor, apps: ReadonlyMap<string, App>
       Array.from(dead.keys(), (worker) => [{ app: name, worker }, 0] as const),
     ),
   ];
-  monitor.metrics.gauge('application_up', 'Whether an application answered this scrape.', ['app', 'worker'], up);
-  monitor.metrics.gauge('attached_processes', 'Processes that are attached.', [], () => instances().length);
+  monitor.metrics.gauge('application_up', 'Whether an application answered this scrape.', up);
+  monitor.metrics.gauge('attached_processes', 'Processes that are attached.', () => instances().length);
   monitor.report(
     'attached',
     itemReport(['name', 'instance', 'state', 'files', 'series', 'link', 'uid'], () =>

@@ -101,16 +101,11 @@ export class Ledger {
   monitor({ counter }: OwnMetrics): void {
     const count = (name: keyof Ledger['counts']) => () => this.counts[name];
     const bytes = "Bytes that were appended after a job's read, and kept when it replaced the file.";
-    counter('carried_bytes_total', bytes, ['kind'], () => by('kind', this.bytes));
-    counter(
-      'carried_handles_total',
-      'Append handles that went on in the file that took their name.',
-      [],
-      count('handles'),
-    );
-    counter('interleaved_writes_total', "Writes that were put behind another's append.", [], count('interleaved'));
-    counter('uncertain_carries_total', 'Carries that may have doubled lines.', [], count('uncertain'));
-    counter('refused_carries_total', "Carries that the new file's permissions or links forbade.", [], count('refused'));
+    counter('carried_bytes_total', bytes, () => by('kind', this.bytes));
+    counter('carried_handles_total', 'Append handles that went on in the file that took their name.', count('handles'));
+    counter('interleaved_writes_total', "Writes that were put behind another's append.", count('interleaved'));
+    counter('uncertain_carries_total', 'Carries that may have doubled lines.', count('uncertain'));
+    counter('refused_carries_total', "Carries that the new file's permissions or links forbade.", count('refused'));
   }
 
   drop(inode: Inode): void {

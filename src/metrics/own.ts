@@ -47,7 +47,7 @@ export class OwnMetrics {
   }
 
   private definer(type: MetricType) {
-    return (name: string, help: string, _labelNames: string[], read: () => Reading): void =>
+    return (name: string, help: string, read: () => Reading): void =>
       this.define(name, type, help, () => seriesFrom(read()));
   }
 

@@ -2,12 +2,12 @@ import type { OwnMetrics } from '../metrics/own.js';
 import type { PublicationStore } from './store.js';
 
 export function monitorPublications({ counter, gauge }: OwnMetrics, store: PublicationStore): void {
-  gauge('publications', 'Files and folders that publishers have made.', [], () => store.files);
-  gauge('published_series', 'Series that publications export.', [], () => store.catalog.samples);
-  gauge('published_bytes', 'Memory that publications and their writers hold.', [], () => store.bytes);
-  counter('publication_errors_total', 'Publications that were refused.', [], () => store.refusalCount);
+  gauge('publications', 'Files and folders that publishers have made.', () => store.files);
+  gauge('published_series', 'Series that publications export.', () => store.catalog.samples);
+  gauge('published_bytes', 'Memory that publications and their writers hold.', () => store.bytes);
+  counter('publication_errors_total', 'Publications that were refused.', () => store.refusalCount);
   const refused = 'A publication whose latest text was refused, and the line at fault.';
-  gauge('publication_error', refused, ['path', 'line'], () =>
+  gauge('publication_error', refused, () =>
     [...store.refused].map(([path, line]) => [{ path, line: String(line) }, 1]),
   );
 }

@@ -22,9 +22,9 @@ export const rewritesReport = (rewrites?: Rewrites): Report =>
 export function monitorRewrites({ counter, gauge }: OwnMetrics, rewrites: Rewrites): void {
   const { commits, discards } = rewrites;
   const changes = 'Rewrites, line edits and drains';
-  gauge('open_rewrites', 'Rewrites under way.', [], () => stagesOf(rewrites).length);
-  counter('rewrite_commits_total', `${changes} that took effect.`, ['method'], () => by('method', commits));
-  counter('rewrite_discards_total', `${changes} that left the old content.`, ['reason'], () => by('reason', discards));
+  gauge('open_rewrites', 'Rewrites under way.', () => stagesOf(rewrites).length);
+  counter('rewrite_commits_total', `${changes} that took effect.`, () => by('method', commits));
+  counter('rewrite_discards_total', `${changes} that left the old content.`, () => by('reason', discards));
   const carried = 'Appended bytes that were carried over into new content.';
-  counter('rewrite_carried_bytes_total', carried, [], () => rewrites.carriedBytes);
+  counter('rewrite_carried_bytes_total', carried, () => rewrites.carriedBytes);
 }

@@ -68,7 +68,7 @@ export class Filesystem {
       driver.capabilities.has('rewrites'),
     ));
     monitorPublications(monitor.metrics, store);
-    monitor.metrics.gauge('state_saved', 'Whether publications are being saved to the state folder.', [], () =>
+    monitor.metrics.gauge('state_saved', 'Whether publications are being saved to the state folder.', () =>
       this.state ? Number(this.state.saving) : [],
     );
     const shared = { settings, catalog: store.catalog, budget: store, activity, notifier };

@@ -64,5 +64,5 @@ export function sourceTrouble(): string | undefined {
 }
 
 export function monitorSource({ metrics }: Monitor): void {
-  metrics.gauge('source_unavailable', 'Filesystems of the source that are stuck or gone.', [], () => troubles().length);
+  metrics.gauge('source_unavailable', 'Filesystems of the source that are stuck or gone.', () => troubles().length);
 }

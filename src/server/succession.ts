@@ -76,7 +76,7 @@ export class Succession {
 
   monitor({ counter }: OwnMetrics): void {
     const help = 'Times that a new server took over the mount.';
-    counter('restarts_total', help, ['cause'], () => by('cause', this.start.restarts));
+    counter('restarts_total', help, () => by('cause', this.start.restarts));
   }
 
   /** Publications outlast a restart even where nobody has `asked` for a state folder. */

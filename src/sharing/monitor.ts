@@ -46,7 +46,7 @@ export const locksReport = (files: Iterable<SharedFile>): Report =>
 export function monitorConflicts({ counter, gauge }: OwnMetrics, share: WaitStats, lock: WaitStats): void {
   const read = (field: keyof WaitStats) => () => by('kind', { share: share[field], lock: lock[field] });
   const conflicts = 'Calls that met a share mode or a lock, and waited or failed.';
-  counter('conflicts_total', conflicts, ['kind'], read('conflicts'));
-  gauge('waiters', 'Calls that are waiting for a share mode or a lock.', ['kind'], read('waiters'));
-  counter('wait_seconds_total', 'Time spent in waits that have ended.', ['kind'], read('seconds'));
+  counter('conflicts_total', conflicts, read('conflicts'));
+  gauge('waiters', 'Calls that are waiting for a share mode or a lock.', read('waiters'));
+  counter('wait_seconds_total', 'Time spent in waits that have ended.', read('seconds'));
 }

@@ -11,10 +11,10 @@ const BUSIEST = 20;
 
 export function monitorProcess({ metrics: { counter, gauge } }: Monitor, build: Record<string, string>): void {
   const cpuSeconds = () => (process.cpuUsage().user + process.cpuUsage().system) / 1e6;
-  gauge('build_info', 'The version and the driver, as labels.', Object.keys(build), () => [[build, 1]]);
-  gauge('start_time_seconds', 'When livefs started, in seconds since 1970.', [], () => performance.timeOrigin / 1000);
-  gauge('resident_memory_bytes', 'Resident memory of the livefs process.', [], () => process.memoryUsage.rss());
-  counter('cpu_seconds_total', 'CPU time of the livefs process.', [], cpuSeconds);
+  gauge('build_info', 'The version and the driver, as labels.', () => [[build, 1]]);
+  gauge('start_time_seconds', 'When livefs started, in seconds since 1970.', () => performance.timeOrigin / 1000);
+  gauge('resident_memory_bytes', 'Resident memory of the livefs process.', () => process.memoryUsage.rss());
+  counter('cpu_seconds_total', 'CPU time of the livefs process.', cpuSeconds);
 }
 
 export function monitorActivity(monitor: Monitor, activity: Activity): void {
@@ -23,17 +23,17 @@ export function monitorActivity(monitor: Monitor, activity: Activity): void {
     [...activity.ops].map(([op, stats]) => [{ op }, stats[field]] as const);
   const usedOps = () => [...activity.ops].filter(([, { count }]) => count > 0);
 
-  counter('operations_total', 'Requests answered.', ['op'], perOp('count'));
+  counter('operations_total', 'Requests answered.', perOp('count'));
   const failures = 'Requests that failed. A name or attribute that is not there is no failure.';
-  counter('operation_errors_total', failures, ['op'], perOp('errors'));
+  counter('operation_errors_total', failures, perOp('errors'));
   const duration = 'Time from a request to its answer, waiting included.';
   monitor.metrics.histogram('operation_duration_seconds', duration, LATENCY_BOUNDS, () =>
     usedOps().map(([op, { count, seconds, buckets }]) => ({ labels: { op }, count, sum: seconds, buckets })),
   );
-  counter('read_bytes_total', 'Bytes read, except by kernel passthrough.', [], () => activity.bytesRead);
-  counter('written_bytes_total', 'Bytes written, except by kernel passthrough.', [], () => activity.bytesWritten);
-  gauge('open_handles', 'Files that are open.', [], () => activity.handles.size);
-  counter('refusals_total', 'Entries ever made in self/errors.', [], () => activity.refusalCount);
+  counter('read_bytes_total', 'Bytes read, except by kernel passthrough.', () => activity.bytesRead);
+  counter('written_bytes_total', 'Bytes written, except by kernel passthrough.', () => activity.bytesWritten);
+  gauge('open_handles', 'Files that are open.', () => activity.handles.size);
+  counter('refusals_total', 'Entries ever made in self/errors.', () => activity.refusalCount);
 
   const ops = () =>
     usedOps()

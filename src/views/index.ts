@@ -30,8 +30,8 @@ export class Views {
 
   constructor(parts: Omit<ViewContext, 'indexes'>, { counter, gauge }: OwnMetrics) {
     const { indexes } = (this.context = { ...parts, indexes: new LineIndexes() });
-    gauge('line_index_bytes', 'Memory that line indexes hold.', [], () => indexes.memory);
-    counter('line_scanned_bytes_total', 'Bytes searched for line endings.', [], () => scanTotals.bytes);
+    gauge('line_index_bytes', 'Memory that line indexes hold.', () => indexes.memory);
+    counter('line_scanned_bytes_total', 'Bytes searched for line endings.', () => scanTotals.bytes);
   }
 
   lookup(folder: Inode, name: string, caller: Caller): Entry | undefined {
