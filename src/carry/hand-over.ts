@@ -10,7 +10,7 @@ import { reads } from '../vfs/flags.js';
 import { toRecorded } from '../vfs/moments.js';
 import type { Append } from './append-log.js';
 import { closing, gather } from './copying.js';
-import { Job, processOf } from './jobs.js';
+import { Job, seenProcess } from './jobs.js';
 import type { Ledger } from './ledger.js';
 import { whoMayFollow } from './rights.js';
 import { TrackedWriter } from './tracked-writer.js';
@@ -126,6 +126,6 @@ export class HandOver {
 
 /** The job of a process that has read nothing. */
 export const jobOf = (thread: number): Job | undefined => {
-  const process = processOf(thread);
+  const process = seenProcess(thread);
   return (process.parent && Job.of(process.parent, process)) ?? Job.of(process, process);
 };

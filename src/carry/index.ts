@@ -18,7 +18,7 @@ import { closing, gather, lengthOf } from './copying.js';
 import { Gathered } from './earlier-appends.js';
 import { appendersOf, HandOver } from './hand-over.js';
 import { truncateKeeping } from './in-place.js';
-import { processOf } from './jobs.js';
+import { seenProcess } from './jobs.js';
 import type { Ledger } from './ledger.js';
 import { Read } from './reads.js';
 import { renameOver } from './rename-over.js';
@@ -77,7 +77,7 @@ export class Carry implements ChangeListener {
     log?.splitAt(size);
     const owed = found && log?.since(found.read.reached, found.job).filter(({ at = -1 }) => at < size);
     if (!log || !found || !owed?.length) return undefined;
-    const [length, writer, since] = [lengthOf(owed), processOf(pid), performance.now()];
+    const [length, writer, since] = [lengthOf(owed), seenProcess(pid), performance.now()];
     const pieces = owed.map((append) => ({ ...append }));
     return closing(file.open(constants.O_RDONLY), (from) => gather(file, from, pieces)).then(
       (fd) => new Gathered(ledger, fd, length, log, found, writer, since),
@@ -113,7 +113,7 @@ export class Carry implements ChangeListener {
     const log = this.ledger.find(file.inode);
     if (explicit && log) {
       // `livefs rewrite` reads the file through its view.
-      const read = new Read(processOf(author.pid), log.numberAt(explicit.appends.offset));
+      const read = new Read(seenProcess(author.pid), log.numberAt(explicit.appends.offset));
       read.time = read.openedAt;
       log.reads.close(read);
     }

@@ -50,7 +50,7 @@ const SHELL = /^-?(?:a|ba|da|k|mk|ok|pdk|lk|z|c|tc|fi|ya|po|rba|elvi|xon)?sh[\d.
 let known = new Map<number, Process>();
 let knownSince = 0;
 
-export function processOf(thread: number, depth = 0): Process {
+export function seenProcess(thread: number, depth = 0): Process {
   const now = performance.now();
   if (now - knownSince > FRESH_MS) [known, knownSince] = [new Map<number, Process>(), now];
   let process = known.get(thread);
@@ -58,7 +58,7 @@ export function processOf(thread: number, depth = 0): Process {
   const status = processStatus(thread);
   if (!status) return UNSEEN;
   const { pid, name, group, session, ignoresInterrupts } = status;
-  const parent = status.parent > 0 && depth < DEEPEST ? processOf(status.parent, depth + 1) : undefined;
+  const parent = status.parent > 0 && depth < DEEPEST ? seenProcess(status.parent, depth + 1) : undefined;
   const startedByShell = parent !== undefined && isShell(parent);
   // bash leaves SIGINT to some of what it runs with `&`. Only the caller itself is sure not to be in an exec.
   const seemsDetached =

@@ -9,7 +9,7 @@ import { checkpoint } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
 import { GlobRules } from '../vfs/globs.js';
 import { AppendLog } from './append-log.js';
-import { processOf } from './jobs.js';
+import { seenProcess } from './jobs.js';
 import { RECENT_MS, type JobRead } from './reads.js';
 
 /** Past this many, the files that were only read, and longest ago, are forgotten early. */
@@ -90,7 +90,7 @@ export class Ledger {
   /** The read that a thread's job has just made of a file. */
   readBy(inode: Inode, thread: number, writtenAt?: number): JobRead | undefined {
     const reads = this.covers(inode) ? this.logs.get(inode)?.reads : undefined;
-    return reads && !reads.isEmpty ? reads.of(processOf(thread), writtenAt) : undefined;
+    return reads && !reads.isEmpty ? reads.of(seenProcess(thread), writtenAt) : undefined;
   }
 
   carried(kind: CarryKind, bytes: number, { read }: JobRead): void {

@@ -6,7 +6,7 @@ import { reads, writes } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
 import type { Attr, Caller, IoMode, Later, LockRequest, Transfer } from '../vfs/types.js';
 import type { AppendLog } from './append-log.js';
-import { processOf } from './jobs.js';
+import { seenProcess } from './jobs.js';
 import type { Ledger } from './ledger.js';
 import { Read } from './reads.js';
 
@@ -48,7 +48,7 @@ export class TrackedReader extends FileHandle {
       this.toldSize = this.sizeAtOpen = Math.min(freeze?.size ?? size, size);
       this.firstLog = ledger.logOf(file);
       if (reads(flags) && claim.pid !== 0)
-        this.reading = new Read(processOf(claim.pid), this.firstLog.numberAt(this.sizeAtOpen));
+        this.reading = new Read(seenProcess(claim.pid), this.firstLog.numberAt(this.sizeAtOpen));
     }
     const { reading, firstLog: log } = this;
     if (!reading) return;
@@ -65,7 +65,7 @@ export class TrackedReader extends FileHandle {
   isUnobservedSince(ms: number, thread: number): boolean {
     const { reading } = this;
     if (!reading || this.observed || this.tail || reading.uncertain || this.freeze) return false;
-    return performance.now() - reading.openedAt < ms && reading.process.pid !== processOf(thread).pid;
+    return performance.now() - reading.openedAt < ms && reading.process.pid !== seenProcess(thread).pid;
   }
 
   noteAppend(): void {

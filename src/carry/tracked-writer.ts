@@ -11,7 +11,7 @@ import { fromRecorded, toRecorded } from '../vfs/moments.js';
 import type { Caller, Later, Transfer } from '../vfs/types.js';
 import type { Moved } from './hand-over.js';
 import { insert, truncateKeeping } from './in-place.js';
-import { Job, processOf, type Process } from './jobs.js';
+import { Job, seenProcess, type Process } from './jobs.js';
 import type { Ledger } from './ledger.js';
 import type { JobRead } from './reads.js';
 import { TrackedReader, type Tracking } from './tracked-reader.js';
@@ -55,7 +55,7 @@ export class TrackedWriter extends TrackedReader {
       this.refillsUntil = before[5] && fromRecorded(before[5]);
       return;
     }
-    this.opener = processOf(claim.pid);
+    this.opener = seenProcess(claim.pid);
     this.rewrites = this.role === 'writer' && !reads(flags) ? ledger.readBy(file.inode, claim.pid) : undefined;
     this.served = this.isOutput || this.observed || this.rewrites !== undefined;
     if (truncates(flags)) this.refillsUntil = performance.now() + REFILL_MS;
@@ -89,7 +89,7 @@ export class TrackedWriter extends TrackedReader {
   }
 
   protected override appended(offset: number, data: Buffer, { caller }: Transfer): void {
-    const [log, process] = [this.ledger.logOf(this.file), processOf(caller.pid)];
+    const [log, process] = [this.ledger.logOf(this.file), seenProcess(caller.pid)];
     let unseenWriter = false;
     for (const handle of this.file.handles.size > this.file.appenders ? this.file.handles : []) {
       if (!(handle instanceof TrackedReader) || handle.role === 'appender') continue;

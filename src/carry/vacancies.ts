@@ -17,7 +17,7 @@ import type { AppendLog } from './append-log.js';
 import { closing, gather, lengthOf } from './copying.js';
 import { appendersOf, type HandOver } from './hand-over.js';
 import { insert } from './in-place.js';
-import { processOf, type Process } from './jobs.js';
+import { seenProcess, type Process } from './jobs.js';
 import type { Ledger } from './ledger.js';
 import { Read, RECENT_MS, type JobRead } from './reads.js';
 import { whoMayFollow } from './rights.js';
@@ -77,7 +77,7 @@ export class Vacancies {
     const found = this.ledger.isAppendedTo(file) ? this.ledger.readBy(file.inode, pid) : undefined;
     const fd = found && attempt(() => file.open(O_RDONLY));
     if (!found || fd === undefined) return undefined;
-    const [{ inode }, replacer, process] = [file, { uid, gid, pid }, processOf(pid)];
+    const [{ inode }, replacer, process] = [file, { uid, gid, pid }, seenProcess(pid)];
     const vacancy = this.revive({ link, inode, fd, deleted, replacer, process, found, refilled: false });
     this.endAfter(vacancy, VACANT_MS);
     return () => this.end(vacancy);
@@ -112,7 +112,7 @@ export class Vacancies {
 
   /** Whether a thread may be taking the second step. After a deletion only the same process counts: `rm` is meant. */
   isOwn(vacancy: Vacancy, thread: number): boolean {
-    const process = processOf(thread);
+    const process = seenProcess(thread);
     if (process.pid === vacancy.process.pid) return true;
     return !vacancy.deleted && this.ledger.readBy(vacancy.inode, thread) !== undefined;
   }
