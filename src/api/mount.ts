@@ -11,10 +11,8 @@ import { checkRegistry, Files } from './files.js';
 import type { LiveFs, MetricsRegistry, MountOptions } from './types.js';
 
 /** A child that was killed could not unmount. */
-async function clearDead(mountpoint: string): Promise<void> {
-  const [{ stateOf }, { detach }] = await Promise.all([import('../server/mountpoint.js'), import('../sys/mounts.js')]);
-  if ((await stateOf(mountpoint)) === 'dead') await detach(mountpoint);
-}
+const clearDead = async (mountpoint: string) =>
+  void (await (await import('../server/mountpoint.js')).clearDead(mountpoint));
 
 class Mount extends Files implements LiveFs {
   readonly closed: Promise<void>;

@@ -38,6 +38,8 @@ export type Numbers = readonly (readonly [from: number, length: number])[];
 
 export const numbersOf = (appends: Append[]): Numbers => appends.map(({ from, length }) => [from, length]);
 
+const savedIn = (appends: Append[]) => appends.reduce((sum, { bytes }) => sum + (bytes?.length ?? 0), 0);
+
 const fieldsOf = ({ from, length, process, writer: { uid, gid, pid }, time, at, bytes }: Append) =>
   [from, length, process, uid, gid, pid, toRecorded(time), at, bytes] as const;
 
@@ -77,7 +79,7 @@ export class AppendLog implements FileListener {
   static revived([, inode, reads, assigned, lastWriter, total, appends]: RecordOf<AppendLog>): AppendLog {
     const log = Object.assign(new AppendLog(inode, reads), { assigned, lastWriter, total });
     log.appends = appends.map(appendOf);
-    log.saved = log.appends.reduce((sum, { bytes }) => sum + (bytes?.length ?? 0), 0);
+    log.saved = savedIn(log.appends);
     return log;
   }
 
@@ -218,7 +220,7 @@ export class AppendLog implements FileListener {
     const last = this.hasRecentAppends ? this.appends.at(-1) : undefined;
     if (this.appends.length > 0) this.changed();
     this.appends = this.appends.filter((append) => append === last || wanted(append));
-    this.saved = this.appends.reduce((sum, { bytes }) => sum + (bytes?.length ?? 0), 0);
+    this.saved = savedIn(this.appends);
   }
 
   /** Its copy stays whole when the log cuts the append. */

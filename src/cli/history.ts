@@ -1,6 +1,7 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import type { CommandModule } from 'yargs';
+import { aligned } from '../stats/format.js';
 import { attempt, codeOf, messageOf } from '../vfs/errors.js';
 import { printable } from '../vfs/names.js';
 import { INDEX, type IndexRow } from '../views/history-version.js';
@@ -58,10 +59,7 @@ function table(rows: IndexRow[]): string {
     (EVENTS[event] as string | undefined) ?? printable(event),
     `${printable(command ?? '?')} (${pid === null ? '' : `pid ${pid}, `}uid ${uid})`,
   ]);
-  const all = [['VERSION', 'WHEN', 'BYTES', 'WHAT', 'BY'], ...cells];
-  const widths = [0, 1, 2, 3].map((column) => all.reduce((most, row) => Math.max(most, row[column]?.length ?? 0), 0));
-  const padded = (cell: string, column: number) => cell[column === 2 ? 'padStart' : 'padEnd'](widths[column] ?? 0);
-  return all.map((row) => `${row.map(padded).join('  ')}\n`).join('');
+  return aligned([['VERSION', 'WHEN', 'BYTES', 'WHAT', 'BY'], ...cells], [false, false, true, false, false]);
 }
 
 export const noVersions = (file: string): string =>

@@ -6,6 +6,7 @@
  * or the intent, and then runs that same function or undoes the preparations.
  */
 import type { Inode, Link } from '../source/inode.js';
+import { statAt } from '../source/source.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
 import type { Recorded } from '../vfs/record-format.js';
@@ -87,8 +88,7 @@ export class Intent {
     const { source } = inode;
     if (!proof || 'certain' in proof) return proof !== undefined;
     if ('shorterThan' in proof) return (attempt(() => source.stat(inode).size) ?? Infinity) < proof.shorterThan;
-    const { parent, name } = proof.link;
-    return attempt(() => source.at(parent, (folder) => folder.statOf(name)))?.ino === proof.ino;
+    return statAt(proof.link)?.ino === proof.ino;
   }
 }
 

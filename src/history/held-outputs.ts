@@ -1,5 +1,6 @@
 /** Unfinished output where there is no store for it, or no room in it. It ends with the mount, and has no name on any disk. */
 import fs from 'node:fs';
+import { isAtOrBelow } from '../sys/covered.js';
 import type { Disk } from '../sys/disk.js';
 import { closeSoon, LARGE_FILE, readSmall } from '../sys/io.js';
 import { attempt } from '../vfs/errors.js';
@@ -19,7 +20,6 @@ interface Held extends Version {
 
 const sizeOfAll = (outputs: Held[]) => outputs.reduce((sum, { facts }) => sum + facts.size, 0);
 const isOnDisk = ({ bytes }: Held) => typeof bytes === 'number';
-const isWithin = (path: string, folder: string) => path === folder || path.startsWith(`${folder}/`);
 
 export class HeldOutputs {
   /** The oldest comes first. */
@@ -60,8 +60,8 @@ export class HeldOutputs {
 
   move(from: string, to: string, exchange = false): void {
     for (const held of this.all) {
-      if (isWithin(held.path, from)) held.path = to + held.path.slice(from.length);
-      else if (exchange && isWithin(held.path, to)) held.path = from + held.path.slice(to.length);
+      if (isAtOrBelow(held.path, from)) held.path = to + held.path.slice(from.length);
+      else if (exchange && isAtOrBelow(held.path, to)) held.path = from + held.path.slice(to.length);
     }
   }
 

@@ -3,7 +3,7 @@ import fs from 'node:fs';
 import type { ChangeListener, Discard, Overwrite } from '../files/changes.js';
 import type { LiveFile, LiveFiles } from '../files/live-file.js';
 import { pathOf, type Inode, type Link } from '../source/inode.js';
-import { reopenAsOwner } from '../source/source.js';
+import { reopenAsOwner, statAt } from '../source/source.js';
 import { pinSection, resumable, Stall } from '../sys/guard/section.js';
 import { closeSoon } from '../sys/io.js';
 import { isOpenForWriting } from '../sys/linux/locks.js';
@@ -25,16 +25,11 @@ type OldContent = Content & { readonly bytes: number };
 
 const step = (work: () => Later<void>) => resumable(work) as Later<void>;
 
-const statAt = ({ parent, name }: Link) => attempt(() => parent.source.at(parent, (folder) => folder.statOf(name)));
-
 /** The kernel does not say by which of a file's names it was opened, so those that were last used all get the version. */
-function namesOf(inode: Inode): Link[] {
-  if (inode.links.length === 1) return [...inode.links];
-  return inode.links.slice(0, MOST_NAMES).filter((link) => {
-    const stat = statAt(link);
-    return stat && inode.is(stat);
-  });
-}
+const namesOf = (inode: Inode): Link[] =>
+  inode.links.length === 1
+    ? [...inode.links]
+    : inode.links.slice(0, MOST_NAMES).filter((link) => inode.source.leadsTo(link, inode));
 
 /** Whether nobody, through the mount or behind it, can still write to a file that is about to lose its name. */
 const isUnused = (file: LiveFile, fd: number) =>

@@ -32,9 +32,14 @@ export async function stateOf(mountpoint: string): Promise<MountState> {
   return /not connected|connection abort|not configured|Input\/output error/i.test(stderr) ? 'dead' : 'alive';
 }
 
+/** Gives what is left there. */
+export async function clearDead(mountpoint: string): Promise<MountState> {
+  const state = await stateOf(mountpoint);
+  return state === 'dead' ? detach(mountpoint).then(() => clearDead(mountpoint)) : state;
+}
+
 export async function prepareMountpoint(mountpoint: string): Promise<void> {
-  let state = await stateOf(mountpoint);
-  for (; state === 'dead'; state = await stateOf(mountpoint)) await detach(mountpoint);
+  const state = await clearDead(mountpoint);
   if (state === 'alive' || state === 'stuck')
     throw new Error(`livefs is already mounted on ${mountpoint}; run livefs unmount on it first`);
   try {

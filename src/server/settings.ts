@@ -1,9 +1,9 @@
 import fs from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import { isWithin } from '../sys/covered.js';
-import { detach, mountAt } from '../sys/mounts.js';
+import { mountAt } from '../sys/mounts.js';
 import { attempt } from '../vfs/errors.js';
-import { realMountpoint, stateOf } from './mountpoint.js';
+import { clearDead, realMountpoint } from './mountpoint.js';
 import { flagOf, mergeOptions, OptionError, parseOptions, UsageError, type Options, type Settings } from './options.js';
 import { checkCoverable, ownStateFolder, protectDefaults } from './protection.js';
 
@@ -63,10 +63,6 @@ function parseLayer(given: unknown, fromProgram: boolean, nameOf: NameOf): Parti
     const [key = 'options', ...rest] = error.keys;
     throw new UsageError(`${[nameOf(String(key)), ...(fromProgram ? rest : [])].join('.')}: ${error.message}`);
   }
-}
-
-async function clearDead(mountpoint: string): Promise<void> {
-  while ((await stateOf(mountpoint)) === 'dead') await detach(mountpoint);
 }
 
 const isFolder = (place: string) => attempt(() => fs.statSync(place).isDirectory());

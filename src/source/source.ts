@@ -24,6 +24,9 @@ export type Opened = [fd: number, stat: Stat];
 /** Errors that mean a path no longer leads where it did. */
 const MOVED = new Set(['ENOENT', 'ENOTDIR', 'ELOOP', 'ESTALE', 'ENXIO', 'EISDIR']);
 
+export const statAt = ({ parent, name }: Link): Stat | undefined =>
+  attempt(() => parent.source.at(parent, (folder) => folder.statOf(name)));
+
 export class Source {
   readonly root: Inode;
   readonly table = new InodeTable();
@@ -128,10 +131,12 @@ export class Source {
 
   /** The first of its names that still leads to it. */
   linkOf(inode: Inode): Link | undefined {
-    return inode.links.find(({ parent, name }) => {
-      const stat = attempt(() => this.at(parent, (folder) => folder.statOf(name)));
-      return stat && inode.is(stat);
-    });
+    return inode.links.find((link) => this.leadsTo(link, inode));
+  }
+
+  leadsTo(link: Link, inode: Inode): boolean {
+    const stat = statAt(link);
+    return stat !== undefined && inode.is(stat);
   }
 
   /** Opens a regular file by name with the caller's rights. Gives undefined when no name leads to it. */
@@ -191,10 +196,10 @@ export class Source {
   }
 
   /** A folder that a filesystem has been mounted on stands for that from now on: a caller may be in it already. */
-  private followMount(inode: Inode, { parent, name }: Link, stat: Stat): boolean {
-    if (!isFolder(inode.mode) || !isFolder(stat.mode) || stat.dev === inode.dev || stat.dev === parent.dev)
+  private followMount(inode: Inode, link: Link, stat: Stat): boolean {
+    if (!isFolder(inode.mode) || !isFolder(stat.mode) || stat.dev === inode.dev || stat.dev === link.parent.dev)
       return false;
-    const named = attempt(() => this.at(parent, (folder) => folder.statOf(name)));
+    const named = statAt(link);
     if (named?.dev !== stat.dev || named.ino !== stat.ino) return false;
     this.table.remove(inode);
     inode.become(stat);

@@ -21,14 +21,17 @@ export function table(columns: readonly string[], rows: readonly Row[]): string 
     columns.map((column) => column.toUpperCase()),
     ...rows.map((row) => columns.map((column) => cell(row, column))),
   ];
-  const layout = columns.map((column, index) => ({
-    width: lines.reduce((width, line) => Math.max(width, line[index]?.length ?? 0), 0),
-    numeric: rows.some((row) => typeof row[column] === 'number'),
-  }));
-  const pad = (text: string, index: number) => {
-    const { width = 0, numeric = false } = layout[index] ?? {};
-    return numeric ? text.padStart(width) : text.padEnd(width);
-  };
+  return aligned(
+    lines,
+    columns.map((column) => rows.some((row) => typeof row[column] === 'number')),
+  );
+}
+
+export function aligned(lines: readonly string[][], toTheRight: readonly boolean[]): string {
+  const widths = toTheRight.map((_, index) =>
+    lines.reduce((most, line) => Math.max(most, line[index]?.length ?? 0), 0),
+  );
+  const pad = (text: string, index: number) => text[toTheRight[index] ? 'padStart' : 'padEnd'](widths[index] ?? 0);
   return lines.map((line) => `${line.map(pad).join('  ').trimEnd()}\n`).join('');
 }
 

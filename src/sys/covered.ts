@@ -14,6 +14,10 @@ let covered: { readonly folder: string; readonly fd: number } | undefined;
 
 export const isWithin = (inner: string, outer: string): boolean => `${inner}/`.startsWith(path.join(outer, '/'));
 
+/** For paths within a source, whose top is the empty one. */
+export const isAtOrBelow = (inner: string, place: string): boolean =>
+  place === '' || (inner.startsWith(place) && (inner.length === place.length || inner[place.length] === '/'));
+
 /** Call it before mounting, or else with the descriptor that the process which mounted had. */
 export function holdCovered(folder: string, fd = fs.openSync(folder, fs.constants.O_DIRECTORY)): void {
   covered = { folder, fd };

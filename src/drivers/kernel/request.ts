@@ -58,10 +58,6 @@ export class Request implements Caller {
     if (!this.ownsBuffer) [this.buffer, this.ownsBuffer] = [Buffer.from(this.buffer.subarray(0, this.length)), true];
   }
 
-  get bodyLength(): number {
-    return this.length - IN_HEADER;
-  }
-
   u32(at: number): number {
     return this.buffer.readUInt32LE(this.place(at, 4));
   }

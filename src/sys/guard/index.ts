@@ -3,7 +3,7 @@
  * work whose call is late is set aside and run again (section.ts). The mount table tells which they are (volumes.ts).
  */
 import fs from 'node:fs';
-import { beneath } from '../covered.js';
+import { beneath, isAtOrBelow } from '../covered.js';
 import type { Disk, Folder } from '../disk.js';
 import { attempt } from '../errors.js';
 import { readOffThread } from '../io.js';
@@ -12,7 +12,7 @@ import { fdOf } from '../linux/file-ref.js';
 import { descriptorAt } from './descriptor.js';
 import { GuardedRef, reachInto } from './ref.js';
 import { openSection } from './section.js';
-import { isAtOrBelow, Volumes, type Trouble, type WatchSettings } from './volumes.js';
+import { Volumes, type Trouble, type WatchSettings } from './volumes.js';
 
 /** How long a server that is stopping waits for a filesystem that does not answer. */
 const STOPPING_MS = 3000;

@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import fs from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { beneath } from '../covered.js';
+import { beneath, isAtOrBelow } from '../covered.js';
 import type { Stat } from '../disk.js';
 import { SystemError } from '../errno.js';
 import { attempt } from '../errors.js';
@@ -49,9 +49,6 @@ interface Known {
   next?: string;
   reported?: Trouble['state'];
 }
-
-export const isAtOrBelow = (path: string, place: string): boolean =>
-  place === '' || (path.startsWith(place) && (path.length === place.length || path[place.length] === '/'));
 
 export class Volumes implements VolumeHost {
   readonly waitMs: number;
