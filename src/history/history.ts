@@ -23,8 +23,6 @@ const MOST_NAMES = 3;
 
 type OldContent = Content & { readonly bytes: number };
 
-const step = (work: () => Later<void>) => resumable(work) as Later<void>;
-
 /** The kernel does not say by which of a file's names it was opened, so those that were last used all get the version. */
 const namesOf = (inode: Inode): Link[] =>
   inode.links.length === 1
@@ -83,7 +81,7 @@ export class History implements ChangeListener {
     const { versions } = this;
     const aside = this.saves.leaving(file.inode, link);
     const remove = () =>
-      after(versions.settled(pathOf(link)), () => after(step(proceed), () => versions.forget(pathOf(link))));
+      after(versions.settled(pathOf(link)), () => after(resumable(proceed), () => versions.forget(pathOf(link))));
     if (!aside) return remove();
     pinSection();
     return after(
@@ -198,10 +196,10 @@ export class History implements ChangeListener {
     return after(resumable(find), (content) =>
       content
         ? ensuring(
-            () => this.versions.keepBefore(content, () => step(destroy)),
+            () => this.versions.keepBefore(content, () => resumable(destroy)),
             () => closeSoon(content.bytes),
           )
-        : step(destroy),
+        : resumable(destroy),
     );
   }
 }
