@@ -35,7 +35,7 @@ lint: node_modules/.package-lock.json
 
 test: build test/peers/node_modules/.package-lock.json
 	@.ci/packages test
-	$(AS_ROOT) env THOROUGH=$(THOROUGH) npx tap --disable-coverage --allow-empty-coverage --jobs=3 --timeout=600 --reporter=min $(TESTS)
+	@ls -S $(TESTS) | $(AS_ROOT) env THOROUGH=$(THOROUGH) xargs -n 1 -P 3 test/support/run-file.sh
 
 soak: build
 	$(MAKE) test THOROUGH=1
@@ -47,4 +47,4 @@ bench: build
 	$(AS_ROOT) env ROUNDS=$(ROUNDS) node bench/run.js $(ONLY)
 
 clean:
-	rm -rf dist .tap
+	rm -rf dist
