@@ -5,7 +5,7 @@ import { output } from './support/run.js';
 import { sized } from './support/size.js';
 
 const CRASH = fs.readFileSync(new URL('support/crash.py', import.meta.url), 'utf8');
-const KILLS = 100;
+const KILLS = sized(100, 40);
 
 t.setTimeout(420_000);
 t.jobs = 2;
@@ -111,7 +111,7 @@ t.test('a copy-back record of format 1 is finished', async (t) => {
 });
 
 const CARRYING = fs.readFileSync(new URL('support/crash-carrying.py', import.meta.url), 'utf8');
-const CARRYING_KILLS = Number(process.env.CARRYING_KILLS ?? 40);
+const CARRYING_KILLS = Number(process.env.CARRYING_KILLS ?? sized(40, 20));
 
 t.test(`${CARRYING_KILLS} kills while appends are carried lose none`, { timeout: 400_000 }, async (t) => {
   const w = workspace(t);

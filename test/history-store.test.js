@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import t from 'tap';
 import { askingHistory, IN_PLACE, withHistory } from './support/history.js';
 import { ROOT, serve, workspace } from './support/mount.js';
-import { eventually } from './support/run.js';
+import { eventually, sleep } from './support/run.js';
 
 const ON = ['--history', '100M', ...IN_PLACE];
 
@@ -101,7 +101,8 @@ t.test('two mounts of one source share a store, and keep it within its size', as
         if n % 7 == 0: os.unlink(path)
     out(0)`;
   await Promise.all([w.py(work('a')), other.py(work('b'))]);
-  await eventually(async () => (await w.storeBytes()) <= 2 * 2 ** 20 + 32768);
+  // A mount rests a hundred times as long as its last reading of the store took, which is long on a busy machine.
+  await eventually(async () => (await sleep(200), (await w.storeBytes()) <= 2 * 2 ** 20 + 32768), 'room', 180_000);
   const sound = await w.py(`
     out([read(f'd/{name}@history/{n}') == f'd/{name}' * 1000 for name in os.listdir('d') for n in os.listdir(f'd/{name}@history')])`);
   t.ok(sound.length > 20 && sound.every(Boolean));

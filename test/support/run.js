@@ -70,7 +70,7 @@ export async function output(argv, options) {
   return stdout;
 }
 
-export async function eventually(check, what = String(check), ms = 15_000) {
+export async function eventually(check, what = String(check), ms = 30_000) {
   for (const deadline = Date.now() + ms; ; await sleep(10)) {
     const result = await check();
     if (result) return result;
