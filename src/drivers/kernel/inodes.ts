@@ -13,8 +13,6 @@ import { Dormant, Pack, PER_PACK, type Sleeper } from './dormant.js';
 import { KernelInode } from './inode.js';
 import { ROOT_ID } from './protocol.js';
 
-/** Infinity would make every inode's count a number on the heap. */
-const NEVER_FORGOTTEN = 2 ** 29;
 /** Past this many, the inodes of idle files go to sleep. */
 const MOST_AWAKE = 25_000;
 /** By then the kernel's cache of its name and attributes has expired. */
@@ -40,7 +38,7 @@ export class InodeTable {
   private thinning = false;
 
   constructor(root: Node) {
-    this.main(root).lookups = NEVER_FORGOTTEN;
+    this.main(root).lookups = 1;
   }
 
   get(id: number): KernelInode {
@@ -137,7 +135,7 @@ export class InodeTable {
 
   private forgetAwake(id: number, count: number): void {
     const inode = this.byId.get(id);
-    if (!inode) return;
+    if (!inode || id === ROOT_ID) return;
     inode.lookups -= count;
     if (inode.lookups > 0 || inode.handles) checkpoint.changed(inode);
     this.dropIfUnused(inode);
