@@ -146,3 +146,18 @@ t.test("a program's mount outlasts its server, and ends with the program", async
   await allEnd(pids);
   t.same(mountsUnder(w.dir), []);
 });
+
+t.test("the systemd unit's commands start, reload and stop a protected folder", async (t) => {
+  const w = workspace(t);
+  const unit = fs.readFileSync(`${ROOT}/mount/livefs@.service`, 'utf8');
+  const command = (key) =>
+    new RegExp(`^${key}=(.*)`, 'm').exec(unit)[1].replace('%f', w.src).replace('/etc/livefs/%i', `${w.dir}/unit`);
+  await w.sh('echo "protect: true" > unit.yaml');
+  const service = w.bg(`exec ${command('ExecStart')}`);
+  await service.shows('mounted');
+  const script = `exec 3>> src/log; echo a >&3; echo "share: log=exclusive" >> unit.yaml; ${command('ExecReload')}
+    echo b >&3; cat src/log 2> /dev/null && exit 1; exec 3>&-; cat src/log; grep restarts src/.livefs/self/status`;
+  t.equal(await w.sh(script), 'a\nb\nrestarts: 1\n');
+  t.equal((await service.kill('SIGTERM')).status, 0);
+  t.same(mountsUnder(w.dir), []);
+});
