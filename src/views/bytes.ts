@@ -2,7 +2,8 @@ import { setImmediate as yieldToLoop } from 'node:timers/promises';
 import { fail } from '../vfs/errors.js';
 import type { Caller, Later } from '../vfs/types.js';
 
-const SLICE_MS = 1;
+/** Reading a stats file takes four requests, and each can wait this long. */
+const SLICE_MS = 0.4;
 
 /** Bytes that can be read anywhere: a file's own, or those that it unpacks to. */
 export interface Bytes {
