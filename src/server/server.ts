@@ -1,5 +1,6 @@
 /** The life of one mount, in the process that serves it. */
 import { setTimeout as sleep } from 'node:timers/promises';
+import { setFlagsFromString } from 'node:v8';
 import type { Logger } from 'pino';
 import { ALL_CAPABILITIES, type Capability } from '../drivers/capabilities.js';
 import type { Connection, Driver } from '../drivers/driver.js';
@@ -257,6 +258,8 @@ export class Server {
 export async function serve(settings: Settings, circumstances: Circumstances): Promise<Server> {
   // This process must never hold a folder that is, or will be, under a mount.
   process.chdir('/');
+  // With memory to spare, V8 lets garbage grow to three times what is live.
+  setFlagsFromString('--heap-growing-percent=30');
   const starting = Server.start(settings, circumstances);
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'])
     process.on(

@@ -5,7 +5,7 @@ import { fileURLToPath } from 'node:url';
 /** The path of something under dist/. */
 export const installed = (name: string): string => fileURLToPath(new URL(`../${name}`, import.meta.url));
 
-/** For a serving process. Left alone, V8 takes 48 MB for young objects, and lets garbage grow to three times the rest. */
-export const SERVER_FLAGS = ['--max-semi-space-size=4', '--heap-growing-percent=50'];
+/** For a serving process. Left alone, V8 takes 48 MB for young objects, and gains no speed by it. */
+export const SERVER_FLAGS = ['--max-semi-space-size=4'];
 
 export const VERSION = (JSON.parse(readFileSync(installed('../package.json'), 'utf8')) as { version: string }).version;
