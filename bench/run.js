@@ -43,16 +43,19 @@ const GROUPS = {
       ['unshare', '--cgroup', 'lxcfs', '-f', '-p', `${w.dir}/lxcfs.pid`],
       'proc/loadavg',
     );
+    const stats = await livefs(undefined, { source: false });
     const bare = await peer(w, 'bare', ['node', here('bare-fuse-native.cjs')], 'now');
     const application = await peer(w, 'application', ['node', here('application.js')], 'now');
     const times = await medians({
-      livefs: work('cat', `${(await fast()).mnt}/.livefs/host/loadavg`),
+      livefs: work('cat', `${stats.mnt}/host/loadavg`),
+      protected: work('cat', `${covered.mnt}/.livefs/host/loadavg`),
       application: work('cat', `${application}/now`),
       lxcfs: work('cat', `${lxcfs}/proc/loadavg`),
       'fuse-native': work('cat', `${bare}/now`),
     });
     against('open, read, close a generated file', times, 'lxcfs', 0.45);
     against('the same', times, 'fuse-native', 0.5);
+    against('the same in a protected folder', { ...times, livefs: times.protected }, 'lxcfs');
     against("the same for an application's `fs.file()`", { ...times, livefs: times.application }, 'fuse-native', 0.6);
   },
 
