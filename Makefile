@@ -3,6 +3,7 @@ AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo env "PATH=$$PATH")
 SOURCES := $(shell find src -type f) tsconfig.json
 TESTS ?= test/*.test.js
 ROUNDS ?= 5
+NODE_22 := test/peers/node_modules/.node22
 # Shows a command's output only if it fails.
 quietly = log=$$($(1) 2>&1) || { printf '%s\n' "$$log" >&2; exit 1; }
 
@@ -16,6 +17,16 @@ node_modules/.package-lock.json: package-lock.json
 
 test/peers/node_modules/.package-lock.json: test/peers/package-lock.json
 	cd test/peers && npm ci --ignore-scripts
+
+# fuse-napi needs Node 22 or later. Where the usual one is older, conda-forge's is installed beside the peers.
+$(NODE_22)/bin/node: | test/peers/node_modules/.package-lock.json
+	@if [ "$$(node -p 'parseInt(process.versions.node)')" -ge 22 ]; then \
+	  mkdir -p $(@D) && ln -sf "$$(node -p process.execPath)" $@; \
+	elif command -v micromamba > /dev/null; then \
+	  $(call quietly,micromamba create -y -p "$(CURDIR)/$(NODE_22)" --override-channels -c conda-forge nodejs=22); \
+	else \
+	  echo 'The tests of fuse-napi need Node 22 or later on PATH, or micromamba to install it.' >&2; exit 1; \
+	fi
 
 dist/entry.cjs: node_modules/.package-lock.json $(SOURCES)
 	@echo 'Building…'
@@ -33,7 +44,7 @@ lint: node_modules/.package-lock.json
 	flake8
 	mypy --strict --python-version 3.9 --cache-dir=/dev/null clients
 
-test: build test/peers/node_modules/.package-lock.json
+test: build test/peers/node_modules/.package-lock.json $(NODE_22)/bin/node
 	@.ci/packages test
 	@ls -S $(TESTS) | $(AS_ROOT) env THOROUGH=$(THOROUGH) xargs -n 1 -P 3 test/support/run-file.sh
 

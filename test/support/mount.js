@@ -20,7 +20,7 @@ export const DRIVERS = {
   'fuse-native': { args: ['--driver', 'fuse-native'] },
   'fuse-napi': {
     args: ['--driver', 'fuse-native'],
-    node: path.join(PEERS, 'node-linux-x64/bin/node'),
+    node: path.join(PEERS, '.node22/bin/node'),
     env: { NODE_PATH: PEERS },
   },
 };
