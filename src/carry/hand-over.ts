@@ -20,7 +20,7 @@ const LATE_OPEN_MS = 2000;
 const LONGEST_RESTART_MS = 2000;
 
 /** Shared by all the files that have had one name, so that none of them leads to a chain of the others. */
-export class Succession {
+export class Lineage {
   constructor(
     public current: Inode,
     public time: number,
@@ -29,7 +29,7 @@ export class Succession {
   ) {}
 
   toRecord() {
-    return ['succession', this.current, toRecorded(this.time), this.replacer, this.job] as const;
+    return ['lineage', this.current, toRecorded(this.time), this.replacer, this.job] as const;
   }
 
   /** For a later server: time in which nobody answered does not count. */
@@ -42,11 +42,11 @@ export class Succession {
 export class Moved {
   constructor(
     readonly from: Inode,
-    readonly succession: Succession,
+    readonly lineage: Lineage,
   ) {}
 
   toRecord() {
-    return ['moved', this.from, this.succession] as const;
+    return ['moved', this.from, this.lineage] as const;
   }
 }
 
@@ -56,29 +56,29 @@ export const appendersOf = (inode: Inode): TrackedWriter[] =>
     .filter(({ role }) => role === 'appender');
 
 export class HandOver {
-  private readonly successions = new WeakMap<Inode, Succession>();
+  private readonly lineages = new WeakMap<Inode, Lineage>();
 
   constructor(private readonly ledger: Ledger) {}
 
   successorOf(inode: Inode): Inode | undefined {
-    const { current } = this.successions.get(inode) ?? {};
+    const { current } = this.lineages.get(inode) ?? {};
     return current === inode ? undefined : current;
   }
 
   /** Notes that `to` has the name of `from`, and lets `handles` go on in it. */
   moveHandles(from: Inode, to: LiveFile, handles: TrackedWriter[], replacer: Identity, job?: Job): void {
-    const succession = this.successions.get(from) ?? new Succession(to.inode, 0, replacer);
+    const lineage = this.lineages.get(from) ?? new Lineage(to.inode, 0, replacer);
     const { uid, gid, pid } = replacer;
-    Object.assign(succession, { current: to.inode, time: performance.now(), replacer: { uid, gid, pid }, job });
-    checkpoint.changed(succession);
-    const moved = this.note(new Moved(from, succession));
+    Object.assign(lineage, { current: to.inode, time: performance.now(), replacer: { uid, gid, pid }, job });
+    checkpoint.changed(lineage);
+    const moved = this.note(new Moved(from, lineage));
     for (const handle of handles) this.move(handle, to, moved);
   }
 
   note(moved: Moved): Moved {
-    const { from, succession } = moved;
-    for (const inode of [from, succession.current]) this.successions.set(inode, succession);
-    if (!checkpoint.enabled || performance.now() - succession.time > LATE_OPEN_MS + LONGEST_RESTART_MS) return moved;
+    const { from, lineage } = moved;
+    for (const inode of [from, lineage.current]) this.lineages.set(inode, lineage);
+    if (!checkpoint.enabled || performance.now() - lineage.time > LATE_OPEN_MS + LONGEST_RESTART_MS) return moved;
     checkpoint.keep(moved);
     setTimeout(() => checkpoint.expire(moved), LATE_OPEN_MS).unref();
     return moved;
@@ -87,12 +87,11 @@ export class HandOver {
   /** The kernel finds a file by its name first and opens it then, and the name may have gone in between. */
   moveIfLate(handle: TrackedWriter): void {
     const { inode, files } = handle.file;
-    const succession = this.successions.get(inode);
-    if (!succession || succession.current === inode) return;
-    const { current, time, job } = succession;
+    const lineage = this.lineages.get(inode);
+    if (!lineage || lineage.current === inode) return;
+    const { current, time, job } = lineage;
     const late = performance.now() - time < LATE_OPEN_MS && job !== undefined && handle.isOutside(job);
-    if (inode.nlink === 0 || late)
-      void files.using(current, (to) => this.move(handle, to, new Moved(inode, succession)));
+    if (inode.nlink === 0 || late) void files.using(current, (to) => this.move(handle, to, new Moved(inode, lineage)));
   }
 
   /** Says that appends stay behind, and offers them to whoever keeps unfinished output. */
@@ -106,7 +105,7 @@ export class HandOver {
   }
 
   private move(handle: TrackedWriter, to: LiveFile, moved: Moved): void {
-    const { replacer } = moved.succession;
+    const { replacer } = moved.lineage;
     handle.cameFrom ??= moved;
     const fd = attempt(() => to.open(descriptorFlags(handle.flags)));
     const allowed =

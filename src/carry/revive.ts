@@ -5,7 +5,7 @@ import { fromRecorded } from '../vfs/moments.js';
 import type { RecordOf } from '../vfs/revival.js';
 import { AppendLog, type Addition } from './append-log.js';
 import { Gathered } from './earlier-appends.js';
-import { Moved, Succession } from './hand-over.js';
+import { Lineage, Moved } from './hand-over.js';
 import type { Carry } from './index.js';
 import { Job, SeenProcess } from './jobs.js';
 import { KeptInPlace } from './kept-appends.js';
@@ -65,12 +65,12 @@ export function reviveCarry(files: FileRevival, carry: Carry): void {
     return new RenamedOver(ledger, handOver, old, moved, log, carried);
   });
   // An open that was on its way has had to wait for this server.
-  revival.define<Succession>('succession', ([, current, time, replacer, job]) => {
-    const succession = new Succession(current, fromRecorded(time), replacer, job);
-    revival.resume(0, () => succession.waited());
-    return succession;
+  revival.define<Lineage>('lineage', ([, current, time, replacer, job]) => {
+    const lineage = new Lineage(current, fromRecorded(time), replacer, job);
+    revival.resume(0, () => lineage.waited());
+    return lineage;
   });
-  revival.define<Moved>('moved', ([, from, succession]) => handOver.note(new Moved(from, succession)));
+  revival.define<Moved>('moved', ([, from, lineage]) => handOver.note(new Moved(from, lineage)));
   revival.define<Vacancy>('vacancy', ([, facts]) => {
     if (!facts) return undefined;
     const vacancy = vacancies.revive({ ...facts, fd: revival.descriptor(facts.fd) });
