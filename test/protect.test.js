@@ -63,6 +63,19 @@ t.test('the last match of --atomic and --in-place wins', async (t) => {
   }
 });
 
+t.test('a further name changes nothing about how a file is written', async (t) => {
+  const w = workspace(t);
+  const linking = (folder, from, to) =>
+    w.sh(`cd ${folder}; echo old > ${from}; cat ${from} > /dev/null; ln ${from} ${to}; exec 3> ${from}; cat ${from}`);
+  await w.sh("livefs protect src --atomic '*.json' --daemon");
+  t.equal(await linking('src', 'a.json', 'a.bak'), 'old\n');
+  t.equal(await staged(w, 'src', 'a.bak'), 'a.bak ', 'one atomic name makes the file atomic');
+  await w.sh('livefs unmount src; livefs mount mnt --source src --daemon');
+  t.equal(await linking('mnt', 'b.txt', 'b.log'), 'old\n');
+  t.equal(await linking('mnt', 'c.log', 'c.txt'), '');
+  await w.sh('livefs unmount mnt');
+});
+
 t.test('it names those who are in the folder already, and nobody else', async (t) => {
   const w = workspace(t);
   w.put('sub/held', 'x');

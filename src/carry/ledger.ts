@@ -39,7 +39,7 @@ export class Ledger {
   }
 
   covers(inode: Inode): boolean {
-    return this.possible && (this.rules.empty || (this.rules.find(inode.path()) ?? true));
+    return this.possible && (this.rules.empty || inode.paths().some((path) => this.rules.find(path) ?? true));
   }
 
   find(inode: Inode): AppendLog | undefined {

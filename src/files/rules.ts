@@ -45,7 +45,9 @@ export class Rules {
     return !this.mandatory.empty && inode.paths().some((path) => this.mandatory.find(path));
   }
 
+  /** The kernel does not say by which name a file is opened. Unless one is atomic, the name last looked up decides. */
   isStaged(inode: Inode): boolean {
-    return this.driver.rewrites && (this.staging.find(inode.path()) ?? true);
+    const rules = inode.paths().map((path) => this.staging.find(path));
+    return this.driver.rewrites && (rules[0] !== false || rules.includes(true));
   }
 }

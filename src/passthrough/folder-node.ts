@@ -131,7 +131,13 @@ export class FolderNode extends SourceNode {
   link(name: string, existing: Node, caller: Caller): Later<Entry> {
     if (!(existing instanceof SourceNode)) fail('EXDEV');
     const { inode } = existing;
-    const link = () => inode.source.at(inode, (ref) => this.make(name, caller, (folder) => ref.linkInto(folder, name)));
+    const link = () => {
+      const [known] = inode.links;
+      const entry = inode.source.at(inode, (ref) => this.make(name, caller, (folder) => ref.linkInto(folder, name)));
+      // The kernel may open it by the old name without asking. The new one it will look up first.
+      if (known) inode.addLink(known.parent, known.name, false);
+      return entry;
+    };
     return this.policies.files.using(inode, (file) => file.inTurn(link));
   }
 
