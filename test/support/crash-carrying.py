@@ -1,6 +1,6 @@
 """Kills the server at chosen system calls while it carries appends, and looks for each acknowledged one.
 
-Arguments: the number of kills, and the command that mounts $SRC on $MNT.
+Arguments: the least number of kills, and the command that mounts $SRC on $MNT.
 """
 kills, command = int(sys.argv[1]), sys.argv[2:]
 random.seed(14)
@@ -80,7 +80,7 @@ tally = dict({idiom.__name__: 0 for idiom in IDIOMS}, replayed=0)
 appender = fork(appending)
 server, _ = start_server(command)
 try:
-    while sum(tally.values()) - tally['replayed'] < kills:
+    while sum(tally.values()) - tally['replayed'] < (kills if all(tally.values()) else kills * 4):
         idiom, name, call = random.choice(IDIOMS), random.choice(['f', 'a.log']), random.choice(sorted(CALLS))
         acknowledged = []
         write(SRC + '/../rotated', '')

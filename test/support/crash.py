@@ -1,6 +1,6 @@
 """Kills the server at chosen system calls during rewrites, and checks what the next mount finds.
 
-Arguments: the seed, the number of kills, and the command that mounts $SRC on $MNT.
+Arguments: the seed, the least number of kills, and the command that mounts $SRC on $MNT.
 """
 seed, kills, command = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3:]
 random.seed(seed)
@@ -51,7 +51,7 @@ for name in FILES:
 os.link(SRC + '/deep/linked', SRC + '/link')
 tally = {'old': 0, 'new': 0, 'replayed': 0, 'strays': 0, 'kills': 0}
 server, _ = start_server(command)
-while tally['kills'] < kills:
+while tally['kills'] < kills or (min(tally.values()) < 5 and tally['kills'] < kills * 4):
     state = {name: {'old': read(SRC + '/' + name), 'new': None, 'unsure': ''} for name in FILES}
     call = random.choice(sorted(CALLS))
     rule = 'inject=%s:signal=KILL:when=%d' % (call, random.randint(1, CALLS[call]))
