@@ -119,6 +119,30 @@ for (const args of [[], ['--no-kernel-passthrough'], ['--allow-other']]) {
       write(SRC + '/../stop', ''); join(writers); out(list(seen))`);
     t.strictSame(outcomes, [true]);
   });
+
+  t.test(`an open that may create never fails while the file is deleted and made again [${args}]`, async (t) => {
+    const w = await mounted(t, { args });
+    const outcomes = await w.py(`
+      os.umask(0); os.chmod('.', 0o777)
+      def use(flags):
+          fd = os.open('f', flags, 0o666)
+          os.write(fd, b'line\\n') if flags & os.O_WRONLY else os.read(fd, 9999)
+          os.close(fd)
+      def again(flags, uid):
+          os.setuid(uid); seen = set()
+          while time.time() < end: seen.add(code(use, flags))
+          write('seen%d' % os.getpid(), ' '.join(seen - (set() if flags & os.O_CREAT else {'ENOENT'})))
+      W = os.O_WRONLY | os.O_CREAT
+      outcomes = []
+      # With few users, the file is often deleted while nobody has it open.
+      for kinds in [[W | os.O_APPEND, W | os.O_APPEND, W | os.O_TRUNC, os.O_CREAT, os.O_RDONLY], [W | os.O_APPEND] * 2]:
+          end = time.time() + 1.5
+          users = [fork(again, flags, ${args.includes('--allow-other') ? 65534 : 0}) for flags in kinds]
+          while time.time() < end: code(os.unlink, 'f'); code(use, W | os.O_EXCL)
+          join(users); outcomes += [read('seen%d' % pid) for pid in users]
+      out(outcomes)`);
+    t.strictSame(outcomes, Array(7).fill('ok'));
+  });
 }
 
 t.test('an open or a lock sees growth behind the mount, while others open and lock the file', async (t) => {

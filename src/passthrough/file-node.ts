@@ -1,7 +1,8 @@
 import fs from 'node:fs';
 import { admit, withFileOrSuccessor, type OpenOptions } from '../files/admit.js';
 import { BaseHandle } from '../files/base-handle.js';
-import { liveOf } from '../files/live-file.js';
+import { LiveFile, liveOf } from '../files/live-file.js';
+import { Pin } from '../files/pin.js';
 import { dropSetId, SET_ID, withoutSetId } from '../files/set-id.js';
 import { Tail } from '../files/tail.js';
 import { StageHandle } from '../rewrite/stage-handle.js';
@@ -88,6 +89,10 @@ export class FileNode extends SourceNode {
     return withFileOrSuccessor(policies.files, this.inode, flags, caller, (inode, opened) =>
       openFile(policies, inode, flags, caller, { ...options, opened }),
     );
+  }
+
+  pin(): Pin {
+    return new Pin(liveOf(this.inode) ?? new LiveFile(this.policies.files, this.inode));
   }
 
   override setattr(change: AttrChange, caller: Caller, handle?: Handle): Later<void> {

@@ -254,11 +254,11 @@ export class FolderNode extends SourceNode {
         );
       });
     };
-    const run = () =>
-      action(
-        inodes.map((inode) => inode && liveOf(inode)),
-        inodes,
-      );
+    const run = () => {
+      const live = inodes.map((inode) => inode && liveOf(inode));
+      for (const file of live) for (const listener of file?.listeners ?? []) listener.losingName?.();
+      return action(live, inodes);
+    };
     return [...new Set(inodes)].reduce(guard, run)();
   }
 }

@@ -90,6 +90,8 @@ export interface Node {
   birth?(attr: Attr): bigint | undefined;
   statfs?(caller?: Caller): Usage;
   open?(flags: number, caller: Caller): Later<Handle>;
+  /** Until the result is released, `open` works although the last name has been removed. */
+  pin?(): { release(): void };
   readlink?(caller: Caller): string;
 
   /** Gives undefined when there is no such name. */

@@ -32,7 +32,7 @@ export function nameHandlers(context: Context, unbound: Unbound): Handlers {
       const folder = inodes.get(request.nodeId);
       return after(folder.node.lookup?.(name, request), (entry) => {
         if (!entry) {
-          redirects.cancel(request.pid);
+          redirects.missed(request.pid, name);
           return wire.replyError(request.unique, errnoOfCode('ENOENT'));
         }
         unbound.found(request.nodeId, name, entry);
@@ -41,7 +41,7 @@ export function nameHandlers(context: Context, unbound: Unbound): Handlers {
         if (!parked) {
           if (entry.node.identity && entry.node.caching.name === 0 && request.pid !== helper.pid)
             context.watchers.seenTooEarly.add(entry.node);
-          redirects.found(request.pid, name, inodes.main(entry.node).id);
+          redirects.found(request.pid, name, inodes.main(entry.node));
           return context.replyEntry(request, name, entry);
         }
         // Nobody else may find this inode under the name, so the kernel must not remember it.

@@ -4,7 +4,7 @@ import { checkpoint } from '../../vfs/checkpoint.js';
 import { codeOf, fail, FsError } from '../../vfs/errors.js';
 import { writes } from '../../vfs/flags.js';
 import { after, ensuring, recovering, undoing } from '../../vfs/later.js';
-import { CACHE_NOTHING, type Handle } from '../../vfs/types.js';
+import { CACHE_NOTHING, type Handle, type Later } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
 import type { KernelInode } from './inode.js';
 import type { OpenReply } from './open-files.js';
@@ -47,27 +47,37 @@ export function openHandlers(context: Context): Handlers {
     wire.replyError(request.unique, errnoOfCode('ESTALE'));
   }
 
+  function open(request: Request): Later<void> {
+    const inode = inodes.get(request.nodeId);
+    const flags = request.u32(0);
+    const parked = redirects.collect(request.pid);
+    if (parked?.flags === flags && inode === parked.to) return accept(request, flags, parked.handle, inode, true);
+    // A link in /proc/PID/fd leads to the same inode however often it is followed.
+    if (parked?.flags === flags && inode === parked.from) {
+      files.detach(parked.handle, parked.to);
+      return acceptUncached(request, flags, parked.handle, inode);
+    }
+    if (parked) files.abandon(parked.handle, parked.to);
+    // Only the request itself knows from here on that it is a second try.
+    if (request.retry) checkpoint.keep(request);
+    return recovering(
+      () =>
+        after(inode.node.open?.(flags, request) ?? fail('EACCES'), (handle) => place(request, flags, handle, inode)),
+      (error) => {
+        throw request.retry && codeOf(error) === 'ESTALE' ? new FsError('ENOENT') : error;
+      },
+    );
+  }
+
   return {
     open(request) {
-      const inode = inodes.get(request.nodeId);
-      const flags = request.u32(0);
-      const parked = redirects.collect(request.pid);
-      if (parked?.flags === flags && inode === parked.to) return accept(request, flags, parked.handle, inode, true);
-      // A link in /proc/PID/fd leads to the same inode however often it is followed.
-      if (parked?.flags === flags && inode === parked.from) {
-        files.detach(parked.handle, parked.to);
-        return acceptUncached(request, flags, parked.handle, inode);
-      }
-      if (parked) files.abandon(parked.handle, parked.to);
-      // Only the request itself knows from here on that it is a second try.
-      if (request.retry) checkpoint.keep(request);
-      return recovering(
-        () =>
-          after(inode.node.open?.(flags, request) ?? fail('EACCES'), (handle) => place(request, flags, handle, inode)),
-        (error) => {
-          throw request.retry && codeOf(error) === 'ESTALE' ? new FsError('ENOENT') : error;
-        },
-      );
+      const pin = redirects.takePin(request.pid);
+      return pin
+        ? ensuring(
+            () => open(request),
+            () => pin.release(),
+          )
+        : open(request);
     },
 
     create(request) {

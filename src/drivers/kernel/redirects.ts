@@ -35,6 +35,9 @@ interface Suspicion {
 }
 
 export class Redirect {
+  /** On what the second try has found. If that were deleted before the OPEN, even an open that may create would fail. */
+  pin?: { release(): void };
+
   constructor(
     readonly thread: number,
     readonly parked?: Parked,
@@ -95,11 +98,35 @@ export class Redirects {
     this.timers.set(thread, setInterval(step, PATIENCE_MS / STEPS).unref());
   }
 
-  found(thread: number, name: string, inode: number): void {
+  /**
+   * A lookup has found nothing. That need not end the call: the kernel checks the name that it remembers,
+   * and then asks afresh, when the name may be there again.
+   */
+  missed(thread: number, name: string): void {
     const redirect = this.byThread.get(thread);
-    if (!redirect?.suspicion) return;
-    redirect.suspicion.found = (redirect.suspicion.name ?? name) === name ? inode : undefined;
+    if (!redirect || redirect.suspicion) return;
+    this.cancel(thread);
+    this.suspect(thread, (redirect.parked?.from.name ?? name) === name ? name : undefined);
+  }
+
+  found(thread: number, name: string, inode: KernelInode): void {
+    const redirect = this.byThread.get(thread);
+    if (!redirect) return;
+    const { suspicion } = redirect;
+    const isWanted = (suspicion?.name ?? name) === name;
+    this.takePin(thread)?.release();
+    if (isWanted) redirect.pin = inode.node.pin?.();
+    if (!suspicion) return;
+    suspicion.found = isWanted ? inode.id : undefined;
     checkpoint.changed(redirect);
+  }
+
+  /** The caller must release it. */
+  takePin(thread: number): Redirect['pin'] {
+    const redirect = this.byThread.get(thread);
+    const pin = redirect?.pin;
+    if (redirect) redirect.pin = undefined;
+    return pin;
   }
 
   isRetrying(thread: number, inode: number): boolean {
@@ -120,6 +147,7 @@ export class Redirects {
   collect(thread: number): Parked | undefined {
     const redirect = this.byThread.get(thread);
     if (!redirect) return undefined;
+    this.takePin(thread)?.release();
     clearTimeout(this.timers.get(thread));
     this.timers.delete(thread);
     checkpoint.drop(redirect);
