@@ -91,6 +91,18 @@ t.test('a killed writer is recognised without CAP_SYS_PTRACE', async (t) => {
       t.equal((await w.try(`printf old > f; ${user} ${command} > f; cat f`)).stdout, expected, `${user} ${command}`);
 });
 
+t.test('descriptors that a rewrite has left behind go on working once the file is deleted', async (t) => {
+  const w = await mounted(t);
+  const outcomes = await w.py(`
+    outcomes = []
+    for remove in [lambda: os.unlink('f'), lambda: (write('g', 'other'), os.rename('g', 'f'))]:
+        write('f', 'old'); held = os.open('f', os.O_RDONLY); write('f', 'new'); assert read('f') == 'new'; remove()
+        outcomes += [code(fcntl.flock, held, fcntl.LOCK_EX), code(os.fchmod, held, 0o600), code(os.utime, held)]
+        outcomes += [code(read, '/proc/self/fd/%d' % held), os.pread(held, 9, 0).decode()]; os.close(held)
+    out(outcomes)`);
+  t.strictSame(outcomes, Array(2).fill(['ok', 'ok', 'ok', 'ok', 'old']).flat());
+});
+
 t.test('a writer on the source is never left behind by a swap', async (t) => {
   const w = await mounted(t, { wrap: ['setpriv', '--bounding-set=-lease'] });
   const script = 'exec 3>> $SRC/f; echo new > f; cat f > /dev/null; echo direct >&3; cat $SRC/f';

@@ -35,8 +35,6 @@ export interface FileListener {
   follow?(splice: Splice): void;
   /** An append is about to land at `offset`. */
   appending?(offset: number): void;
-  /** One of its names may be about to go. */
-  losingName?(): void;
   /** A share mode kept someone from reading the file. */
   readerRefused?(claim: Claim): void;
 }

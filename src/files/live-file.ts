@@ -1,3 +1,4 @@
+import { constants } from 'node:fs';
 import { FileLocks, type Io } from '../sharing/file-locks.js';
 import type { LockContext } from '../sharing/lock-table.js';
 import { ShareTable } from '../sharing/share-table.js';
@@ -5,12 +6,14 @@ import { WaitStats } from '../sharing/waits.js';
 import type { Holder, Inode } from '../source/inode.js';
 import type { Source } from '../source/source.js';
 import { resumable, withoutPinning } from '../sys/guard/section.js';
+import { closeSoon } from '../sys/io.js';
 import type { Activity, Actor } from '../vfs/activity.js';
+import { attempt } from '../vfs/errors.js';
 import { ensuring, Turns } from '../vfs/later.js';
 import type { Later, Node, Notifier } from '../vfs/types.js';
 import { Changes } from './changes.js';
 import type { FileHandle } from './file-handle.js';
-import type { FileListener, Splice } from './listener.js';
+import type { Descriptor, FileListener, Splice } from './listener.js';
 import type { Rules } from './rules.js';
 import { Tail } from './tail.js';
 
@@ -56,6 +59,9 @@ export class LiveFile implements Holder {
   lockState?: FileLocks;
   private readonly turns = new Turns();
   private holds = 0;
+  private pins = 0;
+  /** The current version, once it may have no name, for those who have no descriptor of that. */
+  private kept?: { readonly base: Descriptor };
 
   constructor(
     readonly files: LiveFiles,
@@ -77,6 +83,24 @@ export class LiveFile implements Holder {
     if (--this.holds > 0) return;
     this.inode.holder = undefined;
     this.files.all.delete(this);
+    this.dropKept();
+  }
+
+  /** Keeps the file within reach of a caller who has found it, and is about to open it. */
+  pin(): { release(): void } {
+    this.hold();
+    this.pins++;
+    return { release: () => (this.pins--, this.letGo()) };
+  }
+
+  /** Call it in the file's turn, before a name of it goes. Whoever holds an earlier version may still lock it, say. */
+  losingName(): void {
+    const held = [...this.handles, ...[...this.listeners].map(({ base }) => base)];
+    if (this.kept?.base.current || (this.pins === 0 && held.every((each) => each?.current ?? true))) return;
+    const fd = attempt(() => this.open(constants.O_RDONLY));
+    if (fd === undefined) return;
+    this.dropKept();
+    this.listeners.add((this.kept = { base: { fd, current: true } }));
   }
 
   get locks(): FileLocks {
@@ -164,5 +188,12 @@ export class LiveFile implements Holder {
 
   gaveUp(actor: Actor, outcome: string, cause: unknown): void {
     this.files.activity.gaveUp(this.inode.path(), actor, outcome, cause);
+  }
+
+  private dropKept(): void {
+    if (!this.kept) return;
+    this.listeners.delete(this.kept);
+    closeSoon(this.kept.base.fd);
+    this.kept = undefined;
   }
 }

@@ -2,7 +2,6 @@ import fs from 'node:fs';
 import { admit, withFileOrSuccessor, type OpenOptions } from '../files/admit.js';
 import { BaseHandle } from '../files/base-handle.js';
 import { LiveFile, liveOf } from '../files/live-file.js';
-import { Pin } from '../files/pin.js';
 import { dropSetId, SET_ID, withoutSetId } from '../files/set-id.js';
 import { Tail } from '../files/tail.js';
 import { StageHandle } from '../rewrite/stage-handle.js';
@@ -91,8 +90,8 @@ export class FileNode extends SourceNode {
     );
   }
 
-  pin(): Pin {
-    return new Pin(liveOf(this.inode) ?? new LiveFile(this.policies.files, this.inode));
+  pin(): { release(): void } {
+    return (liveOf(this.inode) ?? new LiveFile(this.policies.files, this.inode)).pin();
   }
 
   override setattr(change: AttrChange, caller: Caller, handle?: Handle): Later<void> {
