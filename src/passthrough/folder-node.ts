@@ -49,8 +49,9 @@ export class FolderNode extends SourceNode {
     const { inode } = this;
     const node = inode === inode.source.root ? this.overlay.top.get(name) : undefined;
     if (node) return after(node.getattr(caller), (attr) => ({ node, attr }));
-    if (isTemporaryName(name) || this.policies.carry.isInTheWay({ parent: inode, name }, caller)) return undefined;
+    if (isTemporaryName(name)) return undefined;
     const stat = inode.source.lookInto(inode, caller, (folder) => folder.statOf(name));
+    if (stat && isFile(stat.mode) && this.policies.carry.isInTheWay({ parent: inode, name }, caller)) return undefined;
     return stat ? inode.source.entry(inode, name, stat) : this.overlay.missing(inode, name, caller);
   }
 
@@ -256,7 +257,7 @@ export class FolderNode extends SourceNode {
     };
     const run = () => {
       const live = inodes.map((inode) => inode && liveOf(inode));
-      for (const file of live) for (const listener of file?.listeners ?? []) listener.losingName?.();
+      live.at(-1)?.losingName();
       return action(live, inodes);
     };
     return [...new Set(inodes)].reduce(guard, run)();

@@ -41,7 +41,7 @@ export function nameHandlers(context: Context, unbound: Unbound): Handlers {
         if (!parked) {
           if (entry.node.identity && entry.node.caching.name === 0 && request.pid !== helper.pid)
             context.watchers.seenTooEarly.add(entry.node);
-          redirects.found(request.pid, name, inodes.main(entry.node));
+          redirects.found(request.pid, name, inodes.main(entry.node), entry.attr.mode);
           return context.replyEntry(request, name, entry);
         }
         // Nobody else may find this inode under the name, so the kernel must not remember it.

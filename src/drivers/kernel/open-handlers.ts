@@ -1,9 +1,9 @@
 /** Opening and closing files. */
 import { errnoOfCode } from '../../sys/errno.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
-import { codeOf, fail, FsError } from '../../vfs/errors.js';
+import { fail, FsError } from '../../vfs/errors.js';
 import { writes } from '../../vfs/flags.js';
-import { after, ensuring, recovering, undoing } from '../../vfs/later.js';
+import { after, ensuring, undoing } from '../../vfs/later.js';
 import { CACHE_NOTHING, type Handle, type Later } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
 import type { KernelInode } from './inode.js';
@@ -60,13 +60,7 @@ export function openHandlers(context: Context): Handlers {
     if (parked) files.abandon(parked.handle, parked.to);
     // Only the request itself knows from here on that it is a second try.
     if (request.retry) checkpoint.keep(request);
-    return recovering(
-      () =>
-        after(inode.node.open?.(flags, request) ?? fail('EACCES'), (handle) => place(request, flags, handle, inode)),
-      (error) => {
-        throw request.retry && codeOf(error) === 'ESTALE' ? new FsError('ENOENT') : error;
-      },
-    );
+    return after(inode.node.open?.(flags, request) ?? fail('EACCES'), (handle) => place(request, flags, handle, inode));
   }
 
   return {

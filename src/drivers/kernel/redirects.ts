@@ -8,6 +8,7 @@
  */
 import { isOnItsWay } from '../../sys/thread-state.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
+import { isFile } from '../../vfs/flags.js';
 import { isRecorded } from '../../vfs/record-format.js';
 import type { Entry, Handle } from '../../vfs/types.js';
 import type { KernelInode } from './inode.js';
@@ -29,7 +30,7 @@ export interface Parked {
 /** An ESTALE that may have gone to some other call than open(), such as stat(). */
 interface Suspicion {
   /** The name that went stale, unless it was a folder's. */
-  readonly name?: string;
+  name?: string;
   /** The inode that the thread has since found. A second try looks its whole path up again. */
   found?: number;
 }
@@ -106,10 +107,10 @@ export class Redirects {
     const redirect = this.byThread.get(thread);
     if (!redirect || redirect.suspicion) return;
     this.cancel(thread);
-    this.suspect(thread, (redirect.parked?.from.name ?? name) === name ? name : undefined);
+    this.suspect(thread, name);
   }
 
-  found(thread: number, name: string, inode: KernelInode): void {
+  found(thread: number, name: string, inode: KernelInode, mode: number): void {
     const redirect = this.byThread.get(thread);
     if (!redirect) return;
     const { suspicion } = redirect;
@@ -117,6 +118,8 @@ export class Redirects {
     this.takePin(thread)?.release();
     if (isWanted) redirect.pin = inode.node.pin?.();
     if (!suspicion) return;
+    // The way goes on through a folder or a symlink, under other names.
+    if (isWanted && !isFile(mode)) suspicion.name = undefined;
     suspicion.found = isWanted ? inode.id : undefined;
     checkpoint.changed(redirect);
   }

@@ -276,6 +276,9 @@ export class Session implements Connection {
     let code = codeOf(error) ?? 'EIO';
     // The kernel would never send this kind of request again, to any file.
     if (code === 'ENOSYS' && this.routes.has(request.opcode)) code = 'EOPNOTSUPP';
+    // On a second try, the program itself would get it.
+    const onTheWay = request.opcode === OPCODES.open || request.opcode === OPCODES.readlink;
+    if (code === 'ESTALE' && request.retry && onTheWay) code = 'ENOENT';
     if (code === 'ESTALE') this.noteStale(request);
     this.context.wire.replyError(request.unique, errnoOfCode(code));
   }
