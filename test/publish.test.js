@@ -23,6 +23,19 @@ t.test('counters', async (t) => {
   t.equal((await w.try(`bash -c 'exec >> counters/c; printf 12; kill -9 $$'; cat counters/c`)).stdout, '1.3\n');
 });
 
+t.test('removing a publication never makes a publisher fail', async (t) => {
+  const w = await stats(t);
+  const outcomes = await w.py(`
+    held = os.open('values/v', os.O_WRONLY | os.O_CREAT); os.write(held, b'1'); os.close(os.dup(held)); os.unlink('values/v')
+    anew = code(write, 'values/v', '2'); os.close(held); end = time.time() + 1
+    def publish():
+        while time.time() < end: write('counters/c', '1\\n', 'a'); write('textfile/t.prom', 'm 1\\n')
+    publishers = [fork(publish) for _ in range(4)]
+    while time.time() < end: code(os.unlink, 'counters/c'); code(os.unlink, 'textfile/t.prom')
+    join(publishers); out([anew, read('values/v')])`);
+  t.same(outcomes, ['ok', '2']);
+});
+
 t.test('readers and scrapes see only whole values, and the new one after close', async (t) => {
   const w = await stats(t);
   const found = await w.py(`

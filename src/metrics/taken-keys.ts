@@ -9,6 +9,8 @@ export interface Publisher {
   label(): string;
   /** True if its series do not count towards the limit. */
   readonly unlimited?: boolean;
+  /** False once it has been removed. What a writer who still has it open has claimed then gives way. */
+  readonly present?: boolean;
   /** Its series were withdrawn in favour of someone who cannot be refused. */
   displaced?(): void;
 }
@@ -76,7 +78,9 @@ export class TakenKeys {
     const rivalFor = (holders: Holders<Claim>, key: string) => {
       let rival = holders.find(key, inTheWay);
       const yields = ({ publisher }: Claim) =>
-        displaces === 'all' || (displaces === 'series' && holders === this.series && publisher.displaced !== undefined);
+        publisher.present === false ||
+        displaces === 'all' ||
+        (displaces === 'series' && holders === this.series && publisher.displaced !== undefined);
       for (; rival && rival !== claim && yields(rival); rival = holders.find(key, inTheWay)) this.displace(rival);
       return rival?.publisher;
     };

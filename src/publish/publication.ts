@@ -110,8 +110,11 @@ export abstract class Publication implements MemoryFile, Publisher {
       fail('EACCES');
     return after(interruptible(this.store.arriving.get(this), caller), () => {
       // It was replaced or removed since the kernel looked. A reader may as well have come a moment earlier.
-      if (!this.present && writes(flags))
-        return (this.folder.children.get(this.name) as Publication | undefined)?.open(flags, caller) ?? fail('ESTALE');
+      if (!this.present && writes(flags)) {
+        // The kernel has no third try, and does not say whether the open may create. Nearly every publisher's may.
+        if (!caller.retry && !this.folder.children.has(this.name)) fail('ESTALE');
+        return this.folder.create(this.name, flags, { mode: this.attr.mode, umask: 0 }, caller);
+      }
       if (this.blank && !writes(flags)) fail('ENOENT');
       return this.openHandle(flags, caller);
     });
