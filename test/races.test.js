@@ -27,3 +27,16 @@ t.test('a job that has deleted a file sees the symlink that has taken its name',
     other(write, 'f', 'new', 'a'); other(os.unlink, 'f'); os.symlink('g', SRC + '/f'); out(os.readlink('f'))`);
   t.equal(target, 'g');
 });
+
+t.test('a file that is replaced again and again can always be changed by its name', async (t) => {
+  const w = await mounted(t, { protect: true });
+  const outcomes = await w.py(`
+    write('f', ''); end = time.time() + 1.5
+    def again(change, *args):
+        while time.time() < end: change('f', *args)
+    changes = [(os.chmod, 0o644), (os.utime,), (os.truncate, 1), (os.setxattr, 'user.a', b'1')]
+    changers = [fork(again, *change) for change in changes]
+    again(lambda name: (write('t', ''), os.rename('t', name)))
+    out([os.waitpid(pid, 0)[1] for pid in changers])`);
+  t.strictSame(outcomes, [0, 0, 0, 0]);
+});

@@ -35,8 +35,6 @@ function xattrOf(node: Node, name: string, request: Request): Buffer | undefined
   } catch (error) {
     // The kernel would fail its permission check with this, on a source that has no ACLs.
     if (name.startsWith(ACL) && ['ENOTSUP', 'EOPNOTSUPP'].includes(codeOf(error) ?? '')) return undefined;
-    // The file has gone since its lookup. Only a second try lets an open create it again.
-    if (name.startsWith(ACL) && codeOf(error) === 'ENOENT' && node.open) fail('ESTALE');
     throw error;
   }
 }

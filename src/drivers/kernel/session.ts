@@ -6,7 +6,7 @@ import { helper } from '../../sys/linux/helper.js';
 import { hasOnlyRoutineSignals, processStatus } from '../../sys/process.js';
 import { OpStats, type Activity } from '../../vfs/activity.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
-import { attempt, codeOf, fail, messageOf } from '../../vfs/errors.js';
+import { codeOf, fail, messageOf } from '../../vfs/errors.js';
 import { within } from '../../vfs/later.js';
 import type { Revival } from '../../vfs/revival.js';
 import { BRIEFLY, type Later, type Node } from '../../vfs/types.js';
@@ -14,6 +14,7 @@ import type { Connection, DriverSettings } from '../driver.js';
 import { attrHandlers } from './attr-handlers.js';
 import { Context, type Device, type Handlers } from './context.js';
 import { folderHandlers } from './folder-handlers.js';
+import { whenGone } from './gone.js';
 import { handshake } from './handshake.js';
 import { helperHandlers } from './helper-handlers.js';
 import { ioHandlers } from './io-handlers.js';
@@ -276,25 +277,8 @@ export class Session implements Connection {
     let code = codeOf(error) ?? 'EIO';
     // The kernel would never send this kind of request again, to any file.
     if (code === 'ENOSYS' && this.routes.has(request.opcode)) code = 'EOPNOTSUPP';
-    // On a second try, the program itself would get it.
-    const onTheWay = request.opcode === OPCODES.open || request.opcode === OPCODES.readlink;
-    if (code === 'ESTALE' && request.retry && onTheWay) code = 'ENOENT';
-    if (code === 'ESTALE') this.noteStale(request);
+    if (code === 'ESTALE' || code === 'ENOENT') code = whenGone(this.context, request, code, this.settings.allowOther);
     this.context.wire.replyError(request.unique, errnoOfCode(code));
-  }
-
-  /** ESTALE at any step of an open() uses up its second try. */
-  private noteStale({ opcode, pid, nodeId }: Request): void {
-    const { redirects, inodes } = this.context;
-    const checksRights =
-      this.settings.allowOther &&
-      (opcode === OPCODES.getattr || opcode === OPCODES.statx || opcode === OPCODES.getxattr);
-    if (opcode === OPCODES.open || opcode === OPCODES.create) redirects.begin(pid);
-    else if (opcode === OPCODES.lookup || opcode === OPCODES.readlink) redirects.suspect(pid);
-    else if (checksRights) {
-      const inode = attempt(() => inodes.get(nodeId));
-      redirects.suspect(pid, inode?.node.open && inode.name);
-    }
   }
 
   /**
