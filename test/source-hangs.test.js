@@ -87,7 +87,8 @@ t.test('freezes that catch busy programs stall nothing else, and nothing is lost
             write('share/n/d/g', 'g', 'x')
             os.rename('share/n/d/f', 'share/n/d/g')
             os.symlink('g', 'share/n/d/l')
-            assert sorted(os.listdir('share/n/d')) == ['g', 'l'] and read('share/n/d/l') == 'f'
+            found = sorted(os.listdir('share/n/d')), read('share/n/d/l')
+            assert found == (['g', 'l'], 'f'), found
             for name in 'gl': os.unlink('share/n/d/' + name)
             os.rmdir('share/n/d')
     def rewrite():
@@ -124,6 +125,20 @@ t.test('freezes that catch busy programs stall nothing else, and nothing is lost
   t.match(await busy.done, { status: 0, stderr: /^$/ });
   // bindfs keeps a removed file under another name until it is closed.
   await eventually(() => fs.readdirSync(share.far).join() === 'a.log,conf,held,lines,n,plain');
+});
+
+t.test('a listing that a freeze catches at any point gives each name once', async (t) => {
+  const names = Array.from({ length: 1500 }, (_, index) => `${index}`.padStart(40, 'n'));
+  const { w, share } = await withShare(t, 'share', { files: Object.fromEntries(names.map((name) => [name, ''])) });
+  const counts = await w.py(`
+    def listed(calls):
+        with os.scandir('share') as listing:
+            found = [next(listing).name for _ in range(calls)]
+            os.kill(${share.job.pid}, signal.SIGSTOP); threading.Timer(0.15, os.kill, [${share.job.pid}, signal.SIGCONT]).start()
+            found += [entry.name for entry in listing]
+        time.sleep(0.2); return [len(found), len(set(found))]
+    out([listed(calls) for calls in (0, 1, 600)])`);
+  t.strictSame(counts, Array(3).fill([1500, 1500]));
 });
 
 t.test('a follower of a frozen file stalls nothing, and misses nothing', async (t) => {

@@ -29,8 +29,7 @@ const CALLS = {
   rename: (fd: number, name: string, to: number, newName: string, flags: number) =>
     at(fd).rename(name, at(to), newName, flags),
   link: (fd: number, folder: number, name: string) => at(fd).linkInto(at(folder), name),
-  entries: (fd: number): DirEntry[] => readEntries(fd),
-  seekEntries,
+  entries: (fd: number, place: bigint): DirEntry[] => (seekEntries(fd, place), readEntries(fd)),
 
   /** No filesystem answers `statfs` from a cache. The `stat` is for when it has stopped answering. */
   probe(fd: number, path: string): Stat {

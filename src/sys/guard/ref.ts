@@ -208,12 +208,17 @@ export class GuardedRef extends LinuxRef {
       return { ...reader, folder: new GuardedRef(volumes, fdOf(reader.folder), path, false) };
     }
     const folder = new GuardedRef(volumes, this.reopen(O_RDONLY | O_DIRECTORY), path, true);
-    const next = { key: `entries\0${folder.fd}`, changes: true, onlyIfLate: true };
+    // The place is kept here: a call that is late moves the descriptor on, and its answer is not used.
+    let place = 0n;
     return {
       folder,
-      next: () => volume.call('entries', [folder.reached()], next) as DirEntry[],
-      rewind: () => void volume.call('seekEntries', [folder.reached(), 0n]),
-      seek: (place) => void volume.call('seekEntries', [folder.reached(), place]),
+      next() {
+        const entries = volume.call('entries', [folder.reached(), place]) as DirEntry[];
+        place = entries.at(-1)?.next ?? place;
+        return entries;
+      },
+      rewind: () => void (place = 0n),
+      seek: (to) => void (place = to),
       close: () => folder.close(),
     };
   }

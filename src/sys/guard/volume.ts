@@ -16,8 +16,6 @@ export interface CallOptions {
   /** Tells the call from others in a section. Without it, the outcome is not remembered. */
   readonly key?: string;
   readonly changes?: boolean;
-  /** The outcome is remembered only if it comes late, since whoever gets it in time keeps it through an unwinding. */
-  readonly onlyIfLate?: boolean;
   /** Turns the value into the result as soon as it comes, even if nobody waits for it any more. */
   readonly adopt?: (value: never) => unknown;
   readonly discard?: (result: never) => void;
@@ -81,7 +79,6 @@ export class Volume {
     if (section?.stall) throw section.stall;
     if (section && this.isHeld) throw this.stall();
     const earlier = key === undefined ? undefined : running?.recall(key)?.outcome;
-    if (earlier && options.onlyIfLate) running?.steps.pop();
     if (earlier) return unwrap(earlier);
     if (this.goneAt !== undefined || (this.hasCalls && performance.now() > this.host.deadline)) throw this.absence();
 
@@ -109,7 +106,7 @@ export class Volume {
       if (unwanted || isVoid) step.discard?.();
     });
     const inTime = thread.wait(section?.patience ?? Math.max(this.host.deadline - performance.now(), STUCK_MS));
-    if (section && key !== undefined && (inTime ? !options.onlyIfLate : changes)) section.steps.push(step);
+    if (section && key !== undefined && (inTime || changes)) section.steps.push(step);
     else if (!inTime) step.discard();
     if (inTime && step.outcome) return unwrap(step.outcome);
     if (!section || (inTime && !this.isAwaited)) throw this.absence();
