@@ -193,13 +193,12 @@ export class History implements ChangeListener {
 
   /** A source that hangs sets aside one of these steps, and none is taken twice. */
   private keepBefore(find: () => OldContent | undefined, destroy: () => Later<void>): Later<void> {
-    return after(resumable(find), (content) =>
-      content
-        ? ensuring(
-            () => this.versions.keepBefore(content, () => resumable(destroy)),
-            () => closeSoon(content.bytes),
-          )
-        : resumable(destroy),
-    );
+    return after(resumable(find), (content) => {
+      if (!content) return resumable(destroy);
+      const open = [content.bytes];
+      // A network filesystem shows a file that is replaced while it is open under a name such as .nfs0001.
+      const close = () => open.splice(0).forEach(closeSoon);
+      return ensuring(() => this.versions.keepBefore(content, () => (close(), resumable(destroy))), close);
+    });
   }
 }
