@@ -2,6 +2,7 @@
 import fs from 'node:fs';
 import { constants } from 'node:os';
 import type { Identity } from './disk.js';
+import { bind, lastError } from './libc.js';
 
 export interface ProcessStatus {
   /** The process's id, where the one asked about was a thread's. */
@@ -135,13 +136,11 @@ function fatalSignal(thread: number): number {
   return dumped ? constants.signals.SIGABRT : 0;
 }
 
+/** Node's own throws for a process that has gone, and the stack costs far more than the call. */
+const kill = bind('int kill(int, int)');
+
 export function isRunning(pid: number): boolean {
-  try {
-    process.kill(pid, 0);
-  } catch (error) {
-    if ((error as NodeJS.ErrnoException).code !== 'EPERM') return false;
-  }
-  return exitSignal(pid) === undefined;
+  return (kill(pid, 0) === 0 || lastError() === 'EPERM') && exitSignal(pid) === undefined;
 }
 
 const bitOf = (name: NodeJS.Signals) => 1n << BigInt(constants.signals[name] - 1);
