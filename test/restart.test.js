@@ -140,3 +140,16 @@ t.test('a call that was carried out and not answered is neither repeated nor fai
     out([read('log'), sorted(os.listdir('.')), sorted(os.listdir('e')), read('e/lines'), read('new/x')])`);
   t.same(found, ['once\n', ['e', 'log', 'new'], ['g', 'lines'], '2\n3\n', 'x']);
 });
+
+t.test('an edit or a drain that took effect just before a kill is not made again', async (t) => {
+  const w = await kept(t);
+  const found = await w.across(`${KILLED_AFTER}
+    def insert(synced):
+        with open('f@line/1', 'ab', 0) as edit: edit.write(b'new\\n'); synced and os.fsync(edit)
+    found = []
+    for action in [lambda: insert(False), lambda: insert(True), lambda: (read('f@drain'), write('f', '1\\n2\\n', 'a'))]:
+        write('f', '1\\n2\\n'); read('f'); reload()
+        killed_after('renameat2', SRC, action); found.append(read('f'))
+    out(found)`);
+  t.same(found, ['1\nnew\n2\n', '1\nnew\n2\n', '1\n2\n']);
+});

@@ -59,7 +59,7 @@ export function reviveRewrites(files: FileRevival, rewrites: Rewrites): void {
   revival.define<PartialChange>('partial change', (record) => {
     const change = PartialChange.revived(rewrites, files.file(record[1]), record);
     if (!change.over) files.hold(change.file, change.claim);
-    revival.resume(0, () => change.adopted || change.end());
+    revival.resume(0, () => (change.adopted && !change.applied) || change.end());
     return change;
   });
 }

@@ -61,7 +61,7 @@ export class DrainHandle implements Handle {
       ({ size: this.size, ends: this.ends } = before);
       Object.assign(this, before);
       drainRanges.add(range);
-      change.adopted = !change.applied;
+      change.adopted = true;
       if (this.closedAt !== undefined) checkpoint.keep(this);
       return;
     }

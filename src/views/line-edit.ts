@@ -125,8 +125,8 @@ export class EditHandle implements Handle {
     handle.writers.resume(writers);
     if (failure) handle.failure = new Refusal(failure.code, node.path(), failure.reason);
     // An fsync that was under way comes again.
-    handle.committed = change.applied || (facts.committed && change.over);
-    change.adopted = !change.applied;
+    handle.committed = facts.committed && change.over;
+    change.adopted = true;
     if (facts.closedAt !== undefined) checkpoint.keep(handle);
     return handle;
   }
@@ -139,8 +139,10 @@ export class EditHandle implements Handle {
     return ['edit', change, node.suffix, this.attr(), facts] as const;
   }
 
-  /** For a later server. */
+  /** For a later server, once it has found out whether a commit that was under way took effect. */
   resumeClose(): void {
+    this.committed ||= this.change.applied;
+    checkpoint.changed(this);
     if (this.closedAt === undefined) return;
     if (this.committed || this.change.over) checkpoint.drop(this);
     else this.conclude();
