@@ -153,3 +153,14 @@ t.test('an edit or a drain that took effect just before a kill is not made again
     out(found)`);
   t.same(found, ['1\nnew\n2\n', '1\nnew\n2\n', '1\n2\n']);
 });
+
+t.test("an editor's save that a restart cuts in two keeps the file's history", async (t) => {
+  const w = await kept(t, { protect: true });
+  const found = await w.across(`
+    found = []
+    for name, backup, restart in [('f', 'f~', crash), ('g', '.g.old', reload)]:
+        write(name, '1'); write(name, '2'); os.rename(name, backup); restart(); write(name, '3'); os.unlink(backup)
+        found.append([read('%s@history/%d' % (name, number)) for number in (1, 2)])
+    out(found)`);
+  t.same(found, Array(2).fill(['2', '1']));
+});

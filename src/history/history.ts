@@ -34,7 +34,7 @@ const isUnused = (file: LiveFile, fd: number) =>
   file.handles.size === 0 && !file.unsettled && isOpenForWriting(fd) === false;
 
 export class History implements ChangeListener {
-  private readonly saves = new Saves();
+  readonly saves = new Saves();
   /** A commit comes after its writer's close, and a script may have opened up the folder by then. */
   private readonly closedAtClose = new WeakMap<LiveFile, Permissions[]>();
   /** What is being renamed over a file at this moment. */
@@ -44,7 +44,7 @@ export class History implements ChangeListener {
 
   constructor(
     private readonly files: LiveFiles,
-    private readonly versions: Versions,
+    readonly versions: Versions,
   ) {}
 
   queued(file: LiveFile): void {

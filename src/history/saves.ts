@@ -1,6 +1,8 @@
 /** Recognises a save that moves the file aside and puts a new one in its place. */
 import type { Author } from '../files/changes.js';
 import { pathOf, type Inode, type Link } from '../source/inode.js';
+import { checkpoint } from '../vfs/checkpoint.js';
+import type { Revival } from '../vfs/revival.js';
 import { ageOf, nextTime } from './version.js';
 
 /** The longest that a save may take. */
@@ -15,12 +17,19 @@ export const withoutBackupSuffix = (path: string): string => path.replace(BACKUP
 export const isBackupOf = (file: Link, backup: Link): boolean =>
   backup.name !== file.name && withoutBackupSuffix(backup.name) === file.name;
 
-export interface Aside {
-  readonly inode: Inode;
-  readonly from: Link;
-  readonly to: Link;
-  readonly time: number;
-  readonly author: Author;
+/** A move that may be the first step of a save. A later server must know of it, or the history would go with the backup. */
+export class Aside {
+  constructor(
+    readonly inode: Inode,
+    readonly from: Link,
+    readonly to: Link,
+    readonly time: number,
+    readonly author: Author,
+  ) {}
+
+  toRecord() {
+    return ['aside', this.inode, this.from, this.to, this.time, this.author] as const;
+  }
 }
 
 const isSame = (one: Link, other: Link) => one.parent === other.parent && one.name === other.name;
@@ -33,15 +42,22 @@ export class Saves {
 
   /** `replaced` says that another file had the name. */
   moved(inode: Inode, from: Link, to: Link, { uid, pid }: Author, replaced: boolean): void {
-    this.moves.delete(inode);
-    for (const map of [this.moves, this.backups] as Map<unknown, Aside>[])
-      for (const [key, aside] of map) if ((ageOf(aside) < SAVE_MS && map.size < MOST_MOVES) || !map.delete(key)) break;
+    this.forget(this.moves.get(inode));
+    for (const aside of this.moves.values()) {
+      if (ageOf(aside) < SAVE_MS && this.moves.size < MOST_MOVES) break;
+      this.forget(aside);
+    }
     // `mv f.tmp f` puts a file in its place, and not aside.
     const arrives = to.name !== from.name && from.name.includes(to.name);
     if (arrives || (replaced && !to.name.includes(from.name))) return;
-    const aside = { inode, from, to, time: nextTime(), author: { uid, pid } };
-    this.moves.set(inode, aside);
-    if (isBackupOf(from, to) || HIDDEN.test(to.name)) this.backups.set(pathOf(from), aside);
+    this.note(new Aside(inode, from, to, nextTime(), { uid, pid }));
+  }
+
+  revive(revival: Revival): void {
+    // The time names its version, and the earlier server may have left a torn one under that name.
+    revival.define<Aside>('aside', ([, inode, from, to, time, author]) =>
+      this.note(new Aside(inode, from, to, time + 1, author)),
+    );
   }
 
   /** A file has taken this name. Gives the backup that had it before: that is a save whether or not the backup stays. */
@@ -56,7 +72,23 @@ export class Saves {
   leaving(inode: Inode, link: Link): Aside | undefined {
     const aside = this.moves.get(inode);
     if (!aside || !isSame(aside.to, link)) return undefined;
-    this.moves.delete(inode);
+    this.forget(aside);
     return ageOf(aside) < SAVE_MS ? aside : undefined;
+  }
+
+  private note(aside: Aside): Aside {
+    const { inode, from, to } = aside;
+    this.moves.set(inode, aside);
+    for (const [path, old] of this.backups)
+      if ((ageOf(old) < SAVE_MS && this.backups.size < MOST_MOVES) || !this.backups.delete(path)) break;
+    if (isBackupOf(from, to) || HIDDEN.test(to.name)) this.backups.set(pathOf(from), aside);
+    checkpoint.keep(aside);
+    return aside;
+  }
+
+  private forget(aside: Aside | undefined): void {
+    if (!aside) return;
+    this.moves.delete(aside.inode);
+    checkpoint.drop(aside);
   }
 }

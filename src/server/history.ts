@@ -7,10 +7,11 @@ import type { Source } from '../source/source.js';
 import type { Monitor } from '../stats/monitor.js';
 import type { Settings } from './options.js';
 
-/** Call `start` on the result before mounting, and `finish` after the last commit. */
-export function addHistory(source: Source, files: LiveFiles, settings: Settings, monitor: Monitor): Versions {
+/** Call `start` on its versions before mounting, and `finish` after the last commit. */
+export function addHistory(source: Source, files: LiveFiles, settings: Settings, monitor: Monitor): History {
   const versions = new Versions(source, settings, files.activity);
-  files.changes.listeners.push(new History(files, versions));
+  const history = new History(files, versions);
+  files.changes.listeners.push(history);
   monitorHistory(monitor.metrics, versions);
-  return versions;
+  return history;
 }

@@ -5,7 +5,7 @@ import type { Driver } from '../drivers/driver.js';
 import { LiveFiles } from '../files/live-file.js';
 import type { FileRevival } from '../files/revive.js';
 import { Rules } from '../files/rules.js';
-import type { Versions } from '../history/versions.js';
+import type { History } from '../history/history.js';
 import { FileNode } from '../passthrough/file-node.js';
 import { FolderNode, type Overlay } from '../passthrough/folder-node.js';
 import { revivePassthrough } from '../passthrough/revive.js';
@@ -49,7 +49,7 @@ export class SourceTree {
   private readonly policies: Policies;
   private readonly views: Views;
   private revived?: FileRevival;
-  private readonly history: Versions;
+  private readonly history: History;
 
   constructor(
     private readonly path: string,
@@ -74,8 +74,8 @@ export class SourceTree {
       return isFile(inode.mode) ? new FileNode(policies, inode) : new SourceNode(policies, inode);
     });
     this.root = this.source.root.node;
-    const history = (this.history = addHistory(this.source, files, settings, monitor));
-    const views = (this.views = new Views({ ...policies, history }, monitor.metrics));
+    this.history = addHistory(this.source, files, settings, monitor);
+    const views = (this.views = new Views({ ...policies, history: this.history.versions }, monitor.metrics));
 
     monitor.report('locks', locksReport(files.all));
     monitor.report('rewrites', rewritesReport(rewrites));
@@ -87,6 +87,7 @@ export class SourceTree {
   revive(revival: Revival): void {
     this.revived = revivePassthrough(revival, this.source, this.policies);
     reviveViews(this.revived, this.views.context);
+    this.history.saves.revive(revival);
   }
 
   /** Finishes what an earlier mount of the source was cut short in. */
@@ -97,14 +98,14 @@ export class SourceTree {
     await new Recovery(source.disk, top, rewrites.files.activity.log, isUntouched)
       .run(rewrites.journal)
       .finally(() => top.close());
-    this.history.start();
+    this.history.versions.start();
   }
 
   /** Lets the commits that are under way end, and makes them durable. */
   async finish(): Promise<void> {
     const busy = () => [...this.rewrites.files.all].find((file) => file.busy);
     for (let file = busy(); file; file = busy()) await file.settled();
-    await this.history.finish();
+    await this.history.versions.finish();
     await this.source.syncs.flush();
   }
 }
