@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import t from 'tap';
-import { AS_NOBODY } from './support/mount.js';
+import { AS_NOBODY, mountsUnder } from './support/mount.js';
 import { eventually, sleep } from './support/run.js';
 import { withShare } from './support/share.js';
 
@@ -180,4 +180,13 @@ t.test('a frozen filesystem that handles every close does not keep programs from
   await share.freeze();
   await eventually(async () => (await w.health()) === 503);
   t.equal(await w.sh('echo 1 > local; echo 2 > local@line/1; sleep 0.3; cat .livefs/hello local', SOON), 'hi\n2\n');
+});
+
+t.test('a server that has files open on such a filesystem still unmounts', async (t) => {
+  const { w, share } = await withShare(t, 'share', { closes: true, files: { f: '' } });
+  await w.bg('exec 3< share/f 4< share/f; echo open; exec sleep 600').shows('open');
+  await share.freeze();
+  w.server.kill('SIGTERM');
+  await w.server.shows('unmounted');
+  t.strictSame(mountsUnder(w.mnt), []);
 });

@@ -23,7 +23,7 @@ import type { Application } from './messages.js';
 import { prepareMountpoint } from './mountpoint.js';
 import { UsageError, type Settings } from './options.js';
 import { credentialFilesOf, holdSource, stateFolderOf } from './protection.js';
-import { makeStatsKnown, sourceStatus, sourceTrouble, watchSource } from './source-health.js';
+import { makeStatsKnown, runBesideSource, sourceStatus, sourceTrouble, watchSource } from './source-health.js';
 import type { Succession } from './succession.js';
 import { warningsBeforeMount } from './warnings.js';
 
@@ -247,7 +247,7 @@ export class Server {
     await step(this.connection?.stop());
     await step(this.filesystem.finish());
     const present = await mountAt(mountpoint);
-    if (present?.isLivefs && present.id === this.mountId) await step(detach(mountpoint));
+    if (present?.isLivefs && present.id === this.mountId) await step(detach(mountpoint, runBesideSource));
     this.connection?.close();
     this.succession?.ended();
     this.log.info({ mountpoint }, 'unmounted');

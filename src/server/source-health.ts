@@ -8,7 +8,8 @@ import { STATS_FOLDER } from '../stats/paths.js';
 import { guardedDisk, guardSource, isGuarded, troubles } from '../sys/guard/index.js';
 import { onceGuarding } from '../sys/guard/section.js';
 import { helper } from '../sys/linux/helper.js';
-import { runTool } from '../sys/programs.js';
+import { findProgram, runTool, TOOL_MS, type Runner } from '../sys/programs.js';
+import { within } from '../vfs/later.js';
 import { UsageError, type Settings } from './options.js';
 
 const MESSAGES = {
@@ -48,6 +49,13 @@ export async function watchSource(
 export async function makeStatsKnown({ mountpoint }: Settings): Promise<void> {
   if (isGuarded('')) await runTool('test', ['-e', path.join(mountpoint, STATS_FOLDER, 'self')]);
 }
+
+/** For a server that may have files open on a frozen filesystem, where starting a program would hold it up for good. */
+export const runBesideSource: Runner = async (name, args) => {
+  if (!helper.isKept) return runTool(name, args);
+  const outcome = await within(TOOL_MS, helper.run('runProgram', findProgram(name) ?? name, args), () => undefined);
+  return outcome ?? { ok: false, stderr: '' };
+};
 
 /** The rows of `self/status`. */
 export function sourceStatus({ source = '' }: Settings): Row {

@@ -1,7 +1,7 @@
 /** The mount table, and unmounting. Nothing here makes a call into a mount from this process. */
 import fs from 'node:fs';
 import { isWithin } from './covered.js';
-import { findProgram, runTool, type User } from './programs.js';
+import { findProgram, runTool, type Runner, type User } from './programs.js';
 
 export interface MountEntry {
   readonly mountpoint: string;
@@ -102,8 +102,8 @@ function detachCommand(): [string, ...string[]] {
 }
 
 /** Takes a mount out of the tree, whether or not files are open in it. */
-export async function detach(mountpoint: string): Promise<void> {
+export async function detach(mountpoint: string, run: Runner = runTool): Promise<void> {
   const [tool, ...args] = detachCommand();
-  const { ok, stderr } = await runTool(tool, [...args, mountpoint]);
+  const { ok, stderr } = await run(tool, [...args, mountpoint]);
   if (!ok) throw new Error(stderr.trim() || `${tool} did not finish`);
 }

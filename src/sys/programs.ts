@@ -46,12 +46,16 @@ export interface Outcome {
   readonly stderr: string;
 }
 
+export type Runner = (name: string, args: string[]) => Promise<Pick<Outcome, 'ok' | 'stderr'>>;
+
+export const TOOL_MS = 5000;
+
 /**
  * Runs a system tool, with no shell, and gives up on it after `timeoutMs`. A call into a mount
  * that does not answer can hold a thread for good, so such calls are left to a child like this.
  * Root runs it as the user `as`.
  */
-export function runTool(name: string, args: string[], timeoutMs = 5000, as?: User): Promise<Outcome> {
+export function runTool(name: string, args: string[], timeoutMs = TOOL_MS, as?: User): Promise<Outcome> {
   return new Promise((resolve) => {
     const child = spawnTool(name, args, as);
     const output = { stdout: '', stderr: '' };

@@ -44,7 +44,7 @@ export class Watchers {
   stop(): void {
     this.stopped = true;
     clearTimeout(this.timer);
-    helper.stop();
+    helper.dismiss();
   }
 
   private async raise(): Promise<void> {

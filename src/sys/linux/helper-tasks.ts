@@ -1,4 +1,5 @@
 /** What the helper process does. Paths within the mount are byte strings. */
+import { spawnSync } from 'node:child_process';
 import fs from 'node:fs';
 import type { Folder } from '../disk.js';
 import { SystemError } from '../errno.js';
@@ -79,6 +80,11 @@ export const TASKS = {
     return pids
       .map((pid) => descriptorsOf(pid, ino))
       .every((found) => found.length > 0 && found.every(({ position }) => position >= size));
+  },
+
+  runProgram(file: string, args: string[]): { ok: boolean; stderr: string } {
+    const { status, stderr, error } = spawnSync(file, args, { encoding: 'utf8' });
+    return { ok: status === 0, stderr: error?.message ?? stderr };
   },
 };
 

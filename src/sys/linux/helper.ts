@@ -19,6 +19,11 @@ class Helper {
     return this.child?.pid;
   }
 
+  /** While it is, this process must start no program itself. */
+  get isKept(): boolean {
+    return this.kept;
+  }
+
   /** Tasks run one at a time. The result is undefined if the task failed or the helper has gone. */
   run<Name extends keyof Tasks>(
     name: Name,
@@ -41,7 +46,12 @@ class Helper {
     this.child ??= this.start();
   }
 
-  stop(): void {
+  /** Ends it, unless it is kept. */
+  dismiss(): void {
+    if (!this.kept) this.stop();
+  }
+
+  private stop(): void {
     this.child?.kill('SIGKILL');
     this.child = undefined;
     for (const resolve of this.waiting.splice(0)) resolve(undefined);
@@ -52,6 +62,8 @@ class Helper {
     const child = spawn('/proc/self/exe', [installed('sys/linux/helper-main.js')], {
       env: {},
       cwd: '/',
+      // A Ctrl-C that stops the server must leave it to do the unmounting.
+      detached: true,
       stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
     });
     const ended = () => this.child === child && this.stop();
