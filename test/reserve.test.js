@@ -27,7 +27,11 @@ async function overSmallDisk(t, driver) {
   const w = await mounted(t, { driver, before, args: ['--allow-other'] });
   return {
     w,
-    reset: () => w.sh(`rm -f f g; sync -f $SRC; ${NOBODY} sh -c 'echo a > f'; chmod 666 f`),
+    // What a failed rewrite had written is freed after its close.
+    reset: () =>
+      w.sh(`
+        rm -f f g; sync -f $SRC; until [ $(stat -f -c %a $SRC) -gt 2500 ]; do sleep 0.01; done
+        ${NOBODY} sh -c 'echo a > f'; chmod 666 f`),
     size: async () => 512 * Number(await w.sh('stat -c %b f > /dev/null; head -c 1 f > /dev/null; stat -c %b $SRC/f')),
     run: (prefix, script) => w.try(`${prefix} bash -c "$SCRIPT"`, { env: { SCRIPT: script } }),
   };
@@ -86,6 +90,19 @@ m = mmap.mmap(f.fileno(), 0); m.write(bytes(20 << 20)); m.flush()`;
     'large writes': WAYS['large writes'],
     'a map': `python3 -c "${mapped}"`,
   });
+});
+
+t.test('the space of a large file is free when the call that removed it returns', async (t) => {
+  const { w } = await overSmallDisk(t, 'kernel');
+  const late = await w.py(`
+    def free(): return os.statvfs(SRC).f_bfree
+    def is_late(remove):
+        write('small', ''); before = free()
+        with open(SRC + '/large', 'wb') as file: file.write(bytes(20 << 20)); os.fsync(file.fileno())
+        remove(); late = free() < before
+        code(os.unlink, 'large'); return late
+    out([sum(is_late(remove) for _ in range(10)) for remove in (lambda: os.unlink('large'), lambda: os.rename('small', 'large'))])`);
+  t.strictSame(late, [0, 0]);
 });
 
 t.test("O_SYNC holds for a writer who is kept from another user's passthrough", async (t) => {

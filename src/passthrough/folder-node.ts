@@ -7,7 +7,7 @@ import { Claim } from '../sharing/share-table.js';
 import type { Inode, Link } from '../source/inode.js';
 import { isTemporaryName } from '../source/temporary-names.js';
 import type { Folder, Stat } from '../sys/disk.js';
-import { closeSoon, LARGE_FILE, syncFolder, withUmask } from '../sys/io.js';
+import { syncFolder, withUmask } from '../sys/io.js';
 import { attempt, codeOf, fail, Refusal } from '../vfs/errors.js';
 import { isFile } from '../vfs/flags.js';
 import { after, ensuring } from '../vfs/later.js';
@@ -23,10 +23,11 @@ import {
   type Node,
   type OnDisk,
 } from '../vfs/types.js';
+import { freeingLater, untilFreed } from './freeing.js';
 import { Renamed } from './renamed.js';
 import { SourceNode, type Policies } from './source-node.js';
 
-const { O_RDONLY, O_CREAT, O_EXCL, O_NONBLOCK } = fs.constants;
+const { O_CREAT, O_EXCL, O_NONBLOCK } = fs.constants;
 
 /** Names that are not in the source, and are never listed. */
 export interface Overlay {
@@ -260,17 +261,6 @@ export class FolderNode extends SourceNode {
       live.at(-1)?.losingName();
       return action(live, inodes);
     };
-    return [...new Set(inodes)].reduce(guard, run)();
-  }
-}
-
-/** Holds a large file across the removal of its name, so that its blocks are freed off this thread. */
-function freeingLater(folder: Folder, name: string, stat: Stat | undefined, remove: () => void): void {
-  const large = stat && isFile(stat.mode) && stat.size > LARGE_FILE;
-  const fd = large ? attempt(() => folder.open(name, O_RDONLY | O_NONBLOCK)) : undefined;
-  try {
-    remove();
-  } finally {
-    if (fd !== undefined) closeSoon(fd);
+    return untilFreed([...new Set(inodes)].reduce(guard, run));
   }
 }

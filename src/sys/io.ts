@@ -2,7 +2,7 @@
 import fs from 'node:fs';
 import { promisify } from 'node:util';
 import type { FileRef } from './disk.js';
-import { resumable } from './guard/section.js';
+import { resumable, withoutPinning } from './guard/section.js';
 import { bind, check, lastError } from './libc.js';
 import { ambient, pooled, routable, routes } from './routes.js';
 
@@ -48,13 +48,23 @@ export const tryFlock = routable('flock', (fd, type: keyof typeof FLOCK): boolea
   return true;
 });
 
+/** The closes under way that free a large file's blocks. */
+export const freeing = new Set<Promise<void>>();
+
+function closeOffThread(fd: number): void {
+  const closed = withoutPinning(
+    () => new Promise<void>((resolve) => fs.close(fd, () => (freeing.delete(closed), resolve()))),
+  );
+  freeing.add(closed);
+}
+
 /** Closes `fd`, off this thread when it may be the last hold on a large deleted file, whose blocks are then freed. */
 export function closeSoon(fd: number): void {
   const route = routes.get(fd);
   if (route) return route.close();
   try {
     const { nlink, blocks } = fs.fstatSync(fd);
-    if (nlink === 0 && blocks * 512 > LARGE_FILE) return fs.close(fd, () => undefined);
+    if (nlink === 0 && blocks * 512 > LARGE_FILE) return closeOffThread(fd);
   } catch {
     // A file that cannot be examined must still be closed.
   }
