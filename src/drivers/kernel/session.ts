@@ -183,7 +183,11 @@ export class Session implements Connection {
     const start = performance.now();
     const waiting = this.waiting.size;
     // A request that has to wait ends the run, so that the work it started gets going.
-    while (this.serveNext() && this.waiting.size <= waiting && this.lastBusy - start < SLICE_MS);
+    while (
+      (this.serveNext() || this.staysHere(start)) &&
+      this.waiting.size <= waiting &&
+      this.lastBusy - start < SLICE_MS
+    );
     // Whatever was served may have settled promises, which only run once the loop calls back.
     if (this.scheduled || (this.lastBusy < start && !this.expectsWork())) return;
     this.scheduled = true;
@@ -191,6 +195,11 @@ export class Session implements Connection {
       this.scheduled = false;
       this.pump();
     });
+  }
+
+  /** A turn of the event loop costs as much as a small request. It can wait, unless a request waits for it. */
+  private staysHere(since: number): boolean {
+    return this.waiting.size === 0 && this.lastBusy >= since && performance.now() - this.lastBusy < STAY_AWAKE_MS;
   }
 
   private expectsWork(): boolean {
