@@ -32,14 +32,41 @@ export interface CheckpointMemory {
   free(mapped: Buffer): void;
 }
 
-const ID = Symbol('id in the checkpoint');
-type Entry = Recorded & { [ID]?: number };
+/** What is known of one object. The roots form a ring, in the order in which they were kept. */
+class Mark {
+  id = 0;
+  isDirty = false;
+  previous: Mark = this;
+  next: Mark = this;
+
+  constructor(readonly entry: Recorded) {}
+
+  get isRoot(): boolean {
+    return this.next !== this;
+  }
+
+  insertBefore(next: Mark): void {
+    this.previous = next.previous;
+    this.next = next;
+    next.previous = next.previous.next = this;
+  }
+
+  leaveRing(): void {
+    this.previous.next = this.next;
+    this.next.previous = this.previous;
+    this.previous = this.next = this;
+  }
+}
+
+const MARK = Symbol('mark in the checkpoint');
+type Entry = Recorded & { [MARK]?: Mark };
+const markOf = (entry: Entry): Mark => (entry[MARK] ??= new Mark(entry));
 
 class Checkpoint {
   /** Whether this server can be replaced. */
   enabled = false;
-  private readonly roots = new Set<Entry>();
-  private dirty: Entry[] = [];
+  private readonly roots = new Mark({ toRecord: () => ['roots'] });
+  private dirty: Mark[] = [];
   private dropped: number[] = [];
   private expired = 0;
   private readonly closing: number[] = [];
@@ -66,7 +93,7 @@ class Checkpoint {
     header.writeUInt32LE(CHECKPOINT_FORMAT, HEADER.format);
     header.writeUInt32LE(LOG_SIZE, HEADER.logSize);
     this.state = new Int32Array(header.buffer, HEADER.state, 1);
-    const idOf = (target: Entry) => this.idOf(target);
+    const idOf = (target: Entry) => this.idOf(markOf(target));
     this.logs = [0, 1].map((index) => new Writer(memory.map(HEADER.size + index * LOG_SIZE, LOG_SIZE), idOf));
     [this.memory, this.spoiled] = [memory, spoiled];
     this.writeAfresh();
@@ -75,14 +102,18 @@ class Checkpoint {
   /** Makes it a root, which is brought back although nothing refers to it, and notes that it has changed. */
   keep(root: Recorded): void {
     if (!this.enabled) return;
-    this.roots.add(root);
+    const mark = markOf(root);
+    if (!mark.isRoot) mark.insertBefore(this.roots);
     if (!this.log) return;
-    if (this.isWritten(root)) this.changed(root);
-    else this.idOf(root);
+    if (this.isWritten(mark)) this.soil(mark);
+    else this.idOf(mark);
   }
 
   drop(root: Entry): void {
-    if (this.enabled && this.roots.delete(root) && this.isWritten(root)) this.dropped.push(this.idOf(root));
+    const mark = this.enabled ? root[MARK] : undefined;
+    if (!mark?.isRoot) return;
+    mark.leaveRing();
+    if (this.isWritten(mark)) this.dropped.push(this.idOf(mark));
   }
 
   /** Drops a root that would do no harm if it were brought back. */
@@ -93,8 +124,9 @@ class Checkpoint {
   }
 
   /** Something that no record refers to yet is written when one first does. */
-  changed(entry: Recorded): void {
-    if (this.log && this.isWritten(entry) && this.dirty.at(-1) !== entry) this.dirty.push(entry);
+  changed(entry: Entry): void {
+    const mark = this.log && entry[MARK];
+    if (mark && this.isWritten(mark)) this.soil(mark);
   }
 
   commit(): void {
@@ -117,10 +149,11 @@ class Checkpoint {
       if (!log) return;
       for (const id of dropped) this.seal(log, (log.at += RECORD_HEADER) - RECORD_HEADER, id * 2);
       // The list grows as references to unwritten objects are met.
-      for (const entry of dirty) {
+      for (const mark of dirty) {
         const start = (log.at += RECORD_HEADER) - RECORD_HEADER;
-        log.value(entry.toRecord());
-        this.seal(log, start, this.idOf(entry) * 2 + Number(this.roots.has(entry)));
+        mark.isDirty = false;
+        log.value(mark.entry.toRecord());
+        this.seal(log, start, this.idOf(mark) * 2 + (mark.isRoot ? 1 : 0));
       }
       Atomics.store(this.state, 0, log.at * 2 + this.logs.indexOf(log));
       if (log.at <= this.limit) return;
@@ -142,22 +175,29 @@ class Checkpoint {
     view.setUint32(start + 4, mark, true);
   }
 
-  private isWritten(entry: Entry): boolean {
-    return (entry[ID] ?? 0) > this.base;
+  private isWritten({ id }: Mark): boolean {
+    return id > this.base;
   }
 
-  private idOf(entry: Entry): number {
-    const id = entry[ID] ?? 0;
-    if (id > this.base) return id - this.base;
-    this.dirty.push(entry);
-    return (entry[ID] = ++this.lastId) - this.base;
+  private soil(mark: Mark): void {
+    if (!mark.isDirty) this.dirty.push(mark);
+    mark.isDirty = true;
+  }
+
+  private idOf(mark: Mark): number {
+    if (!this.isWritten(mark)) {
+      mark.id = ++this.lastId;
+      this.soil(mark);
+    }
+    return mark.id - this.base;
   }
 
   private writeAfresh(): void {
     const [old, log] = [this.log, this.logs.find((other) => other !== this.log)];
     if (!log || this.state[0] === SPOILED) return;
+    for (const mark of this.dirty) mark.isDirty = false;
     [this.log, this.base, this.dirty, this.dropped, this.limit, log.at] = [log, this.lastId, [], [], Infinity, 0];
-    for (const root of this.roots) this.idOf(root);
+    for (let root = this.roots.next; root !== this.roots; root = root.next) this.idOf(root);
     this.write();
     this.limit = Math.max(ROOM, Math.min(log.at * GROWTH, (log.at + LOG_SIZE) / 2));
     // Pages that the log will soon need again cost more to get back than to keep.
