@@ -1,7 +1,7 @@
 import type { FuseDevice } from '../../sys/linux/fuse-device.js';
 import type { Activity } from '../../vfs/activity.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
-import { typeOf } from '../../vfs/flags.js';
+import { isFile, typeOf } from '../../vfs/flags.js';
 import type { Entry, Later, Node } from '../../vfs/types.js';
 import { Backing } from './backing.js';
 import { Buffers } from './buffers.js';
@@ -90,11 +90,12 @@ export class Context {
     inode = this.inodes.main(node),
     caching = node.caching,
   ): Message {
-    inode.lookups++;
+    // A later server that counts too few lets go of a closed file early at worst, and the kernel then looks it up again.
+    const isRepeat = inode.lookups++ > 0 && inode.parent === parent && inode.name === name && isFile(attr.mode);
     inode.parent = parent;
     inode.name = name;
     inode.type = typeOf(attr.mode);
-    checkpoint.changed(inode);
+    if (!isRepeat) checkpoint.changed(inode);
     return message.entry(inode.id, inode.told(inode.attrForLookup(attr)), caching.name, inode.attrLifetime(caching));
   }
 

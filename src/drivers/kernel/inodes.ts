@@ -71,8 +71,10 @@ export class InodeTable {
       this.unlist(watched);
       [watched.node, watched.pagesCtime] = [node, undefined];
       this.byNode.set(node, [watched, ...this.of(node)]);
+      checkpoint.changed(watched);
     }
     const inode = this.of(node)[0] ?? this.add(node, true);
+    if (!inode.named) checkpoint.changed(inode);
     inode.named = true;
     inode.usedAt = performance.now();
     return inode;
@@ -136,7 +138,7 @@ export class InodeTable {
   private forgetAwake(id: number, count: number): void {
     const inode = this.byId.get(id);
     if (!inode || id === ROOT_ID) return;
-    inode.lookups -= count;
+    inode.lookups = Math.max(inode.lookups - count, 0);
     if (inode.lookups > 0 || inode.handles) checkpoint.changed(inode);
     this.dropIfUnused(inode);
   }
