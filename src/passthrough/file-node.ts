@@ -86,7 +86,7 @@ export class FileNode extends SourceNode {
     if (stage?.isOpen && stage.state.kind === 'staged' && stage.state.hidden)
       return StageHandle.join(stage, flags, caller);
     return withFileOrSuccessor(policies.files, this.inode, flags, caller, (inode, opened) =>
-      openFile(policies, inode, flags, caller, { ...options, opened }),
+      openFile(policies, inode, flags, caller, { share: options?.share, opened }),
     );
   }
 

@@ -114,7 +114,7 @@ export class Stage implements FileListener, CommitOwner {
     const { readRefused, overlapped, clearsMode, times, interleavesFrom, ownSize } = this;
     const given = { stat, opener, inPlace, protects, since, node, scratch, base, byName, earlier, closed };
     const learnt = { readRefused, overlapped, clearsMode, times, interleavesFrom, ownSize };
-    const facts = { ...given, learnt, appends, state: recordOfState(this.state), writers: this.writers.facts() };
+    const facts = { learnt, appends, state: recordOfState(this.state), writers: this.writers.facts(), ...given };
     return ['stage', this.file.inode, facts];
   }
 

@@ -260,6 +260,8 @@ export async function serve(settings: Settings, circumstances: Circumstances): P
   process.chdir('/');
   // With memory to spare, V8 lets garbage grow to three times what is live.
   setFlagsFromString('--heap-growing-percent=30');
+  // Node's global is a getter, which every request would call a dozen times.
+  Object.defineProperty(globalThis, 'performance', { value: performance });
   const starting = Server.start(settings, circumstances);
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'])
     process.on(

@@ -37,7 +37,7 @@ export class OpenFile {
     const { fh, handle, inode, uncached, record, gid, pollHandle, description } = this;
     const opener = [record.uid, gid, record.pid, record.flags, record.since, record.used] as const;
     const progress = (this.recordedProgress = description && handle.progress?.());
-    const state = description && { ...description, progress };
+    const state = description && { progress, ...description };
     const recorded = isRecorded(handle) ? (handle as Handle) : undefined;
     return ['open file', fh, recorded, inode, uncached, opener, handle.lent, pollHandle, state] as const;
   }

@@ -4,7 +4,7 @@ import { checkpoint } from '../../vfs/checkpoint.js';
 import { fail, FsError } from '../../vfs/errors.js';
 import { writes } from '../../vfs/flags.js';
 import { after, ensuring, undoing } from '../../vfs/later.js';
-import { CACHE_NOTHING, type Handle, type Later } from '../../vfs/types.js';
+import { CACHE_NOTHING, type Attr, type Handle, type Later } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
 import type { KernelInode } from './inode.js';
 import type { OpenReply } from './open-files.js';
@@ -13,10 +13,17 @@ import type { Request } from './request.js';
 export function openHandlers(context: Context): Handlers {
   const { inodes, files, redirects, wire } = context;
 
-  function register(request: Request, flags: number, handle: Handle, inode: KernelInode, atHome: boolean): OpenReply {
+  function register(
+    request: Request,
+    flags: number,
+    handle: Handle,
+    inode: KernelInode,
+    atHome: boolean,
+    attr?: Attr,
+  ): OpenReply {
     try {
       if (context.stopped) throw new FsError('ENOTCONN');
-      return files.register(handle, inode, atHome, flags, request);
+      return files.register(handle, inode, atHome, flags, request, attr);
     } catch (error) {
       files.abandon(handle, inode);
       throw error;
@@ -89,7 +96,7 @@ export function openHandlers(context: Context): Handlers {
         return after(found, (attr) => {
           home.told(attr);
           home.named = true;
-          const reply = register(request, flags, handle, home, true);
+          const reply = register(request, flags, handle, home, true, attr);
           const caching = home === inodes.of(node)[0] ? node.caching : CACHE_NOTHING;
           context.reply(
             request,
