@@ -43,3 +43,25 @@ t.test('a file that was replaced behind the mount', async (t) => {
         out(pages[8000])`);
   t.equal(status, 65, "leaves no mark on the next open: another file's old mapping survives its rewrite");
 });
+
+t.test('large reads without passthrough give the bytes of the file, also while it shrinks and grows', async (t) => {
+  const w = await mounted(t, { driver: 'kernel without passthrough' });
+  const wrong = await w.py(`
+    data = random.Random(1).randbytes((6 << 20) + 123)
+    def whole():
+        with open('f', 'rb', 0) as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            return b''.join(iter(lambda: file.read(1 << 20), b''))
+    def resize():
+        while not os.path.exists(SRC + '/stop'):
+            size = random.randrange(1 << 20, len(data))
+            os.ftruncate(fd, size); os.pwrite(fd, data[size:], size)
+    fd = os.open(SRC + '/f', os.O_WRONLY | os.O_CREAT); os.write(fd, data)
+    before = whole() != data
+    resizer = fork(resize)
+    during = sum(whole()[:1 << 20] != data[:1 << 20] for _ in range(60))
+    write(SRC + '/stop', ''); join([resizer]); time.sleep(1)
+    out([before, during, whole() != data])`);
+  t.strictSame(wrong, [false, 0, false]);
+  t.ok((await w.metric('livefs_read_bytes_total')) >= 12 << 20);
+});

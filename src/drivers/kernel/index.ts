@@ -3,11 +3,11 @@ import { guardedDisk } from '../../sys/guard/index.js';
 import { FuseDevice } from '../../sys/linux/fuse-device.js';
 import { canActAsOthers } from '../../sys/linux/identity.js';
 import { readAheadLike } from '../../sys/linux/read-ahead.js';
+import { LARGEST_SPLICE } from '../../sys/linux/splicer.js';
 import { MountFlags } from '../../sys/mount-flags.js';
 import { detach, mountAt, mountHolding } from '../../sys/mounts.js';
 import { ALL_CAPABILITIES } from '../capabilities.js';
 import type { Driver } from '../driver.js';
-import { MAX_TRANSFER } from './protocol.js';
 import { Session } from './session.js';
 
 export const kernelDriver: Driver = {
@@ -24,7 +24,7 @@ export const kernelDriver: Driver = {
     const flags = new MountFlags(settings.mountFlag);
     const label = flags.name ?? settings.source ?? 'livefs';
     const under = settings.source === undefined ? undefined : await mountHolding(settings.source);
-    const device = FuseDevice.mount({ ...settings, label, flags, maxRead: MAX_TRANSFER });
+    const device = FuseDevice.mount({ ...settings, label, flags, maxRead: LARGEST_SPLICE });
     device.relay = settings.relay;
     const session = new Session(device, settings, root, activity);
     try {

@@ -74,6 +74,9 @@ export function ioHandlers(context: Context): Handlers {
       // Only a program's own read carries a lock owner.
       const transfer = transferOf(request, !(request.u32(20) & HAS_LOCK_OWNER));
       const [offset, size] = [request.u64(8), request.u32(16)];
+      const backing = handle.io === 'shared' && !handle.served && !inode.shadow ? handle.backing : undefined;
+      if (backing !== undefined && wire.replyFrom(request.unique, backing, offset, size))
+        return activity.read(record, size);
       return after(handle.read?.(size, offset, transfer) ?? fail('EBADF'), (data) => {
         if (transfer.paging) inode.shadow?.filled(offset, size, data);
         activity.read(record, data.length);

@@ -1,6 +1,7 @@
 /** Writing replies and notifications. */
 import { errnoOfCode } from '../../sys/errno.js';
 import type { FuseDevice } from '../../sys/linux/fuse-device.js';
+import { routes } from '../../sys/routes.js';
 import { toTimespec } from '../../sys/time.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
 import type { Attr } from '../../vfs/types.js';
@@ -114,7 +115,7 @@ export class Wire {
 
   /** `answering` runs before the answer that lies in `buffer` is sent, if the checkpoint has changes. */
   constructor(
-    private readonly device: Pick<FuseDevice, 'send' | 'reaches' | 'sendParts' | 'sendOffThread'>,
+    private readonly device: Pick<FuseDevice, 'send' | 'reaches' | 'sendParts' | 'sendFrom' | 'sendOffThread'>,
     buffer: Buffer,
     private readonly answering: (unique: number) => void,
   ) {
@@ -138,6 +139,12 @@ export class Wire {
       message.length += data.copy(message.bytes, OUT_HEADER);
       this.reply(unique, message);
     }
+  }
+
+  /** Answers with bytes that are straight from a file, unless it gives false. */
+  replyFrom(unique: number, fd: number, offset: number, size: number): boolean {
+    if (size <= COPY_LIMIT || checkpoint.hasChanges || routes.has(fd)) return false;
+    return this.device.sendFrom(this.begin().seal(unique, 0, size).bytes.subarray(0, OUT_HEADER), fd, offset, size);
   }
 
   replyError(unique: number, errno: number): void {

@@ -7,6 +7,7 @@ import { bind, check, lastError, watchReadable } from '../libc.js';
 import type { MountFlags } from '../mount-flags.js';
 import { findFusermount } from '../mounts.js';
 import { receiveDescriptors, socketPair } from './descriptors.js';
+import { Splicer } from './splicer.js';
 import { WriterThread } from './writer-thread.js';
 
 const read = bind('long read(int, void *, size_t)');
@@ -102,6 +103,7 @@ export class FuseDevice {
   relay?: (message: Buffer) => boolean | Promise<boolean>;
   private watcher?: { close(): void };
   private readonly thread: WriterThread;
+  private readonly splicer = new Splicer();
 
   constructor(public fd: number) {
     this.thread = new WriterThread(fd);
@@ -141,6 +143,11 @@ export class FuseDevice {
     } catch {
       return false;
     }
+  }
+
+  /** Sends part of a file behind a header. False if that could take long, gains nothing, or the file is shorter. */
+  sendFrom(header: Buffer, fd: number, offset: number, size: number): boolean {
+    return this.splicer.send(this.fd, header, fd, offset, size);
   }
 
   /** For notifications that take a kernel lock, whose holder may be waiting for this thread's answer. */
