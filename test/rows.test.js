@@ -209,3 +209,10 @@ t.test('rows and gzip through fuse-native', async (t) => {
     '50001\nc\n50002\nc\n',
   );
 });
+
+t.test('a name is looked for again in a header that has changed', async (t) => {
+  const w = await mounted(t);
+  w.put('t.csv', `a,b\n${'1,2\n'.repeat(100_000)}`);
+  const cell = 'sleep 0.05; cat t.csv@row/count t.csv@row/90000:a t.csv@row/90000:a | tail -n 2';
+  t.equal(await w.sh(`${cell}; printf b,a 1<> $SRC/t.csv; ${cell}`), '1\n1\n2\n2\n');
+});

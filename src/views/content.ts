@@ -60,11 +60,12 @@ async function transcoded(text: TextFile, { start, end }: Extent): Promise<Conte
   };
 }
 
-async function field(division: Division, extent: Extent, column: Column): Promise<Content> {
-  const found = await (division instanceof Rows
-    ? cellOfRow(division, extent, column)
-    : fieldOfLine(division.text, extent, column.index ?? fail('EINVAL')));
-  return held(found ?? fail('ENOENT'));
+function field(division: Division, extent: Extent, column: Column): Later<Content> {
+  const found =
+    division instanceof Rows
+      ? cellOfRow(division, extent, column)
+      : fieldOfLine(division.text, extent, column.index ?? fail('EINVAL'));
+  return after(found, (text) => held(text ?? fail('ENOENT')));
 }
 
 /** Runs `use` on a file's lines or rows. Where the file could be read in two ways, it is refused with the cause. */

@@ -1,10 +1,12 @@
 /** One field of a line, or one cell of a row. Text is a byte string here, so any code page passes untouched. */
 import { quote } from '../metrics/model.js';
 import { Refusal } from '../vfs/errors.js';
+import { after } from '../vfs/later.js';
 import { isText, toText } from '../vfs/names.js';
+import type { Later } from '../vfs/types.js';
 import type { Column } from './address.js';
 import { Ambiguity, FAULTS, isBlank, readRecord } from './csv.js';
-import { dialectOf, tableKindOf } from './dialect.js';
+import { dialectOf, tableKindOf, type Dialect } from './dialect.js';
 import { CR } from './format.js';
 import { Rows } from './rows.js';
 import type { Extent, TextFile } from './text-file.js';
@@ -12,8 +14,19 @@ import type { Extent, TextFile } from './text-file.js';
 export const LONGEST_WITH_FIELDS = 4 << 20;
 const NAMES_SHOWN = 20;
 const USE_ROWS = 'read it through @row';
+const LONGEST_KEPT_HEADER = 2048;
 
-function textWithFields(text: TextFile, extent: Extent, noun: string): Promise<string> {
+/** A header, and its columns that have a name. */
+interface Named {
+  readonly name: string;
+  readonly header: string[];
+  readonly columns: number[];
+}
+
+/** A dialect is found anew whenever its file has changed. */
+const lastNamed = new WeakMap<Dialect, Named>();
+
+function textWithFields(text: TextFile, extent: Extent, noun: string): Later<string> {
   if (extent.end - extent.start > LONGEST_WITH_FIELDS)
     throw new Refusal(
       'EFBIG',
@@ -45,11 +58,15 @@ export async function fieldOfLine(text: TextFile, extent: Extent, index: number)
   return numbered(kind === 'tsv' ? line.split('\t') : line.split(/[ \t,;]+/).filter((field) => field !== ''), index);
 }
 
-async function cellsOf({ text, dialect }: Rows, extent: Extent): Promise<string[]> {
-  const { cells, fault } = readRecord(await textWithFields(text, extent, 'row'), 0, dialect.separator);
-  if (!fault) return cells;
-  const isTsv = tableKindOf(text.reading.name) === 'tsv';
-  throw new Ambiguity(FAULTS[fault] + (isTsv ? '; if quotes are plain text in this file, read it through @line' : ''));
+function cellsOf({ text, dialect }: Rows, extent: Extent): Later<string[]> {
+  return after(textWithFields(text, extent, 'row'), (row) => {
+    const { cells, fault } = readRecord(row, 0, dialect.separator);
+    if (!fault) return cells;
+    const isTsv = tableKindOf(text.reading.name) === 'tsv';
+    throw new Ambiguity(
+      FAULTS[fault] + (isTsv ? '; if quotes are plain text in this file, read it through @line' : ''),
+    );
+  });
 }
 
 /** A header in a legacy code page is taken for the commonest one, so that its names can be typed. */
@@ -71,22 +88,33 @@ function columnsNamed(header: string[], name: string): number[] {
 }
 
 /** The header is row 1 or, where that lacks the name, the row under a title. */
-async function headerWith(rows: Rows, name: string): Promise<{ header: string[]; columns: number[] }> {
-  let found = { header: [] as string[], columns: [] as number[] };
+async function headerWith(rows: Rows, name: string): Promise<Named> {
+  let [found, size] = [{ name, header: [], columns: [] } as Named, 0];
   for (const row of new Set([1, rows.dialect.headerRow])) {
     const extent = await rows.find({ first: row, last: row, single: true });
     const header = extent ? await cellsOf(rows, extent) : [];
-    found = { header, columns: columnsNamed(header, name) };
+    [found, size] = [{ name, header, columns: columnsNamed(header, name) }, extent ? extent.end - extent.start : 0];
     if (found.columns.length > 0) break;
   }
+  if (size <= LONGEST_KEPT_HEADER) lastNamed.set(rows.dialect, found);
   return found;
 }
 
-export async function cellOfRow(rows: Rows, extent: Extent, { index, name }: Column): Promise<string | undefined> {
-  const cells = await cellsOf(rows, extent);
-  if (index !== undefined && Math.abs(index) <= cells.length) return numbered(cells, index);
+export function cellOfRow(rows: Rows, extent: Extent, column: Column): Later<string | undefined> {
+  const { index, name } = column;
+  return after(cellsOf(rows, extent), (cells) => {
+    if (index !== undefined && Math.abs(index) <= cells.length) return numbered(cells, index);
+    const last = lastNamed.get(rows.dialect);
+    return after(last?.name === name ? last : headerWith(rows, name), (named) => namedCell(rows, cells, column, named));
+  });
+}
 
-  const { header, columns } = await headerWith(rows, name);
+function namedCell(
+  rows: Rows,
+  cells: string[],
+  { index, name }: Column,
+  { header, columns }: Named,
+): string | undefined {
   const [column, other] = columns;
   // A number that no column has, such as 2024, may still be the name of one.
   if (index !== undefined && (column === undefined || Math.abs(index) <= header.length)) return undefined;

@@ -118,8 +118,8 @@ export class TextFile {
   }
 
   /** As readers get it, and as a byte string. */
-  async textOf({ start, end }: Extent): Promise<string> {
-    return this.format.decode(await this.scanner.read(start, end - start)).toString('latin1');
+  textOf({ start, end }: Extent): Later<string> {
+    return after(this.scanner.read(start, end - start), (bytes) => this.format.decode(bytes).toString('latin1'));
   }
 
   /** Reads for a program. The result is good until the next call. */
