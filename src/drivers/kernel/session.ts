@@ -34,6 +34,8 @@ const STAY_AWAKE_MS = availableParallelism() > 1 ? 0.06 : 0;
 const AWAIT_AWAKE_MS = STAY_AWAKE_MS * 5;
 /** Timers, scrapes and finished work get a turn at least this often. */
 const SLICE_MS = 1;
+/** While requests wait for that turn, the next is looked for only this long. */
+const SHORT_SLICE_MS = 0.25;
 const SIGNAL_RECHECK_MS = 25;
 const WRITE_BACK_MS = 3000;
 
@@ -197,9 +199,10 @@ export class Session implements Connection {
     });
   }
 
-  /** A turn of the event loop costs as much as a small request. It can wait, unless a request waits for it. */
+  /** A turn of the event loop costs as much as a small request. A scan makes it take longer still. */
   private staysHere(since: number): boolean {
-    return this.waiting.size === 0 && this.lastBusy >= since && performance.now() - this.lastBusy < STAY_AWAKE_MS;
+    if (this.lastBusy < since || (this.waiting.size > 0 && this.lastBusy - since > SHORT_SLICE_MS)) return false;
+    return performance.now() - this.lastBusy < STAY_AWAKE_MS;
   }
 
   private expectsWork(): boolean {
