@@ -11,7 +11,7 @@ import type { StateSettings } from '../stats/state/index.js';
 import { beneath } from '../sys/covered.js';
 import { guardInherited, stopGuarding } from '../sys/guard/index.js';
 import { detach, mountAt } from '../sys/mounts.js';
-import { VERSION } from '../sys/installed.js';
+import { SERVER_FLAGS, VERSION } from '../sys/installed.js';
 import { Activity } from '../vfs/activity.js';
 import { fail, messageOf } from '../vfs/errors.js';
 import { within } from '../vfs/later.js';
@@ -260,6 +260,9 @@ export async function serve(settings: Settings, circumstances: Circumstances): P
   process.chdir('/');
   // With memory to spare, V8 lets garbage grow to three times what is live.
   setFlagsFromString('--heap-growing-percent=30');
+  // One in the foreground was started without these, and can only keep its young generation as it is.
+  if (!SERVER_FLAGS.every((flag) => process.execArgv.includes(flag)))
+    setFlagsFromString('--semi-space-growth-factor=1');
   // Node's global is a getter, which every request would call a dozen times.
   Object.defineProperty(globalThis, 'performance', { value: performance });
   const starting = Server.start(settings, circumstances);
