@@ -44,9 +44,13 @@ export function interruptible<T>(work: Later<T>, caller: Caller): Later<T> {
 /** Waits for `work`, but no longer than `ms`; then the outcome is that of `late`. */
 export function within<T>(ms: number, work: Later<T>, late: () => T): Later<T> {
   if (!(work instanceof Promise)) return work;
-  let timer: NodeJS.Timeout | undefined;
-  const deadline = new Promise((resolve) => (timer = setTimeout(resolve, ms))).then(late);
-  return Promise.race([work, deadline]).finally(() => clearTimeout(timer));
+  return new Promise<T>((resolve) => {
+    const timer = setTimeout(() => resolve(Promise.resolve().then(late)), ms);
+    work.then(
+      (value) => (clearTimeout(timer), resolve(value)),
+      () => (clearTimeout(timer), resolve(work)),
+    );
+  });
 }
 
 /** Runs jobs one at a time, in order of arrival. A job that finds none ahead runs at once. */
