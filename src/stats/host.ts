@@ -28,13 +28,13 @@ function cpu() {
 }
 
 export const HOST_REPORTS: Record<string, Report> = {
-  loadavg: report(
-    loadavg,
-    (loads) =>
-      `${Object.values(loads)
+  loadavg: {
+    data: loadavg,
+    text: () =>
+      `${loadAverages()
         .map((load) => load.toFixed(2))
         .join(' ')}\n`,
-  ),
+  },
   memory: valuesReport(memory),
   cpu: tableReport(['cpu', ...CPU_STATES], cpu),
   uptime: report(
