@@ -102,6 +102,19 @@ t.test('publications, and the stats files that are open, carry on without --stat
   t.same(found, ['21\n', true, '42\n', true, [], 1, '2\n3\n4\n5\n6\n', true]);
 });
 
+t.test('what an open stats file reads or writes between two restarts counts at the second', async (t) => {
+  const w = await kept(t, { source: false });
+  const found = await w.across(`
+    write('streams/s', '', 'a'); got = b''
+    draft, adder, stream = open('values/new', 'wb', 0), open('counters/c_total', 'ab', 0), open('streams/s', 'rb', 0)
+    for digit, restart in zip('1234', [crash, reload, crash, reload]):
+        draft.write(digit.encode()); adder.write(digit.encode()); write('streams/s', digit + '\\n', 'a'); got += stream.read()
+        restart()
+    draft.close(); adder.close()
+    out([read('values/new'), read('counters/c_total'), (got + stream.read()).decode()])`);
+  t.same(found, ['1234', '1234\n', '1\n2\n3\n4\n']);
+});
+
 /** The server is killed on its way out of the system call that does the work. */
 const KILLED_AFTER = `
     def killed_after(call, path, action):

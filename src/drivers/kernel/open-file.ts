@@ -37,7 +37,8 @@ export class OpenFile {
     const { fh, handle, inode, uncached, record, gid, pollHandle, description } = this;
     const opener = [record.uid, gid, record.pid, record.flags, record.since, record.used] as const;
     const progress = (this.recordedProgress = description && handle.progress?.());
-    const state = description && { progress, ...description };
+    // A description that was taken over has the progress of that time, which must not win.
+    const state = description && Object.assign({}, description, { progress });
     const recorded = isRecorded(handle) ? (handle as Handle) : undefined;
     return ['open file', fh, recorded, inode, uncached, opener, handle.lent, pollHandle, state] as const;
   }
