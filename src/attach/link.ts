@@ -114,7 +114,7 @@ export class Link {
       const settle = (answer: Fields) =>
         typeof answer.error === 'string' ? reject(new Error(answer.error.slice(0, 1000))) : resolve(answer);
       this.unanswered.set(++this.lastId, { deadline, settle });
-      this.send({ id: this.lastId, deadline, ...question });
+      this.send(Object.assign({}, question, { id: this.lastId, deadline }));
     });
   }
 
