@@ -115,6 +115,20 @@ t.test('what an open stats file reads or writes between two restarts counts at t
   t.same(found, ['1234', '1234\n', '1\n2\n3\n4\n']);
 });
 
+t.test('an open publication that was renamed or deleted stays so', async (t) => {
+  const w = await kept(t, { source: false });
+  const found = await w.across(`
+    write('values/gone', '1\\n'); write('counters/a_total', '1\\n', 'a'); write('streams/s', 'one\\n', 'a')
+    draft, doomed = open('values/v.tmp', 'wb', 0), open('values/gone', 'wb', 0)
+    adder, stream = open('counters/a_total', 'ab', 0), open('streams/s', 'rb', 0)
+    draft.write(b'4'); os.rename('values/v.tmp', 'values/v'); os.rename('counters/a_total', 'counters/b_total')
+    os.unlink('values/gone'); os.unlink('streams/s'); write('streams/s', 'another\\n', 'a')
+    crash(); reload()
+    for file in draft, doomed, adder: file.write(b'2\\n'); file.close()
+    out([os.listdir('values'), read('values/v'), os.listdir('counters'), read('counters/b_total'), stream.read().decode()])`);
+  t.same(found, [['v'], '42\n', ['b_total'], '3\n', 'one\n']);
+});
+
 /** The server is killed on its way out of the system call that does the work. */
 const KILLED_AFTER = `
     def killed_after(call, path, action):

@@ -12,7 +12,7 @@ import type { PublicationStore } from './store.js';
 import { CounterFile } from './counter.js';
 import { Textfile, Value } from './document.js';
 import { changeAttr, owns } from './owned.js';
-import { Publication } from './publication.js';
+import { Publication, type Standing } from './publication.js';
 import { StreamFile } from './stream.js';
 
 const { S_IFDIR, S_IFREG, O_EXCL, O_WRONLY, W_OK } = constants;
@@ -50,6 +50,21 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
       () => publication.created(flags, caller),
       () => publication.remove(),
     );
+  }
+
+  /** Whoever has a file open needs no rights to keep it so. */
+  reopen(path: string, standing: unknown, flags: number, opener: Caller): Later<Handle> {
+    const [name = '', ...below] = path.split('/');
+    const [child, was] = [this.children.get(name), standing as Standing];
+    if (below.length > 0) {
+      const gone = () =>
+        Object.assign(new PublicationFolder(this.store, this.kind, joinPath(this.location, name)), { gone: true });
+      return (child instanceof PublicationFolder ? child : gone()).reopen(below.join('/'), was, flags, opener);
+    }
+    if (child instanceof Publication && was.state !== 'removed') return child.created(flags, opener);
+    const publication = new this.kind(this.store, this, name, newAttr(was.mode, was));
+    publication.standAs(was);
+    return publication.created(flags, opener);
   }
 
   mknod(name: string, mode: NewMode, _rdev: number, caller: Caller): Later<Entry> {

@@ -12,6 +12,7 @@ import { reads, writes } from '../vfs/flags.js';
 import { after, interruptible, recovering } from '../vfs/later.js';
 import { joinPath, spell } from '../vfs/names.js';
 import { permits } from '../vfs/permissions.js';
+import { Bytes } from '../vfs/record-format.js';
 import { CACHE_NAME, CACHE_NOTHING } from '../vfs/types.js';
 import type { Attr, AttrChange, Caching, Caller, Handle, Later } from '../vfs/types.js';
 import type { PublicationStore } from './store.js';
@@ -34,6 +35,15 @@ export interface Offer {
   readonly location?: string;
 }
 
+/** What a later server needs of an open one that it does not find saved. */
+export interface Standing extends Pick<Attr, 'mode' | 'uid' | 'gid'> {
+  readonly state: 'present' | 'expired' | 'removed';
+  readonly blank: boolean;
+  /** For one that has gone: what it held then, and where that ended in its log. */
+  readonly content?: Bytes;
+  readonly end?: number;
+}
+
 export const NOTHING: Meaning = { families: [] };
 
 /** A file that a publisher made. It is *blank* from its creation until its first writer has finished. */
@@ -42,7 +52,8 @@ export abstract class Publication implements MemoryFile, Publisher {
   blank = true;
   writers = 0;
   updatedAt = 0;
-  private state: 'present' | 'expired' | 'removed' = 'present';
+  private state: Standing['state'] = 'present';
+  private stood?: Standing;
   private expiry?: NodeJS.Timeout;
   private counted = 0;
 
@@ -201,6 +212,22 @@ export abstract class Publication implements MemoryFile, Publisher {
       this.updated(false, updatedAt);
       this.store.refuse(this.location, error, SERVER);
     }
+  }
+
+  standing(): Standing {
+    const { state, blank, stood } = this;
+    if (stood?.state === state && stood.blank === blank) return stood;
+    const { mode, uid, gid } = this.attr;
+    const content = this.present ? undefined : new Bytes(this.snapshot());
+    return (this.stood = { state, blank, mode, uid, gid, content, end: this.log?.end });
+  }
+
+  /** For one that is in no folder yet. One that was saved, and is not there, has expired. */
+  standAs({ state, blank, content, end }: Standing): void {
+    [this.state, this.blank] = [state === 'removed' ? state : 'expired', blank];
+    if (content) this.keep(content.buffer);
+    if (content && end !== undefined) this.log?.endAt(end);
+    if (state === 'present' && blank) this.revive();
   }
 
   displaced(): void {

@@ -110,7 +110,7 @@ export class LogReader implements Handle {
 
   resume(progress: unknown): void {
     const [origin, readUpTo] = progress as [number, number];
-    const shift = this.lasts && readUpTo <= this.log.end ? 0 : this.log.start - readUpTo;
+    const shift = this.lasts ? Math.min(this.log.end - readUpTo, 0) : this.log.start - readUpTo;
     [this.origin, this.readUpTo] = [origin + shift, readUpTo + shift];
   }
 

@@ -107,6 +107,14 @@ export interface Node {
   rmdir?(name: string, caller: Caller): Later<void>;
   rename?(name: string, to: Node, newName: string, flags: number, caller: Caller): Later<void>;
 
+  /**
+   * For a file that is not `Recorded`, and can be renamed or removed while it is open: what its folder's `reopen` needs
+   * after a restart. It is anything that a record can hold, and the same object for as long as it is true.
+   */
+  standing?(): unknown;
+  /** Opens what was at a path below this folder, for someone who had it open under an earlier server. */
+  reopen?(path: string, standing: unknown, flags: number, opener: Caller): Later<Handle>;
+
   /** Gives undefined when there is no such attribute. */
   getxattr?(name: string, caller: Caller): Buffer | undefined;
   listxattr?(caller: Caller): string[];

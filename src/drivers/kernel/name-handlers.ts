@@ -1,9 +1,10 @@
 /** Requests about names in a folder. */
 import { errnoOfCode } from '../../sys/errno.js';
 import { helper } from '../../sys/linux/helper.js';
+import { checkpoint } from '../../vfs/checkpoint.js';
 import { fail } from '../../vfs/errors.js';
 import { after } from '../../vfs/later.js';
-import { CACHE_NOTHING, type Entry, type Later } from '../../vfs/types.js';
+import { CACHE_NOTHING, type Entry, type Later, type Node } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
 import type { Request } from './request.js';
 import type { Unbound } from './unbound.js';
@@ -14,16 +15,28 @@ export function nameHandlers(context: Context, unbound: Unbound): Handlers {
   const made = (request: Request, name: string, entry: Later<Entry> | undefined) =>
     after(entry ?? fail('EPERM'), (found) => context.replyEntry(request, name, found));
 
+  /** A later server finds what is in such a folder by its name. */
+  const goesByName = (folder: Node) => checkpoint.enabled && folder.reopen !== undefined;
+
   const remove = (kind: 'unlink' | 'rmdir') => (request: Request) => {
     const folder = context.node(request);
-    return after(folder[kind] ? folder[kind](request.name(0), request) : fail('EPERM'), () => context.reply(request));
+    return after(folder[kind] ? folder[kind](request.name(0), request) : fail('EPERM'), () => {
+      if (goesByName(folder)) context.files.checkStandings();
+      context.reply(request);
+    });
   };
 
   const rename = (request: Request, flags: number, [name, newName]: [string, string]) => {
-    const [from, to] = [context.node(request), inodes.get(request.u64(0)).node];
-    return after(from.rename ? from.rename(name, to, newName, flags, request) : fail('EPERM'), () =>
-      context.reply(request),
-    );
+    const [from, to] = [context.node(request), inodes.get(request.u64(0))];
+    return after(goesByName(from) ? from.lookup?.(name, request) : undefined, (moved) => {
+      if (moved) unbound.found(request.nodeId, name, moved);
+      return after(from.rename ? from.rename(name, to.node, newName, flags, request) : fail('EPERM'), () => {
+        for (const inode of moved ? inodes.of(moved.node) : [])
+          checkpoint.changed(Object.assign(inode, { parent: to.id, name: newName }));
+        if (moved) context.files.checkStandings();
+        context.reply(request);
+      });
+    });
   };
 
   return {

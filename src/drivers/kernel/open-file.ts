@@ -12,6 +12,7 @@ export interface Description {
   readonly mode: number;
   readonly size: number;
   readonly mtime: bigint;
+  readonly standing?: unknown;
 }
 
 const UNRECORDED = { uid: 0, pid: 0, flags: 0, since: 0, traffic: { opens: 0, read: 0, written: 0 } };
@@ -30,7 +31,7 @@ export class OpenFile {
     public record: OpenRecord = UNRECORDED,
     /** The opener's. The helper's handle has none. */
     readonly gid?: number,
-    readonly description = checkpoint.enabled && gid !== undefined ? describe(handle) : undefined,
+    public description = checkpoint.enabled && gid !== undefined ? describe(handle) : undefined,
   ) {}
 
   toRecord() {
@@ -48,6 +49,15 @@ export class OpenFile {
     if (this.record.used) return;
     this.record.used = true;
     if (truncates(this.record.flags)) checkpoint.changed(this);
+  }
+
+  /** Its file may have been renamed or removed. */
+  checkStanding(): void {
+    const { description, handle } = this;
+    if (description?.standing === undefined || !handle.node.standing) return;
+    if (description.standing === handle.node.standing() && description.path === handle.path()) return;
+    this.description = describe(handle);
+    checkpoint.changed(this);
   }
 
   progressed(): void {
@@ -75,5 +85,5 @@ const isSame = (now: unknown, before: unknown): boolean =>
 function describe(handle: Handle): Description | undefined {
   if (isRecorded<object>(handle)) return undefined;
   const { mode, size, mtime } = handle.attr();
-  return { path: handle.path(), io: handle.io, mode, size, mtime };
+  return { path: handle.path(), io: handle.io, mode, size, mtime, standing: handle.node.standing?.() };
 }

@@ -39,6 +39,10 @@ export class OpenFiles {
     return file;
   }
 
+  checkStandings(): void {
+    for (const file of this.byFh.values()) file.checkStanding();
+  }
+
   /** Puts a handle on an inode. The first one there decides how the inode is used. */
   attach(handle: Handle, inode: KernelInode, opener: Caller, io: IoMode = handle.io): void {
     if (!inode.handles) {

@@ -76,6 +76,8 @@ function reviveFiles(context: Context, unbound: Unbound, revival: Revival): void
     context.cursors.add(new Cursor(fh, { uid, gid, pid }, undefined, start, places)),
   );
 
+  revival.mend(Infinity, () => unbound.reopenMovable());
+
   // An inode's only handle may have been parked, and have left no record.
   revival.resume(0, () => {
     for (const inode of restored.filter(({ handles }) => !handles)) {

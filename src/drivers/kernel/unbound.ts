@@ -1,7 +1,8 @@
 /**
  * Inodes and handles that the kernel has from an earlier server, and that left no record of their own: generated
  * files, publications, views. Each is found again by its name when it is first used, and not before, since that
- * may run a command or need a program that has yet to attach again.
+ * may run a command or need a program that has yet to attach again. Open publications cannot wait, or they would
+ * miss a rename or a removal.
  */
 import { constants } from 'node:fs';
 import { newAttr, withSize } from '../../vfs/attr.js';
@@ -82,6 +83,14 @@ export class Unbound {
     this.byName.delete(key);
   }
 
+  async reopenMovable(): Promise<void> {
+    for (const [id, files] of this.waiting) {
+      if (!files.some(({ description }) => description?.standing !== undefined)) continue;
+      for (const file of files.splice(0)) await this.reopen(file);
+      if (this.context.inodes.find(id)?.node !== MISSING) this.waiting.delete(id);
+    }
+  }
+
   /** What a request has to wait for. What cannot be found stays stale. */
   bindFor(request: Request): Promise<unknown> | undefined {
     if (this.waiting.size === 0) return undefined;
@@ -134,18 +143,20 @@ export class Unbound {
     inode.handles?.delete(absent);
     inode.handles?.add((file.handle = handle));
     if (inode.node === MISSING) inodes.bind(inode, handle.node);
+    file.checkStanding();
   }
 
-  private async openPath({ path, mode }: Description, flags: number, opener: Caller): Promise<Handle> {
+  private async openPath({ path, standing }: Description, flags: number, opener: Caller): Promise<Handle> {
     const names = path.split('/');
     const name = names.pop() ?? '';
     let folder = this.root;
-    for (const step of names) folder = (await folder.lookup?.(step, opener))?.node ?? fail('ENOENT');
-    const { node } = (await folder.lookup?.(name, opener)) ?? {};
-    if (node) return node.open?.(flags & ~(O_CREAT | O_EXCL), opener) ?? fail('EACCES');
-    // A publication is not kept until its first writer has finished.
-    const making = writes(flags) ? folder.create?.(name, flags, { mode, umask: 0 }, opener) : undefined;
-    return making ?? fail('ENOENT');
+    while (names.length > 0 && (standing === undefined || !folder.reopen))
+      folder = (await folder.lookup?.(names.shift() ?? '', opener))?.node ?? fail('ENOENT');
+    const again = flags & ~(O_CREAT | O_EXCL);
+    if (standing !== undefined && folder.reopen)
+      return folder.reopen([...names, name].join('/'), standing, again, opener);
+    const { node } = (await folder.lookup?.(name, opener)) ?? fail('ENOENT');
+    return node.open?.(again, opener) ?? fail('EACCES');
   }
 }
 
