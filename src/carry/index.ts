@@ -95,9 +95,7 @@ export class Carry implements ChangeListener {
    */
   isInTheWay(link: Link, { pid }: Caller): boolean {
     const vacancy = this.vacancies.at(link);
-    return (
-      vacancy?.newcomer !== undefined && vacancy.deleted && !vacancy.refilled && this.vacancies.isOwn(vacancy, pid)
-    );
+    return vacancy?.newcomer !== undefined && vacancy.hides === true && this.vacancies.isOwn(vacancy, pid);
   }
 
   using(file: LiveFile): void {

@@ -9,7 +9,7 @@ import type { LiveFile } from '../files/live-file.js';
 import type { Inode, Link } from '../source/inode.js';
 import type { Identity } from '../sys/disk.js';
 import { readOffThread, sizeOf } from '../sys/io.js';
-import { isOnItsWay } from '../sys/thread-state.js';
+import { isBlocked, isOnItsWay } from '../sys/thread-state.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
 import type { Later } from '../vfs/types.js';
@@ -27,6 +27,11 @@ const { O_RDONLY, O_RDWR } = fs.constants;
 const VACANT_MS = 2000;
 /** Or later, if the process has been held up since: by the folder's lock, say, after a restart. */
 const HELD_UP_MS = 250;
+/**
+ * How long a newcomer is hidden from the process that deleted the old file. The kernel remembers the new name
+ * for longer, and asks again sooner only for an exclusive create, so other calls still find the file.
+ */
+const HIDDEN_MS = 900;
 
 interface Facts {
   readonly link: Link;
@@ -50,6 +55,7 @@ interface Facts {
 
 export interface Vacancy extends Facts, ReleaseListener {
   ended?: boolean;
+  hides?: boolean;
   timer?: NodeJS.Timeout;
   note(progress: unknown): void;
   /** One that has ended has no facts. */
@@ -79,7 +85,7 @@ export class Vacancies {
     if (!found || fd === undefined) return undefined;
     const [{ inode }, replacer, process] = [file, { uid, gid, pid }, seenProcess(pid)];
     const vacancy = this.revive({ link, inode, fd, deleted, replacer, process, found, refilled: false });
-    this.endAfter(vacancy, VACANT_MS);
+    this.awaitSecondStep(vacancy);
     return () => this.end(vacancy);
   }
 
@@ -107,7 +113,8 @@ export class Vacancies {
   resume(vacancy: Vacancy, into?: LiveFile): void {
     if (wasDoneFor(vacancy)) this.end(vacancy);
     else if (into) void this.complete(vacancy, into);
-    else if (this.all.has(vacancy)) this.endAfter(vacancy, vacancy.refilled ? RECENT_MS : VACANT_MS);
+    else if (this.all.has(vacancy) && vacancy.refilled) this.endAfter(vacancy, RECENT_MS);
+    else if (this.all.has(vacancy)) this.awaitSecondStep(vacancy);
   }
 
   /** Whether a thread may be taking the second step. After a deletion only the same process counts: `rm` is meant. */
@@ -130,7 +137,7 @@ export class Vacancies {
 
   /** The job is writing the new file, which may take long. */
   extend(vacancy: Vacancy): void {
-    vacancy.refilled = true;
+    [vacancy.refilled, vacancy.hides] = [true, false];
     checkpoint.changed(vacancy);
     this.endAfter(vacancy, RECENT_MS);
   }
@@ -157,10 +164,22 @@ export class Vacancies {
     return to.inTurn(() => to.withAppendsPaused(() => work().catch(failed).finally(over)));
   }
 
+  private awaitSecondStep(vacancy: Vacancy): void {
+    vacancy.hides = vacancy.deleted;
+    this.after(vacancy, HIDDEN_MS, isBlocked, () => {
+      vacancy.hides = false;
+      this.endAfter(vacancy, VACANT_MS - HIDDEN_MS);
+    });
+  }
+
   private endAfter(vacancy: Vacancy, ms: number): void {
+    this.after(vacancy, ms, isOnItsWay, () => this.end(vacancy));
+  }
+
+  private after(vacancy: Vacancy, ms: number, isHeldUp: (thread: number) => boolean, then: () => void): void {
     clearTimeout(vacancy.timer);
-    const isHeldUp = () => vacancy.found.read.isRecent && isOnItsWay(vacancy.replacer.pid);
-    vacancy.timer = setTimeout(() => (isHeldUp() ? this.endAfter(vacancy, HELD_UP_MS) : this.end(vacancy)), ms).unref();
+    const waitsOn = () => vacancy.found.read.isRecent && isHeldUp(vacancy.replacer.pid);
+    vacancy.timer = setTimeout(() => (waitsOn() ? this.after(vacancy, HELD_UP_MS, isHeldUp, then) : then()), ms).unref();
   }
 
   private forget(vacancy: Vacancy): void {
