@@ -103,17 +103,18 @@ for (const driver of KERNEL_MODES) {
 t.test("an appender's new file does not fail the deleter's exclusive create, and is there for its reads", async (t) => {
   const w = await mounted(t);
   const found = await w.py(`
-    def vacate(name):
-        other = lambda text: join([fork(write, name, text, 'a')])
-        other('old,'); read(name); other('X,'); began = time.monotonic(); os.unlink(name); other('Y,')
+    def vacate(name, mode='a'):
+        other = lambda text, mode='a': join([fork(write, name, text, mode)])
+        other('old,'); read(name); other('X,'); began = time.monotonic(); os.unlink(name); other('Y,', mode)
         return time.monotonic() - began < 0.5
     replaced = next(name for name in 'abcdefgh' if vacate(name)); write(replaced, 'new,', 'x')
     def is_found(name, wait):
         vacate(name); wait(time.monotonic() + 1.5); return os.path.exists(name) and read(name)
     def compute(until):
         while time.monotonic() < until: pass
-    out([read(replaced), is_found('slept', lambda until: time.sleep(1.5)), is_found('busy', compute)])`);
-  t.same(found, ['new,X,Y,', 'Y,', 'Y,']);
+    vacate('taken', 'w'); taken = code(write, 'taken', 'new,', 'x')
+    out([read(replaced), taken, is_found('slept', lambda until: time.sleep(1.5)), is_found('busy', compute)])`);
+  t.same(found, ['new,X,Y,', 'EEXIST', 'Y,', 'Y,']);
 });
 
 t.test('a read that the kernel served by itself may double a line, and that is counted', async (t) => {

@@ -51,7 +51,9 @@ export class Carry implements ChangeListener {
   writing({ file, flags, claim }: Admitted): ReleaseListener | undefined {
     this.ledger.noteWriter(file, claim);
     const vacancy = appends(flags) ? undefined : this.vacancies.find(({ newcomer }) => newcomer === file.inode);
-    if (!vacancy || !this.vacancies.isOwn(vacancy, claim.pid)) return undefined;
+    if (!vacancy) return undefined;
+    this.vacancies.reveal(vacancy);
+    if (!this.vacancies.isOwn(vacancy, claim.pid)) return undefined;
     this.vacancies.extend(vacancy);
     return vacancy.deleted ? vacancy : undefined;
   }

@@ -46,6 +46,8 @@ interface Facts {
   newcomer?: Inode;
   inherited?: Read;
   refilled: boolean;
+  /** Whether the newcomer is hidden from the job. */
+  hides?: boolean;
   /** Set once the replacement is complete: the file that gets the appends, and how far that has come. */
   into?: Inode;
   noted?: unknown;
@@ -55,7 +57,6 @@ interface Facts {
 
 export interface Vacancy extends Facts, ReleaseListener {
   ended?: boolean;
-  hides?: boolean;
   timer?: NodeJS.Timeout;
   note(progress: unknown): void;
   /** One that has ended has no facts. */
@@ -84,7 +85,17 @@ export class Vacancies {
     const fd = found && attempt(() => file.open(O_RDONLY));
     if (!found || fd === undefined) return undefined;
     const [{ inode }, replacer, process] = [file, { uid, gid, pid }, seenProcess(pid)];
-    const vacancy = this.revive({ link, inode, fd, deleted, replacer, process, found, refilled: false });
+    const vacancy = this.revive({
+      link,
+      inode,
+      fd,
+      deleted,
+      replacer,
+      process,
+      found,
+      refilled: false,
+      hides: deleted,
+    });
     this.awaitSecondStep(vacancy);
     return () => this.end(vacancy);
   }
@@ -101,7 +112,7 @@ export class Vacancies {
         const { link, inode, fd, deleted, replacer, process, found, newcomer, inherited, refilled, into, noted } =
           vacancy;
         const now = { link, inode, fd, deleted, replacer, process, found, newcomer, inherited, refilled, into, noted };
-        return ['vacancy', vacancy.ended ? undefined : { ...now, log: vacancy.log }];
+        return ['vacancy', vacancy.ended ? undefined : { ...now, log: vacancy.log, hides: vacancy.hides }];
       },
     };
     this.all.add(vacancy);
@@ -137,9 +148,14 @@ export class Vacancies {
 
   /** The job is writing the new file, which may take long. */
   extend(vacancy: Vacancy): void {
-    [vacancy.refilled, vacancy.hides] = [true, false];
+    vacancy.refilled = true;
     checkpoint.changed(vacancy);
     this.endAfter(vacancy, RECENT_MS);
+  }
+
+  reveal(vacancy: Vacancy): void {
+    vacancy.hides = false;
+    checkpoint.changed(vacancy);
   }
 
   end(vacancy: Vacancy): void {
@@ -165,9 +181,8 @@ export class Vacancies {
   }
 
   private awaitSecondStep(vacancy: Vacancy): void {
-    vacancy.hides = vacancy.deleted;
     this.after(vacancy, HIDDEN_MS, isBlocked, () => {
-      vacancy.hides = false;
+      this.reveal(vacancy);
       this.endAfter(vacancy, VACANT_MS - HIDDEN_MS);
     });
   }
@@ -179,7 +194,10 @@ export class Vacancies {
   private after(vacancy: Vacancy, ms: number, isHeldUp: (thread: number) => boolean, then: () => void): void {
     clearTimeout(vacancy.timer);
     const waitsOn = () => vacancy.found.read.isRecent && isHeldUp(vacancy.replacer.pid);
-    vacancy.timer = setTimeout(() => (waitsOn() ? this.after(vacancy, HELD_UP_MS, isHeldUp, then) : then()), ms).unref();
+    vacancy.timer = setTimeout(
+      () => (waitsOn() ? this.after(vacancy, HELD_UP_MS, isHeldUp, then) : then()),
+      ms,
+    ).unref();
   }
 
   private forget(vacancy: Vacancy): void {
