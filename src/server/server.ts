@@ -18,7 +18,7 @@ import { within } from '../vfs/later.js';
 import { firstProblem } from './doctor.js';
 import { Filesystem } from './filesystem.js';
 import type { Occasion } from './keeper-messages.js';
-import { createLog } from './log.js';
+import { createLog, logWritten } from './log.js';
 import type { Application } from './messages.js';
 import { prepareMountpoint } from './mountpoint.js';
 import { UsageError, type Settings } from './options.js';
@@ -136,6 +136,7 @@ export class Server {
   async leave(): Promise<void> {
     await within(SHRINK_MS, this.connection?.prepareToLeave?.(), () => undefined);
     await within(LEAVE_MS, this.endpoint?.finish(), () => undefined);
+    await logWritten();
     this.filesystem.endCommands();
     // Node's own exit would wait for the thread pool.
     if (!this.stopping) process.kill(process.pid, 'SIGKILL');
@@ -251,6 +252,7 @@ export class Server {
     this.connection?.close();
     this.succession?.ended();
     this.log.info({ mountpoint }, 'unmounted');
+    await logWritten();
   }
 }
 
