@@ -51,6 +51,7 @@ test: build test/peers/node_modules/.package-lock.json $(NODE_22)/bin/node
 soak: build
 	$(MAKE) test THOROUGH=1
 	$(AS_ROOT) env SOAK_SECONDS=600 node test/soak.test.js
+	$(AS_ROOT) node test/restart-twin.soak.js
 	$(AS_ROOT) env RESTARTS=1000 node test/restart-soak.test.js
 
 bench: build

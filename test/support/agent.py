@@ -5,6 +5,7 @@ in a fresh subfolder of each folder on its command line, and prints the results 
 """
 import ctypes, errno, fcntl, hashlib, json, mmap, os, struct, sys, tempfile
 
+CLOSED = 1 << 30
 FLOCK = 'hhqqi4x'
 TYPES = {'read': fcntl.F_RDLCK, 'write': fcntl.F_WRLCK, 'unlock': fcntl.F_UNLCK}
 FLOCKS = {'read': fcntl.LOCK_SH, 'write': fcntl.LOCK_EX, 'unlock': fcntl.LOCK_UN}
@@ -29,7 +30,7 @@ class Agent:
         self.fds = {}
 
     def fd(self, slot):
-        return self.fds.get(slot, 999)
+        return self.fds.get(slot, CLOSED)
 
     def enter(self, folder):
         for slot in list(self.fds):
@@ -42,7 +43,7 @@ class Agent:
         self.fds[slot] = os.open(name, sum(getattr(os, 'O_' + flag) for flag in flags.split()), 0o644)
 
     def close(self, slot):
-        os.close(self.fds.pop(slot, 999))
+        os.close(self.fds.pop(slot, CLOSED))
 
     def write(self, slot, offset, size, byte):
         return os.pwrite(self.fd(slot), bytes([byte]) * size, offset)
@@ -105,14 +106,15 @@ class Agent:
             return errno.errorcode[error.errno]
 
 
-def spawn():
+def spawn(kind=Agent):
     orders, answers = os.pipe(), os.pipe()
     if os.fork() == 0:
         os.close(orders[1])
-        agent = Agent()
+        agent = kind()
         for line in os.fdopen(orders[0]):
             os.write(answers[1], json.dumps(agent.do(*json.loads(line))).encode() + b'\n')
         os._exit(0)
+    os.close(answers[1])
     replies = os.fdopen(answers[0])
 
     def tell(*step):
@@ -122,15 +124,14 @@ def spawn():
     return tell
 
 
-agents = [spawn() for _ in range(3)]
-
-
-def play(top, steps):
+def play(agents, top, steps):
     folder = tempfile.mkdtemp(dir=top)
     for tell in agents:
         tell('enter', folder)
     return [agents[who](*step) for who, *step in steps]
 
 
-for line in sys.stdin:
-    print(json.dumps([play(top, json.loads(line)) for top in sys.argv[1:]]), flush=True)
+if __name__ == '__main__':
+    agents = [spawn() for _ in range(3)]
+    for line in sys.stdin:
+        print(json.dumps([play(agents, top, json.loads(line)) for top in sys.argv[1:]]), flush=True)
