@@ -3,7 +3,7 @@ import type { Author } from '../files/changes.js';
 import type { LiveFile } from '../files/live-file.js';
 import type { Link } from '../source/inode.js';
 import type { Stat } from '../sys/disk.js';
-import { identify, processStatus } from '../sys/process.js';
+import { identify } from '../sys/process.js';
 import { codeOf } from '../vfs/errors.js';
 import { closedFolders, distinct, type Permissions } from './rights.js';
 import type { Event, Facts } from './version.js';
@@ -58,19 +58,12 @@ export interface Occasion {
   readonly closed?: readonly Permissions[];
 }
 
-function processBehind({ pid, command }: Author): { pid: number; command: string } {
-  if (command !== undefined) return { pid, command };
-  // A main thread's name is the command's, which saves a second look.
-  const status = processStatus(pid);
-  return status?.pid === pid ? { pid, command: status.name } : identify(pid);
-}
-
 export function factsOf(
   { event, author, links, closed = [] }: Occasion,
   { size, mtime }: Pick<Stat, 'size' | 'mtime'>,
   file: Permissions,
 ): Facts {
-  const { pid, command } = processBehind(author);
+  const { pid, command } = author.command === undefined ? identify(author.pid) : (author as Required<Author>);
   const unfinished = event === 'killed' || event === 'failed' || event === 'abandoned';
   const folders = distinct([...closed, ...links.flatMap(({ parent }) => closedFolders(parent))]);
   return { event, unfinished, size, mtime: String(mtime), uid: author.uid, pid, command, file, folders };

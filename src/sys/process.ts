@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import { constants } from 'node:os';
 import type { Identity } from './disk.js';
 import { bind, lastError } from './libc.js';
+import { KNOWN_PROCESSOR, SYS } from './linux/abi.js';
 
 export interface ProcessStatus {
   /** The process's id, where the one asked about was a thread's. */
@@ -66,7 +67,11 @@ export function supplementaryGroups({ uid, pid }: Identity): number[] {
   return status?.uids.includes(uid) ? status.groups : [];
 }
 
+const tgkill = bind('long syscall(long, long, long, long)');
+
+/** Most callers are main threads, and asking whether one is costs a twentieth of reading its status. */
 export function processOf(thread: number): number {
+  if (process.platform === 'linux' && KNOWN_PROCESSOR && tgkill(SYS.tgkill, thread, thread, 0) === 0) return thread;
   return processStatus(thread)?.pid ?? thread;
 }
 

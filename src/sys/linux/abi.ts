@@ -11,6 +11,7 @@ export const SYSCALLS = {
     statx: 332,
     mknodat: 259,
     preadv2: 327,
+    tgkill: 234,
     openat2: 437,
   },
   arm64: {
@@ -22,6 +23,7 @@ export const SYSCALLS = {
     statx: 291,
     mknodat: 33,
     preadv2: 286,
+    tgkill: 131,
     openat2: 437,
   },
 };
