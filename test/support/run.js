@@ -6,8 +6,8 @@ const TIMEOUT_MS = 60_000;
 
 /** Starts a program in a process group of its own. `done` rejects if it outlasts its timeout. */
 export function start(argv, { cwd, env, input, timeout = TIMEOUT_MS } = {}) {
-  // tap puts its own loaders and its choice of colour into the environment.
-  const unset = ['NODE_OPTIONS', 'NO_COLOR', 'FORCE_COLOR'].flatMap((name) => ['-u', name]);
+  // tap puts its own loaders and its choice of colour into the environment, and make its flags.
+  const unset = ['NODE_OPTIONS', 'NO_COLOR', 'FORCE_COLOR', 'MAKEFLAGS', 'MAKELEVEL'].flatMap((name) => ['-u', name]);
   const child = spawn('env', [...unset, 'sh', '-c', 'cd "$0" && exec "$@"', cwd ?? '/', ...argv], {
     detached: true,
     // Extra certificates cost every Node process 0.1 s at its start.
