@@ -23,12 +23,11 @@ export function whenGone(
   allowOther: boolean,
 ): 'ESTALE' | 'ENOENT' {
   const { opcode, pid, retry } = request;
-  const inode = inodes.find(request.nodeId);
-  const onTheFile = ON_THE_FILE.has(opcode) && inode?.node.pin !== undefined;
+  const onTheFile = ON_THE_FILE.has(opcode) && inodes.find(request.nodeId)?.node.pin !== undefined;
   if (retry && (onTheFile || opcode === OPCODES.open || opcode === OPCODES.readlink)) return 'ENOENT';
   if (code === 'ENOENT' && !onTheFile) return code;
   if (opcode === OPCODES.open || opcode === OPCODES.create) redirects.begin(pid);
-  else if (opcode === OPCODES.lookup || opcode === OPCODES.readlink) redirects.suspect(pid);
-  else if (onTheFile || (allowOther && RIGHTS.has(opcode))) redirects.suspect(pid, inode?.node.open && inode.name);
+  else if (opcode === OPCODES.lookup || opcode === OPCODES.readlink || onTheFile || (allowOther && RIGHTS.has(opcode)))
+    redirects.suspect(pid);
   return 'ESTALE';
 }

@@ -29,7 +29,7 @@ export interface Parked {
 
 /** An ESTALE that may have gone to some other call than open(), such as stat(). */
 interface Suspicion {
-  /** The name that went stale, unless it was a folder's. */
+  /** Where the second try has ended. The stale inode's own name may be another: a hard link's, or a later one. */
   name?: string;
   /** The inode that the thread has since found. A second try looks its whole path up again. */
   found?: number;
@@ -105,7 +105,7 @@ export class Redirects {
    */
   missed(thread: number, name: string): void {
     const redirect = this.byThread.get(thread);
-    if (!redirect || redirect.suspicion) return;
+    if (!redirect || redirect.suspicion?.name !== undefined) return;
     this.cancel(thread);
     this.suspect(thread, name);
   }
@@ -119,7 +119,7 @@ export class Redirects {
     if (isWanted) redirect.pin = inode.node.pin?.();
     if (!suspicion) return;
     // The way goes on through a folder or a symlink, under other names.
-    if (isWanted && !isFile(mode)) suspicion.name = undefined;
+    if (isWanted) suspicion.name = isFile(mode) ? name : undefined;
     suspicion.found = isWanted ? inode.id : undefined;
     checkpoint.changed(redirect);
   }
