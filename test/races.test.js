@@ -19,6 +19,17 @@ for (const [where, uids, make] of [
   });
 }
 
+t.test('a descriptor that has gone on in another file changes the mode and times of that', async (t) => {
+  const w = await mounted(t, { protect: true });
+  const found = await w.py(`
+    write('f', 'old'); fd = os.open('f', os.O_WRONLY | os.O_APPEND); os.write(fd, b'1')
+    subprocess.run('sed -i s/old/new/ f', shell=True, check=True); os.write(fd, b'2')
+    codes = [code(os.fchmod, fd, 0o600), code(os.utime, fd, (5, 5)), code(os.setxattr, fd, 'user.a', b'1')]
+    codes += [code(os.getxattr, fd, 'user.a'), code(os.listxattr, fd), code(os.fstatvfs, fd), code(os.removexattr, fd, 'user.a')]
+    out([codes, read('f'), [[info.st_mode & 0o777, info.st_mtime] for info in (os.stat('f'), os.fstat(fd))]])`);
+  t.strictSame(found, [Array(7).fill('ok'), 'new12', Array(2).fill([0o600, 5])]);
+});
+
 t.test('a job that has deleted a file sees the symlink that has taken its name', async (t) => {
   const w = await mounted(t);
   const target = await w.py(`

@@ -1,7 +1,8 @@
 /** One inode as the kernel knows it, and what it has been told of it. */
 import { resumable } from '../../sys/guard/section.js';
 import { attrOfAll } from '../../vfs/attr.js';
-import { after } from '../../vfs/later.js';
+import { codeOf } from '../../vfs/errors.js';
+import { after, recovering } from '../../vfs/later.js';
 import { isRecorded } from '../../vfs/record-format.js';
 import type { Attr, Caching, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.js';
 import type { PageShadow } from './page-shadow.js';
@@ -85,9 +86,22 @@ export class KernelInode {
     return undefined;
   }
 
+  /** For calls such as `fchmod`, which name no handle. If its file has gone, a handle here may have the one that replaced it. */
+  onFile<T>(act: (node: Node) => Later<T>): Later<T> {
+    return recovering(
+      () => act(this.node),
+      (error) => {
+        const isGone = codeOf(error) === 'ENOENT' || codeOf(error) === 'ESTALE';
+        const other = isGone && [...(this.handles ?? [])].find(({ node }) => node.identity !== this.node.identity);
+        if (!other) throw error;
+        return act(other.node);
+      },
+    );
+  }
+
   getattr(caller: Caller): Later<Attr> {
     const handle = this.representative();
-    if (!handle) return this.node.getattr(caller);
+    if (!handle) return this.onFile((node) => node.getattr(caller));
     return after(handle.settled?.(), () =>
       this.handles?.has(handle)
         ? resumable(() => attrOfAll(handle, this.handles ?? [], caller), caller)
