@@ -30,6 +30,16 @@ t.test('a descriptor that has gone on in another file changes the mode and times
   t.strictSame(found, [Array(7).fill('ok'), 'new12', Array(2).fill([0o600, 5])]);
 });
 
+t.test('its /dev/stdout leads to that file too, whatever has the name by then', async (t) => {
+  const w = await mounted(t, { protect: true });
+  const found = await w.py(`
+    write('f', 'old'); fd = os.open('f', os.O_WRONLY | os.O_APPEND); os.write(fd, b'1')
+    subprocess.run('sed -i s/old/new/ f; mv f g; printf other > f', shell=True, check=True)
+    subprocess.run('printf 2 >> /dev/stdout', shell=True, check=True, stdout=fd)
+    out([read('f'), read('g'), read('/proc/self/fd/%d' % fd)])`);
+  t.strictSame(found, ['other', 'new12', 'new12']);
+});
+
 t.test('a job that has deleted a file sees the symlink that has taken its name', async (t) => {
   const w = await mounted(t);
   const target = await w.py(`

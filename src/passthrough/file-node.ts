@@ -90,6 +90,10 @@ export class FileNode extends SourceNode {
     );
   }
 
+  hasGone(): boolean {
+    return attempt(() => this.inode.source.stat(this.inode)) === undefined;
+  }
+
   pin(): { release(): void } {
     return (liveOf(this.inode) ?? new LiveFile(this.policies.files, this.inode)).pin();
   }

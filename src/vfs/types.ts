@@ -92,6 +92,8 @@ export interface Node {
   open?(flags: number, caller: Caller): Later<Handle>;
   /** Until the result is released, `open` works although the last name has been removed. */
   pin?(): { release(): void };
+  /** Whether neither a name nor a descriptor leads to its file any more. */
+  hasGone?(): boolean;
   readlink?(caller: Caller): string;
 
   /** Gives undefined when there is no such name. */

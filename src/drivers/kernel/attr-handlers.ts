@@ -72,11 +72,9 @@ export function attrHandlers(context: Context): Handlers {
   }
 
   /** An ACL sets the mode, and the kernel does not always think of that. */
-  function changeXattr(request: Request, name: string, change: (node: Node) => Later<void>): Later<void> {
-    return after(inodes.get(request.nodeId).onFile(change), () => {
-      if (name.startsWith(ACL)) wire.expireAttr(request.nodeId);
-      context.reply(request);
-    });
+  function replyChanged(request: Request, name: string): void {
+    if (name.startsWith(ACL)) wire.expireAttr(request.nodeId);
+    context.reply(request);
   }
 
   return {
@@ -87,13 +85,12 @@ export function attrHandlers(context: Context): Handlers {
       const inode = inodes.get(request.nodeId);
       const file = request.u32(0) & FATTR.FH ? files.get(request.u64(8)) : undefined;
       const handle = file?.handle;
-      const change = parseChange(request);
-      const set = (node: Node) =>
-        after(node.setattr ? node.setattr(change, request, handle) : fail('EPERM'), () => {
-          file?.progressed();
-          files.changedBeside(inode, node, change.size === undefined ? undefined : 'modified');
-        });
-      return after(handle ? set(handle.node) : inode.onFile(set), () => replyAttr(request, handle));
+      const node = handle?.node ?? inode.subject();
+      return after(node.setattr ? node.setattr(parseChange(request), request, handle) : fail('EPERM'), () => {
+        file?.progressed();
+        files.changedBeside(inode, node, request.u32(0) & FATTR.SIZE ? 'modified' : undefined);
+        return replyAttr(request, handle);
+      });
     },
 
     access: (request) =>
@@ -116,38 +113,37 @@ export function attrHandlers(context: Context): Handlers {
       context.reply(request, message.u32(blockSize).u32(NAME_MAX).u32(blockSize).zeros(28));
     },
 
-    getxattr: (request) =>
-      inodes.get(request.nodeId).onFile((node) => {
-        const value = xattrOf(node, request.name(8), request);
-        if (value) replyValue(request, value);
-        else wire.replyError(request.unique, errnoOfCode('ENODATA'));
-      }),
+    getxattr(request) {
+      const value = xattrOf(context.node(request), request.name(8), request);
+      if (value) replyValue(request, value);
+      else wire.replyError(request.unique, errnoOfCode('ENODATA'));
+    },
 
-    listxattr: (request) =>
-      inodes.get(request.nodeId).onFile((node) => {
-        const names = node.listxattr?.(request) ?? [];
-        replyValue(request, Buffer.from(names.map((name) => `${name}\0`).join(''), 'latin1'));
-      }),
+    listxattr(request) {
+      const names = context.node(request).listxattr?.(request) ?? [];
+      replyValue(request, Buffer.from(names.map((name) => `${name}\0`).join(''), 'latin1'));
+    },
 
     setxattr(request) {
-      const [name, flags] = [request.name(8), request.u32(4)];
+      const node = context.node(request);
+      const name = request.name(8);
       const value = Buffer.from(request.bytes(9 + name.length, request.u32(0)));
-      return changeXattr(request, name, (node) =>
-        node.setxattr ? node.setxattr(name, value, flags, request) : fail('ENOTSUP'),
+      return after(node.setxattr ? node.setxattr(name, value, request.u32(4), request) : fail('ENOTSUP'), () =>
+        replyChanged(request, name),
       );
     },
 
     removexattr(request) {
+      const node = context.node(request);
       const name = request.name(0);
-      return changeXattr(request, name, (node) =>
-        recovering(
-          () => (node.removexattr ? node.removexattr(name, request) : fail('ENOTSUP')),
-          (error) => {
-            // The kernel asks for this before a write. Without the right to it, the write itself removes them.
-            if (name !== FILE_CAPABILITIES || codeOf(error) !== 'EPERM') throw error;
-          },
-        ),
+      const removed = recovering(
+        () => (node.removexattr ? node.removexattr(name, request) : fail('ENOTSUP')),
+        (error) => {
+          // The kernel asks for this before a write. Without the right to it, the write itself removes them.
+          if (name !== FILE_CAPABILITIES || codeOf(error) !== 'EPERM') throw error;
+        },
       );
+      return after(removed, () => replyChanged(request, name));
     },
   };
 }

@@ -74,7 +74,7 @@ export class Context {
   }
 
   node(request: Request): Node {
-    return this.inodes.get(request.nodeId).node;
+    return this.inodes.get(request.nodeId).subject();
   }
 
   reply(request: Request, message = this.wire.begin()): void {

@@ -1,8 +1,7 @@
 /** One inode as the kernel knows it, and what it has been told of it. */
 import { resumable } from '../../sys/guard/section.js';
 import { attrOfAll } from '../../vfs/attr.js';
-import { codeOf } from '../../vfs/errors.js';
-import { after, recovering } from '../../vfs/later.js';
+import { after } from '../../vfs/later.js';
 import { isRecorded } from '../../vfs/record-format.js';
 import type { Attr, Caching, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.js';
 import type { PageShadow } from './page-shadow.js';
@@ -86,22 +85,19 @@ export class KernelInode {
     return undefined;
   }
 
-  /** For calls such as `fchmod`, which name no handle. If its file has gone, a handle here may have the one that replaced it. */
-  onFile<T>(act: (node: Node) => Later<T>): Later<T> {
-    return recovering(
-      () => act(this.node),
-      (error) => {
-        const isGone = codeOf(error) === 'ENOENT' || codeOf(error) === 'ESTALE';
-        const other = isGone && [...(this.handles ?? [])].find(({ node }) => node.identity !== this.node.identity);
-        if (!other) throw error;
-        return act(other.node);
-      },
-    );
+  /**
+   * What a call is about that names no handle, such as `fchmod` or an open of /dev/stdout. Once its own file has
+   * gone, that is the file in which its handles have carried on.
+   */
+  subject(): Node {
+    const { node, handles } = this;
+    const other = handles?.values().next().value?.node;
+    return other && other.identity !== node.identity && node.hasGone?.() ? other : node;
   }
 
   getattr(caller: Caller): Later<Attr> {
     const handle = this.representative();
-    if (!handle) return this.onFile((node) => node.getattr(caller));
+    if (!handle) return this.subject().getattr(caller);
     return after(handle.settled?.(), () =>
       this.handles?.has(handle)
         ? resumable(() => attrOfAll(handle, this.handles ?? [], caller), caller)

@@ -67,7 +67,9 @@ export function openHandlers(context: Context): Handlers {
     if (parked) files.abandon(parked.handle, parked.to);
     // Only the request itself knows from here on that it is a second try.
     if (request.retry) checkpoint.keep(request);
-    return after(inode.node.open?.(flags, request) ?? fail('EACCES'), (handle) => place(request, flags, handle, inode));
+    return after(inode.subject().open?.(flags, request) ?? fail('EACCES'), (handle) =>
+      place(request, flags, handle, inode),
+    );
   }
 
   return {
