@@ -91,8 +91,11 @@ export class KernelInode {
    */
   subject(): Node {
     const { node, handles } = this;
-    const other = handles?.values().next().value?.node;
-    return other && other.identity !== node.identity && node.hasGone?.() ? other : node;
+    if (!handles || !node.hasGone) return node;
+    // The helper's handles stand for no file.
+    for (const { node: other } of handles)
+      if (other.identity) return other.identity !== node.identity && node.hasGone() ? other : node;
+    return node;
   }
 
   getattr(caller: Caller): Later<Attr> {
