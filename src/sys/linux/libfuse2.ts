@@ -46,9 +46,12 @@ export function takeOverUtimens(
   try {
     const fuse = thread.readBigUInt64LE(THREAD.fuse);
     let slot = fuse;
-    // The pointer to the fuse_fs is the one whose user data is fuse-native's own structure.
-    while (slot < fuse + FUSE_SIZE && peek(peek(slot) + FS.userData) !== addressOf(thread)) slot += 8n;
-    if (slot === fuse + FUSE_SIZE || peek(slot + 8n) !== 0n)
+    // The fuse_fs has fuse-native's own structure as its user data. Another pointer can lead there by chance, as the
+    // heap happens to lie, so it must also have a utimens, and the two flags behind it must be unset.
+    const leadsToFs = (at: bigint) =>
+      peek(peek(at) + FS.userData) === addressOf(thread) && peek(peek(at) + FS.utimens) !== 0n && peek(at + 8n) === 0n;
+    while (slot < fuse + FUSE_SIZE && !leadsToFs(slot)) slot += 8n;
+    if (slot === fuse + FUSE_SIZE)
       throw new Error('this libfuse would lose modification times; use the kernel driver, or install fuse-napi');
     const callback = callbackFor('int (const char *, uintptr_t)', (path: string, times: number | bigint) =>
       utimens(path, timeAt(BigInt(times)), timeAt(BigInt(times) + 16n)),
