@@ -108,7 +108,9 @@ def one_round():
     until(lambda: len(report('handles')) == 0)
     # The open of a client that was killed half way through it is given up after two seconds.
     until(lambda: not any(path.startswith(SRC + '/') for path in descriptors()))
-    return {'appends': len(lines), 'memory': metric('livefs_resident_memory_bytes'), 'descriptors': len(descriptors())}
+    # A thread that starts when it is first needed brings an event loop, with two of each of these.
+    held = [path for path in descriptors() if '/anon_inode:[event' not in path and '/pipe:' not in path]
+    return {'appends': len(lines), 'memory': metric('livefs_resident_memory_bytes'), 'descriptors': len(held)}
 
 
 rounds, end = [], time.time() + int(sys.argv[1])
