@@ -78,7 +78,11 @@ def churn():
 
 
 def descriptors():
-    return [os.path.realpath(entry.path) for entry in os.scandir('/proc/%d/fd' % PID)]
+    paths = []
+    for entry in os.scandir('/proc/%d/fd' % PID):
+        # It may have been closed since it was listed.
+        code(lambda: paths.append(os.path.realpath(entry.path)))
+    return paths
 
 
 def one_round():
