@@ -69,7 +69,7 @@ export function supplementaryGroups({ uid, pid }: Identity): number[] {
 
 const tgkill = bind('long syscall(long, long, long, long)');
 
-/** Most callers are main threads, and asking whether one is costs a twentieth of reading its status. */
+/** Most callers are main threads, and asking whether one is takes one system call, where its status takes three. */
 export function processOf(thread: number): number {
   if (process.platform === 'linux' && KNOWN_PROCESSOR && tgkill(SYS.tgkill, thread, thread, 0) === 0) return thread;
   return processStatus(thread)?.pid ?? thread;
