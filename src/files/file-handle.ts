@@ -43,6 +43,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
   current = true;
   lent = false;
   tail?: Tail;
+  found?: Attr;
   private readonly version: Node;
   /** A file of /proc, sysfs or another livefs below the source: its size says nothing. */
   private readonly madeUp: boolean;

@@ -24,6 +24,7 @@ import {
   type OnDisk,
 } from '../vfs/types.js';
 import { freeingLater, untilFreed } from './freeing.js';
+import { asFound } from './open.js';
 import { Renamed } from './renamed.js';
 import { SourceNode, type Policies } from './source-node.js';
 
@@ -108,13 +109,14 @@ export class FolderNode extends SourceNode {
       return node?.open?.(flags | O_NONBLOCK, caller) ?? fail('ESTALE');
     }
     const made = fd;
-    const inode = source.adopt(this.inode, name, source.disk.ref(fd).stat());
+    const stat = source.disk.ref(fd).stat();
+    const inode = source.adopt(this.inode, name, stat);
     return this.policies.files.using(inode, (file) => {
       const claim = newClaim(file, flags, caller);
       file.shares.tryClaim(claim);
       for (const listener of file.files.changes.listeners)
         listener.created?.(file, { parent: this.inode, name }, caller);
-      return this.policies.carry.handle({ file, flags, claim, fd: made }, 0);
+      return asFound(this.policies.carry, { file, flags, claim, fd: made }, stat);
     });
   }
 

@@ -2,6 +2,7 @@
 import { closeSync } from 'node:fs';
 import { admit, type Admitted, type OpenOptions } from '../files/admit.js';
 import type { BaseHandle } from '../files/base-handle.js';
+import type { FileHandle } from '../files/file-handle.js';
 import { newReader } from '../rewrite/readers.js';
 import { StageHandle } from '../rewrite/stage-handle.js';
 import { Stage } from '../rewrite/stage.js';
@@ -24,8 +25,11 @@ export function openFile(
   const { files, rewrites, carry } = policies;
   return admit<BaseHandle>(files, inode, flags, caller, options, (opened, stat) => {
     const { file, fd } = opened;
-    if (!writes(flags)) return newReader(rewrites, opened, (freeze) => carry.handle(opened, stat.size, freeze));
-    if (!truncates(flags)) return carry.handle(opened, stat.size);
+    if (!writes(flags))
+      return newReader(rewrites, opened, (freeze) =>
+        freeze ? carry.handle(opened, stat.size, freeze) : asFound(carry, opened, stat),
+      );
+    if (!truncates(flags)) return asFound(carry, opened, stat);
     file.enforceLocks({ type: 'write', offset: 0 });
     const inPlace = () =>
       after(carry.truncate(file, fd, 0, caller, 'open'), () =>
@@ -45,6 +49,13 @@ export function openFile(
     const stage = () => new VisibleStage(rewrites, file, stat, caller, true);
     return recovering<BaseHandle>(() => staged(policies, opened, stat, caller, stage), inPlace);
   });
+}
+
+/** For an open that leaves the file as it is, and sees all of it. */
+export function asFound(carry: Policies['carry'], opened: Admitted, stat: Stat): FileHandle {
+  const handle = carry.handle(opened, stat.size);
+  if (handle.file === opened.file) handle.found = opened.file.source.attrOf(stat);
+  return handle;
 }
 
 function staged(

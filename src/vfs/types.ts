@@ -189,6 +189,8 @@ export interface Handle {
   lent?: boolean;
   /** True when the size of a `private` handle rises while it is open. */
   readonly grows?: boolean;
+  /** What `attr` would have given during the open, if that has looked anyway. The driver may take it away. */
+  found?: Attr;
 
   path(): string;
   attr(caller?: Caller): Attr;

@@ -69,14 +69,9 @@ export class OpenFiles {
   }
 
   /** Numbers an attached handle. One that is not `atHome` must be kept away from the inode's cache. The helper's has no `opener`. */
-  register(
-    handle: Handle,
-    inode: KernelInode,
-    atHome: boolean,
-    openFlags: number,
-    opener?: Caller,
-    attr?: Attr,
-  ): OpenReply {
+  register(handle: Handle, inode: KernelInode, atHome: boolean, openFlags: number, opener?: Caller): OpenReply {
+    const { found } = handle;
+    if (found) handle.found = undefined;
     let flags = handle.flush ? 0 : FOPEN.NOFLUSH;
     // Once one open of an inode uses passthrough, all must say so. Direct I/O then overrides it.
     if (inode.backingId) flags |= FOPEN.PASSTHROUGH;
@@ -85,7 +80,7 @@ export class OpenFiles {
     const uncached = handle.io === 'shared' && (!atHome || wrongLimits || handle.served === true);
     if (handle.io !== 'shared' || uncached) flags |= FOPEN.DIRECT_IO;
     if (atHome && handle.io === 'private') this.announceSize(inode, handle.attr().size, opener?.pid);
-    if (atHome && handle.io === 'shared' && this.refresh(inode, attr ?? handle.attr()) && !inode.backingId)
+    if (atHome && handle.io === 'shared' && this.refresh(inode, found ?? handle.attr()) && !inode.backingId)
       flags |= FOPEN.KEEP_CACHE;
     if (inode.backingId && !(flags & FOPEN.DIRECT_IO)) handle.lent = true;
     if (reads(openFlags) && writes(openFlags)) {

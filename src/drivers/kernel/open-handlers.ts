@@ -4,7 +4,7 @@ import { checkpoint } from '../../vfs/checkpoint.js';
 import { fail, FsError } from '../../vfs/errors.js';
 import { writes } from '../../vfs/flags.js';
 import { after, ensuring, undoing } from '../../vfs/later.js';
-import { CACHE_NOTHING, type Attr, type Handle, type Later } from '../../vfs/types.js';
+import { CACHE_NOTHING, type Handle, type Later } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
 import type { KernelInode } from './inode.js';
 import type { OpenReply } from './open-files.js';
@@ -13,17 +13,10 @@ import type { Request } from './request.js';
 export function openHandlers(context: Context): Handlers {
   const { inodes, files, redirects, wire } = context;
 
-  function register(
-    request: Request,
-    flags: number,
-    handle: Handle,
-    inode: KernelInode,
-    atHome: boolean,
-    attr?: Attr,
-  ): OpenReply {
+  function register(request: Request, flags: number, handle: Handle, inode: KernelInode, atHome: boolean): OpenReply {
     try {
       if (context.stopped) throw new FsError('ENOTCONN');
-      return files.register(handle, inode, atHome, flags, request, attr);
+      return files.register(handle, inode, atHome, flags, request);
     } catch (error) {
       files.abandon(handle, inode);
       throw error;
@@ -50,6 +43,8 @@ export function openHandlers(context: Context): Handlers {
     files.attach(handle, home, request);
     if (home === opened) return accept(request, flags, handle, home, true);
     if (writes(flags)) context.watchers.seenTooEarly.delete(opened.node);
+    // The file may change before the second try.
+    if (handle.found) handle.found = undefined;
     redirects.begin(request.pid, { handle, flags, from: opened, to: home });
     wire.replyError(request.unique, errnoOfCode('ESTALE'));
   }
@@ -92,13 +87,13 @@ export function openHandlers(context: Context): Handlers {
         const home = inodes.homeFor(handle);
         files.attach(handle, home, request);
         const found = undoing(
-          () => handle.attr(),
+          () => (handle.found ??= handle.attr()),
           () => files.abandon(handle, home),
         );
         return after(found, (attr) => {
           home.told(attr);
           home.named = true;
-          const reply = register(request, flags, handle, home, true, attr);
+          const reply = register(request, flags, handle, home, true);
           const caching = home === inodes.of(node)[0] ? node.caching : CACHE_NOTHING;
           context.reply(
             request,
