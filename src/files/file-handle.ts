@@ -1,6 +1,7 @@
 import fs from 'node:fs';
+import type { Stat } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
-import { fdatasync, fsync, positionOf, repoint, sizeOf } from '../sys/io.js';
+import { closeNow, closeSoon, fdatasync, fsync, LARGE_FILE, positionOf, repoint, sizeOf } from '../sys/io.js';
 import { seekToEnd } from '../sys/position.js';
 import { seesIntoProcesses } from '../sys/process.js';
 import { checkpoint } from '../vfs/checkpoint.js';
@@ -20,6 +21,8 @@ import { truncateInPlace } from './truncate.js';
 
 /** From this size on a write leaves the serving thread, which the kernel might hold up to let the disk catch up. */
 export const LARGE_WRITE = 128 << 10;
+/** A small file cannot grow in this time by so much that freeing it would take long. */
+const STAYS_SMALL_MS = 10;
 const SYNC_FLAGS = fs.constants.O_SYNC | fs.constants.O_DSYNC;
 
 /**
@@ -45,6 +48,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
   tail?: Tail;
   found?: Attr;
   private readonly version: Node;
+  private smallUntil = -Infinity;
   /** A file of /proc, sysfs or another livefs below the source: its size says nothing. */
   private readonly madeUp: boolean;
   /** Files that it has moved away from while it held or awaited a lock there. */
@@ -105,6 +109,12 @@ export class FileHandle extends BaseHandle implements Descriptor {
     // See rewrite/last-close.ts.
     const racesCommits = !seesIntoProcesses() && !(this.flags & fs.constants.O_EXCL);
     return keepsOld || mode & SET_ID || racesCommits ? undefined : this.fd;
+  }
+
+  /** Takes what its open has seen, which saves looking again for the driver, and at a quick close. */
+  saw(stat: Stat): void {
+    this.found = this.file.source.attrOf(stat);
+    if (stat.blocks * 512 <= LARGE_FILE) this.smallUntil = performance.now() + STAYS_SMALL_MS;
   }
 
   attr(caller?: Caller): Attr {
@@ -216,7 +226,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
     if (this.tail) file.listeners.delete(this.tail);
     this.enter(file, -1);
     this.leaveFormerFiles(true);
-    checkpoint.close(this.fd);
+    checkpoint.close(this.fd, performance.now() < this.smallUntil ? closeNow : closeSoon);
     super.release();
   }
 

@@ -54,7 +54,7 @@ export function openFile(
 /** For an open that leaves the file as it is, and sees all of it. */
 export function asFound(carry: Policies['carry'], opened: Admitted, stat: Stat): FileHandle {
   const handle = carry.handle(opened, stat.size);
-  if (handle.file === opened.file) handle.found = opened.file.source.attrOf(stat);
+  if (handle.file === opened.file) handle.saw(stat);
   return handle;
 }
 

@@ -71,6 +71,13 @@ export function closeSoon(fd: number): void {
   close(fd);
 }
 
+/** For a file that is known to be small. */
+export function closeNow(fd: number): void {
+  const route = routes.get(fd);
+  if (route) route.close();
+  else close(fd);
+}
+
 export function sizeOf(fd: number): number {
   return fs.fstatSync(fd).size;
 }

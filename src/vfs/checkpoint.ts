@@ -69,7 +69,7 @@ class Checkpoint {
   private dirty: Mark[] = [];
   private dropped: number[] = [];
   private expired = 0;
-  private readonly closing: number[] = [];
+  private readonly closing: (() => void)[] = [];
   private commitDue = false;
   /** Ids up to this belong to earlier logs. */
   private base = 0;
@@ -131,13 +131,13 @@ class Checkpoint {
 
   commit(): void {
     if (this.dirty.length > 0 || this.dropped.length > 0) this.write();
-    for (let fd; (fd = this.closing.pop()) !== undefined;) closeSoon(fd);
+    while (this.closing.length > 0) this.closing.pop()?.();
   }
 
   /** Closes it after the next commit, which comes before any answer or timer. Until then a record may name it. */
-  close(fd: number): void {
-    if (!this.log) return closeSoon(fd);
-    this.closing.push(fd);
+  close(fd: number, how = closeSoon): void {
+    if (!this.log) return how(fd);
+    this.closing.push(() => how(fd));
     if (this.commitDue) return;
     this.commitDue = true;
     queueMicrotask(() => ((this.commitDue = false), this.commit()));
