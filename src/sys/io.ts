@@ -143,14 +143,17 @@ export async function syncFolder(folder: FileRef): Promise<void> {
   }
 }
 
+/** The server's own, once it has been seen. Most callers have the same. */
+let ownUmask: number | undefined;
+
 /** The kernel applies a umask only where there is no default ACL, so it must be the real one. */
 export function withUmask<T>(umask: number, create: () => T): T {
-  const own = process.umask(umask);
+  const own = umask === ownUmask ? umask : (ownUmask = process.umask(umask));
   ambient.umask = umask;
   try {
     return create();
   } finally {
     ambient.umask = undefined;
-    process.umask(own);
+    if (own !== umask) process.umask(own);
   }
 }
