@@ -14,6 +14,7 @@ import { after, ensuring } from '../vfs/later.js';
 import { joinPath } from '../vfs/names.js';
 import {
   RENAME_EXCHANGE,
+  type Attr,
   type Caller,
   type Entry,
   type Handle,
@@ -45,6 +46,12 @@ export class FolderNode extends SourceNode {
     private readonly overlay: Overlay,
   ) {
     super(policies, inode);
+  }
+
+  override getattr(caller: Caller): Later<Attr> {
+    const { source } = this.inode;
+    const stat = source.statOfRecent(this.inode);
+    return stat ? source.attrOf(stat) : super.getattr(caller);
   }
 
   lookup(name: string, caller: Caller): Later<Entry | undefined> {

@@ -10,9 +10,13 @@ export class RecentFolders {
   private readonly folders = new Map<Inode, Folder>();
   private timer?: NodeJS.Timeout;
 
-  /** The result is good until the next call. */
+  /** Both results are good until the next call. */
+  find(inode: Inode): Folder | undefined {
+    return this.folders.get(inode);
+  }
+
   get(inode: Inode, reach: () => Folder): Folder {
-    let folder = this.folders.get(inode);
+    let folder = this.find(inode);
     if (folder) return folder;
     if (this.folders.size >= MOST) this.clear();
     this.folders.set(inode, (folder = reach()));

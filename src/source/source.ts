@@ -129,6 +129,14 @@ export class Source {
     return this.as(who, () => look(recent));
   }
 
+  /** Of a folder that was looked into a moment ago. The kernel asks for this after each change in it. */
+  statOfRecent(folder: Inode): Stat | undefined {
+    const stat = attempt(() => this.recent.find(folder)?.stat());
+    if (!stat?.nlink || !folder.is(stat)) return undefined;
+    folder.mode = stat.mode;
+    return stat;
+  }
+
   /** The first of its names that still leads to it. */
   linkOf(inode: Inode): Link | undefined {
     return inode.links.find((link) => this.leadsTo(link, inode));
