@@ -8,6 +8,7 @@ import type { Inode, Link } from '../source/inode.js';
 import { isTemporaryName } from '../source/temporary-names.js';
 import type { Folder, Stat } from '../sys/disk.js';
 import { syncFolder, withUmask } from '../sys/io.js';
+import { SERVER } from '../vfs/attr.js';
 import { attempt, codeOf, fail, Refusal } from '../vfs/errors.js';
 import { isFile } from '../vfs/flags.js';
 import { after, ensuring } from '../vfs/later.js';
@@ -250,7 +251,7 @@ export class FolderNode extends SourceNode {
   ): Later<void> {
     const [{ source }, { files }] = [this.inode, this.policies];
     const inodes = links.map(({ parent, name }) => {
-      const stat = source.at(parent, (folder) => folder.statOf(name));
+      const stat = source.lookInto(parent, SERVER, (folder) => folder.statOf(name));
       return stat && (isFile(stat.mode) ? source.adopt(parent, name, stat) : source.table.find(stat));
     });
     const guard = (next: () => Later<void>, inode: Inode | undefined) => () => {
