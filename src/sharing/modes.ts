@@ -4,7 +4,6 @@ export const READ = 1;
 export const WRITE = 2;
 export const DELETE = 4;
 export const EVERYTHING = READ | WRITE | DELETE;
-export const RIGHTS = [READ, WRITE, DELETE] as const;
 
 /** What an open does, and what it lets others do meanwhile. Both are sets of rights. */
 export interface Terms {

@@ -4,7 +4,7 @@ import type { Actor } from '../vfs/activity.js';
 import { Refusal } from '../vfs/errors.js';
 import { toRecorded } from '../vfs/moments.js';
 import type { Caller, Later } from '../vfs/types.js';
-import { compatible, EVERYTHING, nameOfSet, RIGHTS, type Terms } from './modes.js';
+import { compatible, DELETE, EVERYTHING, nameOfSet, READ, WRITE, type Terms } from './modes.js';
 import { Wait, type WaitStats } from './waits.js';
 
 /**
@@ -35,20 +35,33 @@ export class Claim implements Terms {
   }
 }
 
+const step = (set: number, right: number, by: number) => (set & right ? by : 0);
+
+/** How many of some sets have each right. */
+class Counts {
+  private read = 0;
+  private write = 0;
+  private delete = 0;
+
+  /** Gives the rights that any of them has. */
+  add(set: number, by: 1 | -1): number {
+    this.read += step(set, READ, by);
+    this.write += step(set, WRITE, by);
+    this.delete += step(set, DELETE, by);
+    return (this.read && READ) | (this.write && WRITE) | (this.delete && DELETE);
+  }
+}
+
 /** The combined terms of any number of claims, kept as counts so that no open scans the others. */
 class Tally implements Terms {
   access = 0;
   share = EVERYTHING;
-  private readonly counts = RIGHTS.map((right) => ({ right, using: 0, denying: 0 }));
+  private readonly using = new Counts();
+  private readonly denying = new Counts();
 
-  add({ access, share }: Terms, step: 1 | -1): void {
-    [this.access, this.share] = [0, 0];
-    for (const count of this.counts) {
-      if (access & count.right) count.using += step;
-      if (!(share & count.right)) count.denying += step;
-      if (count.using > 0) this.access |= count.right;
-      if (count.denying === 0) this.share |= count.right;
-    }
+  add({ access, share }: Terms, by: 1 | -1): void {
+    this.access = this.using.add(access, by);
+    this.share = EVERYTHING & ~this.denying.add(~share, by);
   }
 }
 
