@@ -278,6 +278,8 @@ export async function serve(settings: Settings, circumstances: Circumstances): P
         ),
     );
   const server = await starting;
+  // What first runs from here on serves requests, and is worth compiling at once.
+  for (const flag of ['--always-sparkplug', '--no-lazy-feedback-allocation']) setFlagsFromString(flag);
   process.on('uncaughtException', (error) =>
     server.log.error({ err: error }, 'an unexpected fault; the mount goes on'),
   );
