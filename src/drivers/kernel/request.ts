@@ -3,6 +3,21 @@ import { FsError } from '../../vfs/errors.js';
 import type { Caller } from '../../vfs/types.js';
 import { IN_HEADER } from './protocol.js';
 
+let last: { readonly buffer: Buffer; readonly view: DataView } | undefined;
+
+/** It reads numbers several times as fast as a Buffer does, and nearly all requests come in one buffer. */
+function viewOf(buffer: Buffer): DataView {
+  if (last?.buffer !== buffer) last = { buffer, view: new DataView(buffer.buffer, buffer.byteOffset, buffer.length) };
+  return last.view;
+}
+
+function u64At(view: DataView, at: number): number {
+  const low = view.getUint32(at, true);
+  const high = view.getUint32(at + 4, true);
+  // A product would be a number on the heap, in every object that keeps it.
+  return high === 0 ? low : low + high * 2 ** 32;
+}
+
 /**
  * One request from the kernel. Offsets count from the end of the header. The body is good only
  * until the handler first waits, since the next request is read into the same buffer.
@@ -29,12 +44,13 @@ export class Request implements Caller {
     private buffer: Buffer,
     private readonly length: number,
   ) {
-    this.opcode = this.u32(4 - IN_HEADER);
-    this.unique = this.u64(8 - IN_HEADER);
-    this.nodeId = this.u64(16 - IN_HEADER);
-    this.uid = this.u32(24 - IN_HEADER);
-    this.gid = this.u32(28 - IN_HEADER);
-    this.pid = this.u32(32 - IN_HEADER);
+    const view = viewOf(buffer);
+    this.opcode = view.getUint32(4, true);
+    this.unique = u64At(view, 8);
+    this.nodeId = u64At(view, 16);
+    this.uid = view.getUint32(24, true);
+    this.gid = view.getUint32(28, true);
+    this.pid = view.getUint32(32, true);
   }
 
   /** One that an earlier server read. */
@@ -59,17 +75,15 @@ export class Request implements Caller {
   }
 
   u32(at: number): number {
-    return this.buffer.readUInt32LE(this.place(at, 4));
+    return viewOf(this.buffer).getUint32(this.place(at, 4), true);
   }
 
   u64(at: number): number {
-    const high = this.u32(at + 4);
-    // A product would be a number on the heap, in every object that keeps it.
-    return high === 0 ? this.u32(at) : this.u32(at) + high * 2 ** 32;
+    return u64At(viewOf(this.buffer), this.place(at, 8));
   }
 
   big(at: number): bigint {
-    return this.buffer.readBigInt64LE(this.place(at, 8));
+    return viewOf(this.buffer).getBigInt64(this.place(at, 8), true);
   }
 
   name(at: number): string {
