@@ -84,7 +84,7 @@ export class Context {
   /** Writes an entry, and counts the lookup that the kernel will later forget. */
   putEntry(
     message: Message,
-    parent: number,
+    { nodeId: parent, pid }: Request,
     name: string,
     { node, attr }: Entry,
     inode = this.inodes.main(node),
@@ -96,10 +96,13 @@ export class Context {
     inode.name = name;
     inode.type = typeOf(attr.mode);
     if (!isRepeat) checkpoint.changed(inode);
-    return message.entry(inode.id, inode.told(inode.attrForLookup(attr)), caching.name, inode.attrLifetime(caching));
+    const lifetime = inode.attrLifetime(caching);
+    // What the kernel may keep must be expired at an open even if this thread is the only one that was told.
+    const told = inode.told(inode.attrForLookup(attr), lifetime === 0 ? pid : 0);
+    return message.entry(inode.id, told, caching.name, lifetime);
   }
 
   replyEntry(request: Request, name: string, entry: Entry): void {
-    this.reply(request, this.putEntry(this.wire.begin(), request.nodeId, name, entry));
+    this.reply(request, this.putEntry(this.wire.begin(), request, name, entry));
   }
 }

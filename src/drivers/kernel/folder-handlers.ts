@@ -27,7 +27,7 @@ export function folderHandlers(context: Context): Handlers {
       const message = wire.begin();
       listed.forEach(({ name, ino, type }, index) => {
         const entry = found.get(name);
-        if (entry) context.putEntry(message, request.nodeId, name, entry);
+        if (entry) context.putEntry(message, request, name, entry);
         else if (plus) message.zeros(ENTRY_OUT);
         message
           .big(entry?.attr.ino ?? ino)

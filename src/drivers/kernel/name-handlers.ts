@@ -59,7 +59,7 @@ export function nameHandlers(context: Context, unbound: Unbound): Handlers {
         }
         // Nobody else may find this inode under the name, so the kernel must not remember it.
         const own = { node: parked.to.node, attr: parked.handle.attr() };
-        context.reply(request, context.putEntry(wire.begin(), request.nodeId, name, own, parked.to, CACHE_NOTHING));
+        context.reply(request, context.putEntry(wire.begin(), request, name, own, parked.to, CACHE_NOTHING));
       });
     },
 

@@ -97,7 +97,7 @@ export function openHandlers(context: Context): Handlers {
           const caching = home === inodes.of(node)[0] ? node.caching : CACHE_NOTHING;
           context.reply(
             request,
-            context.putEntry(wire.begin(), request.nodeId, name, { node, attr }, home, caching).opened(reply),
+            context.putEntry(wire.begin(), request, name, { node, attr }, home, caching).opened(reply),
           );
         });
       });
