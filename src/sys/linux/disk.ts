@@ -24,7 +24,8 @@ const { O_DIRECTORY, O_NOFOLLOW } = fs.constants;
 const how = (flags: number) =>
   new Uint8Array(BigUint64Array.of(BigInt(O_PATH | O_CLOEXEC | O_NOFOLLOW | flags), 0n, RESOLVE_NO_SYMLINKS).buffer);
 const [TO_LOOK, TO_ENTER] = [how(0), how(O_DIRECTORY)];
-const iovec = Buffer.alloc(16);
+const iovec = new BigUint64Array(new ArrayBuffer(16));
+const iovecBytes = new Uint8Array(iovec.buffer);
 
 /** A name at a time, for kernels before 5.6 and for paths longer than PATH_MAX. */
 function walk(top: number, path: string, entering: boolean): Folder {
@@ -60,12 +61,11 @@ export const linuxDisk: Disk = {
   },
 
   read(fd, size, offset, scratch) {
-    iovec.writeBigUInt64LE(addressOf(scratch), 0);
     let done = 0;
     while (done < size) {
-      if (done > 0) iovec.writeBigUInt64LE(addressOf(scratch) + BigInt(done), 0);
-      iovec.writeUInt32LE(size - done, 8);
-      const count = preadv2(SYS.preadv2, fd, iovec, 1, offset + done, 0, RWF_NOWAIT);
+      iovec[0] = addressOf(scratch) + BigInt(done);
+      iovec[1] = BigInt(size - done);
+      const count = preadv2(SYS.preadv2, fd, iovecBytes, 1, offset + done, 0, RWF_NOWAIT);
       // Linux 5.9 and 5.10 can answer 0 before the end, so an ordinary read confirms it.
       if (count === 0) return scratch.subarray(0, done + fs.readSync(fd, scratch, done, size - done, offset + done));
       if (count < 0) return readOffThread(fd, size, offset);
