@@ -1,9 +1,12 @@
 /** Work on open descriptors that is the same on Linux and macOS. */
 import fs from 'node:fs';
 import { promisify } from 'node:util';
-import type { FileRef } from './disk.js';
+import type { FileRef, Stat } from './disk.js';
+import { attempt } from './errors.js';
 import { resumable, withoutPinning } from './guard/section.js';
 import { bind, check, lastError } from './libc.js';
+import { KNOWN_PROCESSOR } from './linux/abi.js';
+import { statAt } from './linux/stat.js';
 import { ambient, pooled, routable, routes } from './routes.js';
 
 const close = bind('int close(int)');
@@ -12,6 +15,7 @@ const dup3 = bind('int dup3(int, int, int)');
 const lseek = bind('int64_t lseek(int, int64_t, int)');
 const cFlock = bind('int flock(int, int)');
 
+const HAS_STATX = process.platform === 'linux' && KNOWN_PROCESSOR;
 const LINUX_CLOEXEC = 0o2000000;
 const FLOCK = { read: 1, write: 2, unlock: 8 };
 const LOCK_NB = 4;
@@ -48,6 +52,11 @@ export const tryFlock = routable('flock', (fd, type: keyof typeof FLOCK): boolea
   return true;
 });
 
+/** Node's own makes four dates, which takes longer than the call. */
+function quickStat(fd: number): Pick<Stat, 'size' | 'blocks' | 'nlink'> {
+  return (HAS_STATX && !routes.has(fd) ? attempt(() => statAt(fd, '')) : undefined) ?? fs.fstatSync(fd);
+}
+
 /** The closes under way that free a large file's blocks. */
 export const freeing = new Set<Promise<void>>();
 
@@ -63,7 +72,7 @@ export function closeSoon(fd: number): void {
   const route = routes.get(fd);
   if (route) return route.close();
   try {
-    const { nlink, blocks } = fs.fstatSync(fd);
+    const { nlink, blocks } = quickStat(fd);
     if (nlink === 0 && blocks * 512 > LARGE_FILE) return closeOffThread(fd);
   } catch {
     // A file that cannot be examined must still be closed.
@@ -79,7 +88,7 @@ export function closeNow(fd: number): void {
 }
 
 export function sizeOf(fd: number): number {
-  return fs.fstatSync(fd).size;
+  return quickStat(fd).size;
 }
 
 export function positionOf(fd: number): number {
