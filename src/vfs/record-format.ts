@@ -63,64 +63,70 @@ export class Writer {
 
   /** Throws a RangeError when there is no room. */
   value(value: unknown): void {
-    if (typeof value === 'number') {
-      if (value >>> 0 === value) this.tagged(Tag.Whole, value);
-      else this.view.setFloat64(this.eightBytes(Tag.Number), value, true);
-    } else if (typeof value === 'string') this.text(value);
-    else if (typeof value === 'bigint')
-      this.view.setBigInt64(this.eightBytes(value < 0n ? Tag.Signed : Tag.Unsigned), value, true);
-    else if (typeof value === 'object' && value !== null) this.object(value);
-    else this.view.setUint8(this.at++, value === true ? Tag.True : value === false ? Tag.False : Tag.Nothing);
+    this.at = this.list([value], this.at);
   }
 
-  private object(value: object): void {
-    if (Array.isArray(value)) {
-      this.tagged(Tag.List, value.length);
-      for (let index = 0; index < value.length; index++) this.value(value[index]);
-    } else if (isRecorded(value)) this.tagged(Tag.Reference, this.idOf(value));
-    else if (value instanceof Weak) {
+  /** Writes each of `values` from `at` on, and gives the end. The common ones need no further call. */
+  private list(values: readonly unknown[], at: number): number {
+    const { view } = this;
+    for (let index = 0; index < values.length; index++) {
+      const value = values[index];
+      if (typeof value === 'number') {
+        if (value >>> 0 === value) at = tagged(view, at, Tag.Whole, value);
+        else view.setFloat64((at = eightBytes(view, at, Tag.Number)) - 8, value, true);
+      } else if (value === undefined) view.setUint8(at++, Tag.Nothing);
+      else if (typeof value === 'boolean') view.setUint8(at++, value ? Tag.True : Tag.False);
+      else if (typeof value === 'string') at = this.text(value, at);
+      else if (typeof value === 'bigint')
+        view.setBigInt64((at = eightBytes(view, at, value < 0n ? Tag.Signed : Tag.Unsigned)) - 8, value, true);
+      else if (Array.isArray(value)) at = this.list(value, tagged(view, at, Tag.List, value.length));
+      else at = this.object(value, at);
+    }
+    return at;
+  }
+
+  private object(value: object | null, at: number): number {
+    const { view } = this;
+    if (value && isRecorded(value)) return tagged(view, at, Tag.Reference, this.idOf(value));
+    if (value instanceof Weak) {
       const { target } = value as Weak<object>;
-      this.tagged(Tag.WeakReference, isRecorded(target) ? this.idOf(target) : 0);
-    } else if (value instanceof Uint8Array) {
-      this.tagged(Tag.Bytes, value.length);
-      this.bytes.set(value, this.at);
-      this.at += value.length;
-    } else if (Object.getPrototypeOf(value) === Object.prototype) {
-      const names = Object.keys(value);
-      this.tagged(Tag.Fields, names.length);
-      for (const name of names) {
-        this.text(name);
-        this.value((value as Record<string, unknown>)[name]);
-      }
-    } else this.value(undefined);
+      return tagged(view, at, Tag.WeakReference, isRecorded(target) ? this.idOf(target) : 0);
+    }
+    if (value instanceof Uint8Array) return this.counted(Tag.Bytes, value, at);
+    if (!value || Object.getPrototypeOf(value) !== Object.prototype) return this.list([undefined], at);
+    const fields: unknown[] = [];
+    for (const name in value) fields.push(name, (value as Record<string, unknown>)[name]);
+    return this.list(fields, tagged(view, at, Tag.Fields, fields.length / 2));
   }
 
-  private tagged(tag: Tag, number: number): void {
-    this.view.setUint8(this.at, tag);
-    this.view.setUint32(this.at + 1, number, true);
-    this.at += 5;
+  private counted(tag: Tag, bytes: Uint8Array, at: number): number {
+    at = tagged(this.view, at, tag, bytes.length);
+    this.bytes.set(bytes, at);
+    return at + bytes.length;
   }
 
-  private eightBytes(tag: Tag): number {
-    this.view.setUint8(this.at, tag);
-    return (this.at += 9) - 8;
-  }
-
-  private text(text: string): void {
-    const start = this.at;
+  private text(text: string, start: number): number {
+    const { view } = this;
+    const at = tagged(view, start, Tag.Latin1, text.length);
     let all = 0;
-    this.tagged(Tag.Latin1, text.length);
     for (let index = 0; index < text.length; index++) {
       const code = text.charCodeAt(index);
       all |= code;
-      this.view.setUint8(this.at++, code);
+      view.setUint8(at + index, code);
     }
-    if (all <= 0xff) return;
-    this.at = start;
-    this.tagged(Tag.Utf16, text.length * 2);
-    this.bytes.set(Buffer.from(text, 'utf16le'), this.at);
-    this.at += text.length * 2;
+    return all <= 0xff ? at + text.length : this.counted(Tag.Utf16, Buffer.from(text, 'utf16le'), start);
   }
+}
+
+function tagged(view: DataView, at: number, tag: Tag, number: number): number {
+  view.setUint8(at, tag);
+  view.setUint32(at + 1, number, true);
+  return at + 5;
+}
+
+function eightBytes(view: DataView, at: number, tag: Tag): number {
+  view.setUint8(at, tag);
+  return at + 9;
 }
 
 export interface References {
