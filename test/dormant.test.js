@@ -1,5 +1,7 @@
 // More files than the server keeps awake. Those that sleep must still be the same files to the kernel.
+import fc from 'fast-check';
 import t from 'tap';
+import { Places } from '../dist/drivers/kernel/places.js';
 import { kept } from './support/restart.js';
 
 t.setTimeout(300_000);
@@ -43,4 +45,32 @@ t.test('idle files keep their watches, descriptors and names, also across restar
     counts.append(count())
     out([counts, seen])`);
   t.same(found, [[28_000, true, 28_000], [0, 1, 2].map((n) => [true, true, true, 'held\n', 6, 0, `held${n}`])]);
+});
+
+t.test('the index of sleeping inodes finds what it was given, and nothing that was taken out', async (t) => {
+  const keys = fc.oneof(
+    fc.nat(300),
+    fc.nat(300).map((high) => high * 2 ** 32),
+    fc.maxSafeNat(),
+  );
+  const steps = fc.array(fc.record({ key: keys, victim: fc.option(fc.nat(), { freq: 2 }) }), {
+    maxLength: 600,
+    size: 'max',
+  });
+  const wrong = fc.check(
+    fc.property(steps, (all) => {
+      const [places, kept, gone] = [new Places(), [], []];
+      const has = ([key, place]) => places.find(key, (each) => each === place) === place;
+      const agrees = () => places.size === kept.length && kept.every(has) && !gone.some(has);
+      const remove = (at) => places.delete(...gone[gone.push(...kept.splice(at, 1)) - 1]);
+      for (const [place, { key, victim }] of all.entries()) {
+        places.add(...kept[kept.push([key, place]) - 1]);
+        if (victim !== null) remove(victim % kept.length);
+      }
+      for (let count = 0; kept.length > 0; remove(kept.length >> 1)) if (count++ % 20 === 0 && !agrees()) return false;
+      return agrees();
+    }),
+    { seed: 1, numRuns: 60 },
+  );
+  t.equal(wrong.counterexample, null);
 });

@@ -5,6 +5,7 @@
 import { checkpoint } from '../../vfs/checkpoint.js';
 import { Bytes } from '../../vfs/record-format.js';
 import type { OnDisk } from '../../vfs/types.js';
+import { Places } from './places.js';
 
 export interface Sleeper extends OnDisk {
   readonly id: number;
@@ -76,27 +77,24 @@ export class Pack {
 export class Dormant {
   highestId = 0;
   private readonly packs = new Map<number, Pack>();
-  private lastPack = 0;
+  /** The numbers of packs that have gone. */
+  private readonly free: number[] = [];
   /** These two give a place: the number of a pack, times `PER_PACK`, plus a slot. */
-  private readonly byId = new Map<number, number>();
-  private readonly byIno = new Map<number, number>();
+  private readonly byId = new Places();
+  private readonly byIno = new Places();
 
   get size(): number {
     return this.byId.size;
   }
 
-  /** Files of two devices can have one number, and only one of them can sleep. */
-  hasNumber(ino: bigint): boolean {
-    return this.byIno.has(Number(ino));
-  }
-
   add(pack: Pack): Pack {
-    this.packs.set(++this.lastPack, pack);
+    const number = this.free.pop() ?? this.packs.size;
+    this.packs.set(number, pack);
     for (let slot = 0; slot < pack.woken.length; slot++) {
       if (pack.woken[slot]) continue;
       const id = pack.idAt(slot);
-      this.byId.set(id, this.lastPack * PER_PACK + slot);
-      this.byIno.set(Number(pack.inoAt(slot)), this.lastPack * PER_PACK + slot);
+      this.byId.add(id, number * PER_PACK + slot);
+      this.byIno.add(Number(pack.inoAt(slot)), number * PER_PACK + slot);
       this.highestId = Math.max(this.highestId, id);
       pack.left++;
     }
@@ -105,13 +103,13 @@ export class Dormant {
   }
 
   takeById(id: number): Sleeper | undefined {
-    return this.take(this.byId.get(id), () => true);
+    return this.take(this.byId, id, (it) => it.id === id);
   }
 
   takeFile({ dev, ino, birth, mode }: OnDisk): Sleeper | undefined {
     const isSame = (it: Sleeper) =>
       it.ino === ino && it.dev === dev && it.birth === birth && it.mode >> 12 === mode >> 12;
-    return this.take(this.byIno.get(Number(ino)), isSame);
+    return this.take(this.byIno, Number(ino), isSame);
   }
 
   /** Packs anew what is left in packs that are mostly woken. */
@@ -127,17 +125,26 @@ export class Dormant {
     if (sleepers.length > 0) this.add(Pack.of(sleepers));
   }
 
-  private take(place: number | undefined, wanted: (sleeper: Sleeper) => boolean): Sleeper | undefined {
-    if (place === undefined) return undefined;
+  private take(places: Places, key: number, wanted: (sleeper: Sleeper) => boolean): Sleeper | undefined {
+    let sleeper: Sleeper | undefined;
+    const place = places.find(key, (each) => {
+      sleeper = this.packs.get(Math.floor(each / PER_PACK))?.at(each % PER_PACK);
+      return sleeper !== undefined && wanted(sleeper);
+    });
+    if (place !== undefined && sleeper) this.remove(place, sleeper);
+    return place === undefined ? undefined : sleeper;
+  }
+
+  private remove(place: number, { id, ino }: Sleeper): void {
     const number = Math.floor(place / PER_PACK);
     const pack = this.packs.get(number);
-    const sleeper = pack?.at(place % PER_PACK);
-    if (!pack || !sleeper || !wanted(sleeper)) return undefined;
-    this.byId.delete(sleeper.id);
-    this.byIno.delete(Number(sleeper.ino));
+    if (!pack) return;
+    this.byId.delete(id, place);
+    this.byIno.delete(Number(ino), place);
     pack.woken[place % PER_PACK] = 1;
-    if (--pack.left > 0) checkpoint.changed(pack);
-    else if (this.packs.delete(number)) checkpoint.drop(pack);
-    return sleeper;
+    if (--pack.left > 0) return checkpoint.changed(pack);
+    this.packs.delete(number);
+    this.free.push(number);
+    checkpoint.drop(pack);
   }
 }

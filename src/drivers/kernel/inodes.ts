@@ -189,14 +189,14 @@ export class InodeTable {
 
   /** Packs some of the next inodes. Gives false when there are no more. */
   private putToSleep(inodes: Iterator<KernelInode, undefined>): boolean {
-    const sleepers = new Map<number, Sleeper>();
+    const sleepers: Sleeper[] = [];
     let next: KernelInode | undefined;
-    for (let looks = 0; looks < LOOKS_PER_TURN && sleepers.size < PER_PACK && (next = inodes.next().value); looks++) {
+    for (let looks = 0; looks < LOOKS_PER_TURN && sleepers.length < PER_PACK && (next = inodes.next().value); looks++) {
       const sleeper = this.asSleeper(next);
-      if (sleeper) sleepers.set(Number(sleeper.ino), sleeper);
+      if (sleeper) sleepers.push(sleeper);
     }
-    if (sleepers.size > 0) this.dormant.add(Pack.of([...sleepers.values()]));
-    for (const { id, lookups } of sleepers.values()) this.forgetAwake(id, lookups);
+    if (sleepers.length > 0) this.dormant.add(Pack.of(sleepers));
+    for (const { id, lookups } of sleepers) this.forgetAwake(id, lookups);
     return next !== undefined;
   }
 
@@ -207,7 +207,7 @@ export class InodeTable {
     const [file, place, all] = [node.onDisk, node.place?.(), this.byNode.get(node)];
     const parent = place && this.byNode.get(place.folder)?.[0]?.id;
     if (!file || !place || !parent || all?.length !== 1 || all[0] !== inode) return undefined;
-    if (this.outdated.has(node) || this.dormant.hasNumber(file.ino)) return undefined;
+    if (this.outdated.has(node)) return undefined;
     return { id, lookups, parent, name: place.name, dev: file.dev, ino: file.ino, birth: file.birth, mode: file.mode };
   }
 }
