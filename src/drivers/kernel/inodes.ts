@@ -10,6 +10,7 @@ import { FsError } from '../../vfs/errors.js';
 import { typeOf } from '../../vfs/flags.js';
 import type { Handle, Node } from '../../vfs/types.js';
 import { Dormant, Pack, PER_PACK, type Sleeper } from './dormant.js';
+import { InodeLists } from './inode-lists.js';
 import { KernelInode } from './inode.js';
 import { ROOT_ID } from './protocol.js';
 
@@ -18,21 +19,17 @@ const MOST_AWAKE = 25_000;
 /** By then the kernel's cache of its name and attributes has expired. */
 const IDLE_MS = 1000;
 const LOOKS_PER_TURN = 1024;
-const NONE: readonly KernelInode[] = [];
 
-function remove(lists: Map<Node, KernelInode[]>, node: Node, inode: KernelInode): void {
-  const rest = lists.get(node)?.filter((other) => other !== inode) ?? [];
-  if (rest.length > 0) lists.set(node, rest);
-  else lists.delete(node);
-}
+/** A fraction would take 16 bytes more in each inode. */
+const wholeNow = () => Math.ceil(performance.now());
 
 export class InodeTable {
   readonly dormant = new Dormant();
   private readonly byId = new Map<number, KernelInode>();
   /** The first of each list is the one that lookups give. */
-  private readonly byNode = new Map<Node, KernelInode[]>();
+  private readonly byNode = new InodeLists();
   /** The inodes of a file's earlier versions that may be watched, oldest first, by its current version. */
-  private readonly outdated = new Map<Node, KernelInode[]>();
+  private readonly outdated = new InodeLists();
   private lastId = ROOT_ID - 1;
   private addedAt = 0;
   private thinning = false;
@@ -49,24 +46,24 @@ export class InodeTable {
 
   find(id: number): KernelInode | undefined {
     const inode = this.byId.get(id) ?? this.wake(this.dormant.takeById(id));
-    if (inode) inode.usedAt = performance.now();
+    if (inode) inode.usedAt = wholeNow();
     return inode;
   }
 
   earlierThan(node: Node): readonly KernelInode[] {
-    return this.outdated.get(node) ?? NONE;
+    return this.outdated.of(node);
   }
 
   of(node: Node): readonly KernelInode[] {
-    const known = this.byNode.get(node);
-    const file = known || this.dormant.size === 0 ? undefined : node.onDisk;
+    const known = this.byNode.of(node);
+    const file = known.length > 0 || this.dormant.size === 0 ? undefined : node.onDisk;
     const woken = file && this.wake(this.dormant.takeFile(file), node);
-    return known ?? (woken ? [woken] : NONE);
+    return woken ? [woken] : known;
   }
 
   /** The inode for a lookup. One that only a watch keeps alive is put back to use, so that the watch goes on. */
   main(node: Node): KernelInode {
-    const watched = this.outdated.get(node)?.find((inode) => !inode.handles);
+    const watched = this.outdated.of(node).find((inode) => !inode.handles);
     if (watched && this.of(node).every((inode) => !inode.handles)) {
       this.unlist(watched);
       [watched.node, watched.pagesCtime] = [node, undefined];
@@ -76,13 +73,13 @@ export class InodeTable {
     const inode = this.of(node)[0] ?? this.add(node, true);
     if (!inode.named) checkpoint.changed(inode);
     inode.named = true;
-    inode.usedAt = performance.now();
+    inode.usedAt = wholeNow();
     return inode;
   }
 
   replaced(previous: Node, current: Node): void {
     const earlier = [...this.earlierThan(previous), ...this.of(previous).filter(({ named }) => named)];
-    this.outdated.delete(previous);
+    this.outdated.set(previous, []);
     for (const inode of earlier) {
       inode.successor = current;
       checkpoint.changed(inode);
@@ -117,14 +114,14 @@ export class InodeTable {
   restore(inode: KernelInode): void {
     this.lastId = Math.max(this.lastId, inode.id);
     this.byId.set(inode.id, inode);
-    if (inode.successor) this.outdated.set(inode.successor, [...this.earlierThan(inode.successor), inode]);
+    if (inode.successor) this.outdated.add(inode.successor, inode);
     checkpoint.keep(inode);
   }
 
   /** Gives a restored inode its node. */
   bind(inode: KernelInode, node: Node): void {
     inode.node = node;
-    if (inode.findable) this.byNode.set(node, (this.byNode.get(node) ?? NONE).concat(inode));
+    if (inode.findable) this.byNode.add(node, inode);
     checkpoint.changed(inode);
   }
 
@@ -144,8 +141,8 @@ export class InodeTable {
   }
 
   private unlist(inode: KernelInode): void {
-    remove(this.byNode, inode.node, inode);
-    if (inode.successor) remove(this.outdated, inode.successor, inode);
+    this.byNode.remove(inode.node, inode);
+    if (inode.successor) this.outdated.remove(inode.successor, inode);
     inode.successor = undefined;
   }
 
@@ -157,7 +154,7 @@ export class InodeTable {
   private enter(inode: KernelInode, findable: boolean): KernelInode {
     this.byId.set(inode.id, inode);
     inode.findable = findable;
-    inode.usedAt = this.addedAt = performance.now();
+    inode.usedAt = this.addedAt = wholeNow();
     this.bind(inode, inode.node);
     if (inode.id !== ROOT_ID) checkpoint.keep(inode);
     if (!this.thinning && this.byId.size > MOST_AWAKE) void this.thin();
@@ -204,10 +201,10 @@ export class InodeTable {
     const { id, node, lookups } = inode;
     if (performance.now() - inode.usedAt < IDLE_MS || inode.handles || inode.successor || lookups <= 0)
       return undefined;
-    const [file, place, all] = [node.onDisk, node.place?.(), this.byNode.get(node)];
-    const parent = place && this.byNode.get(place.folder)?.[0]?.id;
-    if (!file || !place || !parent || all?.length !== 1 || all[0] !== inode) return undefined;
-    if (this.outdated.has(node)) return undefined;
+    const [file, place, all] = [node.onDisk, node.place?.(), this.byNode.of(node)];
+    const parent = place && this.byNode.of(place.folder)[0]?.id;
+    if (!file || !place || !parent || all.length !== 1 || all[0] !== inode) return undefined;
+    if (this.outdated.of(node).length > 0) return undefined;
     return { id, lookups, parent, name: place.name, dev: file.dev, ino: file.ino, birth: file.birth, mode: file.mode };
   }
 }
