@@ -1,5 +1,5 @@
 import { constants } from 'node:os';
-import { exitSignal, processStatus } from '../sys/process.js';
+import { exitSignal, nameOfThread, processOf } from '../sys/process.js';
 
 /**
  * Tells whether a signal left a file unfinished: it killed the opener, or it killed a writer and
@@ -47,7 +47,7 @@ export class Writers {
   closing(thread: number): void {
     const signal = exitSignal(thread);
     if (signal === undefined) return;
-    const pid = processStatus(thread)?.pid ?? thread;
+    const pid = processOf(thread);
     // With nothing written at all, any holder may have been a writer who never got that far.
     const wrote = this.processes.delete(pid) || !this.written;
     if (signal === 0) return;
@@ -68,9 +68,8 @@ export class Writers {
   }
 
   private identify(thread: number): number {
-    const status = processStatus(thread);
-    this.command = status?.name;
-    return status?.pid ?? thread;
+    this.command = nameOfThread(thread);
+    return processOf(thread);
   }
 }
 

@@ -75,9 +75,12 @@ export function processOf(thread: number): number {
   return processStatus(thread)?.pid ?? thread;
 }
 
+/** A thread's name, which is the command's unless the program has set it. */
+export const nameOfThread = (thread: number): string | undefined => readProc(thread, 'comm')?.slice(0, -1);
+
 export function identify(thread: number): { pid: number; command: string } {
   const pid = processOf(thread);
-  return { pid, command: readProc(pid, 'comm')?.slice(0, -1) ?? '?' };
+  return { pid, command: nameOfThread(pid) ?? '?' };
 }
 
 /** As in "pid 4321 (sleep)". */
