@@ -31,10 +31,20 @@ export async function peer(w, name, argv, ready = '') {
   return folder;
 }
 
+/** Mounts floor.js over `source`. It needs kernel passthrough, so there is none where the livefs in `mounted` lacks that. */
+export async function floorOver(w, source, mounted) {
+  const { passthrough } = await mounted.report('status');
+  return passthrough === 'yes' ? { floor: await peer(w, 'floor', ['node', here('floor.js'), source]) } : {};
+}
+
 export const work =
   (...args) =>
   async () =>
     Number(await output(['/usr/bin/python3', here('work.py'), ...args], LONG));
+
+/** A contender for each of several mountpoints, under the same names. */
+export const onEach = (tops, contender) =>
+  Object.fromEntries(Object.entries(tops).map(([name, top]) => [name, contender(top)]));
 
 const sorted = (values) => values.toSorted((a, b) => a - b);
 const median = (values) => sorted(values)[values.length >> 1];
@@ -81,6 +91,12 @@ export function against(what, times, peerName, target) {
     target === undefined ? '' : `≤ ${figure(target)}`,
     target === undefined ? '' : ratio <= target ? 'met' : '**missed**',
   );
+}
+
+/** As `against`, with a row for the floor below it. */
+export function withFloor(what, times, peerName, target) {
+  against(what, times, peerName, target);
+  if (times.floor) against('↳ the floor', { ...times, livefs: times.floor }, peerName);
 }
 
 export function under(what, value, limit, show = time) {

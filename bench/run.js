@@ -6,15 +6,18 @@ import { sleep } from '../test/support/run.js';
 import {
   against,
   cleanUp,
+  floorOver,
   here,
   livefs,
   LONG,
   medians,
   megabytes,
   newWorkspace,
+  onEach,
   peer,
   row,
   under,
+  withFloor,
   work,
 } from './rig.js';
 
@@ -33,6 +36,7 @@ const fast = async () => covered;
 const slow = once(() => livefs(src, { args: ['--no-kernel-passthrough'] }));
 const bindfs = once(() => peer(w, 'bindfs', ['bindfs', '-f', src]));
 const mergerfs = once(() => peer(w, 'mergerfs', ['mergerfs', '-f', '-o', 'minfreespace=1M', src]));
+const floor = once(() => floorOver(w, src, covered));
 const big = once(() => w.sh(`seq -f '%053.0f' 20000000 | head -c 1G > src/big; sync; cat src/big > /dev/null`, LONG));
 
 const GROUPS = {
@@ -46,13 +50,16 @@ const GROUPS = {
     const stats = await livefs(undefined, { source: false });
     const bare = await peer(w, 'bare', ['node', here('bare-fuse-native.cjs')], 'now');
     const application = await peer(w, 'application', ['node', here('application.js')], 'now');
-    const times = await medians({
-      livefs: work('cat', `${stats.mnt}/host/loadavg`),
-      protected: work('cat', `${covered.mnt}/.livefs/host/loadavg`),
-      application: work('cat', `${application}/now`),
-      lxcfs: work('cat', `${lxcfs}/proc/loadavg`),
-      'fuse-native': work('cat', `${bare}/now`),
-    });
+    const times = await medians(
+      {
+        livefs: work('cat', `${stats.mnt}/host/loadavg`),
+        protected: work('cat', `${covered.mnt}/.livefs/host/loadavg`),
+        application: work('cat', `${application}/now`),
+        lxcfs: work('cat', `${lxcfs}/proc/loadavg`),
+        'fuse-native': work('cat', `${bare}/now`),
+      },
+      15,
+    );
     against('open, read, close a generated file', times, 'lxcfs', 0.45);
     against('the same', times, 'fuse-native', 0.5);
     against('the same in a protected folder', { ...times, livefs: times.protected }, 'lxcfs');
@@ -62,9 +69,13 @@ const GROUPS = {
   async read() {
     w.put('small', 'x'.repeat(1000));
     const [{ mnt }, bind] = [await fast(), await bindfs(), await big()];
-    against(
+    const tops = { livefs: mnt, bindfs: bind, ...(await floor()) };
+    withFloor(
       'open, read, close a small real file',
-      await medians({ livefs: work('cat', `${mnt}/small`), bindfs: work('cat', `${bind}/small`) }),
+      await medians(
+        onEach(tops, (top) => work('cat', `${top}/small`)),
+        15,
+      ),
       'bindfs',
       0.8,
     );
@@ -108,16 +119,13 @@ const GROUPS = {
       'tar cf tree.tar -C src/tree .; cd src/tree; git init -q; git add .; git -c user.name=n -c user.email=e -c gc.auto=0 commit -qm m',
       LONG,
     );
-    const tops = { livefs: (await fast()).mnt, bindfs: await bindfs(), mergerfs: await mergerfs() };
+    const tops = { livefs: (await fast()).mnt, bindfs: await bindfs(), mergerfs: await mergerfs(), ...(await floor()) };
     let runs = 0;
     const compare = async (what, target, script, rounds) => {
       // Each run starts after the caches of the one before have expired.
       const contender = (top) => () => w.sh('sync; sleep 1.1', LONG).then(work('shell', script(top)));
-      const times = await medians(
-        Object.fromEntries(Object.entries(tops).map(([name, top]) => [name, contender(top)])),
-        rounds,
-      );
-      against(what, times, times.bindfs < times.mergerfs ? 'bindfs' : 'mergerfs', target);
+      const times = await medians(onEach(tops, contender), rounds);
+      withFloor(what, times, times.bindfs < times.mergerfs ? 'bindfs' : 'mergerfs', target);
     };
     await compare(
       'untar 20,000 files',
@@ -137,15 +145,18 @@ const GROUPS = {
   async together() {
     w.put('small', 'x'.repeat(1000));
     const tops = { livefs: (await fast()).mnt, bindfs: await bindfs() };
-    const compare = (contender) =>
-      medians(Object.fromEntries(Object.entries(tops).map(([name, top]) => [name, contender(top)])));
-    against(
+    const compare = (what, some) =>
+      medians(
+        onEach(some, (top) => work('together', what, top)),
+        15,
+      );
+    withFloor(
       'four processes at once, on small files',
-      await compare((top) => work('together', 'small', top)),
+      await compare('small', { ...tops, ...(await floor()) }),
       'bindfs',
       1,
     );
-    against('the same, appending to one file', await compare((top) => work('together', 'append', top)), 'bindfs', 1);
+    against('four processes appending to one file', await compare('append', tops), 'bindfs', 1);
   },
 
   async lines() {
