@@ -65,6 +65,30 @@ export function seriesOf({ labels, spellings }: LabelText, value: number, spread
   return { labels, spellings, value, spread, line };
 }
 
+/** A family of one plain series, in less than half the memory. There can be one for each of 100,000 files. */
+export class LoneSeries implements Family, Series {
+  readonly labels: string;
+  readonly spellings: LabelText['spellings'];
+
+  constructor(
+    readonly name: string,
+    readonly type: MetricType,
+    { labels, spellings }: LabelText,
+    readonly value: number,
+  ) {
+    this.labels = labels;
+    this.spellings = spellings;
+  }
+
+  get series(): readonly Series[] {
+    return [this];
+  }
+
+  get line(): number {
+    return 1;
+  }
+}
+
 /** The formats can escape no control character but the newline, so the others become text like `\x1b`. */
 export function escapeText(text: string, quotes: boolean): string {
   if (!/[^ !#-[\]-~]/.test(text)) return text;

@@ -1,6 +1,6 @@
 /** From `room/temperature,unit=c` to the series `room_temperature{unit="c"}`. */
 import { METRIC_NAME } from '../metrics/escaping.js';
-import { canonicalLabels, checkLabelName, MetricError, quote, seriesOf } from '../metrics/model.js';
+import { canonicalLabels, checkLabelName, LoneSeries, MetricError, quote } from '../metrics/model.js';
 import type { Family, MetricType } from '../metrics/model.js';
 import { isText, toText } from '../vfs/names.js';
 
@@ -32,7 +32,7 @@ function familyAt(path: string, type: MetricType, value: number): Family {
       checkLabelName(pair.slice(0, equals), 1, false);
       return [pair.slice(0, equals), pair.slice(equals + 1)];
     });
-  return { name, type, help: undefined, series: [seriesOf(canonicalLabels(labels, 1), value)] };
+  return new LoneSeries(name, type, canonicalLabels(labels, 1), value);
 }
 
 /** What makes no series is kept all the same, with a note. */
