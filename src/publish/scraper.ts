@@ -2,6 +2,7 @@ import type { OwnMetrics } from '../metrics/own.js';
 import { due, sliced, type Steps } from '../metrics/steps.js';
 import { PLAIN, writeMetrics, type Dialect } from '../metrics/text-writer.js';
 import type { Later } from '../vfs/types.js';
+import { familiesAbout } from './own-series.js';
 import type { PublicationStore } from './store.js';
 
 function* joined(pieces: Buffer[]): Steps<Buffer> {
@@ -35,6 +36,6 @@ export class Scraper {
 
   private *write(dialect: Dialect): Steps<Buffer[]> {
     const [own, published] = [this.own.families(), this.store.catalog.snapshot()];
-    return yield* writeMetrics([own, yield* this.store.ownFamilies(), ...published], dialect);
+    return yield* writeMetrics([own, familiesAbout(this.store.published), ...published], dialect);
   }
 }

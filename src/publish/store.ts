@@ -1,7 +1,6 @@
 /** What all publications share: the limits, the catalog of series, and the record of refusals. */
 import { Catalog } from '../metrics/catalog.js';
-import { canonicalLabels, OWN_PREFIX, seriesOf, type Family, type MetricError, type Series } from '../metrics/model.js';
-import { due, type Steps } from '../metrics/steps.js';
+import type { MetricError } from '../metrics/model.js';
 import type { Activity, Actor } from '../vfs/activity.js';
 import { Refusal } from '../vfs/errors.js';
 import { GlobRules } from '../vfs/globs.js';
@@ -64,26 +63,6 @@ export class PublicationStore {
   /** Waits for every text whose last close has returned. */
   async settled(): Promise<void> {
     await Promise.all(this.arriving.values());
-  }
-
-  /** livefs's own series about each publication. They are made for each scrape, so that they hold no memory between. */
-  *ownFamilies(): Steps<Family[]> {
-    const [updates, lines] = [new Array<Series>(), new Array<Series>()];
-    // A path can be given up and taken again between two slices.
-    const seen = new Set<string>();
-    for (const publication of [...this.published]) {
-      if (due(2)) yield;
-      const path = publication.label();
-      if (!this.published.has(publication) || seen.size === seen.add(path).size) continue;
-      updates.push(seriesOf(canonicalLabels([['path', path]], 1), publication.updatedAt / 1000));
-      if (publication.lines !== undefined)
-        lines.push(seriesOf(canonicalLabels([['stream', path.slice(path.indexOf('/') + 1)]], 1), publication.lines));
-    }
-    const help = 'When a publication last changed, in seconds since 1970.';
-    return [
-      { name: `${OWN_PREFIX}publication_update_timestamp_seconds`, type: 'gauge', help, series: updates },
-      { name: `${OWN_PREFIX}stream_lines_total`, type: 'counter', help: 'Lines written to a stream.', series: lines },
-    ];
   }
 
   refusal(path: string, { code, line, message }: MetricError): Refusal {
