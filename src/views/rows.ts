@@ -96,9 +96,8 @@ export class Rows extends Division {
     end = this.text.limit,
   ): Later<[number | undefined, number]> {
     const look = (block: Block) => {
-      const next = block.tallyRecords(this.separator, tally);
-      if (countOf(next) >= nth) return block.startOfRecord(this.separator, tally, nth - countOf(tally));
-      return void (tally = next);
+      const found = block.findRecord(this.separator, tally, nth);
+      return 'start' in found ? found.start : void (tally = found.tally);
     };
     return after(this.text.scanner.search(position, end, look, distance), (start) => [start, tally]);
   }

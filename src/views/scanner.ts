@@ -81,9 +81,11 @@ export class Block {
     return tally - state + this.records(from, to, separator, state, MANY);
   }
 
-  /** The file offset of the block's nth record, which must start in it. */
-  startOfRecord(separator: number, tally: number, nth: number): number {
-    return this.position + (-1 - this.records(0, this.length, separator, tally % STATES, nth)) * this.format.unit;
+  /** The file offset of the record that makes a tally's count `nth`, or the tally after this block if that is later. */
+  findRecord(separator: number, tally: number, nth: number): { start: number } | { tally: number } {
+    const state = tally % STATES;
+    const found = this.records(0, this.length, separator, state, Math.min(nth - (tally - state) / STATES, MANY));
+    return found < 0 ? { start: this.position + (-1 - found) * this.format.unit } : { tally: tally - state + found };
   }
 
   private records(from: number, to: number, separator: number, state: number, nth: number): number {
