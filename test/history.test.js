@@ -39,6 +39,13 @@ for (const inPlace of [false, true]) {
   });
 }
 
+t.test("a writer's name is kept as it is, and cannot act on a terminal", async (t) => {
+  const w = await withHistory(t);
+  await w.py(`write('f', 'old'); write('/proc/self/comm', 'a\\nb\\033[31m'); write('f', 'new'); out(None)`);
+  t.match(await w.index('f'), [{ command: 'a\nb\x1b[31m' }]);
+  t.match(await w.sh('livefs history f'), 'a\\x0ab\\x1b[31m (pid');
+});
+
 t.test('what is no overwrite makes no version', async (t) => {
   const w = await withHistory(t);
   await w.sh(`

@@ -291,3 +291,32 @@ t.test('an exec that closes a staged file does not wait on the server', async (t
     'b',
   );
 });
+
+t.test("each caller's umask counts, whether or not it is the server's", async (t) => {
+  const w = await mounted(t);
+  const masks = [process.umask(), 0o77, process.umask(), 0o2, 0, process.umask()];
+  const make = (mask, n) => `umask ${mask.toString(8)}; touch f${n}; mkdir d${n}; stat -c %a f${n} d${n}`;
+  t.same(
+    (await w.sh(masks.map(make).join('\n'))).trim().split('\n'),
+    masks.flatMap((mask) => [0o666, 0o777].map((mode) => (mode & ~mask).toString(8))),
+  );
+});
+
+t.test('a folder that is in use shows each change of its own at once', async (t) => {
+  const w = await mounted(t);
+  const seen = await w.py(`
+    def facts():
+        os.path.exists('d/none')
+        found = os.stat('d')
+        return [found.st_nlink, found.st_mode & 0o777, found.st_mtime_ns == os.stat(SRC + '/d').st_mtime_ns]
+    steps = [lambda: os.mkdir('d', 0o700), lambda: os.mkdir('d/in'), lambda: os.chmod('d', 0o750),
+             lambda: (os.rename('d', 'e'), os.mkdir('d', 0o700)), lambda: (os.rmdir('d'), os.mkdir('d', 0o500))]
+    out([(step(), facts())[1] for step in steps])`);
+  t.same(seen, [
+    [2, 0o700, true],
+    [3, 0o700, true],
+    [3, 0o750, true],
+    [2, 0o700, true],
+    [2, 0o500, true],
+  ]);
+});
