@@ -85,10 +85,13 @@ const GROUPS = {
       'plain',
       1 / 0.9,
     );
-    const times = await medians({
-      livefs: work('read', `${(await slow()).mnt}/big`, 'yes'),
-      bindfs: work('read', `${bind}/big`, 'yes'),
-    });
+    const times = await medians(
+      {
+        livefs: work('read', `${(await slow()).mnt}/big`, 'yes'),
+        bindfs: work('read', `${bind}/big`, 'yes'),
+      },
+      15,
+    );
     against('read 1 GiB without it, as when unprivileged', times, 'bindfs', 0.8);
   },
 

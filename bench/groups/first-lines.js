@@ -11,10 +11,13 @@ export default async function firstLines() {
     await w.sh(`cat ${mnt}/big@line/count`, LONG);
     return timed('lookups', `${mnt}/big@line`, line, 200)().finally(server.stop);
   };
-  const times = await medians({
-    livefs: afterMounting,
-    '`sed -n`': work('shell', `sed -n '${line}{p;q}' ${w.src}/big`),
-  });
+  const times = await medians(
+    {
+      livefs: afterMounting,
+      '`sed -n`': work('shell', `sed -n '${line}{p;q}' ${w.src}/big`),
+    },
+    15,
+  );
   against('the first 200 indexed `@line/N` after mounting, in 1 GiB of 90-byte lines', times, '`sed -n`', 0.0005);
   await w.sh('rm src/big');
 }

@@ -30,11 +30,14 @@ export default async function rows() {
     3,
   );
   against('first `@row/N` near the end of 1 GiB', first, "Python's `csv`", 0.1);
-  const later = await medians({
-    livefs: timed('lookups', `${mnt}/big.csv@row`, row, 2000),
-    named: timed('lookups', `${mnt}/big.csv@row`, row, 2000, ':price'),
-    '`@line/N`': timed('lookups', `${mnt}/big.csv@line`, row, 2000),
-  });
+  const later = await medians(
+    {
+      livefs: timed('lookups', `${mnt}/big.csv@row`, row, 2000),
+      named: timed('lookups', `${mnt}/big.csv@row`, row, 2000, ':price'),
+      '`@line/N`': timed('lookups', `${mnt}/big.csv@line`, row, 2000),
+    },
+    15,
+  );
   against('later ones', later, '`@line/N`', 1.25);
   against('later ones of `@row/N:NAME`', { ...later, livefs: later.named }, '`@line/N`', 1.5);
 
