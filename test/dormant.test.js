@@ -47,6 +47,16 @@ t.test('idle files keep their watches, descriptors and names, also across restar
   t.same(found, [[28_000, true, 28_000], [0, 1, 2].map((n) => [true, true, true, 'held\n', 6, 0, `held${n}`])]);
 });
 
+t.test('idle files go to sleep before a reload, also where nothing else is asked meanwhile', async (t) => {
+  const w = await kept(t);
+  const found = await w.across(`
+    for n in range(300): write('%s/%d' % (SRC, n), 'x' * n)
+    held = [os.open(str(n), os.O_PATH) for n in range(300)]
+    time.sleep(1.5); reload()
+    out([report('status').get('dormant'), [os.fstat(fd).st_size for fd in held] == list(range(300))])`);
+  t.same(found, [300, true]);
+});
+
 t.test('the index of sleeping inodes finds what it was given, and nothing that was taken out', async (t) => {
   const keys = fc.oneof(
     fc.nat(300),

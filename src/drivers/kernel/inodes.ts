@@ -130,6 +130,8 @@ export class InodeTable {
     const inodes = this.byId.values();
     while (this.byId.size > most && this.putToSleep(inodes)) await nextTurn();
     this.dormant.tidy();
+    // On a quiet mount, no answer would bring a commit.
+    checkpoint.commit();
   }
 
   private forgetAwake(id: number, count: number): void {
