@@ -1,6 +1,6 @@
 // `floor.js SOURCE MOUNTPOINT`: about the least that a server can do, and still be asked all that livefs is asked for plain
 // files. It has livefs's loop, cache times and kernel passthrough, and none of its checks or features. It is safe only for
-// the benchmark's own work. Where it misses a target, no tuning of livefs's own code can meet that.
+// the benchmark's own work. Where it misses a target, only fewer requests could let livefs meet that.
 import fs from 'node:fs';
 import { ALL_OPCODES, FATTR, FOPEN, INIT, MAX_TRANSFER } from '../dist/drivers/kernel/protocol.js';
 import { Request } from '../dist/drivers/kernel/request.js';
