@@ -124,7 +124,11 @@ t.test('freezes that catch busy programs stall nothing else, and nothing is lost
   await w.sh('touch $DIR/stop');
   t.match(await busy.done, { status: 0, stderr: /^$/ });
   // bindfs keeps a removed file under another name until it is closed.
-  await eventually(() => fs.readdirSync(share.far).join() === 'a.log,conf,held,lines,n,plain');
+  const names = () => fs.readdirSync(share.far).join();
+  await eventually(
+    () => names() === 'a.log,conf,held,lines,n,plain',
+    () => `only the programs' own files, in ${names()}`,
+  );
 });
 
 t.test('a listing that a freeze catches at any point gives each name once', async (t) => {

@@ -53,7 +53,11 @@ export function openAsCaller(files: LiveFiles, inode: Inode, flags: number, call
   const { source } = inode;
   if (files.damaged.has(inode))
     throw new Refusal('EIO', inode.path(), 'a rewrite of it failed half way; mount again to finish it');
-  const described = (fd: number): Opened => [fd, source.disk.ref(fd).stat()];
+  const described = (fd: number) =>
+    undoing(
+      (): Opened => [fd, source.disk.ref(fd).stat()],
+      () => fs.closeSync(fd),
+    ) as Opened;
   if (executes(flags)) {
     source.at(inode, (ref) => source.as(caller, () => ref.access(X_OK)));
     return described(source.openAsServer(inode, O_RDONLY));

@@ -165,7 +165,7 @@ export class Source {
       this.lookInto(parent, who, (folder) => folder.open(name, flags | constants.O_NONBLOCK)),
     );
     if (fd === undefined) return undefined;
-    const stat = attempt(() => this.disk.ref(fd).stat());
+    const stat = statOrClose(this.disk.ref(fd), () => closeSync(fd));
     if (stat && wanted(stat)) return [fd, stat];
     closeSync(fd);
     return undefined;
@@ -194,7 +194,7 @@ export class Source {
     for (const link of this.held(inode) ? [] : inode.links) {
       const go = () => this.disk.reach(this.top, pathOf(link), entering);
       const ref = open === undefined ? unlessMoved(go) : attempt(go);
-      const stat = ref && attempt(() => ref.stat());
+      const stat = ref && statOrClose(ref, () => ref.close());
       if (stat && (inode.is(stat) || this.followMount(inode, link, stat))) return [ref, stat];
       ref?.close();
     }
@@ -227,6 +227,16 @@ export class Source {
       this.root.become((stat = this.top.stat()));
     }
     return [this.disk.reach(this.top, ''), stat];
+  }
+}
+
+/** Work that is set aside here opens the file again when it is next run, so what it has open must not stay behind. */
+function statOrClose(ref: FileRef, close: () => void): Stat | undefined {
+  try {
+    return attempt(() => ref.stat());
+  } catch (error) {
+    close();
+    throw error;
   }
 }
 
