@@ -1,5 +1,6 @@
 import t from 'tap';
 import { mounted, mountsUnder, ROOT } from './support/mount.js';
+import { withShare } from './support/share.js';
 
 async function oddSource(w) {
   await w.start([process.execPath, `${ROOT}/test/support/odd-source.cjs`, w.src]).shows('ready');
@@ -49,3 +50,9 @@ for (const [driver, args, entering] of [
     t.equal(await w.sh(entering), 'README\n');
   });
 }
+
+t.test('a folder on a share can be removed right after a log in it was appended to and read', async (t) => {
+  const { w } = await withShare(t, 'share');
+  const script = `cd share; mkdir d; echo 1 > d/log; echo 2 >> d/log; cat d/log; (echo 3 >> d/log) & wait; sleep 0.1; rm -r d; ls -A`;
+  t.equal(await w.sh(script), '1\n2\n');
+});

@@ -9,6 +9,7 @@ import type { LiveFile } from '../files/live-file.js';
 import type { Inode, Link } from '../source/inode.js';
 import type { Identity } from '../sys/disk.js';
 import { readOffThread, sizeOf } from '../sys/io.js';
+import { routes } from '../sys/routes.js';
 import { isBlocked, isOnItsWay } from '../sys/thread-state.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
@@ -163,6 +164,15 @@ export class Vacancies {
     if (vacancy.inherited && !vacancy.refilled) vacancy.inherited.time = undefined;
     if (vacancy.inherited) checkpoint.changed(vacancy.inherited);
     if (this.all.delete(vacancy)) this.forget(vacancy);
+  }
+
+  /** Lets go of the deleted files that keep a folder on a share from being empty. Gives whether there were any. */
+  giveUpIn(folder: Inode): boolean {
+    const held = [...this.all].filter(({ link, deleted, fd }) => deleted && link.parent === folder && routes.has(fd));
+    if (held.some(({ newcomer }) => newcomer?.nlink)) return false;
+    for (const vacancy of held) this.end(vacancy);
+    checkpoint.commit();
+    return held.length > 0;
   }
 
   /** The replacement is complete: `to` gets the appends and the appenders. It takes the turn of `to` alone. */

@@ -5,13 +5,14 @@ import { liveOf, type LiveFile } from '../files/live-file.js';
 import { DELETE, EVERYTHING } from '../sharing/modes.js';
 import { Claim } from '../sharing/share-table.js';
 import type { Inode, Link } from '../source/inode.js';
+import { statAt } from '../source/source.js';
 import { isTemporaryName } from '../source/temporary-names.js';
 import type { Folder, Stat } from '../sys/disk.js';
 import { syncFolder, withUmask } from '../sys/io.js';
 import { SERVER } from '../vfs/attr.js';
 import { attempt, codeOf, fail, Refusal } from '../vfs/errors.js';
 import { isFile } from '../vfs/flags.js';
-import { after, ensuring } from '../vfs/later.js';
+import { after, ensuring, recovering } from '../vfs/later.js';
 import { joinPath } from '../vfs/names.js';
 import {
   RENAME_EXCHANGE,
@@ -25,7 +26,7 @@ import {
   type Node,
   type OnDisk,
 } from '../vfs/types.js';
-import { freeingLater, untilFreed } from './freeing.js';
+import { freeingLater, onceEmptied, untilFreed } from './freeing.js';
 import { asFound } from './open.js';
 import { Renamed } from './renamed.js';
 import { SourceNode, type Policies } from './source-node.js';
@@ -161,8 +162,14 @@ export class FolderNode extends SourceNode {
     );
   }
 
-  rmdir(name: string, caller: Caller): void {
-    this.remove('rmdir', name, caller);
+  rmdir(name: string, caller: Caller): Later<void> {
+    const remove = () => this.remove('rmdir', name, caller);
+    return recovering(remove, (error) => {
+      const stat = codeOf(error) === 'ENOTEMPTY' ? statAt({ parent: this.inode, name }) : undefined;
+      const folder = this.inode.source.table.find(stat);
+      if (!folder || !this.policies.carry.vacancies.giveUpIn(folder)) throw error;
+      return onceEmptied(remove);
+    });
   }
 
   rename(name: string, to: Node, newName: string, flags: number, caller: Caller): Later<void> {

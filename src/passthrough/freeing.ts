@@ -1,8 +1,10 @@
-/** Freeing a large file's blocks takes long, and its remover may need the room at once. */
+/** What outlasts the removal of a name: a large file's blocks, and on a share a file that is still open. */
 import { constants } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Folder, Stat } from '../sys/disk.js';
+import { resumable } from '../sys/guard/section.js';
 import { closeSoon, freeing, LARGE_FILE } from '../sys/io.js';
-import { attempt } from '../vfs/errors.js';
+import { attempt, codeOf } from '../vfs/errors.js';
 import { isFile } from '../vfs/flags.js';
 import { after, within } from '../vfs/later.js';
 import type { Later } from '../vfs/types.js';
@@ -30,4 +32,16 @@ export function untilFreed(remove: () => Later<void>): Later<void> {
       ? (within<unknown>(LONGEST_WAIT_MS, Promise.all(begun), () => undefined) as Later<void>)
       : undefined;
   });
+}
+
+/** A share keeps a deleted file under a hidden name until some time after its last close. */
+export async function onceEmptied(removeFolder: () => void): Promise<void> {
+  for (let ms = 1; ; ms *= 2) {
+    await sleep(ms);
+    try {
+      return await resumable(removeFolder);
+    } catch (error) {
+      if (codeOf(error) !== 'ENOTEMPTY' || ms * 4 > LONGEST_WAIT_MS) throw error;
+    }
+  }
 }
