@@ -1,9 +1,10 @@
 import type { LiveFile } from '../files/live-file.js';
 import { copyExactly } from '../rewrite/redo.js';
+import { closingOnFailure } from '../source/closing.js';
 import { openScratch } from '../source/scratch.js';
 import type { Disk } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
-import { closeSoon, writeAll } from '../sys/io.js';
+import { writeAll } from '../sys/io.js';
 import type { Append } from './append-log.js';
 
 /** Bytes from a file, or from memory. */
@@ -30,18 +31,6 @@ export async function copyPieces(disk: Disk, from: number, pieces: Piece[], to: 
 /** A new file with no name that holds `pieces`. */
 export async function gather(file: LiveFile, from: number, pieces: Piece[]): Promise<number> {
   const { fd } = await resumable(() => openScratch(file.inode));
-  await copyPieces(file.source.disk, from, pieces, fd, 0).catch((error: unknown) => {
-    closeSoon(fd);
-    throw error;
-  });
+  await closingOnFailure(fd, () => copyPieces(file.source.disk, from, pieces, fd, 0));
   return fd;
-}
-
-/** Closes `fd` once `work` is done with it. */
-export async function closing<T>(fd: number, work: (fd: number) => Promise<T>): Promise<T> {
-  try {
-    return await work(fd);
-  } finally {
-    closeSoon(fd);
-  }
 }

@@ -1,7 +1,7 @@
 /** Taking appends, and the handles that make them, from one file to another that has its name. */
-import fs from 'node:fs';
 import { descriptorFlags } from '../files/admit.js';
 import { liveOf, type LiveFile } from '../files/live-file.js';
+import { closing } from '../source/closing.js';
 import type { Inode } from '../source/inode.js';
 import type { Identity } from '../sys/disk.js';
 import { checkpoint } from '../vfs/checkpoint.js';
@@ -9,7 +9,7 @@ import { attempt, FsError } from '../vfs/errors.js';
 import { reads } from '../vfs/flags.js';
 import { toRecorded } from '../vfs/moments.js';
 import type { Append } from './append-log.js';
-import { closing, gather } from './copying.js';
+import { gather } from './copying.js';
 import { Job, seenProcess } from './jobs.js';
 import type { Ledger } from './ledger.js';
 import { whoMayFollow } from './rights.js';
@@ -108,12 +108,11 @@ export class HandOver {
     const { replacer } = moved.lineage;
     handle.cameFrom ??= moved;
     const fd = attempt(() => to.open(descriptorFlags(handle.flags)));
-    const allowed =
-      fd !== undefined &&
-      attempt(() => whoMayFollow(to.source, handle.fd, fd, replacer, reads(handle.flags))(handle.claim));
-    if (fd !== undefined && allowed && handle.moveTo(to, fd)) this.ledger.counts.handles++;
+    const follow = (fd: number) =>
+      attempt(() => whoMayFollow(to.source, handle.fd, fd, replacer, reads(handle.flags))(handle.claim)) &&
+      handle.moveTo(to, fd);
+    if (fd !== undefined && closing(fd, follow)) this.ledger.counts.handles++;
     else this.report(handle.file, handle.claim, 'an appender stays with the file that was replaced');
-    if (fd !== undefined) fs.closeSync(fd);
   }
 
   private report(file: LiveFile, actor: Identity, outcome: string): void {

@@ -6,11 +6,12 @@ import type { LiveFile } from '../files/live-file.js';
 import { dropSetId } from '../files/set-id.js';
 import { truncateInPlace } from '../files/truncate.js';
 import { overwriteSafely } from '../rewrite/copy-back.js';
+import { closing } from '../source/closing.js';
 import { ftruncate, readOffThread, readSmall, sizeOf, writeAll } from '../sys/io.js';
 import { codeOf } from '../vfs/errors.js';
 import type { Caller, Later } from '../vfs/types.js';
 import { MOST_SAVED, numbersOf, type Append } from './append-log.js';
-import { closing, gather, lengthOf, type Piece } from './copying.js';
+import { gather, lengthOf, type Piece } from './copying.js';
 import { KeptInPlace } from './kept-appends.js';
 import type { Ledger } from './ledger.js';
 

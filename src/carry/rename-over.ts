@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import type { Overwrite } from '../files/changes.js';
 import { Intent, type Outcome } from '../files/intent.js';
 import type { LiveFile } from '../files/live-file.js';
+import { closing, closingOnFailure } from '../source/closing.js';
 import type { Inode } from '../source/inode.js';
 import type { Identity } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
@@ -11,7 +12,7 @@ import { attempt } from '../vfs/errors.js';
 import { after, ensuring } from '../vfs/later.js';
 import type { Later } from '../vfs/types.js';
 import { numbersOf, type AppendLog, type Numbers } from './append-log.js';
-import { closing, copyPieces, lengthOf } from './copying.js';
+import { copyPieces, lengthOf } from './copying.js';
 import { appendersOf, jobOf, type HandOver } from './hand-over.js';
 import type { Job } from './jobs.js';
 import type { Ledger } from './ledger.js';
@@ -66,9 +67,7 @@ export class RenamedOver implements Outcome {
 
   mend(done: boolean): void {
     if (done || !this.carried?.kept.length) return;
-    const fd = this.moved.open(O_RDWR);
-    attempt(() => fs.ftruncateSync(fd, this.carried?.size));
-    fs.closeSync(fd);
+    closing(this.moved.open(O_RDWR), (fd) => attempt(() => fs.ftruncateSync(fd, this.carried?.size)));
   }
 }
 
@@ -122,9 +121,10 @@ export function renameOver(
     if (found) ledger.carried('rename', lengthOf(kept), found);
     await handOver.refuse(moved, from, refused, replacer);
   };
-  const [from, to] = [attempt(() => old.open(O_RDONLY)), attempt(() => moved.open(O_RDWR))];
-  if (from !== undefined && to !== undefined)
-    return moved.withAppendsPaused(() => closing(from, () => closing(to, () => carry(from, to))));
-  for (const fd of [from, to]) if (fd !== undefined) fs.closeSync(fd);
+  const from = attempt(() => old.open(O_RDONLY));
+  if (from === undefined) return rename();
+  const to = closingOnFailure(from, () => attempt(() => moved.open(O_RDWR)));
+  if (to !== undefined) return moved.withAppendsPaused(() => closing(from, () => closing(to, () => carry(from, to))));
+  fs.closeSync(from);
   return rename();
 }

@@ -2,6 +2,7 @@
 import fs from 'node:fs';
 import { EVERYTHING, READ, WRITE } from '../sharing/modes.js';
 import { Claim } from '../sharing/share-table.js';
+import { closingOnFailure } from '../source/closing.js';
 import type { Inode, Link } from '../source/inode.js';
 import type { Opened } from '../source/source.js';
 import type { Stat } from '../sys/disk.js';
@@ -53,11 +54,7 @@ export function openAsCaller(files: LiveFiles, inode: Inode, flags: number, call
   const { source } = inode;
   if (files.damaged.has(inode))
     throw new Refusal('EIO', inode.path(), 'a rewrite of it failed half way; mount again to finish it');
-  const described = (fd: number) =>
-    undoing(
-      (): Opened => [fd, source.disk.ref(fd).stat()],
-      () => fs.closeSync(fd),
-    ) as Opened;
+  const described = (fd: number) => closingOnFailure(fd, (): Opened => [fd, source.disk.ref(fd).stat()]);
   if (executes(flags)) {
     source.at(inode, (ref) => source.as(caller, () => ref.access(X_OK)));
     return described(source.openAsServer(inode, O_RDONLY));
@@ -85,10 +82,7 @@ export function admit<T>(
     const proceed = (opened?: Opened) =>
       file.inTurn(() => {
         const [fd, stat] = opened ?? openAsCaller(files, inode, flags, caller);
-        return undoing(
-          () => finish({ file, flags, claim, fd }, stat),
-          () => closeSoon(fd),
-        );
+        return closingOnFailure(fd, () => finish({ file, flags, claim, fd }, stat));
       });
     const unclaim = () => file.shares.release(claim);
 

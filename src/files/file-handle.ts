@@ -1,4 +1,5 @@
 import fs from 'node:fs';
+import { closing } from '../source/closing.js';
 import type { Stat } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
 import { closeNow, closeSoon, fdatasync, fsync, LARGE_FILE, positionOf, repoint, sizeOf } from '../sys/io.js';
@@ -177,9 +178,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
     return after(super.lock(request, wait, caller), () => {
       const { file, freeze } = this;
       if (!freeze || request.type === 'unlock' || (this.current && file.unsettled)) return;
-      const fd = file.open(fs.constants.O_RDONLY);
-      repoint(this.fd, fd);
-      fs.closeSync(fd);
+      closing(file.open(fs.constants.O_RDONLY), (fd) => repoint(this.fd, fd));
       [this.current, freeze.size] = [true, undefined];
       checkpoint.changed(this);
     });
@@ -301,11 +300,8 @@ export class FileHandle extends BaseHandle implements Descriptor {
         : space.write(this.fd, data, offset);
     // Our descriptor appends whatever the offset, and the program has turned that off or uses mmap.
     file.inode.generation++;
-    const fd = file.open(fs.constants.O_WRONLY);
-    try {
-      return space.run(() => fs.writeSync(fd, data, 0, data.length, offset));
-    } finally {
-      fs.closeSync(fd);
-    }
+    return closing(file.open(fs.constants.O_WRONLY), (fd) =>
+      space.run(() => fs.writeSync(fd, data, 0, data.length, offset)),
+    );
   }
 }

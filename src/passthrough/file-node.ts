@@ -6,6 +6,7 @@ import { dropSetId, SET_ID, withoutSetId } from '../files/set-id.js';
 import { Tail } from '../files/tail.js';
 import { StageHandle } from '../rewrite/stage-handle.js';
 import type { Stage } from '../rewrite/stage.js';
+import { closing } from '../source/closing.js';
 import { resumable } from '../sys/guard/section.js';
 import { closeSoon } from '../sys/io.js';
 import { isOpenForWriting } from '../sys/linux/locks.js';
@@ -117,9 +118,7 @@ export class FileNode extends SourceNode {
 
   private hasWriters(): boolean {
     const fd = attempt(() => this.inode.source.openAsServer(this.inode, O_RDONLY));
-    const found = fd !== undefined && isOpenForWriting(fd) !== false;
-    if (fd !== undefined) fs.closeSync(fd);
-    return found;
+    return fd !== undefined && closing(fd, isOpenForWriting, fs.closeSync) !== false;
   }
 
   /** A change made through an old version's node is a change of the current one. */

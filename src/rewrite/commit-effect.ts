@@ -5,6 +5,7 @@ import type { Bookmark } from '../files/bookmark.js';
 import type { Outcome } from '../files/intent.js';
 import type { Splice } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
+import { closing } from '../source/closing.js';
 import type { Link } from '../source/inode.js';
 import { reopenAsOwner } from '../source/source.js';
 import type { NewTime, Stat } from '../sys/disk.js';
@@ -99,9 +100,7 @@ export class CommitEffect implements Outcome {
     try {
       if (swapped && ref) noteSwap(file, link, ref.stat());
       for (const [fd, flags] of flagsOf) {
-        const opened = ref ? reopenAsOwner(ref, ref.stat(), flags) : file.open(flags);
-        repoint(fd, opened);
-        fs.closeSync(opened);
+        closing(ref ? reopenAsOwner(ref, ref.stat(), flags) : file.open(flags), (opened) => repoint(fd, opened));
       }
     } finally {
       ref?.close();

@@ -6,6 +6,7 @@ import type { Descriptor, FileListener } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
 import { bitsLostTo } from '../files/set-id.js';
 import type { Claim } from '../sharing/share-table.js';
+import { closing, closingOnFailure } from '../source/closing.js';
 import type { Inode } from '../source/inode.js';
 import { openScratchFor, type Scratch } from '../source/scratch.js';
 import type { Identity, NewTime, Stat } from '../sys/disk.js';
@@ -87,12 +88,7 @@ export class Stage implements FileListener, CommitOwner {
   ) {
     this.space = file.source.spaceOf(caller);
     this.base = before?.base ?? { fd: file.open(fs.constants.O_RDONLY), current: true, size: stat.size };
-    try {
-      this.scratch = before?.scratch ?? openScratchFor(file.inode, this.space);
-    } catch (error) {
-      fs.closeSync(this.base.fd);
-      throw error;
-    }
+    this.scratch = before?.scratch ?? closingOnFailure(this.base.fd, () => openScratchFor(file.inode, this.space));
     this.since = before?.since ?? Date.now();
     this.node = before?.node ?? file.source.newVersion(file.inode);
     this.current = { kind: 'staged', node: this.node, hidden: true };
@@ -333,7 +329,7 @@ export class Stage implements FileListener, CommitOwner {
     await reserve(this.space, scratch.fd, size);
     if (inFileToo) {
       const target = await resumable(() => file.open(fs.constants.O_WRONLY));
-      await reserve(this.space, target, size).finally(() => fs.closeSync(target));
+      await closing(target, () => reserve(this.space, target, size));
     }
     if (this.unsynced > SYNC_AT_CLOSE) await fdatasync(scratch.fd);
     this.unsynced = 0;

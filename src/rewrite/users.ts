@@ -2,6 +2,7 @@
 import fs from 'node:fs';
 import { descriptorFlags } from '../files/admit.js';
 import type { LiveFile } from '../files/live-file.js';
+import { closing } from '../source/closing.js';
 import { repoint, tryFlock } from '../sys/io.js';
 import { isOpenForWriting } from '../sys/linux/locks.js';
 import { attempt } from '../vfs/errors.js';
@@ -24,21 +25,12 @@ function hasOtherWriters({ rewrites, file, old }: Commit): boolean | undefined {
     if (state.kind === 'published') own.set(fd, O_RDWR).set(base.fd, O_RDWR);
   if (own.size === 0) return isOpenForWriting(old);
 
-  const reopen = (flags: number, use: (fd: number) => void) => {
-    const fd = file.open(flags);
-    try {
-      use(fd);
-    } finally {
-      fs.closeSync(fd);
-    }
-    return true;
-  };
-  if (!attempt(() => reopen(O_RDWR, () => undefined))) return undefined;
+  if (!attempt(() => closing(file.open(O_RDWR), () => true))) return undefined;
   try {
     for (const fd of own.keys()) repoint(fd, old);
     return isOpenForWriting(old);
   } finally {
-    for (const [fd, flags] of own) reopen(flags, (writable) => repoint(fd, writable));
+    for (const [fd, flags] of own) closing(file.open(flags), (writable) => repoint(fd, writable));
   }
 }
 

@@ -1,5 +1,6 @@
 import fs from 'node:fs';
 import type { LiveFile } from '../files/live-file.js';
+import { closing } from '../source/closing.js';
 import type { Identity, Stat } from '../sys/disk.js';
 import { repoint, sizeOf } from '../sys/io.js';
 import { checkpoint } from '../vfs/checkpoint.js';
@@ -94,9 +95,9 @@ export class VisibleStage extends Stage {
 
   private takeOver(): void {
     const { file, base } = this;
-    const fd = file.open(fs.constants.O_RDWR);
-    for (const own of [this.fd, base.fd]) repoint(own, fd);
-    fs.closeSync(fd);
+    closing(file.open(fs.constants.O_RDWR), (fd) => {
+      for (const own of [this.fd, base.fd]) repoint(own, fd);
+    });
     if (this.clearsMode) fs.fchmodSync(this.fd, fs.fstatSync(this.fd).mode & 0o7777 & ~this.clearsMode);
     const previous = file.inode.node;
     file.inode.node = this.node;

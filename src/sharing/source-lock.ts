@@ -3,9 +3,10 @@
  * them. One descriptor holds the union; conflicts among callers are settled before it is asked.
  */
 import { constants } from 'node:fs';
-import { tryFlock } from '../sys/io.js';
+import { closeSoon, tryFlock } from '../sys/io.js';
 import { findRangeLock, tryRangeLock } from '../sys/linux/locks.js';
 import { checkpoint } from '../vfs/checkpoint.js';
+import { undoing } from '../vfs/later.js';
 import type { LockRequest } from '../vfs/types.js';
 import { WHOLE_FILE, type Range, type Span } from './ranges.js';
 
@@ -26,8 +27,11 @@ export class SourceLock {
     if (range.type === 'write' && !this.writable) {
       // Only read locks are held so far, so both descriptors can have them during the handover.
       const fd = this.open(constants.O_RDWR);
-      for (const old of held()) tryRangeLock(fd, old);
-      this.drop(WHOLE_FILE);
+      const handOver = () => {
+        for (const old of held()) tryRangeLock(fd, old);
+        this.drop(WHOLE_FILE);
+      };
+      void undoing(handOver, () => closeSoon(fd));
       this.close();
       [this.fd, this.writable] = [fd, true];
     }

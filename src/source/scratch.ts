@@ -6,6 +6,7 @@ import type { Folder } from '../sys/disk.js';
 import { sameInEachRun } from '../sys/guard/section.js';
 import type { Space } from '../sys/space.js';
 import { attempt, codeOf } from '../vfs/errors.js';
+import { closingOnFailure } from './closing.js';
 import { keepingMtime } from './folder-times.js';
 import type { Inode } from './inode.js';
 import { temporaryName } from './temporary-names.js';
@@ -45,8 +46,11 @@ function openNameless(folder: Folder): number {
 export function openScratchFor(inode: Inode, space: Space): Scratch {
   const scratch = openScratch(inode);
   const { source } = inode;
-  const owner = space.isLimited ? attempt(() => source.stat(inode)) : undefined;
-  if (owner) attempt(() => source.disk.ref(scratch.fd).chown(owner.uid, owner.gid));
+  const giveToOwner = (fd: number) => {
+    const { uid, gid } = source.stat(inode);
+    source.disk.ref(fd).chown(uid, gid);
+  };
+  if (space.isLimited) closingOnFailure(scratch.fd, (fd) => attempt(() => giveToOwner(fd)));
   return scratch;
 }
 

@@ -14,6 +14,7 @@ import { attempt, codeOf, fail } from '../vfs/errors.js';
 import { isFolder } from '../vfs/flags.js';
 import type { Attr, Entry, Node } from '../vfs/types.js';
 import { Births } from './births.js';
+import { closingOnFailure } from './closing.js';
 import { FolderSyncs } from './folder-syncs.js';
 import { InodeTable } from './inode-table.js';
 import { Inode, pathOf, type Link } from './inode.js';
@@ -165,7 +166,7 @@ export class Source {
       this.lookInto(parent, who, (folder) => folder.open(name, flags | constants.O_NONBLOCK)),
     );
     if (fd === undefined) return undefined;
-    const stat = statOrClose(this.disk.ref(fd), () => closeSync(fd));
+    const stat = closingOnFailure(fd, () => attempt(() => this.disk.ref(fd).stat()));
     if (stat && wanted(stat)) return [fd, stat];
     closeSync(fd);
     return undefined;
@@ -194,13 +195,23 @@ export class Source {
     for (const link of this.held(inode) ? [] : inode.links) {
       const go = () => this.disk.reach(this.top, pathOf(link), entering);
       const ref = open === undefined ? unlessMoved(go) : attempt(go);
-      const stat = ref && statOrClose(ref, () => ref.close());
-      if (stat && (inode.is(stat) || this.followMount(inode, link, stat))) return [ref, stat];
-      ref?.close();
+      const stat = ref && this.statIfSame(ref, inode, link);
+      if (stat) return [ref, stat];
     }
     // Only regular files are ever open, and nobody asks those what only a folder can answer.
     const ref = this.disk.ref(open ?? fail(inode.nlink === 0 ? 'ENOENT' : 'ESTALE')) as Folder;
     return [ref, ref.stat()];
+  }
+
+  /** Closes `ref` unless it is the inode. */
+  private statIfSame(ref: FileRef, inode: Inode, link: Link): Stat | undefined {
+    let same: Stat | undefined;
+    try {
+      const stat = attempt(() => ref.stat());
+      return (same = stat && (inode.is(stat) || this.followMount(inode, link, stat)) ? stat : undefined);
+    } finally {
+      if (!same) ref.close();
+    }
   }
 
   /** A folder that a filesystem has been mounted on stands for that from now on: a caller may be in it already. */
@@ -227,16 +238,6 @@ export class Source {
       this.root.become((stat = this.top.stat()));
     }
     return [this.disk.reach(this.top, ''), stat];
-  }
-}
-
-/** Work that is set aside here opens the file again when it is next run, so what it has open must not stay behind. */
-function statOrClose(ref: FileRef, close: () => void): Stat | undefined {
-  try {
-    return attempt(() => ref.stat());
-  } catch (error) {
-    close();
-    throw error;
   }
 }
 

@@ -69,15 +69,9 @@ function closeOffThread(fd: number): void {
 
 /** Closes `fd`, off this thread when it may be the last hold on a large deleted file, whose blocks are then freed. */
 export function closeSoon(fd: number): void {
-  const route = routes.get(fd);
-  if (route) return route.close();
-  try {
-    const { nlink, blocks } = quickStat(fd);
-    if (nlink === 0 && blocks * 512 > LARGE_FILE) return closeOffThread(fd);
-  } catch {
-    // A file that cannot be examined must still be closed.
-  }
-  close(fd);
+  const stat = routes.has(fd) ? undefined : attempt(() => quickStat(fd));
+  if (stat?.nlink === 0 && stat.blocks * 512 > LARGE_FILE) closeOffThread(fd);
+  else closeNow(fd);
 }
 
 /** For a file that is known to be small. */

@@ -8,7 +8,7 @@ import { exitSignal } from '../sys/process.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { fail, FsError, Refusal } from '../vfs/errors.js';
 import { writes } from '../vfs/flags.js';
-import { after } from '../vfs/later.js';
+import { after, undoing } from '../vfs/later.js';
 import { toRecorded } from '../vfs/moments.js';
 import type { Attr, Caller, Handle, IoMode, Later, Transfer } from '../vfs/types.js';
 import { refuseIfCompressed } from './file-kind.js';
@@ -25,7 +25,11 @@ export class DrainView extends ViewNode {
     if (writes(flags)) fail('EACCES');
     return PartialChange.open(this.context.rewrites, this.inode, flags, caller, (change, fd) => {
       refuseIfCompressed(readSmall(fd, END_SIZE, 0), nameOf(change.file.inode), this.path());
-      return new DrainHandle(this, change, readerFor(change, fd));
+      const reader = readerFor(change, fd);
+      return undoing(
+        () => new DrainHandle(this, change, reader),
+        () => reader.release(),
+      ) as DrainHandle;
     });
   }
 }
