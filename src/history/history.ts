@@ -2,10 +2,12 @@
 import fs from 'node:fs';
 import type { ChangeListener, Discard, Overwrite } from '../files/changes.js';
 import type { LiveFile, LiveFiles } from '../files/live-file.js';
+import { closing } from '../source/closing.js';
 import { pathOf, type Inode, type Link } from '../source/inode.js';
 import { reopenAsOwner, statAt } from '../source/source.js';
 import { pinSection, resumable, Stall } from '../sys/guard/section.js';
 import { closeSoon } from '../sys/io.js';
+import { duplicate } from '../sys/linux/descriptors.js';
 import { isOpenForWriting } from '../sys/linux/locks.js';
 import { now } from '../vfs/attr.js';
 import { attempt } from '../vfs/errors.js';
@@ -109,26 +111,36 @@ export class History implements ChangeListener {
     this.filled(link, file.inode);
   }
 
-  discarded({ file, author, reason, content: given }: Discard): string | undefined {
-    const { source, inode } = file;
+  /** Its caller is not run again, and may close the output. So if the source hangs, this waits with a copy of that. */
+  discarded(discard: Discard): string | undefined {
+    const { inode } = discard.file;
     const [link] = inode.links;
     if (!link || inode.paths().some(this.versions.skips)) return undefined;
-    const time = nextTime();
-    let bytes = given;
-    const release = () => void (typeof bytes === 'number' && bytes !== given && closeSoon(bytes));
+    pinSection();
+    const [time, closed] = [nextTime(), discard.file.busy ? this.closedAtClose.get(discard.file) : []];
+    const occasion = { event: discard.reason, author: discard.author, links: [link], closed };
+    let output = discard.content;
+    const kept = resumable(() => this.keepOutput(inode, output, occasion, time));
+    if (kept instanceof Promise && typeof output === 'number') void closing((output = duplicate(output)), () => kept);
+    return kept === false ? undefined : `its output is kept as ${spell(inode.path())}@history/${time}`;
+  }
+
+  private keepOutput(inode: Inode, given: number | Buffer, occasion: Occasion, time: number): boolean {
+    const { source } = inode;
     try {
       const ref = typeof given === 'number' ? source.disk.ref(given) : undefined;
       const stat = ref?.stat();
       const { size, mtime } = stat ?? { size: (given as Buffer).length, mtime: now() };
-      if (size === 0) return undefined;
-      const occasion = { event: reason, author, links: [link], closed: file.busy ? this.closedAtClose.get(file) : [] };
+      if (size === 0) return false;
       const facts = factsOf(occasion, { size, mtime }, source.at(inode, permissionsOf));
-      if (ref && stat) bytes = reopenAsOwner(ref, stat, fs.constants.O_RDONLY);
-      const path = () => inode.path();
-      const kept = this.versions.keep({ path, time, facts, bytes, stat, isFinal: () => stat?.nlink === 0 }, release);
-      return kept ? `its output is kept as ${spell(path())}@history/${time}` : undefined;
+      const bytes = ref && stat ? reopenAsOwner(ref, stat, fs.constants.O_RDONLY) : given;
+      const content = { path: () => inode.path(), time, facts, bytes, stat, isFinal: () => stat?.nlink === 0 };
+      pinSection();
+      return this.versions.keep(content, () => void (typeof bytes === 'number' && closeSoon(bytes)));
     } catch (error) {
-      return this.versions.miss(inode.path(), author, error);
+      if (error instanceof Stall) throw error;
+      this.versions.miss(inode.path(), occasion.author, error);
+      return false;
     }
   }
 

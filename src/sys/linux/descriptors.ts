@@ -1,6 +1,7 @@
 /** Passing descriptors to another process. Neither side ever waits. */
 import { SystemError } from '../errno.js';
 import { addressOf, bind, check, lastError } from '../libc.js';
+import { routes } from '../routes.js';
 import { O_CLOEXEC } from './abi.js';
 
 const socketpair = bind('int socketpair(int, int, int, void *)');
@@ -36,7 +37,12 @@ export function socketPair(): [number, number] {
   return [pair.readInt32LE(0), pair.readInt32LE(4)];
 }
 
-export const duplicate = (fd: number): number => check(fcntl(fd, F_DUPFD_CLOEXEC, 0));
+/** This asks nothing of the file's filesystem. */
+export function duplicate(fd: number): number {
+  const copy = check(fcntl(fd, F_DUPFD_CLOEXEC, 0));
+  routes.get(fd)?.share(copy);
+  return copy;
+}
 
 export function closeOnExec(fd: number): void {
   check(fcntl(fd, F_SETFD, FD_CLOEXEC));
