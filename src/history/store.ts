@@ -5,6 +5,7 @@
  * second mount, leaves at worst a version that is incomplete, and that is never shown.
  */
 import fs from 'node:fs';
+import { closing } from '../source/closing.js';
 import { openPrivateFolder } from '../source/private-folder.js';
 import type { Source } from '../source/source.js';
 import { namesIn, type Folder, type Stat, type Usage } from '../sys/disk.js';
@@ -102,8 +103,9 @@ export class Store {
   /** A large file's blocks are freed off this thread. */
   unlink(place: string, large = false): void {
     const fd = large ? attempt(() => this.top.open(place, O_RDONLY)) : undefined;
-    attempt(() => this.top.unlink(place));
-    if (fd !== undefined) closeSoon(fd);
+    const unlink = () => attempt(() => this.top.unlink(place));
+    if (fd === undefined) unlink();
+    else closing(fd, unlink);
   }
 
   /** Removes the file's folder, and those above it, as far as they are empty. */

@@ -256,7 +256,7 @@ export class Follower implements Handle {
   }
 
   private drop(track: Track): void {
-    if (!track.isDeleted) this.offsets.set(track.handle.file.inode, track.offset);
+    if (!this.closed && !track.isDeleted) this.offsets.set(track.handle.file.inode, track.offset);
     this.offsets.trim();
     clearTimeout(this.graces.get(track));
     this.graces.delete(track);
