@@ -80,12 +80,14 @@ export function workspace(t) {
   };
   t.teardown(async () => {
     await Promise.allSettled(jobs.map((job) => job.kill()));
-    for (const step of w.beforeRemoval) await step();
+    const faults = [];
+    for (const step of w.beforeRemoval) await (async () => step())().catch((error) => faults.push(error));
     for (const point of mountsUnder(dir).reverse()) {
       await run([...LIVEFS, 'unmount', point]);
       await run(['umount', '-l', point]);
     }
     await output(['rm', '-rf', '--one-file-system', dir], { timeout: 300_000 });
+    if (faults.length > 0) throw faults[0];
   });
   return w;
 }
