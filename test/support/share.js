@@ -16,7 +16,7 @@ export class Share {
   async mount() {
     this.job = start(
       this.closes ? [...LIVEFS, 'mount', this.point, '--source', this.far] : ['bindfs', '-f', this.far, this.point],
-      { timeout: 600_000 },
+      { timeout: 1_500_000 },
     );
     await eventually(() => mountsUnder(this.point).length > 0, 'bindfs to mount');
   }
