@@ -18,16 +18,21 @@ const HELPS_MERGED = 4;
 const CHUNK = 32 << 10;
 /** The lines of a family with this many series are kept from one scrape to the next. */
 const WORTH_KEEPING = 32;
-const kept = new WeakMap<Family, { readonly escaping: Escaping; readonly chunks: Buffer[] }>();
+const kept = new WeakMap<Exported, { readonly escaping: Escaping; readonly chunks: Buffer[] }>();
+
+/** A family whose series may be made only as they are written. */
+export interface Exported extends Omit<Family, 'series'> {
+  readonly series: Iterable<Series> & { readonly length: number };
+}
 
 /** The families of one name, from all its publishers. */
 interface Block {
   readonly name: string;
   readonly type: MetricType;
-  readonly parts: Family[];
+  readonly parts: Exported[];
 }
 
-function blockOf(name: string, families: Family | Family[]): Block {
+function blockOf(name: string, families: Exported | Exported[]): Block {
   const parts = Array.isArray(families) ? families : [families];
   return { name, type: parts[0]?.type ?? 'untyped', parts };
 }
@@ -36,7 +41,7 @@ class Writer {
   private readonly chunks: Buffer[] = [];
   private text = '';
   /** By spelled name. Most names have one family, and 200,000 lists of one would keep the collector busy. */
-  private readonly families = new Map<string, Family | Family[]>();
+  private readonly families = new Map<string, Exported | Exported[]>();
   private readonly open: boolean;
   private readonly escaping: Escaping;
 
@@ -44,7 +49,7 @@ class Writer {
     [this.open, this.escaping] = [format === 'openmetrics', escaping];
   }
 
-  add(family: Family): void {
+  add(family: Exported): void {
     if (family.series.length === 0) return;
     const name = spellName(family.name, this.escaping);
     const known = this.families.get(name);
@@ -156,7 +161,8 @@ class Writer {
         continue;
       }
       const from = this.chunks.length;
-      if (keep && part.origin) this.chunks.push(yield* revised(part.origin, part.series, this.escaping, lines));
+      if (keep && part.origin)
+        this.chunks.push(yield* revised(part.origin, part.series as Series[], this.escaping, lines));
       else
         for (const series of part.series) {
           this.put(lines(series));
@@ -192,7 +198,7 @@ class Writer {
   }
 }
 
-function* helpOf(parts: Family[]): Steps<string> {
+function* helpOf(parts: Exported[]): Steps<string> {
   let helps: string[] = [];
   for (const { help } of parts) {
     if (help && !helps.includes(help)) helps = [...helps, help].sort().slice(0, HELPS_MERGED);
@@ -202,7 +208,7 @@ function* helpOf(parts: Family[]): Steps<string> {
 }
 
 /** Gives the text in pieces. The families must not clash, which the catalog sees to. */
-export function* writeMetrics(lists: Iterable<readonly Family[]>, dialect: Dialect): Steps<Buffer[]> {
+export function* writeMetrics(lists: Iterable<readonly Exported[]>, dialect: Dialect): Steps<Buffer[]> {
   const writer = new Writer(dialect);
   for (const families of lists)
     for (const family of families) {

@@ -1,46 +1,42 @@
 /** livefs's own series about each publication. They are made for each scrape, so that they hold no memory between. */
-import { canonicalLabels, OWN_PREFIX, type Family, type Series } from '../metrics/model.js';
+import { canonicalLabels, OWN_PREFIX, seriesOf, type Series } from '../metrics/model.js';
+import type { Exported } from '../metrics/text-writer.js';
 import { joinPath, spell } from '../vfs/names.js';
 import type { Publication } from './publication.js';
 
-/** Its label is written out only when the scrape comes to it. */
-class ByPath implements Series {
-  private readonly folder: string;
-  private readonly name: string;
+/** A value for each of many paths, in 24 bytes. A series is made only when the scrape comes to it. */
+class ByPath implements Iterable<Series> {
+  private readonly folders: string[] = [];
+  private readonly names: string[] = [];
+  private readonly values: number[] = [];
 
-  constructor(
-    { folder, name }: Publication,
-    readonly value: number,
-  ) {
-    this.folder = folder.location;
-    this.name = name;
+  constructor(private readonly labelFor: (path: string) => [string, string]) {}
+
+  get length(): number {
+    return this.values.length;
   }
 
-  get labels(): string {
-    return canonicalLabels([this.labelFor(spell(joinPath(this.folder, this.name)))], 1).labels;
+  add({ folder, name }: Publication, value: number): void {
+    this.folders.push(folder.location);
+    this.names.push(name);
+    this.values.push(value);
   }
 
-  get line(): number {
-    return 1;
-  }
-
-  protected labelFor(path: string): [string, string] {
-    return ['path', path];
-  }
-}
-
-class ByStream extends ByPath {
-  protected override labelFor(path: string): [string, string] {
-    return ['stream', path.slice(path.indexOf('/') + 1)];
+  *[Symbol.iterator](): Iterator<Series> {
+    for (let at = 0; at < this.length; at++) {
+      const path = spell(joinPath(this.folders[at] ?? '', this.names[at] ?? ''));
+      yield seriesOf(canonicalLabels([this.labelFor(path)], 1), this.values[at] ?? 0);
+    }
   }
 }
 
 /** It takes one step, so no path is given up and taken again meanwhile. */
-export function familiesAbout(published: Iterable<Publication>): Family[] {
-  const [updates, lines] = [new Array<Series>(), new Array<Series>()];
+export function familiesAbout(published: Iterable<Publication>): Exported[] {
+  const updates = new ByPath((path) => ['path', path]);
+  const lines = new ByPath((path) => ['stream', path.slice(path.indexOf('/') + 1)]);
   for (const publication of published) {
-    updates.push(new ByPath(publication, publication.updatedAt / 1000));
-    if (publication.lines !== undefined) lines.push(new ByStream(publication, publication.lines));
+    updates.add(publication, publication.updatedAt / 1000);
+    if (publication.lines !== undefined) lines.add(publication, publication.lines);
   }
   const help = 'When a publication last changed, in seconds since 1970.';
   return [
