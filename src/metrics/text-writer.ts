@@ -38,14 +38,18 @@ function blockOf(name: string, families: Exported | Exported[]): Block {
 }
 
 class Writer {
-  private readonly chunks: Buffer[] = [];
+  /** The chunks of a family whose lines are to be kept, while that is being written. */
+  private keeping?: Buffer[];
   private text = '';
   /** By spelled name. Most names have one family, and 200,000 lists of one would keep the collector busy. */
   private readonly families = new Map<string, Exported | Exported[]>();
   private readonly open: boolean;
   private readonly escaping: Escaping;
 
-  constructor({ format, escaping }: Dialect) {
+  constructor(
+    { format, escaping }: Dialect,
+    private readonly take: (chunk: Buffer) => void,
+  ) {
     [this.open, this.escaping] = [format === 'openmetrics', escaping];
   }
 
@@ -57,7 +61,7 @@ class Writer {
     else this.families.set(name, known ? [known, family] : family);
   }
 
-  *finish(): Steps<Buffer[]> {
+  *finish(): Steps<void> {
     // What decides whether a `_created` family is written by itself is its parent, which must come first.
     const postponed: Block[] = [];
     const joined = new Set<string>();
@@ -73,7 +77,6 @@ class Writer {
     }
     if (this.open) this.put('# EOF\n');
     this.cut();
-    return this.chunks;
   }
 
   private *block(block: Block, joined: Set<string>): Steps<void> {
@@ -157,20 +160,23 @@ class Writer {
       if (keep) this.cut();
       const known = keep ? kept.get(part) : undefined;
       if (known?.escaping === this.escaping) {
-        this.chunks.push(...known.chunks);
+        for (const chunk of known.chunks) {
+          this.take(chunk);
+          if (due(chunk.length >> 10)) yield;
+        }
         continue;
       }
-      const from = this.chunks.length;
-      if (keep && part.origin)
-        this.chunks.push(yield* revised(part.origin, part.series as Series[], this.escaping, lines));
+      const chunks = (this.keeping = keep ? [] : undefined);
+      if (keep && part.origin) this.give(yield* revised(part.origin, part.series as Series[], this.escaping, lines));
       else
         for (const series of part.series) {
           this.put(lines(series));
           if (due(samplesIn(series))) yield;
         }
-      if (!keep) continue;
+      if (!chunks) continue;
       this.cut();
-      kept.set(part, { escaping: this.escaping, chunks: this.chunks.slice(from) });
+      this.keeping = undefined;
+      kept.set(part, { escaping: this.escaping, chunks });
     }
   }
 
@@ -193,8 +199,13 @@ class Writer {
   }
 
   private cut(): void {
-    if (this.text !== '') this.chunks.push(Buffer.from(this.text));
+    if (this.text !== '') this.give(Buffer.from(this.text));
     this.text = '';
+  }
+
+  private give(chunk: Buffer): void {
+    this.keeping?.push(chunk);
+    this.take(chunk);
   }
 }
 
@@ -207,13 +218,17 @@ function* helpOf(parts: Exported[]): Steps<string> {
   return helps.join(' / ') || 'Published through livefs.';
 }
 
-/** Gives the text in pieces. The families must not clash, which the catalog sees to. */
-export function* writeMetrics(lists: Iterable<readonly Exported[]>, dialect: Dialect): Steps<Buffer[]> {
-  const writer = new Writer(dialect);
+/** Gives `take` the text in chunks, which never change. The families must not clash, which the catalog sees to. */
+export function* writeMetrics(
+  lists: Iterable<readonly Exported[]>,
+  dialect: Dialect,
+  take: (chunk: Buffer) => void,
+): Steps<void> {
+  const writer = new Writer(dialect, take);
   for (const families of lists)
     for (const family of families) {
       writer.add(family);
       if (due()) yield;
     }
-  return yield* writer.finish();
+  yield* writer.finish();
 }

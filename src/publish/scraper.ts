@@ -1,22 +1,17 @@
 import type { OwnMetrics } from '../metrics/own.js';
-import { due, sliced, type Steps } from '../metrics/steps.js';
+import { sliced } from '../metrics/steps.js';
 import { PLAIN, writeMetrics, type Dialect } from '../metrics/text-writer.js';
 import type { Later } from '../vfs/types.js';
 import { familiesAbout } from './own-series.js';
 import type { PublicationStore } from './store.js';
 
-function* joined(pieces: Buffer[]): Steps<Buffer> {
-  const all = Buffer.allocUnsafe(pieces.reduce((sum, { length }) => sum + length, 0));
-  let at = 0;
-  for (const piece of pieces) {
-    at += piece.copy(all, at);
-    if (due(piece.length >> 10)) yield;
-  }
-  return all;
-}
+/** Room that is never written to takes no memory, so a guess at the text's size errs upwards. */
+const ROOM = { start: 64 << 10, line: 128 };
 
 /** Joins livefs's own metrics and all that is in the catalog into one valid text. */
 export class Scraper {
+  private lastSize = 0;
+
   constructor(
     private readonly own: OwnMetrics,
     private readonly store: PublicationStore,
@@ -25,17 +20,28 @@ export class Scraper {
   ) {}
 
   async scrape(dialect: Dialect): Promise<Buffer[]> {
-    await Promise.all([this.store.settled(), this.collect()]);
-    return sliced(this.write(dialect));
+    const chunks: Buffer[] = [];
+    await this.write(dialect, (chunk) => chunks.push(chunk));
+    return chunks;
   }
 
-  /** The text of the `metrics` file. */
+  /** The text of the `metrics` file. Each chunk is copied as it comes, so the text is never in memory twice. */
   async text(): Promise<Buffer> {
-    return sliced(joined(await this.scrape(PLAIN)));
+    const lines = this.store.catalog.samples + this.store.published.size;
+    let [all, size] = [Buffer.allocUnsafe(Math.max(ROOM.start + lines * ROOM.line, this.lastSize * 1.25) | 0), 0];
+    await this.write(PLAIN, (chunk) => {
+      if (size + chunk.length > all.length) {
+        const full = all;
+        full.copy((all = Buffer.allocUnsafe((size + chunk.length) * 2)), 0, 0, size);
+      }
+      size += chunk.copy(all, size);
+    });
+    return all.subarray(0, (this.lastSize = size));
   }
 
-  private *write(dialect: Dialect): Steps<Buffer[]> {
+  private async write(dialect: Dialect, take: (chunk: Buffer) => void): Promise<void> {
+    await Promise.all([this.store.settled(), this.collect()]);
     const [own, published] = [this.own.families(), this.store.catalog.snapshot()];
-    return yield* writeMetrics([own, familiesAbout(this.store.published), ...published], dialect);
+    return sliced(writeMetrics([own, familiesAbout(this.store.published), ...published], dialect, take));
   }
 }
