@@ -6,7 +6,7 @@
  */
 import { MetricError, samplesIn, type Family } from './model.js';
 import { due, sliced, type Steps } from './steps.js';
-import { TakenKeys, type Claim, type Claiming, type Publisher } from './taken-keys.js';
+import { Claim, TakenKeys, type Claiming, type Publisher } from './taken-keys.js';
 
 export type { Claim, Publisher };
 
@@ -52,7 +52,7 @@ export class Catalog {
     const like = before && (yield* isAlike(families, before.families)) ? before : undefined;
     const samples = publisher.unlimited ? 0 : yield* this.count(families, publisher, how.replacing);
     const reserved = Math.max(samples - this.samplesOf([publisher, how.replacing]), 0);
-    const claim: Claim = { publisher, families, samples, state: 'waiting', reserved, like };
+    const claim = new Claim(publisher, families, samples, reserved, like);
     this.reserved += reserved;
     try {
       if (!like) yield* this.taken.take(claim, how);
@@ -99,8 +99,8 @@ export class Catalog {
   }
 
   /** What is exported at this moment. Later changes leave it as it is. */
-  snapshot(): (readonly Family[])[] {
-    return Array.from(this.current.values(), ({ families }) => families);
+  snapshot(): (Family | readonly Family[])[] {
+    return Array.from(this.current.values(), ({ held }) => held);
   }
 
   private samplesOf(publishers: (Publisher | undefined)[]): number {

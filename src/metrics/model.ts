@@ -36,6 +36,9 @@ export interface Family {
   readonly origin?: object;
 }
 
+export const listOf = <T extends { name: string }>(some: T | readonly T[]): readonly T[] =>
+  'name' in some ? [some] : some;
+
 /** What is wrong with a publication, and on which line. */
 export class MetricError extends Error {
   constructor(

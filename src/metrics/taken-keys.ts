@@ -1,7 +1,7 @@
 /** Which claim has each name and each series, in every spelling that a scraper can ask for. */
 import { ESCAPINGS, METRIC_NAME, spellingsOf, spellName } from './escaping.js';
 import { Holders } from './holders.js';
-import { MetricError, OWN_PREFIX, SUFFIXES, type Family, type Series } from './model.js';
+import { listOf, MetricError, OWN_PREFIX, SUFFIXES, type Family, type Series } from './model.js';
 import { due, type Steps } from './steps.js';
 
 export interface Publisher {
@@ -15,15 +15,30 @@ export interface Publisher {
   displaced?(): void;
 }
 
-export interface Claim {
-  publisher: Publisher;
-  families: readonly Family[];
-  samples: number;
-  state: 'waiting' | 'current' | 'void';
-  /** The room under the limit that it holds while it waits. */
-  reserved: number;
-  /** A claim with the same names and series, whose place it takes without claiming them again. */
-  readonly like?: Claim;
+export class Claim {
+  state: 'waiting' | 'current' | 'void' = 'waiting';
+  /** Most have one family, and a list of one would take nearly as much memory as the claim. */
+  held: Family | readonly Family[] = [];
+
+  constructor(
+    public publisher: Publisher,
+    families: readonly Family[],
+    public samples: number,
+    /** The room under the limit that it holds while it waits. */
+    public reserved: number,
+    /** A claim with the same names and series, whose place it takes without claiming them again. */
+    readonly like?: Claim,
+  ) {
+    this.families = families;
+  }
+
+  get families(): readonly Family[] {
+    return listOf(this.held);
+  }
+
+  set families(families: readonly Family[]) {
+    this.held = families.length === 1 && families[0] ? families[0] : families;
+  }
 }
 
 export interface Claiming {

@@ -1,6 +1,6 @@
 /** Writes families as one valid text. A series has the same name and value in both formats; only its type may differ. */
 import { spellName, type Escaping } from './escaping.js';
-import { BOUND_LABEL, escapeText, samplesIn, SUFFIXES } from './model.js';
+import { BOUND_LABEL, escapeText, listOf, samplesIn, SUFFIXES } from './model.js';
 import type { Family, MetricType, Series } from './model.js';
 import { revised } from './revised.js';
 import { linesOf, sampleLine, written } from './series-text.js';
@@ -220,13 +220,13 @@ function* helpOf(parts: Exported[]): Steps<string> {
 
 /** Gives `take` the text in chunks, which never change. The families must not clash, which the catalog sees to. */
 export function* writeMetrics(
-  lists: Iterable<readonly Exported[]>,
+  lists: Iterable<Exported | readonly Exported[]>,
   dialect: Dialect,
   take: (chunk: Buffer) => void,
 ): Steps<void> {
   const writer = new Writer(dialect, take);
   for (const families of lists)
-    for (const family of families) {
+    for (const family of listOf(families)) {
       writer.add(family);
       if (due()) yield;
     }
