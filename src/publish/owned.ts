@@ -3,10 +3,12 @@ import { now } from '../vfs/attr.js';
 import { fail } from '../vfs/errors.js';
 import type { Attr, AttrChange, Caller } from '../vfs/types.js';
 
-export const owns = (attr: Attr, caller: Caller): boolean => caller.uid === 0 || caller.uid === attr.uid;
+export type Owned = Pick<Attr, 'mode' | 'uid' | 'gid' | 'atime' | 'mtime' | 'ctime'>;
+
+export const owns = (attr: Owned, caller: Caller): boolean => caller.uid === 0 || caller.uid === attr.uid;
 
 export function changeAttr(
-  attr: Attr,
+  attr: Owned,
   { mode, uid = attr.uid, gid = attr.gid, atime, mtime }: AttrChange,
   caller: Caller,
 ): void {

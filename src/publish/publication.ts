@@ -6,7 +6,7 @@ import { Changes } from '../stats/changes.js';
 import type { LogBuffer } from '../stats/log-buffer.js';
 import type { MemoryFile } from '../stats/snapshot-handle.js';
 import type { Actor } from '../vfs/activity.js';
-import { now, SERVER, withSize } from '../vfs/attr.js';
+import { MADE_UP_INODES, now, SERVER, withSize } from '../vfs/attr.js';
 import { fail, Refusal } from '../vfs/errors.js';
 import { reads, writes } from '../vfs/flags.js';
 import { after, interruptible, recovering } from '../vfs/later.js';
@@ -18,7 +18,7 @@ import type { Attr, AttrChange, Caching, Caller, Handle, Later } from '../vfs/ty
 import type { PublicationStore } from './store.js';
 import type { PublicationFolder } from './folder.js';
 import { isTemporary } from './naming.js';
-import { changeAttr } from './owned.js';
+import { changeAttr, type Owned } from './owned.js';
 
 /** What some content exports. The note is for `self/errors`, when that is less than its writer would expect. */
 export interface Meaning {
@@ -46,9 +46,17 @@ export interface Standing extends Pick<Attr, 'mode' | 'uid' | 'gid'> {
 
 export const NOTHING: Meaning = { families: [] };
 
-/** A file that a publisher made. It is *blank* from its creation until its first writer has finished. */
-export abstract class Publication implements MemoryFile, Publisher {
-  readonly changes = new Changes();
+/**
+ * A file that a publisher made. It is *blank* from its creation until its first writer has finished.
+ * There can be 100,000, so its attributes and its count of changes are no objects of their own.
+ */
+export abstract class Publication extends Changes implements MemoryFile, Publisher, Owned {
+  mode: number;
+  uid: number;
+  gid: number;
+  atime: bigint;
+  mtime: bigint;
+  ctime: bigint;
   blank = true;
   writers = 0;
   updatedAt = 0;
@@ -56,13 +64,22 @@ export abstract class Publication implements MemoryFile, Publisher {
   private stood?: Standing;
   private expiry?: NodeJS.Timeout;
   private counted = 0;
+  private readonly number: number;
 
   constructor(
     readonly store: PublicationStore,
     public folder: PublicationFolder,
     public name: string,
-    protected readonly attr: Attr,
-  ) {}
+    attr: Attr,
+  ) {
+    super();
+    ({ mode: this.mode, uid: this.uid, gid: this.gid, atime: this.atime, mtime: this.mtime, ctime: this.ctime } = attr);
+    this.number = Number(attr.ino - MADE_UP_INODES);
+  }
+
+  get changes(): Changes {
+    return this;
+  }
 
   /** How large it is, and how much memory it holds. */
   protected abstract get size(): number;
@@ -113,18 +130,20 @@ export abstract class Publication implements MemoryFile, Publisher {
   }
 
   getattr(): Attr {
-    return withSize(this.attr, this.size);
+    const { mode, uid, gid, atime, mtime, ctime } = this;
+    const ino = MADE_UP_INODES + BigInt(this.number);
+    return withSize({ ino, mode, nlink: 1, uid, gid, rdev: 0, size: 0, blocks: 0, atime, mtime, ctime }, this.size);
   }
 
   open(flags: number, caller: Caller): Later<Handle> {
-    if (!permits(this.attr, (reads(flags) ? constants.R_OK : 0) | (writes(flags) ? constants.W_OK : 0), caller))
+    if (!permits(this, (reads(flags) ? constants.R_OK : 0) | (writes(flags) ? constants.W_OK : 0), caller))
       fail('EACCES');
     return after(interruptible(this.store.arriving.get(this), caller), () => {
       // It was replaced or removed since the kernel looked. A reader may as well have come a moment earlier.
       if (!this.present && writes(flags)) {
         // The kernel has no third try, and does not say whether the open may create. Nearly every publisher's may.
         if (!caller.retry && !this.folder.children.has(this.name)) fail('ESTALE');
-        return this.folder.create(this.name, flags, { mode: this.attr.mode, umask: 0 }, caller);
+        return this.folder.create(this.name, flags, { mode: this.mode, umask: 0 }, caller);
       }
       if (this.blank && !writes(flags)) fail('ENOENT');
       return this.openHandle(flags, caller);
@@ -141,8 +160,8 @@ export abstract class Publication implements MemoryFile, Publisher {
     if (
       !handle &&
       (size ?? atime ?? mtime) !== undefined &&
-      caller.uid !== this.attr.uid &&
-      !permits(this.attr, constants.W_OK, caller)
+      caller.uid !== this.uid &&
+      !permits(this, constants.W_OK, caller)
     )
       fail('EACCES');
     if (size !== undefined) {
@@ -150,7 +169,7 @@ export abstract class Publication implements MemoryFile, Publisher {
       const content = this.truncated(size);
       return content && this.refusing(this.location, () => sliced(this.replace(content, caller)));
     }
-    changeAttr(this.attr, change, caller);
+    changeAttr(this, change, caller);
     if (this.blank || !this.present) return;
     // `touch` is a sign of life.
     if (mtime === 'now') this.updated(false);
@@ -217,7 +236,7 @@ export abstract class Publication implements MemoryFile, Publisher {
   standing(): Standing {
     const { state, blank, stood } = this;
     if (stood?.state === state && stood.blank === blank) return stood;
-    const { mode, uid, gid } = this.attr;
+    const { mode, uid, gid } = this;
     const content = this.present ? undefined : new Bytes(this.snapshot());
     return (this.stood = { state, blank, mode, uid, gid, content, end: this.log?.end });
   }
@@ -264,8 +283,8 @@ export abstract class Publication implements MemoryFile, Publisher {
   protected updated(changed: boolean, time = Date.now()): void {
     const { store, location } = this;
     [this.updatedAt, this.blank] = [time, false];
-    if (changed) this.attr.mtime = this.attr.ctime = now();
-    if (changed) this.changes.announce();
+    if (changed) this.mtime = this.ctime = now();
+    if (changed) this.announce();
     if (!this.present) return;
     store.bytes += this.memory - this.counted;
     this.counted = this.memory;
@@ -292,9 +311,9 @@ export abstract class Publication implements MemoryFile, Publisher {
     const [from, to] = [this.location, joinPath(folder.location, name)];
     const occupant = () => folder.children.get(name) as Publication | undefined;
     for (let done = false; !done;) {
-      const { version } = this.changes;
+      const { version } = this;
       const offer = this.blank ? undefined : yield* this.offer(this.snapshot(), to, occupant());
-      done = !offer || (this.holds(offer, to) && version === this.changes.version);
+      done = !offer || (this.holds(offer, to) && version === this.version);
       if (offer && done && this.present) this.export(offer, caller);
       if (offer) this.discard(offer);
     }
@@ -322,6 +341,6 @@ export abstract class Publication implements MemoryFile, Publisher {
     store.bytes -= this.counted;
     this.counted = 0;
     if (!this.blank) store.refused.delete(this.label());
-    this.changes.announce();
+    this.announce();
   }
 }

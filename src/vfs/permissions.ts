@@ -5,7 +5,7 @@ import { after } from './later.js';
 import type { Attr, Caller, Later, Node } from './types.js';
 
 /** The classic owner, group and other check, for files that exist only in memory. */
-export function permits(attr: Attr, mask: number, caller: Caller): boolean {
+export function permits(attr: Pick<Attr, 'mode' | 'uid' | 'gid'>, mask: number, caller: Caller): boolean {
   if (caller.uid === 0) return !(mask & constants.X_OK) || isFolder(attr.mode) || (attr.mode & 0o111) !== 0;
   const shift = caller.uid === attr.uid ? 6 : caller.gid === attr.gid ? 3 : 0;
   return ((attr.mode >> shift) & mask) === mask;
