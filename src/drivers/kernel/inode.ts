@@ -14,6 +14,23 @@ export interface PageDrop {
   ctime?: bigint;
 }
 
+/** How an inode's handles use it. The first one decides, and it ends with the last. */
+export class Use {
+  /** Missing in a later server until they are back. */
+  handles?: Set<Handle>;
+  /** The last time that a lock had its pages dropped. */
+  drop?: PageDrop;
+
+  constructor(
+    readonly io: IoMode,
+    readonly backingId = 0,
+    /** The user whose limits on disk space bind the kernel's own writes. */
+    readonly lentFor = 0,
+    /** Present while a program could have it mapped for writing, through the page cache. */
+    public shadow?: PageShadow,
+  ) {}
+}
+
 export class KernelInode {
   lookups = 0;
   usedAt = 0;
@@ -28,14 +45,7 @@ export class KernelInode {
   named = false;
   /** The version that has replaced its node. */
   successor?: Node;
-  /** Present while a program could have it mapped for writing, through the page cache. */
-  shadow?: PageShadow;
-  /** Its handles, and how they use it. */
-  handles?: Set<Handle>;
-  io?: IoMode;
-  backingId = 0;
-  /** The user whose limits on disk space bind the kernel's own writes. */
-  lentFor = 0;
+  use?: Use;
   /** What the kernel was last told. */
   toldSize = -1;
   /** The one thread that was told anything since its size was last announced, or 0 if there may be others. */
@@ -45,8 +55,6 @@ export class KernelInode {
   private tellings: 'none' | 'one' | 'several' = 'none';
   /** The ctime of the content in the page cache, when that can be trusted. */
   pagesCtime?: bigint;
-  /** The last time that a lock had its pages dropped. */
-  drop?: PageDrop;
   /** For a folder: how many names the kernel has lately found in it, and until when it keeps the first of them. */
   private found?: { count: number; readonly until: number };
 
@@ -55,10 +63,26 @@ export class KernelInode {
     public node: Node,
   ) {}
 
+  get handles(): Set<Handle> | undefined {
+    return this.use?.handles;
+  }
+
+  get io(): IoMode | undefined {
+    return this.use?.io;
+  }
+
+  get backingId(): number {
+    return this.use?.backingId ?? 0;
+  }
+
+  get shadow(): PageShadow | undefined {
+    return this.use?.shadow;
+  }
+
   /** A node that is not `Recorded` is left out, and is found again by its name. */
   toRecord() {
     const { id, node, lookups, parent, name, type, findable, named, successor } = this;
-    const use = this.io && ([this.io, this.backingId, this.lentFor, this.shadow] as const);
+    const use = this.use && ([this.use.io, this.use.backingId, this.use.lentFor, this.use.shadow] as const);
     return [
       'inode',
       id,

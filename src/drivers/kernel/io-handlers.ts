@@ -68,7 +68,7 @@ export function ioHandlers(context: Context): Handlers {
     read(request) {
       const file = fileOf(request);
       const { handle, inode, record } = file;
-      if (inode.drop) inode.drop.refilled = true;
+      if (inode.use?.drop) inode.use.drop.refilled = true;
       if (request.u64(8) + request.u32(16) > LARGEST_FILE) return context.reply(request);
       request.unbounded = handle.io === 'stream';
       // Only a program's own read carries a lock owner.
@@ -88,7 +88,7 @@ export function ioHandlers(context: Context): Handlers {
     write(request) {
       const file = fileOf(request);
       file.use();
-      if (file.inode.drop) file.inode.drop.refilled = true;
+      if (file.inode.use?.drop) file.inode.use.drop.refilled = true;
       checkExtent(request.u64(8) + request.u32(16));
       const transfer = transferOf(request, (request.u32(20) & WRITE_CACHE) !== 0);
       const [offset, data] = [request.u64(8), request.bytes(40, request.u32(16))];

@@ -7,7 +7,7 @@ import { reads, writes } from '../../vfs/flags.js';
 import { isRecorded } from '../../vfs/record-format.js';
 import type { Attr, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.js';
 import type { Backing } from './backing.js';
-import type { KernelInode, PageDrop } from './inode.js';
+import { Use, type KernelInode, type PageDrop } from './inode.js';
 import type { InodeTable } from './inodes.js';
 import { OpenFile } from './open-file.js';
 import { PageShadow } from './page-shadow.js';
@@ -45,13 +45,8 @@ export class OpenFiles {
 
   /** Puts a handle on an inode. The first one there decides how the inode is used. */
   attach(handle: Handle, inode: KernelInode, opener: Caller, io: IoMode = handle.io): void {
-    if (!inode.handles) {
-      inode.handles = new Set();
-      inode.io = io;
-      if (io === 'shared') inode.backingId = this.backing.lend(handle.backing, opener);
-      inode.lentFor = opener.uid;
-    }
-    inode.handles.add(handle);
+    inode.use ??= new Use(io, io === 'shared' ? this.backing.lend(handle.backing, opener) : 0, opener.uid);
+    (inode.use.handles ??= new Set()).add(handle);
     checkpoint.changed(inode);
   }
 
@@ -62,8 +57,7 @@ export class OpenFiles {
     // Writes and truncation move the kernel's idea of the size.
     if (inode.io !== 'private') inode.toldSize = -1;
     inode.shadow?.end();
-    inode.handles = inode.io = inode.drop = inode.shadow = undefined;
-    inode.backingId = 0;
+    inode.use = undefined;
     checkpoint.changed(inode);
     this.inodes.dropIfUnused(inode);
   }
@@ -76,7 +70,7 @@ export class OpenFiles {
     // Once one open of an inode uses passthrough, all must say so. Direct I/O then overrides it.
     if (inode.backingId) flags |= FOPEN.PASSTHROUGH;
     if (handle.io === 'stream') flags |= FOPEN.STREAM | FOPEN.NONSEEKABLE;
-    const wrongLimits = inode.backingId !== 0 && writes(openFlags) && opener?.uid !== inode.lentFor;
+    const wrongLimits = inode.backingId !== 0 && writes(openFlags) && opener?.uid !== inode.use?.lentFor;
     const uncached = handle.io === 'shared' && (!atHome || wrongLimits || handle.served === true);
     if (handle.io !== 'shared' || uncached) flags |= FOPEN.DIRECT_IO;
     if (atHome && handle.io === 'private') this.announceSize(inode, handle.attr().size, opener?.pid);
@@ -85,7 +79,7 @@ export class OpenFiles {
     if (inode.backingId && !(flags & FOPEN.DIRECT_IO)) handle.lent = true;
     if (reads(openFlags) && writes(openFlags)) {
       if (inode.backingId) inode.node.mayBeMapped = true;
-      else inode.shadow ??= new PageShadow(inode.io !== 'shared');
+      else if (inode.use) inode.use.shadow ??= new PageShadow(inode.io !== 'shared');
       if (isRecorded(inode.node)) checkpoint.changed(inode.node);
       checkpoint.changed(inode);
     }
@@ -143,16 +137,17 @@ export class OpenFiles {
    * lock has begun will do, once it has ended. That of an open will not, since nothing tells when it has.
    */
   catchUp({ handle, inode }: OpenFile): Later<void> {
-    if (inode.io !== 'shared') return undefined;
+    const { use } = inode;
+    if (use?.io !== 'shared') return undefined;
     const attr = handle.attr();
     this.refresh(inode, attr);
     if (inode.backingId) return undefined;
-    if (!inode.drop || (inode.drop.refilled && inode.drop.ctime !== attr.ctime)) {
-      const drop: PageDrop = (inode.drop = {});
+    if (!use.drop || (use.drop.refilled && use.drop.ctime !== attr.ctime)) {
+      const drop: PageDrop = (use.drop = {});
       drop.underWay = this.wire.dropPages(inode.id).finally(() => (drop.underWay = undefined));
     }
-    inode.drop.ctime = inode.pagesCtime;
-    return inode.drop.underWay;
+    use.drop.ctime = inode.pagesCtime;
+    return use.drop.underWay;
   }
 
   /**

@@ -7,7 +7,7 @@ import { messagesIn } from './buffers.js';
 import type { Context, Device, LastAnswer } from './context.js';
 import { Cursor } from './cursors.js';
 import { Pack } from './dormant.js';
-import { KernelInode } from './inode.js';
+import { KernelInode, Use } from './inode.js';
 import { OpenFile } from './open-file.js';
 import { PageShadow, type ShadowPage } from './page-shadow.js';
 import { ROOT_ID } from './protocol.js';
@@ -22,8 +22,8 @@ function reviveFiles(context: Context, unbound: Unbound, revival: Revival): void
   const { inodes, files, activity, wire } = context;
   const restored: KernelInode[] = [];
   const attach = (handle: Handle, inode: KernelInode) => {
-    (inode.handles ??= new Set()).add(handle);
-    inode.io ??= 'direct';
+    inode.use ??= new Use('direct');
+    (inode.use.handles ??= new Set()).add(handle);
   };
 
   revival.define<PageShadow>('shadow', ([, whole]) => new PageShadow(whole));
@@ -36,7 +36,7 @@ function reviveFiles(context: Context, unbound: Unbound, revival: Revival): void
     if (id === ROOT_ID) return inodes.get(id);
     const inode = Object.assign(new KernelInode(id, MISSING), { lookups, parent, name, type, findable, named });
     inode.successor = successor;
-    if (use) [inode.io, inode.backingId, inode.lentFor, inode.shadow] = use;
+    if (use) inode.use = new Use(...use);
     inode.distrust();
     inodes.restore(inode);
     if (node) inodes.bind(inode, node);
