@@ -28,6 +28,8 @@ export interface Policies {
 }
 
 export class SourceNode implements Node {
+  inodes?: unknown;
+
   constructor(
     protected readonly policies: Policies,
     readonly inode: Inode,

@@ -57,6 +57,7 @@ export abstract class Publication extends Changes implements MemoryFile, Publish
   atime: bigint;
   mtime: bigint;
   ctime: bigint;
+  inodes?: unknown;
   blank = true;
   writers = 0;
   updatedAt = 0;

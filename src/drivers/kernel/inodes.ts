@@ -10,7 +10,7 @@ import { FsError } from '../../vfs/errors.js';
 import { typeOf } from '../../vfs/flags.js';
 import type { Handle, Node } from '../../vfs/types.js';
 import { Dormant, Pack, PER_PACK, type Sleeper } from './dormant.js';
-import { InodeLists } from './inode-lists.js';
+import { IN_NODES, InodeLists } from './inode-lists.js';
 import { KernelInode } from './inode.js';
 import { ROOT_ID } from './protocol.js';
 
@@ -27,7 +27,7 @@ export class InodeTable {
   readonly dormant = new Dormant();
   private readonly byId = new Map<number, KernelInode>();
   /** The first of each list is the one that lookups give. */
-  private readonly byNode = new InodeLists();
+  private readonly byNode = new InodeLists(IN_NODES);
   /** The inodes of a file's earlier versions that may be watched, oldest first, by its current version. */
   private readonly outdated = new InodeLists();
   private lastId = ROOT_ID - 1;
