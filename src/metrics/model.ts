@@ -70,18 +70,13 @@ export function seriesOf({ labels, spellings }: LabelText, value: number, spread
 
 /** A family of one plain series, in less than half the memory. There can be one for each of 100,000 files. */
 export class LoneSeries implements Family, Series {
-  readonly labels: string;
-  readonly spellings: LabelText['spellings'];
-
   constructor(
     readonly name: string,
     readonly type: MetricType,
-    { labels, spellings }: LabelText,
+    /** Their names must need no escaping. */
+    readonly labels: string,
     readonly value: number,
-  ) {
-    this.labels = labels;
-    this.spellings = spellings;
-  }
+  ) {}
 
   get series(): readonly Series[] {
     return [this];

@@ -32,7 +32,7 @@ function familyAt(path: string, type: MetricType, value: number): Family {
       checkLabelName(pair.slice(0, equals), 1, false);
       return [pair.slice(0, equals), pair.slice(equals + 1)];
     });
-  return new LoneSeries(name, type, canonicalLabels(labels, 1), value);
+  return new LoneSeries(name, type, canonicalLabels(labels, 1).labels, value);
 }
 
 /** What makes no series is kept all the same, with a note. */
