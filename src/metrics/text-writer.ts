@@ -20,6 +20,9 @@ const CHUNK = 32 << 10;
 const WORTH_KEEPING = 32;
 const kept = new WeakMap<Exported, { readonly escaping: Escaping; readonly chunks: Buffer[] }>();
 
+/** Is given the text in chunks, which never change. */
+export type Take = (chunk: Buffer | string) => void;
+
 /** A family whose series may be made only as they are written. */
 export interface Exported extends Omit<Family, 'series'> {
   readonly series: Iterable<Series> & { readonly length: number };
@@ -37,6 +40,8 @@ function blockOf(name: string, families: Exported | Exported[]): Block {
   return { name, type: parts[0]?.type ?? 'untyped', parts };
 }
 
+export const bytesOf = (chunk: Buffer | string): Buffer => (typeof chunk === 'string' ? Buffer.from(chunk) : chunk);
+
 class Writer {
   /** The chunks of a family whose lines are to be kept, while that is being written. */
   private keeping?: Buffer[];
@@ -48,7 +53,7 @@ class Writer {
 
   constructor(
     { format, escaping }: Dialect,
-    private readonly take: (chunk: Buffer) => void,
+    private readonly take: Take,
   ) {
     [this.open, this.escaping] = [format === 'openmetrics', escaping];
   }
@@ -199,12 +204,12 @@ class Writer {
   }
 
   private cut(): void {
-    if (this.text !== '') this.give(Buffer.from(this.text));
+    if (this.text !== '') this.give(this.text);
     this.text = '';
   }
 
-  private give(chunk: Buffer): void {
-    this.keeping?.push(chunk);
+  private give(chunk: Buffer | string): void {
+    this.keeping?.push((chunk = bytesOf(chunk)));
     this.take(chunk);
   }
 }
@@ -218,11 +223,11 @@ function* helpOf(parts: Exported[]): Steps<string> {
   return helps.join(' / ') || 'Published through livefs.';
 }
 
-/** Gives `take` the text in chunks, which never change. The families must not clash, which the catalog sees to. */
+/** The families must not clash, which the catalog sees to. */
 export function* writeMetrics(
   lists: Iterable<Exported | readonly Exported[]>,
   dialect: Dialect,
-  take: (chunk: Buffer) => void,
+  take: Take,
 ): Steps<void> {
   const writer = new Writer(dialect, take);
   for (const families of lists)

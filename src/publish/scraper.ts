@@ -1,6 +1,6 @@
 import type { OwnMetrics } from '../metrics/own.js';
 import { sliced } from '../metrics/steps.js';
-import { PLAIN, writeMetrics, type Dialect } from '../metrics/text-writer.js';
+import { bytesOf, PLAIN, writeMetrics, type Dialect, type Take } from '../metrics/text-writer.js';
 import type { Later } from '../vfs/types.js';
 import { familiesAbout } from './own-series.js';
 import type { PublicationStore } from './store.js';
@@ -21,7 +21,7 @@ export class Scraper {
 
   async scrape(dialect: Dialect): Promise<Buffer[]> {
     const chunks: Buffer[] = [];
-    await this.write(dialect, (chunk) => chunks.push(chunk));
+    await this.write(dialect, (chunk) => chunks.push(bytesOf(chunk)));
     return chunks;
   }
 
@@ -30,16 +30,17 @@ export class Scraper {
     const lines = this.store.catalog.samples + this.store.published.size;
     let [all, size] = [Buffer.allocUnsafe(Math.max(ROOM.start + lines * ROOM.line, this.lastSize * 1.25) | 0), 0];
     await this.write(PLAIN, (chunk) => {
-      if (size + chunk.length > all.length) {
+      const needed = size + Buffer.byteLength(chunk);
+      if (needed > all.length) {
         const full = all;
-        full.copy((all = Buffer.allocUnsafe((size + chunk.length) * 2)), 0, 0, size);
+        full.copy((all = Buffer.allocUnsafe(needed * 2)), 0, 0, size);
       }
-      size += chunk.copy(all, size);
+      size += typeof chunk === 'string' ? all.write(chunk, size) : chunk.copy(all, size);
     });
     return all.subarray(0, (this.lastSize = size));
   }
 
-  private async write(dialect: Dialect, take: (chunk: Buffer) => void): Promise<void> {
+  private async write(dialect: Dialect, take: Take): Promise<void> {
     await Promise.all([this.store.settled(), this.collect()]);
     const [own, published] = [this.own.families(), this.store.catalog.snapshot()];
     return sliced(writeMetrics([own, familiesAbout(this.store.published), ...published], dialect, take));
