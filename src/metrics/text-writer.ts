@@ -23,7 +23,7 @@ const kept = new WeakMap<Exported, { readonly escaping: Escaping; readonly chunk
 /** Is given the text in chunks, which never change. */
 export type Take = (chunk: Buffer | string) => void;
 
-/** A family whose series may be made only as they are written. */
+/** A family. If its series are no list, they are made as they are written, for one scrape. */
 export interface Exported extends Omit<Family, 'series'> {
   readonly series: Iterable<Series> & { readonly length: number };
 }
@@ -161,7 +161,8 @@ class Writer {
     const shown = written(name);
     const lines = (series: Series) => linesOf(shown, type, this.labelsOf(series), series, only);
     for (const part of parts) {
-      const keep = only === undefined && part.series.length >= WORTH_KEEPING;
+      const lasts = Array.isArray(part.series);
+      const keep = only === undefined && lasts && part.series.length >= WORTH_KEEPING;
       if (keep) this.cut();
       const known = keep ? kept.get(part) : undefined;
       if (known?.escaping === this.escaping) {
