@@ -100,7 +100,11 @@ export class Catalog {
 
   /** What is exported at this moment. Later changes leave it as it is. */
   snapshot(): (Family | readonly Family[])[] {
-    return Array.from(this.current.values(), ({ held }) => held);
+    // A list that grew would leave twice its size in garbage.
+    const all = new Array<Family | readonly Family[]>(this.current.size);
+    let count = 0;
+    for (const { held } of this.current.values()) all[count++] = held;
+    return all;
   }
 
   private samplesOf(publishers: (Publisher | undefined)[]): number {

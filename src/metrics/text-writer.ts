@@ -226,15 +226,16 @@ function* helpOf(parts: Exported[]): Steps<string> {
 
 /** The families must not clash, which the catalog sees to. */
 export function* writeMetrics(
-  lists: Iterable<Exported | readonly Exported[]>,
+  lists: (readonly (Exported | readonly Exported[])[])[],
   dialect: Dialect,
   take: Take,
 ): Steps<void> {
   const writer = new Writer(dialect, take);
-  for (const families of lists)
-    for (const family of listOf(families)) {
-      writer.add(family);
-      if (due()) yield;
-    }
+  for (const list of lists)
+    for (const families of list)
+      for (const family of listOf(families)) {
+        writer.add(family);
+        if (due()) yield;
+      }
   yield* writer.finish();
 }

@@ -6,20 +6,25 @@ import type { Publication } from './publication.js';
 
 /** A value for each of many paths, in 24 bytes. A series is made only when the scrape comes to it. */
 class ByPath implements Iterable<Series> {
-  private readonly folders: string[] = [];
-  private readonly names: string[] = [];
-  private readonly values: number[] = [];
+  length = 0;
+  private readonly folders: string[];
+  private readonly names: string[];
+  private readonly values: number[];
 
-  constructor(private readonly labelFor: (path: string) => [string, string]) {}
-
-  get length(): number {
-    return this.values.length;
+  /** Lists that grow leave twice their size in garbage, so it is told how many to expect. */
+  constructor(
+    private readonly labelFor: (path: string) => [string, string],
+    expected = 0,
+  ) {
+    this.folders = new Array<string>(expected);
+    this.names = new Array<string>(expected);
+    this.values = new Array<number>(expected).fill(NaN);
   }
 
   add({ folder, name }: Publication, value: number): void {
-    this.folders.push(folder.location);
-    this.names.push(name);
-    this.values.push(value);
+    this.folders[this.length] = folder.location;
+    this.names[this.length] = name;
+    this.values[this.length++] = value;
   }
 
   *[Symbol.iterator](): Iterator<Series> {
@@ -31,8 +36,8 @@ class ByPath implements Iterable<Series> {
 }
 
 /** It takes one step, so no path is given up and taken again meanwhile. */
-export function familiesAbout(published: Iterable<Publication>): Exported[] {
-  const updates = new ByPath((path) => ['path', path]);
+export function familiesAbout(published: ReadonlySet<Publication>): Exported[] {
+  const updates = new ByPath((path) => ['path', path], published.size);
   const lines = new ByPath((path) => ['stream', path.slice(path.indexOf('/') + 1)]);
   for (const publication of published) {
     updates.add(publication, publication.updatedAt / 1000);

@@ -43,6 +43,6 @@ export class Scraper {
   private async write(dialect: Dialect, take: Take): Promise<void> {
     await Promise.all([this.store.settled(), this.collect()]);
     const [own, published] = [this.own.families(), this.store.catalog.snapshot()];
-    return sliced(writeMetrics([own, familiesAbout(this.store.published), ...published], dialect, take));
+    return sliced(writeMetrics([own, familiesAbout(this.store.published), published], dialect, take));
   }
 }
