@@ -1,5 +1,6 @@
 /** Who has read a file to its end, and how far that was. */
 import { isRunning } from '../sys/process.js';
+import { without } from '../vfs/busy-tables.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { toRecorded } from '../vfs/moments.js';
 import { descendsFrom, Job, type Process } from './jobs.js';
@@ -54,9 +55,9 @@ export class OwnReads {
 
 export class Reads {
   /** Those whose handles are open. */
-  readonly open = new Set<Read>();
+  open = new Set<Read>();
   /** By pid, the least recent first. */
-  private readonly closed = new Map<number, OwnReads>();
+  private closed = new Map<number, OwnReads>();
 
   constructor(closed: readonly OwnReads[] = []) {
     for (const { list } of closed) for (const read of list) this.close(read);
@@ -73,12 +74,14 @@ export class Reads {
 
   close(read: Read): void {
     const { pid } = read.process;
-    this.open.delete(read);
+    this.open = without(this.open, read);
     read.isLeftBehind = undefined;
     if (read.time === undefined) return;
     checkpoint.changed(read);
-    const own = this.closed.get(pid) ?? new OwnReads();
-    checkpoint.changed(this.closed.delete(pid) ? own : this);
+    const known = this.closed.get(pid);
+    const own = known ?? new OwnReads();
+    checkpoint.changed(known ?? this);
+    if (known) this.closed = without(this.closed, pid);
     this.closed.set(pid, own);
     if (own.list.push(read) > READS_OF_A_PROCESS) own.list.shift();
     if (this.closed.size > MOST_PROCESSES) this.thin();

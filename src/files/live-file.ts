@@ -8,6 +8,7 @@ import type { Source } from '../source/source.js';
 import { resumable, withoutPinning } from '../sys/guard/section.js';
 import { closeSoon } from '../sys/io.js';
 import type { Activity, Actor } from '../vfs/activity.js';
+import { without } from '../vfs/busy-tables.js';
 import { attempt } from '../vfs/errors.js';
 import { ensuring, Turns } from '../vfs/later.js';
 import type { Later, Node, Notifier } from '../vfs/types.js';
@@ -19,7 +20,7 @@ import { Tail } from './tail.js';
 
 /** The files of one mount that are open or being committed, and what they share. */
 export class LiveFiles {
-  readonly all = new Set<LiveFile>();
+  all = new Set<LiveFile>();
   readonly changes = new Changes();
   readonly shareStats = new WaitStats();
   readonly lockContext: LockContext = { stats: new WaitStats(), blocked: new Map() };
@@ -82,7 +83,7 @@ export class LiveFile implements Holder {
   letGo(): void {
     if (--this.holds > 0) return;
     this.inode.holder = undefined;
-    this.files.all.delete(this);
+    this.files.all = without(this.files.all, this);
     this.dropKept();
   }
 

@@ -1,5 +1,6 @@
 /** What drivers and features report as they work. `self/` and the metrics are read from here. */
 import type { Logger } from 'pino';
+import { without } from './busy-tables.js';
 import { codeOf, messageOf, Refusal } from './errors.js';
 import { truncates } from './flags.js';
 import { spell } from './names.js';
@@ -57,7 +58,7 @@ export interface RefusalRecord extends Actor {
 
 export class Activity {
   readonly ops = new Map<string, OpStats>();
-  readonly handles = new Map<Handle, OpenRecord>();
+  handles = new Map<Handle, OpenRecord>();
   readonly files = new Map<string, FileTraffic>();
   readonly refusals: RefusalRecord[] = [];
   refusalCount = 0;
@@ -86,7 +87,7 @@ export class Activity {
    */
   close(handle: Handle, abandoned: boolean): void {
     const record = this.handles.get(handle);
-    this.handles.delete(handle);
+    this.handles = without(this.handles, handle);
     const neverOpened = record && truncates(record.flags) && handle.flush && !record.used;
     if ((abandoned || neverOpened) && handle.abandon) handle.abandon();
     else handle.release();

@@ -1,6 +1,7 @@
 /** Open handles: which inode each sits on, and how the kernel is told to treat it. */
 import type { Activity } from '../../vfs/activity.js';
 import { CLOCK_TICK, now } from '../../vfs/attr.js';
+import { without } from '../../vfs/busy-tables.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
 import { FsError } from '../../vfs/errors.js';
 import { reads, writes } from '../../vfs/flags.js';
@@ -22,7 +23,7 @@ export interface OpenReply {
 }
 
 export class OpenFiles {
-  private readonly byFh = new Map<number, OpenFile>();
+  private byFh = new Map<number, OpenFile>();
   lastFh = 0;
 
   constructor(
@@ -95,7 +96,7 @@ export class OpenFiles {
 
   release(fh: number, abandoned = false): void {
     const file = this.get(fh);
-    this.byFh.delete(fh);
+    this.byFh = without(this.byFh, fh);
     checkpoint.drop(file);
     this.abandon(file.handle, file.inode, abandoned);
   }

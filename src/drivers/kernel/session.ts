@@ -5,6 +5,7 @@ import { errnoOfCode } from '../../sys/errno.js';
 import { helper } from '../../sys/linux/helper.js';
 import { hasOnlyRoutineSignals, processStatus } from '../../sys/process.js';
 import { OpStats, type Activity } from '../../vfs/activity.js';
+import { without } from '../../vfs/busy-tables.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
 import { codeOf, fail, messageOf } from '../../vfs/errors.js';
 import { within } from '../../vfs/later.js';
@@ -52,7 +53,7 @@ export class Session implements Connection {
   private readonly context: Context;
   private readonly routes = new Map<number, { handler: (request: Request) => Later<void>; stats: OpStats }>();
   private readonly forHelper = new Map<number, Handlers['lookup']>();
-  private readonly waiting = new Map<number, Request>();
+  private waiting = new Map<number, Request>();
   private readonly unbound: Unbound;
   private readonly stalls: Stalls;
   private buffer: Buffer;
@@ -256,7 +257,7 @@ export class Session implements Connection {
       checkpoint.commit();
     }
     const settle = (failed: boolean) => {
-      this.waiting.delete(request.unique);
+      this.waiting = without(this.waiting, request.unique);
       if (lent) buffers.giveBack(lent);
       finish(failed);
     };
