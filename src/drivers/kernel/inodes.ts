@@ -201,9 +201,9 @@ export class InodeTable {
 
   private asSleeper(inode: KernelInode): Sleeper | undefined {
     const { id, node, lookups } = inode;
-    if (performance.now() - inode.usedAt < IDLE_MS || inode.handles || inode.successor || lookups <= 0)
+    if (!node.place || performance.now() - inode.usedAt < IDLE_MS || inode.handles || inode.successor || lookups <= 0)
       return undefined;
-    const [file, place, all] = [node.onDisk, node.place?.(), this.byNode.of(node)];
+    const [file, place, all] = [node.onDisk, node.place(), this.byNode.of(node)];
     const parent = place && this.byNode.of(place.folder)[0]?.id;
     if (!file || !place || !parent || all.length !== 1 || all[0] !== inode) return undefined;
     if (this.outdated.of(node).length > 0) return undefined;
