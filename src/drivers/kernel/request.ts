@@ -1,3 +1,4 @@
+import { u64At } from '../../sys/linux/abi.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
 import { FsError } from '../../vfs/errors.js';
 import type { Caller } from '../../vfs/types.js';
@@ -5,17 +6,10 @@ import { IN_HEADER } from './protocol.js';
 
 let last: { readonly buffer: Buffer; readonly view: DataView } | undefined;
 
-/** It reads numbers several times as fast as a Buffer does, and nearly all requests come in one buffer. */
+/** V8 inlines a view's reads, unlike a Buffer's. Nearly all requests come in one buffer. */
 function viewOf(buffer: Buffer): DataView {
   if (last?.buffer !== buffer) last = { buffer, view: new DataView(buffer.buffer, buffer.byteOffset, buffer.length) };
   return last.view;
-}
-
-function u64At(view: DataView, at: number): number {
-  const low = view.getUint32(at, true);
-  const high = view.getUint32(at + 4, true);
-  // A product would be a number on the heap, in every object that keeps it.
-  return high === 0 ? low : low + high * 2 ** 32;
 }
 
 /**

@@ -46,3 +46,10 @@ export const AT_EMPTY_PATH = 0x1000;
 
 export const UTIME_NOW = (1 << 30) - 1;
 export const UTIME_OMIT = (1 << 30) - 2;
+
+export function u64At(view: DataView, at: number): number {
+  const low = view.getUint32(at, true);
+  const high = view.getUint32(at + 4, true);
+  // A product would be a number on the heap, in every object that keeps it.
+  return high === 0 ? low : low + high * 2 ** 32;
+}

@@ -1,7 +1,7 @@
 import type { Stat } from '../disk.js';
 import { bind, check, lastError, stringSlot } from '../libc.js';
 import { fromTimespec } from '../time.js';
-import { AT_EMPTY_PATH, AT_NO_AUTOMOUNT, AT_SYMLINK_NOFOLLOW, SYS } from './abi.js';
+import { AT_EMPTY_PATH, AT_NO_AUTOMOUNT, AT_SYMLINK_NOFOLLOW, SYS, u64At } from './abi.js';
 
 const statx = bind('long syscall(long, long, const void *, long, long, void *)');
 
@@ -17,7 +17,6 @@ const view = new DataView(result.buffer, result.byteOffset);
 const slot = stringSlot();
 
 const u32 = (at: number) => view.getUint32(at, true);
-const u64 = (at: number) => (u32(at + 4) === 0 ? u32(at) : u32(at) + u32(at + 4) * 2 ** 32);
 const time = (at: number) => fromTimespec(view.getBigInt64(at, true), u32(at + 8));
 
 /** The kernel's 32-bit device number, as both FUSE and mknod take it. */
@@ -39,8 +38,8 @@ export function statAt(fd: number, name: string): Stat | undefined {
     uid: u32(20),
     gid: u32(24),
     rdev: device(128),
-    size: u64(40),
-    blocks: u64(48),
+    size: u64At(view, 40),
+    blocks: u64At(view, 48),
     atime: time(64),
     mtime: time(112),
     ctime: time(96),
