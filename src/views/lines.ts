@@ -3,8 +3,8 @@ import { after } from '../vfs/later.js';
 import type { Later } from '../vfs/types.js';
 import { Division } from './division.js';
 import { CR } from './format.js';
-import { FIRST_STEP, SCAN_BLOCK, STATES, type Block } from './scanner.js';
-import { countOf, StrideTable, type Mark, type Tallier } from './stride-table.js';
+import { countOf, FIRST_STEP, SCAN_BLOCK, STATES, type Block } from './scanner.js';
+import { StrideTable, type Mark, type Tallier } from './stride-table.js';
 import type { TextFile } from './text-file.js';
 
 const tallyEndings: Tallier = (block, tally, from, to) => tally + block.endings(from, to) * STATES;

@@ -4,8 +4,8 @@ import type { Later } from '../vfs/types.js';
 import { Ambiguity, FAULTS } from './csv.js';
 import { dialectOf, type Dialect } from './dialect.js';
 import { Division } from './division.js';
-import { STATES, type Block } from './scanner.js';
-import { countOf, StrideTable, type Mark, type Tallier } from './stride-table.js';
+import { countOf, STATES, type Block } from './scanner.js';
+import { StrideTable, type Mark, type Tallier } from './stride-table.js';
 import type { TextFile } from './text-file.js';
 
 /** States of `records` in count.wat. */

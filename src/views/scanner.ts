@@ -13,6 +13,7 @@ export const SCAN_BLOCK = 256 << 10;
 export const FIRST_STEP = 4096;
 /** A tally is a count times this, plus the state that the search goes on from. See `records` in count.wat. */
 export const STATES = 32;
+export const countOf = (tally: number): number => Math.floor(tally / STATES);
 const MANY = 2 ** 30;
 
 /** What count.wat exports. */
@@ -84,7 +85,7 @@ export class Block {
   /** The file offset of the record that makes a tally's count `nth`, or the tally after this block if that is later. */
   findRecord(separator: number, tally: number, nth: number): { start: number } | { tally: number } {
     const state = tally % STATES;
-    const found = this.records(0, this.length, separator, state, Math.min(nth - (tally - state) / STATES, MANY));
+    const found = this.records(0, this.length, separator, state, Math.min(nth - countOf(tally), MANY));
     return found < 0 ? { start: this.position + (-1 - found) * this.format.unit } : { tally: tally - state + found };
   }
 

@@ -1,7 +1,7 @@
 /** The sparse index: for each stride of a file, how many line endings or records come before it. */
 import { after } from '../vfs/later.js';
 import type { Later } from '../vfs/types.js';
-import { SCAN_BLOCK, STATES, type Block, type Scanner } from './scanner.js';
+import { countOf, SCAN_BLOCK, type Block, type Scanner } from './scanner.js';
 
 /** The table has an entry for this many bytes, so a lookup searches no more. */
 const STRIDE = 64 << 10;
@@ -13,8 +13,6 @@ export type Tallier = (block: Block, tally: number, from: number, to: number) =>
 
 /** A place in a file, the tally of all that is before it, and about how far on from there the thing sought is. */
 export type Mark = readonly [position: number, tally: number, distance?: number];
-
-export const countOf = (tally: number): number => Math.floor(tally / STATES);
 
 export class StrideTable {
   private tallies = new Float64Array(16);
