@@ -37,10 +37,16 @@ export async function floorOver(w, source, mounted) {
   return passthrough === 'yes' ? { floor: await peer(w, 'floor', ['node', here('floor.js'), source]) } : {};
 }
 
-export const work =
-  (...args) =>
-  async () =>
-    Number(await output(['/usr/bin/python3', here('work.py'), ...args], LONG));
+const doWork = async (...args) => JSON.parse(await output(['/usr/bin/python3', here('work.py'), ...args], LONG));
+export const work = (...args) => Object.assign(() => doWork(...args), { args });
+const takesTurns = ({ args }) => ['cat', 'write', 'rewrite'].includes(args?.[0]);
+
+async function oneRound(contenders) {
+  if (contenders.every(takesTurns)) return doWork('in_turns', JSON.stringify(contenders.map(({ args }) => args)));
+  const times = [];
+  for (const contender of contenders) times.push(await contender());
+  return times;
+}
 
 /** A contender for each of several mountpoints, under the same names. */
 export const onEach = (tops, contender) =>
@@ -55,10 +61,12 @@ const EACH_ROUND = Symbol('rounds');
  * Runs the contenders in turn, after one round of warming up, and gives each one's median. Every other
  * round is run backwards, so that a drift in the machine's speed favours nobody.
  */
-export async function medians(contenders, rounds = ROUNDS) {
+export async function medians(contenders, rounds = Object.values(contenders).every(takesTurns) ? 15 : ROUNDS) {
   const results = Object.keys(contenders).map((name) => [name, []]);
   for (let round = 0; round <= rounds; round++) {
-    for (const [name, values] of round % 2 ? results.toReversed() : results) values.push(await contenders[name]());
+    const order = round % 2 ? results.toReversed() : results;
+    const times = await oneRound(order.map(([name]) => contenders[name]));
+    order.forEach(([, values], at) => values.push(times[at]));
   }
   const counted = results.map(([name, values]) => [name, values.slice(1)]);
   return { ...Object.fromEntries(counted.map(([name, values]) => [name, median(values)])), [EACH_ROUND]: counted };

@@ -1,8 +1,10 @@
 """The timed work. `work.py NAME ARGUMENT...` prints one number: seconds, for one operation where there are many."""
-import os, random, subprocess, sys, time
+import json, os, random, subprocess, sys, time
 from urllib.request import Request, urlopen
 
 clock = time.perf_counter
+# The work that `in_turns` can take does a round's count in this many parts.
+parts = 1
 
 
 def each(count, action):
@@ -33,7 +35,7 @@ def p99(times):
 
 
 def cat(path):
-    return each(4000, lambda: slurp(path))
+    return each(4000 // parts, lambda: slurp(path))
 
 
 def lines(path, last):
@@ -53,7 +55,8 @@ def read(path, on_mount):
 
 
 def write(path, how):
-    seconds = each(1, lambda: put(path, os.O_APPEND if how == 'append' else os.O_EXCL, 10000)) / 10000
+    count = 10000 // parts
+    seconds = each(1, lambda: put(path, os.O_APPEND if how == 'append' else os.O_EXCL, count)) / count
     os.unlink(path)
     return seconds
 
@@ -61,9 +64,21 @@ def write(path, how):
 def rewrite(path, how):
     """Each open through the mount waits for the commit before it, so the commits are timed too."""
     put(path, 0)
+    count = 500 // parts
     if how == 'mount':
-        return each(500, lambda: put(path, os.O_TRUNC))
-    return each(500, lambda: (put(path + '.tmp', os.O_EXCL, sync=True), os.rename(path + '.tmp', path)))
+        return each(count, lambda: put(path, os.O_TRUNC)) + each(1, lambda: os.close(os.open(path, 0))) / count
+    return each(count, lambda: (put(path + '.tmp', os.O_EXCL, sync=True), os.rename(path + '.tmp', path)))
+
+
+def in_turns(contenders):
+    """One round for each of several, cut into parts that alternate faster than the machine's speed drifts."""
+    global parts
+    parts, works = 10, json.loads(contenders)
+    times = [0.0] * len(works)
+    for part in range(parts):
+        for index, (name, *args) in sorted(enumerate(works), reverse=part % 2 == 1):
+            times[index] += globals()[name](*args) / parts
+    return times
 
 
 def together(what, top):
