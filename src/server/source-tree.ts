@@ -38,7 +38,10 @@ export interface SourceTreeParts {
 
 /** Without a source these reports are there too, and empty. */
 export function reportNoSource(monitor: Monitor): void {
-  monitor.report('locks', locksReport([]));
+  monitor.report(
+    'locks',
+    locksReport(() => []),
+  );
   monitor.report('rewrites', rewritesReport());
 }
 
@@ -77,7 +80,10 @@ export class SourceTree {
     this.history = addHistory(this.source, files, settings, monitor);
     const views = (this.views = new Views({ ...policies, history: this.history.versions }, monitor.metrics));
 
-    monitor.report('locks', locksReport(files.all));
+    monitor.report(
+      'locks',
+      locksReport(() => files.all),
+    );
     monitor.report('rewrites', rewritesReport(rewrites));
     monitorConflicts(monitor.metrics, files.shareStats, files.lockContext.stats);
     monitorRewrites(monitor.metrics, rewrites);

@@ -40,8 +40,8 @@ function lockItems({ shares, lockState }: SharedFile): Item[] {
   return shares.waiters.size > 0 ? items : items.filter(({ row }) => row.share !== 'rwd');
 }
 
-export const locksReport = (files: Iterable<SharedFile>): Report =>
-  itemReport(['path', 'kind', 'state', 'access', 'share', 'range'], () => [...files].flatMap(lockItems));
+export const locksReport = (files: () => Iterable<SharedFile>): Report =>
+  itemReport(['path', 'kind', 'state', 'access', 'share', 'range'], () => [...files()].flatMap(lockItems));
 
 export function monitorConflicts({ counter, gauge }: OwnMetrics, share: WaitStats, lock: WaitStats): void {
   const read = (field: keyof WaitStats) => () => by('kind', { share: share[field], lock: lock[field] });

@@ -7,7 +7,10 @@ const SMALL = 64;
 const RENEW_EVERY = 251;
 let deletions = 0;
 
-/** Deletes a key from a table that lives long and changes often. Keep the result, which now and then is a young copy. */
+/**
+ * Deletes a key from a table that lives long and changes often. The result takes the table's place, and now and then is
+ * a young copy. So nobody else may hold on to the table.
+ */
 export function without<Table extends Map<unknown, unknown> | Set<unknown>>(
   table: Table,
   key: Parameters<Table['delete']>[0],
