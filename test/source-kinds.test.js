@@ -51,6 +51,11 @@ for (const [driver, args, entering] of [
   });
 }
 
+t.test('a rewrite on a share keeps a hard link that the share has yet to count', async (t) => {
+  const { w } = await withShare(t, 'share', { files: { f: 'old\n' } });
+  t.equal(await w.sh('cd share; ln f g; echo new > f; cat f $FAR/g'), 'new\nnew\n');
+});
+
 t.test('a folder on a share can be removed right after a log in it was appended to and read', async (t) => {
   const { w } = await withShare(t, 'share');
   const script = `cd share; mkdir d; echo 1 > d/log; echo 2 >> d/log; cat d/log; (echo 3 >> d/log) & wait; sleep 0.1; rm -r d; ls -A`;

@@ -11,7 +11,7 @@ import { onlyTailsAt } from '../files/tail.js';
 import type { Scratch } from '../source/scratch.js';
 import type { NewTime } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
-import { closeSoon, fdatasync, LARGE_FILE, sizeOf } from '../sys/io.js';
+import { closeSoon, fdatasync, LARGE_FILE, linksOf, sizeOf } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { codeOf } from '../vfs/errors.js';
@@ -173,7 +173,7 @@ async function carryOut(work: Commit): Promise<void> {
     const sharedInPlace = work.inPlace || isSharedInPlace(file);
     const method = commitMethod({
       canCopyMetadata: file.source.disk.copiesMetadata,
-      links: await resumable(() => fs.fstatSync(old).nlink),
+      links: await resumable(() => linksOf(old)),
       sharedInPlace,
       usedBehindTheMount: !sharedInPlace && (await resumable(() => isUsedBehindTheMount(work))),
     });

@@ -8,7 +8,7 @@ import { createPrivate } from '../source/scratch.js';
 import { temporaryName } from '../source/temporary-names.js';
 import type { Folder } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
-import { fsync, readSmall, repoint, writeAllSync } from '../sys/io.js';
+import { fsync, linksOf, readSmall, repoint, writeAllSync } from '../sys/io.js';
 import { attempt, codeOf, fail } from '../vfs/errors.js';
 import { recovering } from '../vfs/later.js';
 import { noteSwap } from './commit-effect.js';
@@ -45,7 +45,7 @@ export async function swap(commit: Commit): Promise<boolean> {
     };
     if (!(await resumable(() => attempt(prepare)))) return false;
     await fsync(into);
-    if ((await resumable(() => fs.fstatSync(old).nlink)) !== 1) return false;
+    if ((await resumable(() => linksOf(old))) !== 1) return false;
 
     // Nothing in this step waits, so no request sees a half-done swap.
     const step = () => {

@@ -85,6 +85,12 @@ export function sizeOf(fd: number): number {
   return quickStat(fd).size;
 }
 
+/** How many names it has. What the kernel remembers of a share's file may be from before the latest link. */
+export const linksOf = routable(
+  'links',
+  (fd): number => ((HAS_STATX ? statAt(fd, '', true) : undefined) ?? fs.fstatSync(fd)).nlink,
+);
+
 export function positionOf(fd: number): number {
   return check(lseek(fd, 0, 1));
 }

@@ -7,6 +7,7 @@ const statx = bind('long syscall(long, long, const void *, long, long, void *)')
 
 /** Unlike lstat, statx would mount whatever waits to be automounted at the name. */
 const HOW = AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT | AT_EMPTY_PATH;
+const AT_STATX_FORCE_SYNC = 0x2000;
 const BASIC_AND_BIRTH = 0xfff;
 const STATX_BTIME = 0x800;
 /** Compressed, immutable, append-only and no-dump. */
@@ -25,9 +26,9 @@ function device(at: number): number {
   return ((minor & 0xff) | (u32(at) << 8) | ((minor & ~0xff) << 12)) >>> 0;
 }
 
-/** An empty name means `fd` itself. Gives undefined when there is no such name. */
-export function statAt(fd: number, name: string): Stat | undefined {
-  const status = statx(SYS.statx, fd, slot(name), HOW, BASIC_AND_BIRTH, result);
+/** An empty name means `fd` itself. Gives undefined when there is no such name. `afresh` passes by a share's cache. */
+export function statAt(fd: number, name: string, afresh = false): Stat | undefined {
+  const status = statx(SYS.statx, fd, slot(name), afresh ? HOW | AT_STATX_FORCE_SYNC : HOW, BASIC_AND_BIRTH, result);
   if (status < 0 && lastError() === 'ENOENT') return undefined;
   check(status);
   return {
