@@ -37,7 +37,7 @@ function openNameless(folder: Folder): number {
   const name = sameInEachRun('scratch', () => temporaryName('new'));
   return keepingMtime(folder, () => {
     const fd = createPrivate(folder, name);
-    folder.unlink(name);
+    closingOnFailure(fd, () => folder.unlink(name));
     return fd;
   });
 }
