@@ -163,6 +163,16 @@ t.test('carrying gives nobody new rights', async (t) => {
   t.match(await w.reasons(), /appends were not carried.*more readers/);
 });
 
+t.test('appends are kept within reach where the new file cannot be opened for writing', async (t) => {
+  const w = await mounted(t);
+  await w.sh('echo old > f; cp /bin/sleep t');
+  const running = w.start([`${w.src}/t`, '600']);
+  await w.sh(`until [ /proc/${running.pid}/exe -ef $SRC/t ]; do sleep 0.01; done`);
+  const script = 'cat f > /dev/null; (echo X >> f) & wait; touch t; mv t f; cmp f /bin/sleep; cat f@history/1';
+  t.equal(await w.sh(script), 'X\n');
+  t.match(await w.reasons(), /appends were not carried into the new file \(its output is kept/);
+});
+
 t.test('a rename that fails leaves both files as they were', async (t) => {
   const w = await mounted(t, { args: ['--allow-other'] });
   await w.sh('mkdir -m 1777 d; echo old > d/f; chmod 666 d/f');

@@ -18,6 +18,7 @@ import { TrackedWriter } from './tracked-writer.js';
 /** An open that was on its way to a file when that was moved aside arrives within this time. */
 const LATE_OPEN_MS = 2000;
 const LONGEST_RESTART_MS = 2000;
+export const NOT_CARRIED = 'appends were not carried into the new file';
 
 /** Shared by all the files that have had one name, so that none of them leads to a chain of the others. */
 export class Lineage {
@@ -101,7 +102,7 @@ export class HandOver {
     const keep = (fd: number) =>
       Promise.resolve(file.files.changes.discard({ file, author: replacer, reason: 'failed', content: fd }));
     const where = content === undefined ? undefined : await closing(content, keep);
-    this.report(file, replacer, `appends were not carried into the new file${where ? ` (${where})` : ''}`);
+    this.report(file, replacer, `${NOT_CARRIED}${where ? ` (${where})` : ''}`);
   }
 
   private move(handle: TrackedWriter, to: LiveFile, moved: Moved): void {
@@ -117,7 +118,7 @@ export class HandOver {
 
   private report(file: LiveFile, actor: Identity, outcome: string): void {
     this.ledger.counts.refused++;
-    const cause = 'the new file has other names, more readers than the old, or does not let the appender in';
+    const cause = 'the new file has other names, more readers than the old, or cannot be opened for the appender';
     file.gaveUp(actor, outcome, new FsError('EACCES', cause));
   }
 }

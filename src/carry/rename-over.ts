@@ -13,7 +13,7 @@ import { after, ensuring } from '../vfs/later.js';
 import type { Later } from '../vfs/types.js';
 import { numbersOf, type AppendLog, type Numbers } from './append-log.js';
 import { copyPieces, lengthOf } from './copying.js';
-import { appendersOf, jobOf, type HandOver } from './hand-over.js';
+import { appendersOf, jobOf, NOT_CARRIED, type HandOver } from './hand-over.js';
 import type { Job } from './jobs.js';
 import type { Ledger } from './ledger.js';
 import { whoMayFollow } from './rights.js';
@@ -99,9 +99,14 @@ export function renameOver(
   const job = found?.job ?? jobOf(replacer.pid);
   const losesLastName = old.inode.nlink === 1;
 
-  const carry = async (from: number, to: number) => {
+  /** Without a descriptor of the new file, no append may follow. */
+  const carry = async (from: number, to = -1) => {
     const [mayFollow, size] = await resumable(
-      () => [whoMayFollow(old.source, from, to, replacer), sizeOf(to)] as const,
+      () =>
+        (to < 0 ? [() => false, 0] : [whoMayFollow(old.source, from, to, replacer), sizeOf(to)]) as [
+          (writer: Identity) => boolean,
+          number,
+        ],
     );
     const owed = found ? log.since(found.read.reached, found.job) : [];
     const kept = owed.filter((append) => mayFollow(append.writer));
@@ -121,10 +126,10 @@ export function renameOver(
     if (found) ledger.carried('rename', lengthOf(kept), found);
     await handOver.refuse(moved, from, refused, replacer);
   };
-  const from = attempt(() => old.open(O_RDONLY));
+  const from = old.openOrGiveUp(O_RDONLY, replacer, NOT_CARRIED);
   if (from === undefined) return rename();
   const to = closingOnFailure(from, () => attempt(() => moved.open(O_RDWR)));
-  if (to !== undefined) return moved.withAppendsPaused(() => closing(from, () => closing(to, () => carry(from, to))));
-  fs.closeSync(from);
-  return rename();
+  return moved.withAppendsPaused(() =>
+    closing(from, () => (to === undefined ? carry(from) : closing(to, () => carry(from, to)))),
+  );
 }

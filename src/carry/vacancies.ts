@@ -13,11 +13,10 @@ import { readOffThread, sizeOf } from '../sys/io.js';
 import { routes } from '../sys/routes.js';
 import { isBlocked, isOnItsWay } from '../sys/thread-state.js';
 import { checkpoint } from '../vfs/checkpoint.js';
-import { attempt } from '../vfs/errors.js';
 import type { Later } from '../vfs/types.js';
 import type { AppendLog } from './append-log.js';
 import { gather, lengthOf } from './copying.js';
-import { appendersOf, type HandOver } from './hand-over.js';
+import { appendersOf, NOT_CARRIED, type HandOver } from './hand-over.js';
 import { insert } from './in-place.js';
 import { seenProcess, type Process } from './jobs.js';
 import type { Ledger } from './ledger.js';
@@ -84,7 +83,8 @@ export class Vacancies {
   /** Notes that a file is losing a name, if that may be the first step. Gives the way to take that back. */
   open(file: LiveFile, link: Link, { uid, gid, pid }: Identity, deleted: boolean): (() => void) | undefined {
     const found = this.ledger.isAppendedTo(file) ? this.ledger.readBy(file.inode, pid) : undefined;
-    const fd = found && attempt(() => file.open(O_RDONLY));
+    const fd =
+      found && file.openOrGiveUp(O_RDONLY, { uid, pid }, 'appends will not be carried if the file is made anew');
     if (!found || fd === undefined) return undefined;
     const [{ inode }, replacer, process] = [file, { uid, gid, pid }, seenProcess(pid)];
     const vacancy = this.revive({
@@ -187,7 +187,7 @@ export class Vacancies {
     checkpoint.commit();
     const work = async () => closing(to.open(O_RDWR), (target) => this.carry(vacancy, to, target));
     const over = () => this.forget(vacancy);
-    const failed = (error: unknown) => to.gaveUp(vacancy.replacer, 'appends were not carried into the new file', error);
+    const failed = (error: unknown) => to.gaveUp(vacancy.replacer, NOT_CARRIED, error);
     return to.inTurn(() => to.withAppendsPaused(() => work().catch(failed).finally(over)));
   }
 

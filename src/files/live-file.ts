@@ -9,7 +9,7 @@ import { resumable, withoutPinning } from '../sys/guard/section.js';
 import { closeSoon } from '../sys/io.js';
 import type { Activity, Actor } from '../vfs/activity.js';
 import { without } from '../vfs/busy-tables.js';
-import { attempt } from '../vfs/errors.js';
+import { attempt, codeOf } from '../vfs/errors.js';
 import { ensuring, Turns } from '../vfs/later.js';
 import type { Later, Node, Notifier } from '../vfs/types.js';
 import { Changes } from './changes.js';
@@ -120,6 +120,16 @@ export class LiveFile implements Holder {
   /** Opens the current version for livefs's own work. */
   open(flags: number): number {
     return this.source.openAsServer(this.inode, flags);
+  }
+
+  /** For work without which the caller's own call still succeeds. `self/errors` then has the `outcome`. */
+  openOrGiveUp(flags: number, actor: Actor, outcome: string): number | undefined {
+    try {
+      return this.open(flags);
+    } catch (error) {
+      if (!codeOf(error)) throw error;
+      return void this.gaveUp(actor, outcome, error);
+    }
   }
 
   /** Runs `job` once the changes ahead of it are done, and before any that come later. */
