@@ -38,12 +38,17 @@ export function check(result: number): number {
   return result;
 }
 
+/** Up to this length, a loop copies a name sooner than a call into Node. */
+const SHORT_NAME = 64;
+
 /** Makes a converter from byte strings to C strings. Each result is good until its next use. */
 export function stringSlot(): (name: string) => Buffer {
   let slot = Buffer.alloc(4096);
   return (name) => {
     if (name.length >= slot.length) slot = Buffer.alloc(name.length * 2);
-    slot[slot.write(name, 'latin1')] = 0;
+    if (name.length > SHORT_NAME) slot.write(name, 'latin1');
+    else for (let at = 0; at < name.length; at++) slot[at] = name.charCodeAt(at);
+    slot[name.length] = 0;
     return slot;
   };
 }

@@ -82,9 +82,11 @@ export class Request implements Caller {
 
   name(at: number): string {
     const start = this.place(at, 1);
-    const end = this.buffer.indexOf(0, start);
-    if (end < 0 || end >= this.length) throw new FsError('EINVAL');
-    return this.buffer.toString('latin1', start, end);
+    const { buffer, length } = this;
+    let end = start;
+    while (end < length && buffer[end] !== 0) end++;
+    if (end === length) throw new FsError('EINVAL');
+    return buffer.toString('latin1', start, end);
   }
 
   /** Two names, one after the other. */
