@@ -191,3 +191,20 @@ t.test('tail -f follows a stream for longer than its buffer holds', async (t) =>
   await tail.shows('\n100000\n');
   t.equal(await w.metric('livefs_stream_lines_total{stream="x"}'), 103_001);
 });
+
+t.test('renames during a long scrape never give two publications one path', async (t) => {
+  const w = await stats(t);
+  const doubled = await w.py(`
+    for name in ['first', *('v,n=%d' % n for n in range(30000)), 'last']: write('values/' + name, '1')
+    def swap():
+        while True:
+            for old, new in ('first', 'aside'), ('last', 'first'), ('aside', 'last'): os.rename('values/' + old, 'values/' + new)
+    def doubled():
+        series = [line.split()[0] for line in read('metrics').split('\\n') if line.startswith('livefs_publication_update')]
+        assert len(series) == 30002, len(series)
+        return len(series) - len(set(series))
+    swapper = fork(swap)
+    try: out([doubled() for _ in range(8)])
+    finally: os.kill(swapper, signal.SIGKILL)`);
+  t.strictSame(doubled, Array(8).fill(0));
+});

@@ -1,8 +1,10 @@
 /** livefs's own series about each publication. They are made for each scrape, so that they hold no memory between. */
 import { canonicalLabels, OWN_PREFIX, seriesOf, type Series } from '../metrics/model.js';
+import { due, type Steps } from '../metrics/steps.js';
 import type { Exported } from '../metrics/text-writer.js';
 import { joinPath, spell } from '../vfs/names.js';
 import type { Publication } from './publication.js';
+import type { PublicationStore } from './store.js';
 
 /** A value for each of many paths, in 24 bytes. A series is made only when the scrape comes to it. */
 class ByPath implements Iterable<Series> {
@@ -35,14 +37,17 @@ class ByPath implements Iterable<Series> {
   }
 }
 
-/** It takes one step, so no path is given up and taken again meanwhile. */
-export function familiesAbout(published: ReadonlySet<Publication>): Exported[] {
-  const updates = new ByPath((path) => ['path', path], published.size);
+/** A rename meanwhile could give two of them one path, so it is then done again, in one step. */
+export function* familiesAbout(store: PublicationStore, mayPause = true): Steps<Exported[]> {
+  const [published, { renames }] = [[...store.published], store];
+  const updates = new ByPath((path) => ['path', path], published.length);
   const lines = new ByPath((path) => ['stream', path.slice(path.indexOf('/') + 1)]);
   for (const publication of published) {
     updates.add(publication, publication.updatedAt / 1000);
     if (publication.lines !== undefined) lines.add(publication, publication.lines);
+    if (mayPause && due()) yield;
   }
+  if (store.renames !== renames) return yield* familiesAbout(store, false);
   const help = 'When a publication last changed, in seconds since 1970.';
   return [
     { name: `${OWN_PREFIX}publication_update_timestamp_seconds`, type: 'gauge', help, series: updates },

@@ -325,6 +325,7 @@ export abstract class Publication extends Changes implements MemoryFile, Publish
     this.store.refused.delete(spell(from));
     this.folder.set(this.name, undefined);
     [this.folder, this.name] = [folder, name];
+    if (this.store.published.has(this)) this.store.renames++;
     folder.set(name, this);
     if (this.blank) return;
     this.updated(false);

@@ -1,5 +1,5 @@
 import type { OwnMetrics } from '../metrics/own.js';
-import { sliced } from '../metrics/steps.js';
+import { sliced, type Steps } from '../metrics/steps.js';
 import { bytesOf, PLAIN, writeMetrics, type Dialect, type Take } from '../metrics/text-writer.js';
 import type { Later } from '../vfs/types.js';
 import { familiesAbout } from './own-series.js';
@@ -42,7 +42,11 @@ export class Scraper {
 
   private async write(dialect: Dialect, take: Take): Promise<void> {
     await Promise.all([this.store.settled(), this.collect()]);
+    return sliced(this.steps(dialect, take));
+  }
+
+  private *steps(dialect: Dialect, take: Take): Steps<void> {
     const [own, published] = [this.own.families(), this.store.catalog.snapshot()];
-    return sliced(writeMetrics([own, familiesAbout(this.store.published), published], dialect, take));
+    yield* writeMetrics([own, yield* familiesAbout(this.store), published], dialect, take);
   }
 }

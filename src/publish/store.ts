@@ -30,6 +30,8 @@ export class PublicationStore {
   readonly refused = new Map<string, number>();
   /** Those that have content, and a name that is not a temporary one. */
   readonly published = new Set<Publication>();
+  /** How often one of those was renamed. */
+  renames = 0;
   /** Large texts that are still being read after their last close. */
   readonly arriving = new Map<Publication, Promise<void>>();
 
