@@ -143,7 +143,7 @@ class AdderHandle implements Handle {
     if (this.unfinished.length === 0) return;
     const { store } = this.node;
     const added = recovering(
-      () => this.node.add(this.unfinished, { ...this.opener, unique: this.closeNumber }),
+      () => this.node.add(this.unfinished, { unique: this.closeNumber, ...this.opener }),
       (error) => store.activity.failed(error, this.opener),
     );
     void after(added, () => this.abandon());

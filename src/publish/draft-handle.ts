@@ -168,7 +168,8 @@ export class DraftHandle implements Handle {
 
   /** Its number tells whether the text, as it is now, was taken in before a restart. */
   private get cause(): Cause {
-    return { ...this.opener, unique: this.closeNumber - this.edits };
+    // V8 makes a new hidden class, in the old generation, each time that a field is added to a spread.
+    return { unique: this.closeNumber - this.edits, ...this.opener };
   }
 
   /** An appender's text goes after whatever the publication holds when it finishes. */

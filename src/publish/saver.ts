@@ -35,7 +35,7 @@ function factsOf(node: Saved): Facts {
   const facts = { mode, uid, gid, atime: String(atime), mtime: String(mtime), ctime: String(ctime) };
   return node instanceof PublicationFolder
     ? facts
-    : { ...facts, updated: node.updatedAt, lines: node.lines, end: node.log?.end };
+    : Object.assign(facts, { updated: node.updatedAt, lines: node.lines, end: node.log?.end });
 }
 
 function attrFrom({
@@ -105,7 +105,7 @@ export class Saver {
   closed(writer: Writer, content: Buffer, cause: Cause): void {
     const { node } = writer;
     if (!this.restartable || !node.present || this.awaited.has(writer)) return;
-    const data = { ...factsOf(node), path: node.location, closed: Date.now() };
+    const data = Object.assign(factsOf(node), { path: node.location, closed: Date.now() });
     const change: Change = { set: `${CLOSED}${++this.lastClosed}`, data, request: cause.unique };
     this.awaited.set(writer, [change, content]);
     this.state.write(change, content);
