@@ -9,7 +9,7 @@ import { closing } from '../source/closing.js';
 import { openPrivateFolder } from '../source/private-folder.js';
 import type { Source } from '../source/source.js';
 import { namesIn, type Folder, type Stat, type Usage } from '../sys/disk.js';
-import { closeSoon, LARGE_FILE, writeAllSync } from '../sys/io.js';
+import { LARGE_FILE, writeAllSync } from '../sys/io.js';
 import { attempt, codeOf, fail } from '../vfs/errors.js';
 import { joinPath, splitPath } from '../vfs/names.js';
 import { FORMAT, nameOf, nextTime, parseName, type Entry } from './version.js';
