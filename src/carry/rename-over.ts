@@ -101,13 +101,10 @@ export function renameOver(
 
   /** Without a descriptor of the new file, no append may follow. */
   const carry = async (from: number, to = -1) => {
-    const [mayFollow, size] = await resumable(
-      () =>
-        (to < 0 ? [() => false, 0] : [whoMayFollow(old.source, from, to, replacer), sizeOf(to)]) as [
-          (writer: Identity) => boolean,
-          number,
-        ],
-    );
+    const { mayFollow, size } = await resumable(() => ({
+      mayFollow: to < 0 ? () => false : whoMayFollow(old.source, from, to, replacer),
+      size: to < 0 ? 0 : sizeOf(to),
+    }));
     const owed = found ? log.since(found.read.reached, found.job) : [];
     const kept = owed.filter((append) => mayFollow(append.writer));
     await log.save(from, { start: 0, end: Infinity, length: 0, whole: true });
