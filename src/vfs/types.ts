@@ -74,7 +74,7 @@ export interface Node {
   readonly identity?: object;
   /** Set by a driver that has let the kernel map the file's backing for writing. */
   mayBeMapped?: boolean;
-  /** A driver's own. A kind of node that there can be very many of declares it, which saves 30 bytes in each. */
+  /** A driver's own. A kind of node that there can be very many of declares it, so that it lies in the object itself. */
   inodes?: unknown;
 
   /** Given while this is the node that lookups give for a file of the source. */
