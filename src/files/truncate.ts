@@ -1,4 +1,5 @@
 import fs from 'node:fs';
+import { closing } from '../source/closing.js';
 import { ftruncate, LARGE_FILE, sizeOf } from '../sys/io.js';
 import { attempt } from '../vfs/errors.js';
 import { after, ensuring } from '../vfs/later.js';
@@ -22,7 +23,7 @@ export function truncateInPlace(
     const owed = [...file.listeners].some((listener) => listener.losesBytesTo?.(splice));
     const readable = owed ? attempt(() => file.open(fs.constants.O_RDONLY)) : undefined;
     const saved =
-      readable === undefined ? undefined : file.beforeSplice(readable, splice).finally(() => fs.closeSync(readable));
+      readable === undefined ? undefined : closing(readable, () => file.beforeSplice(readable, splice), fs.closeSync);
     const resize = () => (before - size > LARGE_FILE ? ftruncate(fd, size) : fs.ftruncateSync(fd, size));
     return after(saved, () => {
       const intent = new Intent(file.inode, new Spliced(file, splice), caller, { shorterThan: before });

@@ -2,6 +2,7 @@ import { closeSync, constants } from 'node:fs';
 import { resumable } from '../sys/guard/section.js';
 import { fsync } from '../sys/io.js';
 import { attempt } from '../vfs/errors.js';
+import { closing } from './closing.js';
 import type { Inode } from './inode.js';
 
 const DELAY_MS = 1000;
@@ -9,7 +10,7 @@ const DELAY_MS = 1000;
 /** A folder that is gone, or cannot be opened for reading, cannot be synced. */
 async function sync(folder: Inode): Promise<void> {
   const fd = await resumable(() => attempt(() => folder.source.at(folder, (ref) => ref.reopen(constants.O_RDONLY))));
-  if (fd !== undefined) await fsync(fd).finally(() => closeSync(fd));
+  if (fd !== undefined) await closing(fd, fsync, closeSync);
 }
 
 /**
