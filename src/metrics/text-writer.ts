@@ -32,11 +32,11 @@ export interface Exported extends Omit<Family, 'series'> {
 interface Block {
   readonly name: string;
   readonly type: MetricType;
-  readonly parts: Exported[];
+  readonly parts: readonly Exported[];
 }
 
 function blockOf(name: string, families: Exported | Exported[]): Block {
-  const parts = Array.isArray(families) ? families : [families];
+  const parts = listOf(families);
   return { name, type: parts[0]?.type ?? 'untyped', parts };
 }
 
@@ -215,7 +215,7 @@ class Writer {
   }
 }
 
-function* helpOf(parts: Exported[]): Steps<string> {
+function* helpOf(parts: readonly Exported[]): Steps<string> {
   let helps: string[] = [];
   for (const { help } of parts) {
     if (help && !helps.includes(help)) helps = [...helps, help].sort().slice(0, HELPS_MERGED);
