@@ -18,7 +18,7 @@ export interface Publisher {
 export class Claim {
   state: 'waiting' | 'current' | 'void' = 'waiting';
   /** Most have one family, and a list of one would take nearly as much memory as the claim. */
-  held: Family | readonly Family[] = [];
+  held!: Family | readonly Family[];
 
   constructor(
     public publisher: Publisher,
