@@ -50,16 +50,13 @@ const GROUPS = {
     const stats = await livefs(undefined, { source: false });
     const bare = await peer(w, 'bare', ['node', here('bare-fuse-native.cjs')], 'now');
     const application = await peer(w, 'application', ['node', here('application.js')], 'now');
-    const times = await medians(
-      {
-        livefs: work('cat', `${stats.mnt}/host/loadavg`),
-        protected: work('cat', `${covered.mnt}/.livefs/host/loadavg`),
-        application: work('cat', `${application}/now`),
-        lxcfs: work('cat', `${lxcfs}/proc/loadavg`),
-        'fuse-native': work('cat', `${bare}/now`),
-      },
-      15,
-    );
+    const times = await medians({
+      livefs: work('cat', `${stats.mnt}/host/loadavg`),
+      protected: work('cat', `${covered.mnt}/.livefs/host/loadavg`),
+      application: work('cat', `${application}/now`),
+      lxcfs: work('cat', `${lxcfs}/proc/loadavg`),
+      'fuse-native': work('cat', `${bare}/now`),
+    });
     against('open, read, close a generated file', times, 'lxcfs', 0.45);
     against('the same', times, 'fuse-native', 0.5);
     against('the same in a protected folder', { ...times, livefs: times.protected }, 'lxcfs');
@@ -72,10 +69,7 @@ const GROUPS = {
     const tops = { livefs: mnt, bindfs: bind, ...(await floor()) };
     withFloor(
       'open, read, close a small real file',
-      await medians(
-        onEach(tops, (top) => work('cat', `${top}/small`)),
-        15,
-      ),
+      await medians(onEach(tops, (top) => work('cat', `${top}/small`))),
       'bindfs',
       0.8,
     );

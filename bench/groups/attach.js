@@ -16,13 +16,10 @@ export default async function attach() {
   under('the same in Python', await statsWork('client_memory', here('../clients/python'), w.mnt)(), 10e6, megabytes);
 
   const bare = await peer(w, 'bare', ['node', here('bare-fuse-native.cjs')], 'now');
-  const reads = await medians(
-    {
-      livefs: work('cat', `${w.mnt}/shop/0/now`),
-      'fuse-native': work('cat', `${bare}/now`),
-    },
-    15,
-  );
+  const reads = await medians({
+    livefs: work('cat', `${w.mnt}/shop/0/now`),
+    'fuse-native': work('cat', `${bare}/now`),
+  });
   against("open, read, close an attached program's file", reads, 'fuse-native', 0.6);
 
   while (workers.length < 100) workers.push(await start(workers.length));
