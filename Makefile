@@ -1,7 +1,7 @@
 # Tests and benchmarks mount filesystems and act as other users, so they run as root.
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo env "PATH=$$PATH")
 SOURCES := $(shell find src -type f) tsconfig.json
-TESTS ?= test/*.test.js
+TESTS ?= test/*/*.test.js
 ROUNDS ?= 5
 NODE_22 := test/peers/node_modules/.node22
 # Shows a command's output only if it fails.
@@ -50,9 +50,9 @@ test: build test/peers/node_modules/.package-lock.json $(NODE_22)/bin/node
 
 soak: build
 	$(MAKE) test THOROUGH=1
-	$(AS_ROOT) env SOAK_SECONDS=600 node test/soak.test.js
-	$(AS_ROOT) node test/restart-twin.soak.js
-	$(AS_ROOT) env RESTARTS=1000 node test/restart-soak.test.js
+	$(AS_ROOT) env SOAK_SECONDS=600 node test/passthrough/soak.test.js
+	$(AS_ROOT) node test/keeper/restart-twin.soak.js
+	$(AS_ROOT) env RESTARTS=1000 node test/keeper/restart-soak.test.js
 
 bench: build
 	@.ci/packages bench

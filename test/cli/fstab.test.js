@@ -1,0 +1,65 @@
+import t from 'tap';
+import { AS_NOBODY, ROOT, workspace } from '../support/mount.js';
+
+/** Runs a script in a mount namespace where the helper is installed, and `fstab` is both there and in /etc. */
+function withFstab(w, fstab, script) {
+  w.put('../fstab', fstab);
+  w.put('run', '#!/bin/sh\necho ran\n');
+  w.put(
+    '../script',
+    `mkdir -p mnt stats other helpers etc dev pkg; chmod +x src/run; ln -s run src/link; cp fstab etc
+    mount --bind ${ROOT} pkg; ln -s $DIR/pkg/mount/mount.livefs helpers
+    mount -t overlay overlay -o lowerdir=$DIR/helpers:$(readlink -f /sbin) /sbin
+    mount -t overlay overlay -o lowerdir=$DIR/etc:/etc /etc
+    mount -t tmpfs tmpfs dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
+    trap 'for point in $(findmnt -lnt fuse.livefs -o TARGET | grep "^$DIR/"); do livefs unmount $point; done' EXIT
+    ${script}`,
+  );
+  return w.sh('unshare -m bash -eu script 2>&1', { timeout: 120_000 });
+}
+
+t.test("mount's own options take effect, and mount -a can be repeated", async (t) => {
+  const w = workspace(t);
+  const fstab = `
+    ${w.src}/ ${w.mnt}       livefs noexec,nosymfollow,noatime,nodiratime,async,users,_netdev,x-a.b=c 0 0
+    none      ${w.dir}/stats livefs allow_other,nofail 0 0
+    ${w.src}  ${w.dir}/other livefs driver=fuse-native,noexec 0 0\n`;
+  const script = `
+    mount --bind src src; mount -o remount,bind,noatime src src
+    mount -a -T fstab; mount -a -T fstab
+    findmnt -lnt fuse.livefs -o TARGET | grep -c "^$DIR/"; findmnt -no VFS-OPTIONS $MNT
+    mnt/run || other/run || cat mnt/link || mount -T fstab $DIR/stats || echo end`;
+  t.match((await withFstab(w, fstab, script)).split('\n'), [
+    /^3$/,
+    'rw,nosuid,nodev,noexec,noatime,nosymfollow',
+    /mnt\/run: Permission denied/,
+    /other\/run: Permission denied/,
+    /Too many levels of symbolic links/,
+    /already mounted/,
+    'end',
+  ]);
+});
+
+t.test('a user mounts a line that says user', async (t) => {
+  const w = workspace(t);
+  const script = `chown nobody mnt; ${AS_NOBODY.join(' ')} sh -c 'mount $MNT; sh mnt/run; mnt/run; echo end'`;
+  t.match(await withFstab(w, `${w.src} ${w.mnt} livefs user,noauto 0 0\n`, script), /^ran\n.*denied\nend\n$/);
+});
+
+t.test('no option is dropped in silence', async (t) => {
+  const w = workspace(t);
+  const script = `
+    mount --bind src src; mount -o remount,bind,strictatime src
+    for options in bogus sync suid remount; do mount.livefs $SRC mnt -s -f -o $options || true; done
+    mount -t livefs -o bogus $SRC mnt || mount -s -t livefs -o bogus=1,noatime,noexec,exec $SRC mnt; mnt/run`;
+  t.match((await withFstab(w, '', script)).split('\n'), [
+    /ignoring bogus/,
+    /ignoring sync/,
+    /always nosuid/,
+    /unmount it, and mount it again/,
+    /no option bogus; drop it/,
+    /for noatime to take effect, set it on .*src$/,
+    /ignoring bogus=1/,
+    'ran',
+  ]);
+});
