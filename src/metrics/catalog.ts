@@ -6,9 +6,9 @@
  */
 import { MetricError, samplesIn, type Family } from './model.js';
 import { due, sliced, type Steps } from './steps.js';
-import { Claim, TakenKeys, type Claiming, type Publisher } from './taken-keys.js';
+import { Claim, TakenKeys, type Claiming, type Publisher, type Reader } from './taken-keys.js';
 
-export type { Claim, Publisher };
+export type { Claim, Publisher, Reader };
 
 function* isAlike(ours: readonly Family[], theirs: readonly Family[]): Steps<boolean> {
   if (ours.length !== theirs.length) return false;
@@ -98,12 +98,14 @@ export class Catalog {
     this.end(claim);
   }
 
-  /** What is exported at this moment. Later changes leave it as it is. */
-  snapshot(): (Family | readonly Family[])[] {
+  /** What is exported to `reader` at this moment. Later changes leave it as it is. */
+  snapshot(reader: Reader): (Family | readonly Family[])[] {
     // A list that grew would leave twice its size in garbage.
     const all = new Array<Family | readonly Family[]>(this.current.size);
     let count = 0;
-    for (const { held } of this.current.values()) all[count++] = held;
+    for (const { held, publisher } of this.current.values())
+      if (publisher.showsTo?.(reader) !== false) all[count++] = held;
+    all.length = count;
     return all;
   }
 

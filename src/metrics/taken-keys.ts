@@ -4,9 +4,18 @@ import { Holders } from './holders.js';
 import { listOf, MetricError, OWN_PREFIX, SUFFIXES, type Family, type Series } from './model.js';
 import { due, type Steps } from './steps.js';
 
+/** Someone who is shown series, or told of them. */
+export interface Reader {
+  readonly uid: number;
+  readonly gid?: number;
+}
+
 export interface Publisher {
   /** For messages. */
   label(): string;
+  /** Without it, its series are for everyone. */
+  showsTo?(reader: Reader): boolean;
+  readonly uid?: number;
   /** True if its series do not count towards the limit. */
   readonly unlimited?: boolean;
   /** False once it has been removed. What a writer who still has it open has claimed then gives way. */
@@ -42,6 +51,8 @@ export class Claim {
 }
 
 export interface Claiming {
+  /** Who is told of a clash, if not the publisher's own user. */
+  readonly author?: Reader;
   /** Another publisher, who is about to go. */
   readonly replacing?: Publisher;
   /** Is told of each series or family that cannot be had, which is then left out. Without it the claim fails. */
@@ -49,6 +60,8 @@ export interface Claiming {
   /** Takes all that others have in its way, or only the very series that publications have. */
   readonly displaces?: 'all' | 'series';
 }
+
+const PRIVATE: Publisher = { label: () => "another user's private file" };
 
 /** Joined and not added, which gives a flat string of half the memory. */
 const keyOf = (name: string, labels: string) => (labels === '' ? name : [name, labels].join('{'));
@@ -86,7 +99,8 @@ export class TakenKeys {
     return names;
   }
 
-  *take(claim: Claim, { replacing, skip, displaces }: Claiming): Steps<void> {
+  *take(claim: Claim, { author, replacing, skip, displaces }: Claiming): Steps<void> {
+    const told = author ?? { uid: claim.publisher.uid ?? 0 };
     const inTheWay = (other: Claim) =>
       other === claim ||
       (other.state !== 'void' && other.publisher !== claim.publisher && other.publisher !== replacing);
@@ -97,7 +111,7 @@ export class TakenKeys {
         displaces === 'all' ||
         (displaces === 'series' && holders === this.series && publisher.displaced !== undefined);
       for (; rival && rival !== claim && yields(rival); rival = holders.find(key, inTheWay)) this.displace(rival);
-      return rival?.publisher;
+      return rival && (rival.publisher.showsTo?.(told) === false ? PRIVATE : rival.publisher);
     };
     const refuse = (line: number, message: string) => {
       if (!skip) throw new MetricError(line, message);

@@ -52,7 +52,7 @@ export class CounterFile extends Publication {
 
   /** Adds all the lines, or none. */
   add(lines: Buffer, actor: Cause): Later<void> {
-    return this.refusing(this.location, () =>
+    return this.refusing(this, () =>
       // Nobody else may add between the reading of the sum and its replacement.
       after(sliced(sumOfLines(lines)), (sum) => whole(this.replace(textOf(this.value + sum), actor))),
     );
@@ -135,7 +135,7 @@ class AdderHandle implements Handle {
       textOf(whole(sumOfLines(this.unfinished)));
     } catch (error) {
       this.abandon();
-      throw error instanceof MetricError ? node.store.refuse(node.location, error) : error;
+      throw error instanceof MetricError ? node.store.refuse(node, error) : error;
     }
   }
 

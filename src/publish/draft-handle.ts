@@ -49,11 +49,11 @@ export class DraftHandle implements Handle {
   constructor(
     readonly node: Publication,
     flags: number,
-    { uid, pid }: Caller,
+    { uid, gid, pid }: Caller,
   ) {
     this.io = reads(flags) ? 'private' : 'direct';
     this.appending = appends(flags) && !truncates(flags);
-    this.opener = { uid, pid, finishes: this };
+    this.opener = { uid, gid, pid, finishes: this };
     this.writers = new Writers(pid);
     if (!truncates(flags) && !this.appending) this.put(node.snapshot(), 0);
     this.dirty = truncates(flags) || node.blank;
@@ -108,7 +108,7 @@ export class DraftHandle implements Handle {
     return after(
       this.turns.run(() => sliced(this.commit())),
       (error) => {
-        if (error) throw this.node.store.refuse(this.node.location, error);
+        if (error) throw this.node.store.refuse(this.node, error);
       },
     );
   }
@@ -193,11 +193,8 @@ export class DraftHandle implements Handle {
     const signal = this.writers.killedBy;
     if (signal !== undefined) throw new FsError('EINTR', `the writer was killed by signal ${signal}`);
     if (this.failure) return;
-    if (checked?.outcome instanceof MetricError) return void node.store.refuse(node.location, checked.outcome);
-    return after(
-      sliced(this.commit()),
-      (error) => void (error && node.store.refuse(node.location, error, this.opener)),
-    );
+    if (checked?.outcome instanceof MetricError) return void node.store.refuse(node, checked.outcome);
+    return after(sliced(this.commit()), (error) => void (error && node.store.refuse(node, error, this.opener)));
   }
 
   /** Gives nothing if a write, or the end of the mount, came in between. */
@@ -209,7 +206,7 @@ export class DraftHandle implements Handle {
     this.forget();
     let outcome: Offer | MetricError;
     try {
-      outcome = yield* node.offer(this.content());
+      outcome = yield* node.offer(this.content(), this.opener);
     } catch (error) {
       if (!(error instanceof MetricError)) throw error;
       outcome = error;

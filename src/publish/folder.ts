@@ -30,6 +30,7 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
     /** Where it is in the stats tree. */
     readonly location: string,
     attr = newAttr(S_IFDIR | 0o1777),
+    readonly parent?: PublicationFolder,
   ) {
     super(attr);
   }
@@ -92,7 +93,7 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
   }
 
   addFolder(name: string, attr: Attr): PublicationFolder {
-    const folder = new PublicationFolder(this.store, this.kind, joinPath(this.location, name), attr);
+    const folder = new PublicationFolder(this.store, this.kind, joinPath(this.location, name), attr, this);
     this.set(name, folder);
     return folder;
   }

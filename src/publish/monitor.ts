@@ -6,8 +6,4 @@ export function monitorPublications({ counter, gauge }: OwnMetrics, store: Publi
   gauge('published_series', 'Series that publications export.', () => store.catalog.samples);
   gauge('published_bytes', 'Memory that publications and their writers hold.', () => store.bytes);
   counter('publication_errors_total', 'Publications that were refused.', () => store.refusalCount);
-  const refused = 'A publication whose latest text was refused, and the line at fault.';
-  gauge('publication_error', refused, () =>
-    [...store.refused].map(([path, line]) => [{ path, line: String(line) }, 1]),
-  );
 }

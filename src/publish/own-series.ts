@@ -1,8 +1,10 @@
 /** livefs's own series about each publication. They are made for each scrape, so that they hold no memory between. */
+import type { Reader } from '../metrics/catalog.js';
 import { canonicalLabels, OWN_PREFIX, seriesOf, type Series } from '../metrics/model.js';
 import { due, type Steps } from '../metrics/steps.js';
 import type { Exported } from '../metrics/text-writer.js';
 import { joinPath, spell } from '../vfs/names.js';
+import { showsTo } from './owned.js';
 import type { Publication } from './publication.js';
 import type { PublicationStore } from './store.js';
 
@@ -38,18 +40,24 @@ class ByPath implements Iterable<Series> {
 }
 
 /** A rename meanwhile could give two of them one path, so it is then done again, in one step. */
-export function* familiesAbout(store: PublicationStore, mayPause = true): Steps<Exported[]> {
+export function* familiesAbout(store: PublicationStore, reader: Reader, mayPause = true): Steps<Exported[]> {
   const [published, { renames }] = [[...store.published], store];
   const updates = new ByPath((path) => ['path', path], published.length);
   const lines = new ByPath((path) => ['stream', path.slice(path.indexOf('/') + 1)]);
   for (const publication of published) {
+    if (mayPause && due()) yield;
+    if (!publication.showsTo(reader)) continue;
     updates.add(publication, publication.updatedAt / 1000);
     if (publication.lines !== undefined) lines.add(publication, publication.lines);
-    if (mayPause && due()) yield;
   }
-  if (store.renames !== renames) return yield* familiesAbout(store, false);
+  if (store.renames !== renames) return yield* familiesAbout(store, reader, false);
+  const errors = [...store.refused]
+    .filter(([, { file }]) => showsTo(file, reader))
+    .map(([path, { line }]) => seriesOf(canonicalLabels(Object.entries({ path, line: String(line) }), 1), 1));
+  const refused = 'A publication whose latest text was refused, and the line at fault.';
   const help = 'When a publication last changed, in seconds since 1970.';
   return [
+    { name: `${OWN_PREFIX}publication_error`, type: 'gauge', help: refused, series: errors },
     { name: `${OWN_PREFIX}publication_update_timestamp_seconds`, type: 'gauge', help, series: updates },
     { name: `${OWN_PREFIX}stream_lines_total`, type: 'counter', help: 'Lines written to a stream.', series: lines },
   ];

@@ -1,5 +1,5 @@
 import { constants } from 'node:fs';
-import type { Claim, Publisher } from '../metrics/catalog.js';
+import type { Claim, Publisher, Reader } from '../metrics/catalog.js';
 import { MetricError, type Family } from '../metrics/model.js';
 import { sliced, whole, type Steps } from '../metrics/steps.js';
 import { Changes } from '../stats/changes.js';
@@ -18,7 +18,7 @@ import type { Attr, AttrChange, Caching, Caller, Handle, Later } from '../vfs/ty
 import type { PublicationStore } from './store.js';
 import type { PublicationFolder } from './folder.js';
 import { isTemporary } from './naming.js';
-import { changeAttr, type Owned } from './owned.js';
+import { changeAttr, showsTo, type Owned, type Placed } from './owned.js';
 
 /** What some content exports. The note is for `self/errors`, when that is less than its writer would expect. */
 export interface Meaning {
@@ -43,6 +43,8 @@ export interface Standing extends Pick<Attr, 'mode' | 'uid' | 'gid'> {
   readonly content?: Bytes;
   readonly end?: number;
 }
+
+const WITHHELD = 'it is not valid with this change; only a user who may read it is told why';
 
 export const NOTHING: Meaning = { families: [] };
 
@@ -130,6 +132,10 @@ export abstract class Publication extends Changes implements MemoryFile, Publish
     return spell(this.location);
   }
 
+  showsTo(reader: Reader): boolean {
+    return showsTo(this, reader);
+  }
+
   getattr(): Attr {
     const { mode, uid, gid, atime, mtime, ctime } = this;
     const ino = MADE_UP_INODES + BigInt(this.number);
@@ -168,7 +174,7 @@ export abstract class Publication extends Changes implements MemoryFile, Publish
     if (size !== undefined) {
       if (handle?.resize) return handle.resize(size);
       const content = this.truncated(size);
-      return content && this.refusing(this.location, () => sliced(this.replace(content, caller)));
+      return content && this.refusing(this, () => sliced(this.replace(content, caller)));
     }
     changeAttr(this, change, caller);
     if (this.blank || !this.present) return;
@@ -177,16 +183,20 @@ export abstract class Publication extends Changes implements MemoryFile, Publish
     this.store.saver?.extended(this, caller);
   }
 
-  /** Throws a MetricError if `written` is refused. */
-  *offer(written: Buffer, location = this.location, replacing?: Publication): Steps<Offer> {
-    const { present } = this;
-    const content = this.digest ? yield* this.digest(written) : written;
-    const path = location.slice(location.indexOf('/') + 1);
-    const reading = present ? this.interpret(content, path, replacing) : NOTHING;
-    const meaning = 'families' in reading ? reading : yield* reading;
-    const { families, note } = isTemporary(location) ? NOTHING : meaning;
-    const claim = yield* this.store.catalog.claim(this, families, { replacing });
-    return { content, claim, note, location: present ? location : undefined };
+  /** Throws a MetricError if `written` is refused. A reason may quote old content, so not every writer is told it. */
+  *offer(written: Buffer, author: Reader, location = this.location, replacing?: Publication): Steps<Offer> {
+    const [{ present }, isTold] = [this, this.showsTo(author)];
+    try {
+      const content = this.digest ? yield* this.digest(written) : written;
+      const path = location.slice(location.indexOf('/') + 1);
+      const reading = present ? this.interpret(content, path, replacing) : NOTHING;
+      const meaning = 'families' in reading ? reading : yield* reading;
+      const { families, note } = isTemporary(location) ? NOTHING : meaning;
+      const claim = yield* this.store.catalog.claim(this, families, { author, replacing });
+      return { content, claim, note: note && !isTold ? WITHHELD : note, location: present ? location : undefined };
+    } catch (error) {
+      throw error instanceof MetricError && !isTold ? new MetricError(error.line, WITHHELD, error.code) : error;
+    }
   }
 
   /** False if things have changed since the offer was made, which is then discarded. */
@@ -208,21 +218,22 @@ export abstract class Publication extends Changes implements MemoryFile, Publish
   }
 
   *replace(content: Buffer, actor: Actor): Steps<void> {
-    while (!this.accept(yield* this.offer(content), actor));
+    while (!this.accept(yield* this.offer(content, actor), actor));
   }
 
   /** Gives it a new name, in place of `replaced`, or throws and changes nothing. */
   move(folder: PublicationFolder, name: string, replaced: Publication | undefined, caller: Caller): Later<void> {
-    const { arriving } = this.store;
+    const [{ arriving }, { mode, uid, gid }] = [this.store, this];
+    const moved = { mode, uid, gid, folder, location: joinPath(folder.location, name) };
     return after(arriving.get(this) ?? (replaced && arriving.get(replaced)), () =>
-      this.refusing(joinPath(folder.location, name), () => sliced(this.moving(folder, name, caller))),
+      this.refusing(moved, () => sliced(this.moving(folder, name, caller))),
     );
   }
 
   /** Takes what an earlier mount left. It is kept even if it can no longer be exported. */
   restore(content: Buffer, updatedAt: number, lines?: number): void {
     try {
-      const offer = whole(this.offer(content));
+      const offer = whole(this.offer(content, SERVER));
       this.store.catalog.commit(offer.claim);
       this.keep(offer.content, lines);
       this.updated(false, updatedAt);
@@ -230,7 +241,7 @@ export abstract class Publication extends Changes implements MemoryFile, Publish
       if (!(error instanceof MetricError)) throw error;
       this.keep(content, lines);
       this.updated(false, updatedAt);
-      this.store.refuse(this.location, error, SERVER);
+      this.store.refuse(this, error, SERVER);
     }
   }
 
@@ -252,7 +263,7 @@ export abstract class Publication extends Changes implements MemoryFile, Publish
 
   displaced(): void {
     const error = new MetricError(1, "it is no longer exported: it clashes with the application's metrics");
-    this.store.refuse(this.location, error, SERVER);
+    this.store.refuse(this, error, SERVER);
   }
 
   remove(state: 'expired' | 'removed' = 'removed', actor?: Actor): void {
@@ -275,9 +286,9 @@ export abstract class Publication extends Changes implements MemoryFile, Publish
     return true;
   }
 
-  protected refusing<T>(location: string, action: () => Later<T>): Later<T> {
+  protected refusing<T>(file: Placed, action: () => Later<T>): Later<T> {
     return recovering(action, (error) => {
-      throw error instanceof MetricError ? this.store.refuse(location, error) : error;
+      throw error instanceof MetricError ? this.store.refuse(file, error) : error;
     });
   }
 
@@ -313,7 +324,7 @@ export abstract class Publication extends Changes implements MemoryFile, Publish
     const occupant = () => folder.children.get(name) as Publication | undefined;
     for (let done = false; !done;) {
       const { version } = this;
-      const offer = this.blank ? undefined : yield* this.offer(this.snapshot(), to, occupant());
+      const offer = this.blank ? undefined : yield* this.offer(this.snapshot(), caller, to, occupant());
       done = !offer || (this.holds(offer, to) && version === this.version);
       if (offer && done && this.present) this.export(offer, caller);
       if (offer) this.discard(offer);

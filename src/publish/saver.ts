@@ -1,4 +1,5 @@
 /** Writes each change of a publication to the state, and brings them all back from it. */
+import type { Reader } from '../metrics/catalog.js';
 import type { Change, Entry, Item, State } from '../stats/state/index.js';
 import type { Actor } from '../vfs/activity.js';
 import { newAttr } from '../vfs/attr.js';
@@ -10,7 +11,7 @@ import { PublicationFolder } from './folder.js';
 import type { Publication } from './publication.js';
 
 /** Who made a change, and with what. */
-export interface Cause extends Actor {
+export interface Cause extends Actor, Reader {
   /** The kernel's number for the request. */
   readonly unique?: number;
   /** An earlier server may have made the change. */

@@ -5,6 +5,7 @@ import type { Activity, Actor } from '../vfs/activity.js';
 import { Refusal } from '../vfs/errors.js';
 import { GlobRules } from '../vfs/globs.js';
 import { joinPath, spell } from '../vfs/names.js';
+import type { Placed } from './owned.js';
 import type { Publication } from './publication.js';
 import type { Saver } from './saver.js';
 
@@ -27,7 +28,7 @@ export class PublicationStore {
   bytes = 0;
   refusalCount = 0;
   /** The line at fault, for each path whose latest text was refused. */
-  readonly refused = new Map<string, number>();
+  readonly refused = new Map<string, { readonly file: Placed; readonly line: number }>();
   /** Those that have content, and a name that is not a temporary one. */
   readonly published = new Set<Publication>();
   /** How often one of those was renamed. */
@@ -72,10 +73,11 @@ export class PublicationStore {
   }
 
   /** Counts a refusal. With `actor`, it also goes to `self/errors`, since no caller will be failed with it. */
-  refuse(path: string, error: MetricError, actor?: Actor): Refusal {
+  refuse(file: Placed, error: MetricError, actor?: Actor): Refusal {
+    const path = file.location;
     this.refusalCount++;
     this.refused.delete(spell(path));
-    this.refused.set(spell(path), error.line);
+    this.refused.set(spell(path), { file, line: error.line });
     for (const oldest of this.refused.keys()) {
       if (this.refused.size <= REFUSED_KEPT) break;
       this.refused.delete(oldest);

@@ -21,7 +21,7 @@ import { StatsTree } from '../stats/tree.js';
 import { VERSION } from '../sys/installed.js';
 import { toName } from '../vfs/names.js';
 import type { Revival } from '../vfs/revival.js';
-import type { Later, Node } from '../vfs/types.js';
+import type { Caller, Later, Node } from '../vfs/types.js';
 import type { Application } from './messages.js';
 import { RELOAD_FILE, reloadFile } from './reload-file.js';
 import { awaitReturningPrograms } from './returning-programs.js';
@@ -80,7 +80,8 @@ export class Filesystem {
     else this.source = new SourceTree(settings.source, parts, stats.root, monitor);
     this.root = this.source?.root ?? stats.root;
 
-    stats.put('metrics', new GeneratedFile(stats.shown('metrics'), { generate: () => this.scraper.text() }));
+    const scrape = { generate: (reader: Caller) => this.scraper.text(reader), perUser: true };
+    stats.put('metrics', new GeneratedFile(stats.shown('metrics'), scrape));
     const unmount = () => (parts.unmount(), `${process.pid}\n`);
     self.hidden.set(
       UNMOUNT_FILE,

@@ -43,6 +43,7 @@ export class DynamicFolder implements MemoryNode {
 
   removed(): void {
     this.gone = true;
+    for (const member of this.members.values()) member.removed();
   }
 
   /** With no name, everything in the folder has changed. */

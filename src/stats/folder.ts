@@ -18,8 +18,8 @@ import {
 /** A node that lives in memory, and so knows its attributes at once. */
 export interface MemoryNode extends Node {
   getattr(): Attr;
-  /** It was taken out of the tree. */
-  removed?(): void;
+  /** It was taken out of the tree, perhaps for another. */
+  removed?(successor?: MemoryNode): void;
 }
 
 /** A listing that shows the folder as it was when reading began. */

@@ -14,6 +14,7 @@ import {
   type Later,
 } from '../vfs/types.js';
 import { Changes } from './changes.js';
+import type { MemoryNode } from './folder.js';
 import { KnobHandle } from './knob-handle.js';
 import { DEFAULT_TIMEOUT_MS } from './paths.js';
 import { SnapshotHandle, type Snapshots } from './snapshot-handle.js';
@@ -25,6 +26,8 @@ export type Owner = Pick<Attr, 'uid' | 'gid'>;
 export interface Generator {
   /** Undefined means that the file is no longer there. */
   readonly generate: (caller: Caller) => Later<string | Buffer | undefined>;
+  /** Its content depends on who reads it, so no reader is given what was made for another user. */
+  readonly perUser?: boolean;
   readonly write?: (text: string) => Later<void>;
   /** Hand `write` its text only at close, not as soon as it ends a line. */
   readonly multiline?: boolean;
@@ -57,8 +60,10 @@ export class GeneratedFile implements Snapshots {
   private readonly attr: Attr;
   private last?: Buffer;
   private freshUntil = 0;
-  private pending?: Promise<Buffer>;
+  /** What is being made, by whom it is for. */
+  private readonly pending = new Map<string, Promise<Buffer>>();
   private gone = false;
+  private successor?: MemoryNode;
 
   constructor(
     private readonly location: string,
@@ -76,14 +81,15 @@ export class GeneratedFile implements Snapshots {
   }
 
   /** The kernel may still have it under its name, and has to be sent to look again. */
-  removed(): void {
-    this.gone = true;
+  removed(successor?: MemoryNode): void {
+    [this.gone, this.successor] = [true, successor];
     this.notify();
   }
 
   /** Says that the content has changed: nothing made before now is given out again. */
   notify(): void {
-    [this.freshUntil, this.pending] = [0, undefined];
+    this.freshUntil = 0;
+    this.pending.clear();
     this.changes.announce();
   }
 
@@ -101,9 +107,16 @@ export class GeneratedFile implements Snapshots {
   }
 
   snapshot(caller: Caller): Later<Buffer> {
+    // A program answers by path, so what it gives now is another file's, which may be private.
+    if (this.gone && caller.uid !== 0 && caller.uid !== this.attr.uid) {
+      const { successor } = this;
+      if (!(successor instanceof GeneratedFile)) fail('ENOENT');
+      return permits(successor.attr, constants.R_OK, caller) ? successor.snapshot(caller) : fail('EACCES');
+    }
     if (this.last && performance.now() < this.freshUntil) return this.last;
-    const made = this.pending ?? this.generate(caller);
-    if (made instanceof Promise) this.pending = made;
+    const user = this.generator.perUser ? `${caller.uid}:${caller.gid}` : '';
+    const made = this.pending.get(user) ?? this.generate(caller, user);
+    if (made instanceof Promise) this.pending.set(user, made);
     return interruptible(made, caller);
   }
 
@@ -116,13 +129,13 @@ export class GeneratedFile implements Snapshots {
     return interruptible(written, caller);
   }
 
-  private generate(caller: Caller): Later<Buffer> {
+  private generate(caller: Caller, user: string): Later<Buffer> {
     const { generate, cacheMs = 0, timeoutMs = DEFAULT_TIMEOUT_MS } = this.generator;
     const { version } = this.changes;
     const isLatest = () => version === this.changes.version;
     const made = ensuring(
       () => guarded(this.location, timeoutMs, 'EIO', 'its generator', () => generate(caller)),
-      () => isLatest() && (this.pending = undefined),
+      () => isLatest() && this.pending.delete(user),
     );
     return after(made, (result) => {
       const content = typeof result === 'string' ? Buffer.from(result) : (result ?? fail('ENOENT'));

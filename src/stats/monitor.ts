@@ -18,7 +18,7 @@ export interface Item extends Actor {
 }
 
 /** A user other than the mount's own, or root, sees only what is theirs. */
-export const seesAll = ({ uid }: Actor): boolean => uid === 0 || uid === SERVER.uid;
+export const seesAll = ({ uid }: Pick<Actor, 'uid'>): boolean => uid === 0 || uid === SERVER.uid;
 export const visibleTo = <T extends Actor>(reader: Actor, all: T[]): T[] =>
   all.filter(({ uid }) => seesAll(reader) || uid === reader.uid);
 

@@ -31,7 +31,7 @@ export class StatsTree {
 
   put<T extends MemoryNode>(path: string, node: T): T {
     const [parent, name] = splitPath(path);
-    this.get(path)?.removed?.();
+    this.get(path)?.removed?.(node);
     (this.folder(parent) ?? this.put(parent, this.newFolder())).set(name, node);
     return node;
   }
