@@ -2,10 +2,10 @@ import fs from 'node:fs';
 import type { Author } from '../files/changes.js';
 import type { LiveFile } from '../files/live-file.js';
 import type { Link } from '../source/inode.js';
+import { closedFolders, distinct, type Permissions } from '../source/permissions.js';
 import type { Stat } from '../sys/disk.js';
 import { identify } from '../sys/process.js';
 import { codeOf } from '../vfs/errors.js';
-import { closedFolders, distinct, type Permissions } from './rights.js';
 import type { Event, Facts } from './version.js';
 
 const { O_RDONLY, O_NONBLOCK } = fs.constants;

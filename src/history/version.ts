@@ -1,7 +1,7 @@
 /** What is known of a version, and how it is named and described on the disk. docs/history.md gives the format. */
 import type { Discard, Overwrite } from '../files/changes.js';
+import type { Permissions, Rights } from '../source/permissions.js';
 import type { Later } from '../vfs/types.js';
-import type { Permissions, Rights } from './rights.js';
 
 export const FORMAT = 1;
 /** Every file and folder in the store is taken to need whole blocks of this size. */

@@ -1,9 +1,9 @@
 /** `f@history/`: a file's earlier versions. `1` is the newest, and each also has an id that does not change. */
 import { constants } from 'node:fs';
 import { liveOf } from '../files/live-file.js';
-import { couldRead } from '../history/rights.js';
 import type { Version } from '../history/version.js';
 import { pathOf, type Inode, type Link } from '../source/inode.js';
+import { couldRead } from '../source/permissions.js';
 import { listingOf } from '../stats/folder.js';
 import type { Stat } from '../sys/disk.js';
 import { fail, Refusal } from '../vfs/errors.js';

@@ -1,9 +1,9 @@
 /** Who could read a file at one moment, kept so that it can be judged later, after any chmod, chown or rename. */
 import { constants } from 'node:fs';
-import type { Inode } from '../source/inode.js';
 import type { FileRef, Identity, Stat } from '../sys/disk.js';
 import { supplementaryGroups } from '../sys/process.js';
 import { codeOf } from '../vfs/errors.js';
+import type { Inode } from './inode.js';
 
 const { R_OK, X_OK } = constants;
 const ACL = 'system.posix_acl_access';
