@@ -1,7 +1,7 @@
 /** Opening a regular file: permission first, then the share check, and only then anything that changes it. */
 import fs from 'node:fs';
-import { EVERYTHING, READ, WRITE } from '../sharing/modes.js';
-import { Claim } from '../sharing/share-table.js';
+import { READ, WRITE } from '../sharing/modes.js';
+import { Claim, type OwnShare } from '../sharing/share-table.js';
 import { closingOnFailure } from '../source/closing.js';
 import type { Inode, Link } from '../source/inode.js';
 import type { Opened } from '../source/source.js';
@@ -23,7 +23,7 @@ const CHASES = 8;
 
 export interface OpenOptions {
   /** A share set to obey on top of the rules. */
-  readonly share?: number;
+  readonly share?: OwnShare;
   /** The file, already opened with the caller's rights. */
   readonly opened?: Opened;
 }
@@ -46,7 +46,7 @@ export function descriptorFlags(flags: number): number {
 
 export function newClaim({ files, inode }: LiveFile, flags: number, caller: Caller, options: OpenOptions = {}): Claim {
   const access = (reads(flags) ? READ : 0) | (writes(flags) ? WRITE : 0);
-  return new Claim(access, files.rules.shareFor(inode, access) & (options.share ?? EVERYTHING), caller);
+  return new Claim(access, files.rules.shareFor(inode, access), caller, options.share);
 }
 
 /** Opens the current version with the caller's rights. Fails with ESTALE when no name leads to it. */

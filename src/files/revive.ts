@@ -26,8 +26,8 @@ export class FileRevival {
     readonly revival: Revival,
     private readonly files: LiveFiles,
   ) {
-    revival.define<Claim>('claim', ([, access, share, uid, gid, pid, since, closedAt]) =>
-      Object.assign(new Claim(access, share, { uid, gid, pid }), { since, closedAt: fromRecorded(closedAt) }),
+    revival.define<Claim>('claim', ([, access, share, uid, gid, pid, since, closedAt, own]) =>
+      Object.assign(new Claim(access, share, { uid, gid, pid }, own), { since, closedAt: fromRecorded(closedAt) }),
     );
     revival.define<Tail>('tail', ([, pid, cutTo]) => new Tail(pid, cutTo));
     // Its owner makes it.
@@ -63,7 +63,7 @@ export class FileRevival {
 
   hold(file: LiveFile, claim: Claim): Claim {
     const { since } = claim;
-    file.shares.tryClaim(claim);
+    if (!file.shares.holders.has(claim)) file.shares.hold(claim);
     return Object.assign(claim, { since });
   }
 

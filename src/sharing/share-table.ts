@@ -14,24 +14,41 @@ import { Wait, type WaitStats } from './waits.js';
 const CLOSING_MS = 25;
 const RECENTLY_MS = 250;
 
+/** The share set that one open chose for itself. */
+export interface OwnShare {
+  readonly set: number;
+  /** The file's owner, where the opener may only read it. That user and root are then bound by the rules alone. */
+  readonly spares?: number;
+}
+
 export class Claim implements Terms {
   since = Date.now();
   closedAt = -Infinity;
   readonly uid: number;
   readonly gid: number;
   readonly pid: number;
+  readonly share: number;
 
   constructor(
     readonly access: number,
-    readonly share: number,
+    private readonly byRules: number,
     actor: Actor & { readonly gid: number },
+    readonly own?: OwnShare,
   ) {
     ({ uid: this.uid, gid: this.gid, pid: this.pid } = actor);
+    this.share = byRules & (own?.set ?? EVERYTHING);
+  }
+
+  /** Whether a later claim may exist beside this one. */
+  admits(later: Claim): boolean {
+    const spares = this.own?.spares;
+    const isSpared = spares !== undefined && (later.uid === 0 || later.uid === spares);
+    return compatible(later, isSpared ? { access: this.access, share: this.byRules } : this);
   }
 
   toRecord() {
-    const { access, share, uid, gid, pid, since, closedAt } = this;
-    return ['claim', access, share, uid, gid, pid, since, toRecorded(closedAt)] as const;
+    const { access, byRules, uid, gid, pid, since, closedAt, own } = this;
+    return ['claim', access, byRules, uid, gid, pid, since, toRecorded(closedAt), own] as const;
   }
 }
 
@@ -70,6 +87,8 @@ export class ShareTable {
   readonly waiters = new Map<Claim, Wait>();
   private readonly held = new Tally();
   private readonly wanted = new Tally();
+  /** Set once a claim has spared someone. The tallies cannot tell whom. */
+  private sparing = false;
 
   constructor(
     private readonly stats: WaitStats,
@@ -78,7 +97,7 @@ export class ShareTable {
 
   /** A newcomer does not pass a waiter whom it would keep out, so readers cannot starve a writer. */
   tryClaim(claim: Claim): boolean {
-    if (!compatible(claim, this.held) || !compatible(claim, this.wanted)) return false;
+    if (!this.fits(claim, this.wanted)) return false;
     this.hold(claim);
     return true;
   }
@@ -102,6 +121,7 @@ export class ShareTable {
       () => setImmediate(() => this.waiters.has(claim) && wait.end(this.refusal(claim))),
       patienceMs,
     );
+    this.sparing ||= claim.own?.spares !== undefined;
     this.waiters.set(claim, wait);
     this.wanted.add(claim, 1);
     return wait.outcome;
@@ -113,7 +133,9 @@ export class ShareTable {
     if (this.waiters.size > 0) this.admit();
   }
 
-  private hold(claim: Claim): void {
+  /** Asks nothing, as for a claim that an earlier server granted. */
+  hold(claim: Claim): void {
+    this.sparing ||= claim.own?.spares !== undefined;
     claim.since = Date.now();
     this.holders.add(claim);
     this.held.add(claim, 1);
@@ -122,14 +144,26 @@ export class ShareTable {
   private admit(): void {
     const ahead = new Tally();
     for (const [claim, wait] of this.waiters) {
-      if (compatible(claim, this.held) && compatible(claim, ahead)) wait.end();
+      if (this.fits(claim, ahead)) wait.end();
       else ahead.add(claim, 1);
-      if ((this.held.share & ahead.share) === 0) break;
+      if ((this.held.share & ahead.share) === 0 && !this.sparing) break;
     }
   }
 
+  /** `ahead` is the tally of those who wait before it. */
+  private fits(claim: Claim, ahead: Tally): boolean {
+    if (compatible(claim, this.held) && compatible(claim, ahead)) return true;
+    if (!this.sparing) return false;
+    for (const holder of this.holders) if (!holder.admits(claim)) return false;
+    for (const waiter of this.waiters.keys()) {
+      if (waiter === claim) break;
+      if (!waiter.admits(claim)) return false;
+    }
+    return true;
+  }
+
   private blockers(claim: Claim, among: Iterable<Claim> = this.holders): Claim[] {
-    return [...among].filter((other) => other !== claim && !compatible(claim, other));
+    return [...among].filter((other) => other !== claim && !other.admits(claim));
   }
 
   private onlyClosingHoldersBlock(claim: Claim): boolean {

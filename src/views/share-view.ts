@@ -1,8 +1,9 @@
 /** `f@share/SET`: the file itself, opened with a share set of the opener's choosing. */
+import { constants } from 'node:fs';
 import { FileNode } from '../passthrough/file-node.js';
 import { SET_NAMES } from '../sharing/modes.js';
 import type { Inode } from '../source/inode.js';
-import { Refusal } from '../vfs/errors.js';
+import { attempt, Refusal } from '../vfs/errors.js';
 import { CACHE_NOTHING, type Caching, type Caller, type Handle, type Later } from '../vfs/types.js';
 import { AddressError } from './address.js';
 import type { ViewContext, ViewKind } from './view-node.js';
@@ -23,7 +24,11 @@ class SharedFile extends FileNode {
   }
 
   override open(flags: number, caller: Caller): Later<Handle> {
-    return super.open(flags, caller, { share: this.share });
+    const { uid } = this.inode.source.statOrLast(this.inode);
+    // Whoever may write to a file can do worse than hold it. A mere reader must not lock its owner out.
+    const mayWrite =
+      caller.uid === 0 || caller.uid === uid || attempt(() => (this.access(constants.W_OK, caller), true));
+    return super.open(flags, caller, { share: { set: this.share, spares: mayWrite ? undefined : uid } });
   }
 }
 
