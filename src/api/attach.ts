@@ -3,11 +3,11 @@ import path from 'node:path';
 import { whyNotName, type Answer } from '../attach/protocol.js';
 import { expected } from '../server/values.js';
 import { whyNotTopName } from '../stats/paths.js';
-import { recovering, within } from '../vfs/later.js';
+import { after, recovering, within } from '../vfs/later.js';
 import type { Later } from '../vfs/types.js';
 import { encode } from './client.js';
 import { checkRegistry, Files, warn } from './files.js';
-import { isPromClient, RegistryText } from './registry-text.js';
+import { RegistryDiff } from './registry-diff.js';
 import type { AttachOptions, Attachment, MetricsRegistry } from './types.js';
 
 /** For a mount that is there and does not answer. */
@@ -24,7 +24,7 @@ function runOf(registry: MetricsRegistry): string {
 
 class Attached extends Files implements Attachment {
   private leaving?: Promise<void>;
-  private text?: RegistryText;
+  private readonly diff = new RegistryDiff();
 
   constructor(
     mountpoint: string,
@@ -63,8 +63,7 @@ class Attached extends Files implements Attachment {
   }
 
   protected override metrics(since?: number): Later<Answer> {
-    const { counted } = this;
-    return counted && isPromClient(counted) ? (this.text ??= new RegistryText(counted)).answer(since) : super.metrics();
+    return after(super.metrics(), ({ text = '' }) => this.diff.answer(text, since));
   }
 
   /** The bye carries what was counted since the last scrape. */
