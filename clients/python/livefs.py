@@ -32,7 +32,7 @@ _MOST_DEPTH = 16
 _LONGEST_APPEND = 1 << 20
 _MOST_BACKLOG = 32 << 20
 _MOST_THREADS = 64
-_PATIENCE = 2.0
+_TIMEOUT = 2.0
 
 _Message = Dict[str, Any]
 
@@ -227,7 +227,7 @@ class Attachment:
         self._lock = threading.RLock()
         self._threads = threading.Semaphore(_MOST_THREADS)
         self._link: Optional[_Link] = None
-        self._lasting = False
+        self._permanent = False
         self._tried = threading.Event()
         self._leaving = threading.Event()
         self._thread = threading.Thread(target=self._keep_linked, name='livefs', daemon=True)
@@ -289,13 +289,13 @@ class Attachment:
         _attachments.discard(self)
         if self.attached:
             # The registry may hang, and the program must still be able to end.
-            farewell = threading.Thread(target=self._say_bye, name='livefs-bye', daemon=True)
+            sender = threading.Thread(target=self._say_bye, name='livefs-bye', daemon=True)
             try:
-                farewell.start()
+                sender.start()
             except RuntimeError:
                 # Python 3.12 starts no thread once it has begun to exit.
                 self._say_bye()
-            self._thread.join(_PATIENCE)
+            self._thread.join(_TIMEOUT)
         link = self._link
         if link:
             link.end()
@@ -310,9 +310,9 @@ class Attachment:
     def _start(self) -> None:
         _attachments.add(self)
         self._thread.start()
-        self._tried.wait(_PATIENCE)
+        self._tried.wait(_TIMEOUT)
         problem = self.problem
-        if problem and self._lasting:
+        if problem and self._permanent:
             self.detach()
             raise AttachError(f'cannot attach to {self.mountpoint}: {problem}')
         if problem:
@@ -384,14 +384,14 @@ class Attachment:
 
     def _serve(self, link: _Link) -> str:
         """Gives the reason for which the link ended."""
-        self._link, self._lasting = link, False
+        self._link, self._permanent = link, False
         try:
             link.send(_encode({'type': 'hello', 'version': _VERSION, 'ticket': link.ticket, **self._hello}))
             for message in link.messages():
                 if 'id' in message:
                     self._dispatch(link, message)
                 elif message['type'] == 'refused':
-                    self._lasting = not message['retry']
+                    self._permanent = not message['retry']
                     return str(message['message'])
                 elif message['type'] == 'welcome':
                     if self._leaving.is_set():

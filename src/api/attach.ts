@@ -11,7 +11,7 @@ import { RegistryDiff } from './registry-diff.js';
 import type { AttachOptions, Attachment, MetricsRegistry } from './types.js';
 
 /** For a mount that is there and does not answer. */
-const PATIENCE_MS = 2000;
+const TIMEOUT_MS = 2000;
 
 /** The mount adds up what each run has counted, so one registry must be one run, however often it attaches. */
 const runs = new WeakMap<MetricsRegistry, string>();
@@ -45,8 +45,8 @@ class Attached extends Files implements Attachment {
   }
 
   async start(): Promise<this> {
-    const failure = await within(PATIENCE_MS, this.client.start(), () => undefined);
-    if (failure?.lasting) {
+    const failure = await within(TIMEOUT_MS, this.client.start(), () => undefined);
+    if (failure?.permanent) {
       this.client.close();
       throw new Error(`cannot attach to ${this.mountpoint}: ${failure.message}`);
     }
@@ -71,8 +71,8 @@ class Attached extends Files implements Attachment {
     const nothing = () => undefined;
     const last =
       this.counted && this.attached ? recovering<Answer | undefined>(() => this.metrics(), nothing) : undefined;
-    const bye = { type: 'bye', text: (await within(PATIENCE_MS, last, nothing))?.text } as const;
-    await within(PATIENCE_MS, this.client.leave(this.fits(encode(bye)) ? bye : { type: 'bye' }), nothing);
+    const bye = { type: 'bye', text: (await within(TIMEOUT_MS, last, nothing))?.text } as const;
+    await within(TIMEOUT_MS, this.client.leave(this.fits(encode(bye)) ? bye : { type: 'bye' }), nothing);
   }
 }
 

@@ -1,6 +1,6 @@
 /** The program's end of a link. It makes the link again whenever that ends, until it is closed. */
 import type { Writable } from 'node:stream';
-import { Lines, PROTOCOL_VERSION, type FromMount, type FromProgram, type Hello } from '../attach/protocol.js';
+import { LineSplitter, PROTOCOL_VERSION, type FromMount, type FromProgram, type Hello } from '../attach/protocol.js';
 import { messageOf } from '../vfs/errors.js';
 import { connect } from './connect.js';
 
@@ -12,7 +12,7 @@ export type Asked = Extract<FromMount, { id: number }>;
 export interface Failure {
   readonly message: string;
   /** Trying again will not help by itself. */
-  readonly lasting: boolean;
+  readonly permanent: boolean;
 }
 
 export interface Program {
@@ -79,8 +79,8 @@ export class Client {
   }
 
   private async try(): Promise<void> {
-    const lines = new Lines();
-    let failure: Failure = { message: 'the link has ended', lasting: false };
+    const lines = new LineSplitter();
+    let failure: Failure = { message: 'the link has ended', permanent: false };
     let out: Writable | undefined;
     const reply = (line: string) => void (out?.writable && out.write(line));
     const take = (line: string) => {
@@ -88,14 +88,14 @@ export class Client {
       if ('id' in message) this.program.asked(message, reply);
       else if (message.type === 'welcome') this.welcome();
       else if (message.type === 'problem') this.program.warn(message.message);
-      else if ('retry' in message) failure = { message: message.message, lasting: !message.retry };
+      else if ('retry' in message) failure = { message: message.message, permanent: !message.retry };
       return true;
     };
     const receive = (chunk: Buffer) => {
       try {
         lines.feed(chunk, take);
       } catch (error) {
-        failure = { message: `the mount cannot be understood: ${messageOf(error)}`, lasting: false };
+        failure = { message: `the mount cannot be understood: ${messageOf(error)}`, permanent: false };
         out?.destroy();
       }
     };
@@ -106,7 +106,7 @@ export class Client {
       reply(encode({ type: 'hello', version: PROTOCOL_VERSION, ...this.hello, ticket: channel.ticket }));
       await new Promise((resolve) => out?.once('close', resolve));
     } catch (error) {
-      failure = { message: messageOf(error), lasting: false };
+      failure = { message: messageOf(error), permanent: false };
     }
     this.lost(failure);
   }

@@ -8,16 +8,16 @@ import { Refusal } from '../vfs/errors.js';
 import { Turns } from '../vfs/later.js';
 import { joinPath, toName } from '../vfs/names.js';
 import type { Later } from '../vfs/types.js';
-import { Instance, type Home, type Identity } from './instance.js';
+import { Instance, type Aggregator, type Identity } from './instance.js';
 import { Rejection, type Link, type Peer } from './link.js';
 import type { Parts } from './parts.js';
 import { SavedTotals } from './saved-totals.js';
-import { asFamily, isSummed, Totals, type Summed, type Total } from './totals.js';
+import { asFamily, isSummed, Totals, type SummedFamily, type Total } from './totals.js';
 
 /** How long a name stays its owner's, and a total stays in the scrape, once no process has it. */
 export const KEPT_MS = 3_600_000;
 /** How long a process that died is shown as down. */
-const MOURNED_MS = 300_000;
+const SHOWN_DOWN_MS = 300_000;
 const PRUNE_MS = 60_000;
 /** Of processes that died, and of runs that ended: a service that crashes in a loop must not fill the memory. */
 const MOST_GONE = 100;
@@ -37,7 +37,7 @@ function forgetOld<K>(times: Map<K, number>, ms: number, most: number): void {
   for (const [key, time] of times) if (times.size > most || Date.now() - time > ms) times.delete(key);
 }
 
-export class App implements Publisher, Home {
+export class App implements Publisher, Aggregator {
   readonly instances = new Map<string, Instance>();
   /** The instances that went without a bye, and when. */
   readonly dead = new Map<string, number>();
@@ -51,7 +51,7 @@ export class App implements Publisher, Home {
   /** When old runs were last forgotten, and when old series were. */
   private prunedAt = Date.now();
   private sweptAt = Date.now();
-  private complaint?: string;
+  private lastProblem?: string;
   private dropped = false;
 
   constructor(
@@ -94,12 +94,12 @@ export class App implements Publisher, Home {
     return instance;
   }
 
-  left({ identity: { worker, run } }: Instance, farewell: boolean): void {
+  left({ identity: { worker, run } }: Instance, graceful: boolean): void {
     this.instances.delete(worker);
     this.leftAt = Date.now();
-    if (!farewell) note(this.dead, worker);
+    if (!graceful) note(this.dead, worker);
     if (run) note(this.absent, run);
-    forgetOld(this.dead, MOURNED_MS, MOST_GONE);
+    forgetOld(this.dead, SHOWN_DOWN_MS, MOST_GONE);
     forgetOld(this.absent, KEPT_MS, this.parts.settings.maxAttached + MOST_GONE);
     const folders = [this.locationOf(worker), this.locationOf('')].map((location) => this.stats.get(location));
     this.stats.remove(this.locationOf(worker));
@@ -138,7 +138,7 @@ export class App implements Publisher, Home {
   private *merge(instance: Instance, read: Steps<Family[]>): Steps<void> {
     const { saved } = this;
     const { run = '' } = instance.identity;
-    const changed = saved && ((summed: Summed, total: Total) => saved.changed(summed, total, run));
+    const changed = saved && ((summed: SummedFamily, total: Total) => saved.changed(summed, total, run));
     let first: string | undefined;
     const [summed, rest] = [new Set<string>(), new Array<Family>()];
     instance.samples = 0;
@@ -181,7 +181,7 @@ export class App implements Publisher, Home {
   private *exporting(): Steps<void> {
     const { catalog } = this.parts;
     for (const instance of this.instances.values()) instance.conclude();
-    forgetOld(this.dead, MOURNED_MS, MOST_GONE);
+    forgetOld(this.dead, SHOWN_DOWN_MS, MOST_GONE);
     // While a process is silent, there is no telling which series it still has.
     const silent = [...this.instances.values()].some(({ up }) => !up);
     if (Date.now() - this.sweptAt > PRUNE_MS) {
@@ -192,7 +192,7 @@ export class App implements Publisher, Home {
     try {
       const claim = yield* catalog.claim(this, yield* this.gather(), {
         skip: (error) => void (fault ??= error),
-        // Each of its series has its name as a label, so a publication that has the same one is an impostor.
+        // Each of its series has its name as a label, so a publication that has the same one gives way.
         displaces: 'series',
       });
       if (catalog.holds(claim) && !this.dropped) catalog.commit(claim);
@@ -201,13 +201,13 @@ export class App implements Publisher, Home {
       if (!(error instanceof MetricError)) throw error;
       fault = error;
     }
-    const complaint = fault && `some of its series are left out: ${fault.message}`;
-    if (complaint && complaint !== this.complaint)
-      this.parts.activity.failed(new Refusal('EINVAL', this.stats.shown(toName(this.name)), complaint), {
+    const problem = fault && `some of its series are left out: ${fault.message}`;
+    if (problem && problem !== this.lastProblem)
+      this.parts.activity.failed(new Refusal('EINVAL', this.stats.shown(toName(this.name)), problem), {
         uid: this.uid,
         pid: 0,
       });
-    this.complaint = complaint;
+    this.lastProblem = problem;
   }
 
   private *prune(unseenSince: number): Steps<void> {

@@ -8,9 +8,9 @@ import { reads, writes } from '../vfs/flags.js';
 import { after, ensuring, interruptible } from '../vfs/later.js';
 import { CACHE_NAME } from '../vfs/types.js';
 import type { Attr, Caller, Handle, IoMode, Later, Transfer } from '../vfs/types.js';
-import { Link, type Carrier, type Peer } from './link.js';
+import { Link, type Transport, type Peer } from './link.js';
 import { PROTOCOL_VERSION } from './protocol.js';
-import { LinkSocket, type Greeter } from './socket.js';
+import { LinkSocket, type HelloHandler } from './socket.js';
 
 /** A read gives an empty line after this long. A thread that waits in one can keep its process from exiting. */
 const LONGEST_READ_MS = 1000;
@@ -28,7 +28,7 @@ export class AttachFile implements Snapshots {
 
   constructor(
     private readonly location: string,
-    readonly greet: Greeter,
+    readonly greet: HelloHandler,
     /** Throws if this caller cannot have a link through the file. */
     private readonly admit: (caller: Peer, others: readonly Peer[]) => void,
     private readonly onError: (error: Error) => void,
@@ -60,7 +60,7 @@ export class AttachFile implements Snapshots {
 }
 
 /** Offsets mean nothing. It is no `stream`, because those refuse pread, and read holds a lock that write needs too. */
-class LinkHandle implements Handle, Carrier {
+class LinkHandle implements Handle, Transport {
   readonly io: IoMode = 'direct';
   readonly kind = 'file';
   unread = 0;

@@ -8,7 +8,7 @@ import type { StatsTree } from '../stats/tree.js';
 import { SERVER } from '../vfs/attr.js';
 import { Refusal } from '../vfs/errors.js';
 import { toName } from '../vfs/names.js';
-import { Rejection, textField, type Fields, type Link, type Listener } from './link.js';
+import { Rejection, textField, type Fields, type Link, type LinkHandler } from './link.js';
 import type { Parts } from './parts.js';
 import { ProgramFiles } from './program-files.js';
 
@@ -40,7 +40,7 @@ export class Host implements Publisher {
     return 'the application';
   }
 
-  greet(link: Link): Listener {
+  greet(link: Link): LinkHandler {
     if (this.link) throw new Rejection('its earlier link has not ended yet', true);
     this.link = link;
     const files = new ProgramFiles(this.stats, link, SERVER, this.parts.settings.streamSize);

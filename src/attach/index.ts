@@ -12,7 +12,7 @@ import { App, KEPT_MS } from './app.js';
 import { AttachFile } from './attach-file.js';
 import { Host, type HostDescription } from './host.js';
 import { QUIET_MS, type Identity, type Instance } from './instance.js';
-import { Rejection, type Fields, type Link, type Listener, type Peer } from './link.js';
+import { Rejection, type Fields, type Link, type LinkHandler, type Peer } from './link.js';
 import { monitorAttached } from './monitor.js';
 import type { Parts } from './parts.js';
 import { ATTACH_FILE, whyNotName } from './protocol.js';
@@ -105,7 +105,7 @@ export class Attachments {
     for (const app of [...this.apps.values()]) await app.export();
   }
 
-  private greet(hello: Fields, link: Link, peer: Peer): Listener {
+  private greet(hello: Fields, link: Link, peer: Peer): LinkHandler {
     if (this.host && hello.key === this.host.description.key) return this.host.greet(link);
     const identity = identityOf(hello);
     try {

@@ -8,7 +8,7 @@ import type { StatsTree } from '../stats/tree.js';
 import { messageOf, Refusal } from '../vfs/errors.js';
 import { within } from '../vfs/later.js';
 import type { Later } from '../vfs/types.js';
-import { textField, type Fields, type Link, type Listener, type Peer } from './link.js';
+import { textField, type Fields, type Link, type LinkHandler, type Peer } from './link.js';
 import type { Parts } from './parts.js';
 import { ProgramFiles } from './program-files.js';
 import { isSummed } from './totals.js';
@@ -31,12 +31,12 @@ export interface Identity {
 }
 
 /** What an instance needs of its name. */
-export interface Home {
+export interface Aggregator {
   /** How many samples one answer may have. */
   room(): number;
   /** Runs `read` in its turn, adds its counters and histograms to the totals, and makes the rest the instance's `latest`. */
   take(instance: Instance, read: Steps<Family[]>): Later<void>;
-  left(instance: Instance, farewell: boolean): void;
+  left(instance: Instance, graceful: boolean): void;
 }
 
 /** A label of the program's own that has one of our names is renamed, as Prometheus does it. */
@@ -58,7 +58,7 @@ function relabeller({ app, worker }: Identity): Relabel {
   };
 }
 
-export class Instance implements Listener {
+export class Instance implements LinkHandler {
   readonly trusted = false;
   readonly since = Date.now();
   readonly files: ProgramFiles;
@@ -77,14 +77,14 @@ export class Instance implements Listener {
   private base?: { readonly mark: number; readonly samples: Samples };
   private readonly memory: Memory = new Map();
   private readonly relabel: Relabel;
-  private readonly told = new Set<string>();
+  private readonly reported = new Set<string>();
 
   constructor(
     readonly identity: Identity,
     readonly peer: Peer,
     readonly link: Link,
     readonly tree: StatsTree,
-    private readonly home: Home,
+    private readonly aggregator: Aggregator,
     private readonly parts: Parts,
   ) {
     this.files = new ProgramFiles(tree, link, peer, parts.settings.streamSize, parts.budget);
@@ -101,9 +101,9 @@ export class Instance implements Listener {
 
   /** The same fault comes back with every scrape, and would soon be all that `self/errors` has. */
   report(problem: string): void {
-    if (this.told.has(problem)) return;
-    if (this.told.size >= PROBLEMS_KEPT) this.told.clear();
-    this.told.add(problem);
+    if (this.reported.has(problem)) return;
+    if (this.reported.size >= PROBLEMS_KEPT) this.reported.clear();
+    this.reported.add(problem);
     this.parts.activity.failed(new Refusal('EINVAL', this.tree.prefix, problem), this.peer);
   }
 
@@ -112,7 +112,7 @@ export class Instance implements Listener {
     this.files.removeAll();
     // What it counted since the last scrape. It stands in line before anything of a later link with the same run.
     const counted = typeof bye?.text === 'string' && this.identity.run ? this.take(bye) : undefined;
-    this.home.left(this, bye !== undefined);
+    this.aggregator.left(this, bye !== undefined);
     await counted;
     this.holdAnswer(0);
   }
@@ -153,7 +153,10 @@ export class Instance implements Listener {
       const { changes, mark } = answer;
       const text = textField(answer, 'text') ?? '';
       if (!Array.isArray(changes)) this.holdAnswer(text.length * BYTES_PER_CHARACTER);
-      await this.home.take(this, Array.isArray(changes) ? this.change(earlier, changes, mark) : this.read(text, mark));
+      await this.aggregator.take(
+        this,
+        Array.isArray(changes) ? this.change(earlier, changes, mark) : this.read(text, mark),
+      );
     } catch (error) {
       this.failed(error);
     }
@@ -178,7 +181,7 @@ export class Instance implements Listener {
   }
 
   private *read(text: string, mark: unknown): Steps<Family[]> {
-    const excess = yield* lineBeyond(text, this.home.room());
+    const excess = yield* lineBeyond(text, this.aggregator.room());
     if (excess) throw this.parts.catalog.full(excess);
     let first: MetricError | undefined;
     const skip = (fault: MetricError) => void (first ??= fault);

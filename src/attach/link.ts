@@ -1,6 +1,6 @@
 /** The mount's end of one link, whatever carries it: messages in, questions out. */
 import { messageOf } from '../vfs/errors.js';
-import { Lines, LIMITS, PROTOCOL_VERSION } from './protocol.js';
+import { LineSplitter, LIMITS, PROTOCOL_VERSION } from './protocol.js';
 import type { Answer, FromMount, Question } from './protocol.js';
 
 const HELLO_BYTES = 4096;
@@ -18,7 +18,7 @@ export interface Peer {
   readonly pid: number;
 }
 
-export interface Carrier {
+export interface Transport {
   readonly kind: 'socket' | 'file';
   /** How much was sent and not yet taken. */
   readonly unread: number;
@@ -27,14 +27,14 @@ export interface Carrier {
 }
 
 /** Whoever has welcomed a link. */
-export interface Listener {
+export interface LinkHandler {
   /** True for the program that mounted, which no limit binds. */
   readonly trusted: boolean;
   receive(message: Fields): void;
   /** The link holds this much more, or less, of a message that is not yet whole. Throws to refuse. */
   hold(bytes: number): void;
   report(problem: string): void;
-  /** The carrier stays open until the result settles, so that a program which said bye knows that its counts are in. */
+  /** The transport stays open until the result settles, so that a program which said bye knows that its counts are in. */
   ended(bye?: Fields): Promise<void>;
 }
 
@@ -71,21 +71,21 @@ function parse(line: string): Fields {
 }
 
 export class Link {
-  listener?: Listener;
-  private readonly lines = new Lines();
+  handler?: LinkHandler;
+  private readonly lines = new LineSplitter();
   private counted = 0;
   private readonly unanswered = new Map<number, { deadline: number; settle: (answer: Fields & Answer) => void }>();
   private lastId = 0;
   private closed = false;
-  private readonly patience = setTimeout(
+  private readonly helloTimer = setTimeout(
     () => this.refuse(new Rejection('no hello came', true)),
     HELLO_WAIT_MS,
   ).unref();
 
   constructor(
-    readonly carrier: Carrier,
+    readonly transport: Transport,
     /** Throws a Rejection to refuse. */
-    private readonly greet: (hello: Fields, link: Link) => Listener,
+    private readonly greet: (hello: Fields, link: Link) => LinkHandler,
   ) {}
 
   feed(chunk: Buffer): void {
@@ -108,7 +108,7 @@ export class Link {
     return new Promise((resolve, reject) => {
       if (this.closed) throw new Error('the application has gone');
       if (this.unanswered.size >= MOST_UNANSWERED) this.forgetOverdue();
-      if (this.unanswered.size >= MOST_UNANSWERED || this.carrier.unread > MOST_UNREAD)
+      if (this.unanswered.size >= MOST_UNANSWERED || this.transport.unread > MOST_UNREAD)
         throw new Error('the application has stopped answering');
       const deadline = Date.now() + timeoutMs;
       const settle = (answer: Fields) =>
@@ -121,7 +121,7 @@ export class Link {
   refuse(error: unknown): void {
     if (this.closed) return;
     const message = messageOf(error);
-    this.listener?.report(`its link was ended: ${message}`);
+    this.handler?.report(`its link was ended: ${message}`);
     this.send({ type: 'refused', message, retry: error instanceof Rejection ? error.retry : true });
     this.close();
   }
@@ -130,41 +130,41 @@ export class Link {
     if (this.closed) return;
     this.count(0);
     this.closed = true;
-    clearTimeout(this.patience);
+    clearTimeout(this.helloTimer);
     for (const { settle } of this.unanswered.values()) settle({ error: 'the application has gone' });
     this.unanswered.clear();
-    if (this.listener) void this.listener.ended(bye).finally(() => this.carrier.end());
-    else this.carrier.end();
+    if (this.handler) void this.handler.ended(bye).finally(() => this.transport.end());
+    else this.transport.end();
   }
 
   private send(message: FromMount): void {
-    this.carrier.send(`${JSON.stringify(message)}\n`);
+    this.transport.send(`${JSON.stringify(message)}\n`);
   }
 
   private checkSize(size: number): void {
-    const most = !this.listener ? HELLO_BYTES : this.listener.trusted ? Infinity : LIMITS.messageBytes;
-    if (size > most) throw new Rejection(`${this.listener ? 'a message' : 'a hello'} can have ${most} bytes`);
+    const most = !this.handler ? HELLO_BYTES : this.handler.trusted ? Infinity : LIMITS.messageBytes;
+    if (size > most) throw new Rejection(`${this.handler ? 'a message' : 'a hello'} can have ${most} bytes`);
   }
 
   private count(held: number): void {
-    if (!this.listener || this.closed || held === this.counted) return;
-    this.listener.hold(held - this.counted);
+    if (!this.handler || this.closed || held === this.counted) return;
+    this.handler.hold(held - this.counted);
     this.counted = held;
   }
 
   private receive(message: Fields): void {
-    const { listener } = this;
-    if (!listener) return this.hello(message);
+    const { handler } = this;
+    if (!handler) return this.hello(message);
     if (message.type === 'bye') return this.close(message);
     if (message.type === 'answer') {
       this.unanswered.get(message.id as number)?.settle(message);
       return void this.unanswered.delete(message.id as number);
     }
     try {
-      listener.receive(message);
+      handler.receive(message);
     } catch (error) {
-      listener.report(messageOf(error));
-      if (this.carrier.unread < MOST_UNREAD) this.send({ type: 'problem', message: messageOf(error) });
+      handler.report(messageOf(error));
+      if (this.transport.unread < MOST_UNREAD) this.send({ type: 'problem', message: messageOf(error) });
     }
   }
 
@@ -174,8 +174,8 @@ export class Link {
       throw new Rejection(
         `this mount speaks version ${PROTOCOL_VERSION} of the protocol; say so in the hello, or upgrade livefs`,
       );
-    this.listener = this.greet(message, this);
-    clearTimeout(this.patience);
+    this.handler = this.greet(message, this);
+    clearTimeout(this.helloTimer);
     this.send({ type: 'welcome', version: PROTOCOL_VERSION });
   }
 

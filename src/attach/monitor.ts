@@ -27,7 +27,7 @@ export function monitorAttached(monitor: Monitor, apps: ReadonlyMap<string, App>
           state: up ? 'up' : 'down',
           files: files.count,
           series: samples,
-          link: link.carrier.kind,
+          link: link.transport.kind,
           uid,
         },
       })),

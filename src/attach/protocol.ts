@@ -99,7 +99,7 @@ export function whyNotWithinLimits(
 }
 
 /** Cuts a stream of bytes into lines. */
-export class Lines {
+export class LineSplitter {
   /** The size of the line that is not yet whole. */
   held = 0;
   private pieces: Buffer[] = [];

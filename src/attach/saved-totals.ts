@@ -1,7 +1,7 @@
 /** A name's owner and totals in the state, so that they do not fall when the server is started again. */
 import { seriesOf, type LabelText, type MetricType, type Series } from '../metrics/model.js';
 import type { Entry, Item, State } from '../stats/state/index.js';
-import type { Summed, Total, Totals } from './totals.js';
+import type { SummedFamily, Total, Totals } from './totals.js';
 
 export const SAVED_PREFIX = 'attached/';
 const LINES_IN_A_RECORD = 200;
@@ -64,7 +64,7 @@ export class SavedTotals {
   }
 
   /** A total and what its run had said when it came to that are one line, so neither is saved without the other. */
-  changed(summed: Summed, total: Total, run: string): void {
+  changed(summed: SummedFamily, total: Total, run: string): void {
     if (this.lines.push(lineOf(summed, total, [run])) >= LINES_IN_A_RECORD) this.flush();
   }
 
@@ -88,7 +88,7 @@ export class SavedTotals {
   }
 }
 
-function lineOf({ name, type, help }: Summed, { sum, last }: Total, which: Iterable<string>): string {
+function lineOf({ name, type, help }: SummedFamily, { sum, last }: Total, which: Iterable<string>): string {
   const runs = Object.fromEntries(Array.from(which, (run) => [run, encode(last.get(run) ?? sum)]));
   const line: Line = { name, type, help, labels: sum.labels, spellings: sum.spellings, sum: encode(sum), runs };
   return `${JSON.stringify(line)}\n`;

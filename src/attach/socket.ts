@@ -10,18 +10,18 @@ import os from 'node:os';
 import path from 'node:path';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { attempt } from '../vfs/errors.js';
-import { Link, Rejection, type Carrier, type Fields, type Listener, type Peer } from './link.js';
+import { Link, Rejection, type Transport, type Fields, type LinkHandler, type Peer } from './link.js';
 import type { Offer } from './protocol.js';
 
 /** Some versions of Node pad an abstract name to the full length, and others do not. This one fills it. */
 const ABSTRACT_LENGTH = 107;
-const MOST_STRANGERS = 512;
+const MOST_UNAUTHENTICATED = 512;
 /** After a piece this large there is probably more, and others get a turn first. */
 const LARGE_PIECE = 16 << 10;
 const MOST_TURNS = 100;
 const LINGER_MS = 1000;
 
-export type Greeter = (hello: Fields, link: Link, peer: Peer) => Listener;
+export type HelloHandler = (hello: Fields, link: Link, peer: Peer) => LinkHandler;
 
 export class LinkSocket {
   private readonly secret = randomBytes(32);
@@ -29,11 +29,11 @@ export class LinkSocket {
   private readonly address: string;
   private readonly network = attempt(() => fs.readlinkSync('/proc/self/ns/net'));
   /** Those that have not yet shown a ticket, oldest first. */
-  private readonly strangers = new Set<net.Socket>();
+  private readonly unauthenticated = new Set<net.Socket>();
   private pauses = 0;
 
   constructor(
-    private readonly greet: Greeter,
+    private readonly greet: HelloHandler,
     onError: (error: Error) => void,
   ) {
     const name = `livefs-${randomBytes(12).toString('hex')}`;
@@ -59,7 +59,7 @@ export class LinkSocket {
 
   close(): void {
     this.server.close();
-    for (const socket of this.strangers) socket.destroy();
+    for (const socket of this.unauthenticated) socket.destroy();
   }
 
   private sign(text: string): string {
@@ -76,12 +76,12 @@ export class LinkSocket {
   }
 
   private accept(socket: net.Socket): void {
-    for (const oldest of this.strangers) {
-      if (this.strangers.size < MOST_STRANGERS) break;
-      this.strangers.delete(oldest.destroy());
+    for (const oldest of this.unauthenticated) {
+      if (this.unauthenticated.size < MOST_UNAUTHENTICATED) break;
+      this.unauthenticated.delete(oldest.destroy());
     }
-    this.strangers.add(socket);
-    const carrier: Carrier = {
+    this.unauthenticated.add(socket);
+    const transport: Transport = {
       kind: 'socket',
       get unread() {
         return socket.writableLength;
@@ -89,21 +89,21 @@ export class LinkSocket {
       send: (text) => void (socket.writable && socket.write(text)),
       end: () => void (socket.end(), setTimeout(() => socket.destroy(), LINGER_MS).unref()),
     };
-    const link = new Link(carrier, (hello) => {
-      const listener = this.greet(hello, link, this.holderOf(hello.ticket));
-      this.strangers.delete(socket);
-      return listener;
+    const link = new Link(transport, (hello) => {
+      const handler = this.greet(hello, link, this.holderOf(hello.ticket));
+      this.unauthenticated.delete(socket);
+      return handler;
     });
     socket.on('data', (chunk: Buffer) => {
       link.feed(chunk);
-      if (chunk.length < LARGE_PIECE || link.listener?.trusted) return;
+      if (chunk.length < LARGE_PIECE || link.handler?.trusted) return;
       this.pauses++;
       socket.pause();
       setImmediate(() => socket.resume());
     });
     socket.on('error', () => undefined);
     socket.on('close', () => {
-      this.strangers.delete(socket);
+      this.unauthenticated.delete(socket);
       link.close();
     });
   }

@@ -17,7 +17,7 @@ export interface Total {
   readonly last: Map<string, Series>;
 }
 
-export interface Summed {
+export interface SummedFamily {
   readonly name: string;
   readonly type: MetricType;
   help?: string;
@@ -82,16 +82,16 @@ function whyNotSummable(type: MetricType, series: Series): string | undefined {
 }
 
 /** Names and labels can be long, and a total outlives the answer that brought them. */
-const bytesOf = ({ name, help }: Summed, { labels }: Series) => name.length + (help?.length ?? 0) + labels.length;
+const bytesOf = ({ name, help }: SummedFamily, { labels }: Series) => name.length + (help?.length ?? 0) + labels.length;
 
 export class Totals {
-  readonly families = new Map<string, Summed>();
+  readonly families = new Map<string, SummedFamily>();
   samples = 0;
 
   constructor(private readonly budget: Budget) {}
 
   /** Gives the family, which is made if it is not there. */
-  familyOf(name: string, type: MetricType): Summed {
+  familyOf(name: string, type: MetricType): SummedFamily {
     const key = `${type} ${name}`;
     const summed = this.families.get(key) ?? { name, type, totals: new Map() };
     this.families.set(key, summed);
@@ -99,7 +99,7 @@ export class Totals {
   }
 
   /** For a total from the state, which no limit binds. */
-  put(summed: Summed, sum: Series, last: Total['last']): void {
+  put(summed: SummedFamily, sum: Series, last: Total['last']): void {
     const old = summed.totals.get(sum.labels);
     const total = { sum, last, seen: Date.now(), bytes: bytesOf(summed, sum) };
     this.budget.bytes += total.bytes - (old?.bytes ?? 0);
@@ -114,7 +114,7 @@ export class Totals {
     { name, type, help, series }: Family,
     room: number,
     report: (problem: string) => void,
-    changed?: (summed: Summed, total: Total) => void,
+    changed?: (summed: SummedFamily, total: Total) => void,
   ): Steps<void> {
     const summed = this.familyOf(name, type);
     const seen = Date.now();
@@ -172,7 +172,7 @@ export class Totals {
   }
 }
 
-export function* asFamily(summed: Summed): Steps<Family> {
+export function* asFamily(summed: SummedFamily): Steps<Family> {
   if (summed.family) return summed.family;
   const series: Series[] = [];
   for (const { sum } of summed.totals.values()) if (series.push(sum) && due()) yield;

@@ -2,7 +2,7 @@
 import stringWidth from 'string-width';
 import type { Row } from '../stats/format.js';
 import { printable } from '../vfs/names.js';
-import type { History, Trend } from './top-history.js';
+import type { TopSampler, Trend } from './top-sampler.js';
 
 export interface Screen {
   readonly columns: number;
@@ -60,7 +60,7 @@ function section<T>(heading: string[], items: T[], cells: (item: T) => string[])
   return { heading, count: items.length, line: (index) => cells(items[index] as T) };
 }
 
-function sectionsOf({ values, attached, ops, files, locks }: History, live: boolean): Section[] {
+function sectionsOf({ values, attached, ops, files, locks }: TopSampler, live: boolean): Section[] {
   const rate = ({ rising, points }: Trend) => (rising && points.length > 0 ? (points.at(-1) ?? 0).toFixed(1) : '');
   const trend = (each: Trend) => [each.name, number(each.value), ...(live ? [rate(each), sparkline(each.points)] : [])];
   const moving = live ? ['PER SEC', 'TREND'] : [];
@@ -123,10 +123,10 @@ function drawSection({ heading, count, line }: Section, shown: number, { columns
   });
 }
 
-export function drawScreen(history: History, screen: Screen): string[] {
-  const { mountpoint, driver, pid, uptime } = history.status;
+export function drawScreen(sampler: TopSampler, screen: Screen): string[] {
+  const { mountpoint, driver, pid, uptime } = sampler.status;
   const title = `livefs ${mountpoint}  ${driver}  pid ${pid}  up ${Math.round(Number(uptime))} s${screen.live ? '  q quits' : ''}`;
-  const sections = sectionsOf(history, screen.live);
+  const sections = sectionsOf(sampler, screen.live);
   const gap = screen.rows >= 20 ? [''] : [];
   const shown = share(sections, screen.rows - 1 - sections.length * (1 + gap.length));
   const body = sections.flatMap((each, index) => [...gap, ...drawSection(each, shown[index] ?? 0, screen)]);

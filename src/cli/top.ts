@@ -10,20 +10,20 @@ const QUIT_KEYS = ['q', 'Q', '\x03', '\x04'];
 const PLAIN_WIDTH = 200;
 
 async function watch(stats: string, intervalMs: number): Promise<void> {
-  const [{ History }, { drawScreen }] = await Promise.all([import('./top-history.js'), import('./top-screen.js')]);
+  const [{ TopSampler }, { drawScreen }] = await Promise.all([import('./top-sampler.js'), import('./top-screen.js')]);
   const { stdout, stdin } = process;
-  const history = new History(stats);
-  await history.sample();
+  const sampler = new TopSampler(stats);
+  await sampler.sample();
   if (!stdout.isTTY || process.env.TERM === 'dumb') {
     return void stdout.write(
-      drawScreen(history, { columns: PLAIN_WIDTH, rows: Infinity, color: false, live: false }).join('\n') + '\n',
+      drawScreen(sampler, { columns: PLAIN_WIDTH, rows: Infinity, color: false, live: false }).join('\n') + '\n',
     );
   }
 
   const color = !process.env.NO_COLOR;
   const draw = () =>
     stdout.write(
-      `\x1b[H${drawScreen(history, { columns: stdout.columns || 80, rows: stdout.rows || 24, color, live: true })
+      `\x1b[H${drawScreen(sampler, { columns: stdout.columns || 80, rows: stdout.rows || 24, color, live: true })
         .map((line) => `\x1b[2K${line}`)
         .join('\r\n')}\x1b[J`,
     );
@@ -36,7 +36,7 @@ async function watch(stats: string, intervalMs: number): Promise<void> {
   stdout.on('resize', draw);
   try {
     do draw();
-    while ((await Promise.race([quit, sleep(intervalMs).then(() => history.sample())])) !== 'quit');
+    while ((await Promise.race([quit, sleep(intervalMs).then(() => sampler.sample())])) !== 'quit');
   } finally {
     stdout.write(LEAVE);
     if (stdin.isTTY) stdin.setRawMode(false);

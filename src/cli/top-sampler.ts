@@ -46,7 +46,7 @@ function published(metrics: string): Reading[] {
     .sort((a, b) => (a.name < b.name ? -1 : 1));
 }
 
-export class History {
+export class TopSampler {
   status: Row = {};
   values: Trend[] = [];
   ops: Trend[] = [];
