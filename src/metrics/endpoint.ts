@@ -2,18 +2,21 @@ import { once } from 'node:events';
 import http from 'node:http';
 import https from 'node:https';
 import type { AddressInfo } from 'node:net';
+import { promisify } from 'node:util';
+import zlib from 'node:zlib';
 import type { Logger } from 'pino';
 import { messageOf } from '../vfs/errors.js';
 import { Credentials, type CredentialFiles } from './credentials.js';
-import { gzip } from './gzip.js';
 import { negotiate } from './negotiation.js';
 import type { Dialect } from './text-writer.js';
 
+const gzip = promisify(zlib.gzip);
+const FASTEST = { level: zlib.constants.Z_BEST_SPEED, chunkSize: 256 << 10 };
 const MAX_CONNECTIONS = 256;
 const PATIENCE_MS = 10_000;
 
 export interface EndpointParts {
-  readonly scrape: (dialect: Dialect) => Promise<Buffer[]>;
+  readonly scrape: (dialect: Dialect) => Promise<Buffer>;
   readonly healthy: () => boolean;
   /** Why a mount that is there cannot serve all its files. */
   readonly trouble?: () => string | undefined;
@@ -35,12 +38,10 @@ async function answer(
   credentials: Credentials,
   parts: EndpointParts,
 ): Promise<void> {
-  const send = (status: number, body: string | Buffer[], headers: http.OutgoingHttpHeaders = {}) => {
-    const pieces = typeof body === 'string' ? [Buffer.from(body)] : body;
-    const length = pieces.reduce((sum, piece) => sum + piece.length, 0);
+  const send = (status: number, body: string | Buffer, headers: http.OutgoingHttpHeaders = {}) => {
+    const length = Buffer.byteLength(body);
     response.writeHead(status, { 'content-type': 'text/plain; charset=utf-8', 'content-length': length, ...headers });
-    for (const piece of pieces) response.write(piece);
-    response.end();
+    response.end(body);
   };
   const [route] = (request.url ?? '').split('?');
   if (route !== '/metrics' && route !== '/healthz') return send(404, 'not found: try /metrics or /healthz\n');
@@ -55,10 +56,10 @@ async function answer(
     return send(401, 'send the token, as Authorization: Bearer TOKEN\n', { 'www-authenticate': 'Bearer' });
 
   const { dialect, contentType, compressed } = negotiate(request.headers);
-  const pieces = await parts.scrape(dialect);
+  const text = await parts.scrape(dialect);
   const headers = { 'content-type': contentType, vary: 'Accept, Accept-Encoding' };
-  if (compressed) send(200, await gzip(pieces), { ...headers, 'content-encoding': 'gzip' });
-  else send(200, pieces, headers);
+  if (compressed) send(200, await gzip(text, FASTEST), { ...headers, 'content-encoding': 'gzip' });
+  else send(200, text, headers);
 }
 
 /** With `fd`, that socket is listening on the address already. */

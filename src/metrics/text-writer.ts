@@ -40,8 +40,6 @@ function blockOf(name: string, families: Exported | Exported[]): Block {
   return { name, type: parts[0]?.type ?? 'untyped', parts };
 }
 
-export const bytesOf = (chunk: Buffer | string): Buffer => (typeof chunk === 'string' ? Buffer.from(chunk) : chunk);
-
 class Writer {
   /** The chunks of a family whose lines are to be kept, while that is being written. */
   private keeping?: Buffer[];
@@ -210,7 +208,7 @@ class Writer {
   }
 
   private give(chunk: Buffer | string): void {
-    this.keeping?.push((chunk = bytesOf(chunk)));
+    this.keeping?.push((chunk = typeof chunk === 'string' ? Buffer.from(chunk) : chunk));
     this.take(chunk);
   }
 }

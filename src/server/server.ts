@@ -13,6 +13,7 @@ import { guardInherited, stopGuarding } from '../sys/guard/index.js';
 import { detach, mountAt } from '../sys/mounts.js';
 import { SERVER_FLAGS, VERSION } from '../sys/installed.js';
 import { Activity } from '../vfs/activity.js';
+import { SERVER } from '../vfs/attr.js';
 import { fail, messageOf } from '../vfs/errors.js';
 import { within } from '../vfs/later.js';
 import { firstProblem } from './doctor.js';
@@ -209,7 +210,8 @@ export class Server {
     this.endpoint = await startEndpoint({ ...address, fd }, credentialFilesOf(this.settings), {
       scrape: async (dialect) => {
         await this.connection?.catchUp();
-        return this.filesystem.scraper.scrape(dialect);
+        // The endpoint cannot tell who asks, and shows all.
+        return this.filesystem.scraper.text(SERVER, dialect);
       },
       log: this.log,
       trouble: sourceTrouble,

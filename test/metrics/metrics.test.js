@@ -4,7 +4,7 @@ import zlib from 'node:zlib';
 import fc from 'fast-check';
 import t from 'tap';
 import { bothFormats, freeAddress, prometheus, validate } from '../support/apps.js';
-import { mounted } from '../support/mount.js';
+import { mounted, ROOT } from '../support/mount.js';
 import { eventually, run } from '../support/run.js';
 
 const get = (url, headers = {}, method = 'GET') =>
@@ -265,4 +265,19 @@ t.test('a compressed scrape is the plain one, whichever parts of it have changed
     const packed = await get(w.url, { 'accept-encoding': 'gzip' });
     t.equal(ours(zlib.gunzipSync(packed.body)), ours((await get(w.url)).body), step);
   }
+});
+
+t.test('a folder that holds prom-client gives its metrics', async (t) => {
+  const before = async (w) => {
+    await w.sh(`
+      mkdir -p src/pkg/node_modules; cd src/pkg; cp -r ${ROOT}/dist ${ROOT}/package.json .
+      ln -s ${ROOT}/node_modules/* node_modules; rm node_modules/prom-client; cp -r ${ROOT}/node_modules/prom-client node_modules`);
+    w.entry = `${w.src}/pkg/dist/entry.cjs`;
+  };
+  const w = await mounted(t, { before, protect: true });
+  for (const first of [':', 'livefs reload .'])
+    t.match(
+      await w.sh(`${first}; cat .livefs/metrics`),
+      /^livefs_operation_duration_seconds_bucket{op="lookup",le="10"} [1-9]/m,
+    );
 });
