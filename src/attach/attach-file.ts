@@ -1,6 +1,6 @@
 /** `self/.attach`, the way in. It needs nothing but the mount, so it works from any container that has that. */
 import { constants } from 'node:fs';
-import { Changes } from '../stats/changes.js';
+import { ChangeCounter } from '../stats/change-counter.js';
 import { SnapshotHandle, type Snapshots } from '../stats/snapshot-handle.js';
 import { newAttr } from '../vfs/attr.js';
 import { fail, Refusal } from '../vfs/errors.js';
@@ -20,7 +20,7 @@ const EMPTY_LINE = Buffer.from('\n');
 
 export class AttachFile implements Snapshots {
   readonly caching = CACHE_NAME;
-  readonly changes = new Changes();
+  readonly changes = new ChangeCounter();
   readonly handles = new Set<LinkHandle>();
   /** It listens only once somebody has asked for it. */
   socket?: LinkSocket;

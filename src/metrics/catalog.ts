@@ -6,9 +6,9 @@
  */
 import { MetricError, samplesIn, type Family } from './model.js';
 import { due, sliced, type Steps } from './steps.js';
-import { Claim, TakenKeys, type Claiming, type Publisher, type Reader } from './taken-keys.js';
+import { SeriesClaim, TakenKeys, type Claiming, type Publisher, type Reader } from './taken-keys.js';
 
-export type { Claim, Publisher, Reader };
+export type { SeriesClaim, Publisher, Reader };
 
 function* isAlike(ours: readonly Family[], theirs: readonly Family[]): Steps<boolean> {
   if (ours.length !== theirs.length) return false;
@@ -28,7 +28,7 @@ export class Catalog {
   /** How many samples count towards the limit. */
   samples = 0;
   private reserved = 0;
-  private readonly current = new Map<Publisher, Claim>();
+  private readonly current = new Map<Publisher, SeriesClaim>();
   private readonly taken = new TakenKeys((claim) => this.displace(claim));
 
   constructor(private readonly limit: number) {}
@@ -52,7 +52,7 @@ export class Catalog {
     const like = before && (yield* isAlike(families, before.families)) ? before : undefined;
     const samples = publisher.unlimited ? 0 : yield* this.count(families, publisher, how.replacing);
     const reserved = Math.max(samples - this.samplesOf([publisher, how.replacing]), 0);
-    const claim = new Claim(publisher, families, samples, reserved, like);
+    const claim = new SeriesClaim(publisher, families, samples, reserved, like);
     this.reserved += reserved;
     try {
       if (!like) yield* this.taken.take(claim, how);
@@ -64,11 +64,11 @@ export class Catalog {
   }
 
   /** Whether it can still be committed. If not, cancel it and claim again. */
-  holds(claim: Claim): boolean {
+  holds(claim: SeriesClaim): boolean {
     return claim.state === 'waiting' && (claim.like?.state ?? 'current') === 'current';
   }
 
-  commit(claim: Claim): void {
+  commit(claim: SeriesClaim): void {
     const { publisher, families, samples, like } = claim;
     this.settle(claim, like || families.length === 0 ? 'void' : 'current');
     if (like) {
@@ -86,7 +86,7 @@ export class Catalog {
     this.samples += samples;
   }
 
-  cancel(claim: Claim): void {
+  cancel(claim: SeriesClaim): void {
     if (claim.state === 'waiting') this.end(claim);
   }
 
@@ -125,18 +125,18 @@ export class Catalog {
     return samples;
   }
 
-  private settle(claim: Claim, state: Claim['state']): void {
+  private settle(claim: SeriesClaim, state: SeriesClaim['state']): void {
     this.reserved -= claim.reserved;
     [claim.reserved, claim.state] = [0, state];
   }
 
   /** A void claim stands in nobody's way, so its keys can go at leisure. */
-  private end(claim: Claim): void {
+  private end(claim: SeriesClaim): void {
     this.settle(claim, 'void');
     if (!claim.like) void sliced(this.taken.release(claim));
   }
 
-  private displace(claim: Claim): void {
+  private displace(claim: SeriesClaim): void {
     if (claim.state !== 'current') return this.cancel(claim);
     this.withdraw(claim.publisher);
     claim.publisher.displaced?.();

@@ -17,7 +17,7 @@ const WORD = /[^ \t]*/y;
 const ESCAPES: Record<string, string | undefined> = { '\\': '\\', '"': '"', n: '\n' };
 const MOST_LABELS = 1000;
 
-export class Cursor {
+export class Tokenizer {
   at = 0;
 
   constructor(
@@ -79,36 +79,36 @@ export class Cursor {
 }
 
 /** Reads up to the closing brace, and gives the metric's name, which may stand among the labels. */
-function parseLabels(cursor: Cursor, name: string, labels: [string, string][], line: number): string {
-  while (!cursor.accept('}')) {
-    const from = cursor.at;
-    const quoted = cursor.accept('"');
-    const label = quoted ? cursor.quotedName() : cursor.bareName('label', ' \t=,}"');
-    if (quoted && !name && cursor.peek() !== '=') name = label;
+function parseLabels(tokens: Tokenizer, name: string, labels: [string, string][], line: number): string {
+  while (!tokens.accept('}')) {
+    const from = tokens.at;
+    const quoted = tokens.accept('"');
+    const label = quoted ? tokens.quotedName() : tokens.bareName('label', ' \t=,}"');
+    if (quoted && !name && tokens.peek() !== '=') name = label;
     else {
-      if (!label || !cursor.accept('=') || !cursor.accept('"')) cursor.expected('a label like name="value"', from);
+      if (!label || !tokens.accept('=') || !tokens.accept('"')) tokens.expected('a label like name="value"', from);
       checkLabelName(label, line, quoted);
-      if (labels.push([label, cursor.quoted('a label value')]) > MOST_LABELS)
+      if (labels.push([label, tokens.quoted('a label value')]) > MOST_LABELS)
         throw new MetricError(line, `a sample can have ${MOST_LABELS} labels`);
     }
-    if (!cursor.accept(',') && cursor.peek() !== '}') cursor.expected('a comma or }');
+    if (!tokens.accept(',') && tokens.peek() !== '}') tokens.expected('a comma or }');
   }
   return name;
 }
 
 export function parseSample(text: string, line: number): Sample {
-  const cursor = new Cursor(text, line);
+  const tokens = new Tokenizer(text, line);
   const labels: [string, string][] = [];
-  let name = cursor.bareName('metric', ' \t{');
-  if (cursor.accept('{')) name = parseLabels(cursor, name, labels, line);
-  else if (cursor.peek() === '') name = '';
-  if (!name) cursor.expected('a metric name and a value', 0);
-  cursor.peek();
-  const valueAt = cursor.at;
-  const value = parseNumber(cursor.take(WORD)) ?? cursor.expected('a number, written like 21.5,', valueAt);
+  let name = tokens.bareName('metric', ' \t{');
+  if (tokens.accept('{')) name = parseLabels(tokens, name, labels, line);
+  else if (tokens.peek() === '') name = '';
+  if (!name) tokens.expected('a metric name and a value', 0);
+  tokens.peek();
+  const valueAt = tokens.at;
+  const value = parseNumber(tokens.take(WORD)) ?? tokens.expected('a number, written like 21.5,', valueAt);
   // What follows a # is an OpenMetrics exemplar.
-  if (cursor.peek() !== '' && cursor.peek() !== '#') {
-    const next = cursor.take(WORD);
+  if (tokens.peek() !== '' && tokens.peek() !== '#') {
+    const next = tokens.take(WORD);
     const what =
       parseNumber(next) === undefined
         ? `${quote(next)} follows the value`

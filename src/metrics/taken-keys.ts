@@ -1,6 +1,6 @@
 /** Which claim has each name and each series, in every spelling that a scraper can ask for. */
 import { ESCAPINGS, METRIC_NAME, spellingsOf, spellName } from './escaping.js';
-import { Holders } from './holders.js';
+import { ClaimIndex } from './claim-index.js';
 import { listOf, MetricError, OWN_PREFIX, SUFFIXES, type Family, type Series } from './model.js';
 import { due, type Steps } from './steps.js';
 
@@ -24,7 +24,7 @@ export interface Publisher {
   displaced?(): void;
 }
 
-export class Claim {
+export class SeriesClaim {
   state: 'waiting' | 'current' | 'void' = 'waiting';
   /** Most have one family, and a list of one would take nearly as much memory as the claim. */
   held!: Family | readonly Family[];
@@ -36,7 +36,7 @@ export class Claim {
     /** The room under the limit that it holds while it waits. */
     public reserved: number,
     /** A claim with the same names and series, whose place it takes without claiming them again. */
-    readonly like?: Claim,
+    readonly like?: SeriesClaim,
   ) {
     this.families = families;
   }
@@ -72,14 +72,14 @@ function keysOf(name: string, { labels, spellings }: Series): string[] {
 }
 
 export class TakenKeys {
-  private readonly series = new Holders<Claim>();
+  private readonly series = new ClaimIndex<SeriesClaim>();
   /** A name can be shared only by those who use it in the same way, such as for the `_sum` of a summary. */
   private readonly uses = Object.entries(SUFFIXES).flatMap(([type, suffixes]) =>
-    suffixes.map((suffix) => ({ type, suffix, holders: new Holders<Claim>() })),
+    suffixes.map((suffix) => ({ type, suffix, holders: new ClaimIndex<SeriesClaim>() })),
   );
 
   /** `displace` must make a claim void. */
-  constructor(private readonly displace: (claim: Claim) => void) {}
+  constructor(private readonly displace: (claim: SeriesClaim) => void) {}
 
   *release(claim: Claim): Steps<void> {
     for (const family of claim.families) {
@@ -91,7 +91,7 @@ export class TakenKeys {
     }
   }
 
-  private namesOf(family: Family): { holders: Holders<Claim>; name: string }[] {
+  private namesOf(family: Family): { holders: ClaimIndex<SeriesClaim>; name: string }[] {
     const names = [];
     for (const spelled of spellingsOf(family.name))
       for (const { type, suffix, holders } of this.uses)
@@ -101,12 +101,12 @@ export class TakenKeys {
 
   *take(claim: Claim, { author, replacing, skip, displaces }: Claiming): Steps<void> {
     const told = author ?? { uid: claim.publisher.uid ?? 0 };
-    const inTheWay = (other: Claim) =>
+    const inTheWay = (other: SeriesClaim) =>
       other === claim ||
       (other.state !== 'void' && other.publisher !== claim.publisher && other.publisher !== replacing);
-    const rivalFor = (holders: Holders<Claim>, key: string) => {
+    const rivalFor = (holders: ClaimIndex<SeriesClaim>, key: string) => {
       let rival = holders.find(key, inTheWay);
-      const yields = ({ publisher }: Claim) =>
+      const yields = ({ publisher }: SeriesClaim) =>
         publisher.present === false ||
         displaces === 'all' ||
         (displaces === 'series' && holders === this.series && publisher.displaced !== undefined);
@@ -149,8 +149,8 @@ export class TakenKeys {
   /** Gives what is wrong, if it takes none. */
   private takeNames(
     family: Family,
-    claim: Claim,
-    rivalFor: (holders: Holders<Claim>, key: string) => Publisher | undefined,
+    claim: SeriesClaim,
+    rivalFor: (holders: ClaimIndex<SeriesClaim>, key: string) => Publisher | undefined,
   ): string | undefined {
     const names = this.namesOf(family);
     for (const { holders, name } of names) {

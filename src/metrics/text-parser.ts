@@ -1,7 +1,7 @@
 /** Reads the Prometheus text format, and those parts of OpenMetrics that it can express. */
 import { FamilyDraft, type Head, type Relabel } from './family-draft.js';
 import { MetricError, parseNumber, quote, SUFFIXES, type Family, type MetricType } from './model.js';
-import { Cursor, parseSample } from './sample-line.js';
+import { Tokenizer, parseSample } from './sample-line.js';
 import type { Samples } from './samples.js';
 import { due, type Steps } from './steps.js';
 
@@ -103,11 +103,11 @@ class Parser {
   private comment(text: string, line: number): void {
     const [start, keyword] = COMMENT.exec(text) ?? [];
     if (!start) return;
-    const cursor = new Cursor(text, line);
-    cursor.at = start.length;
-    const name = cursor.accept('"') ? cursor.quotedName() : cursor.bareName('metric', ' \t');
-    cursor.peek();
-    const rest = text.slice(cursor.at);
+    const tokens = new Tokenizer(text, line);
+    tokens.at = start.length;
+    const name = tokens.accept('"') ? tokens.quotedName() : tokens.bareName('metric', ' \t');
+    tokens.peek();
+    const rest = text.slice(tokens.at);
     const family = this.family(name);
     if (family.name !== name) throw new MetricError(line, `${name} is part of the ${family.type} ${family.name}`);
     if (keyword === 'TYPE') this.declare(family, rest.toLowerCase(), line);

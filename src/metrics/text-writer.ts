@@ -40,7 +40,7 @@ function blockOf(name: string, families: Exported | Exported[]): Block {
   return { name, type: parts[0]?.type ?? 'untyped', parts };
 }
 
-class Writer {
+class TextWriter {
   /** The chunks of a family whose lines are to be kept, while that is being written. */
   private keeping?: Buffer[];
   private text = '';
@@ -228,7 +228,7 @@ export function* writeMetrics(
   dialect: Dialect,
   take: Take,
 ): Steps<void> {
-  const writer = new Writer(dialect, take);
+  const writer = new TextWriter(dialect, take);
   for (const list of lists)
     for (const families of list)
       for (const family of listOf(families)) {

@@ -12,7 +12,7 @@ import type { Attr, Caller, Handle, IoMode, Later, Transfer } from '../vfs/types
 import { newCloseNumber } from './close-number.js';
 import { DraftHandle } from './draft-handle.js';
 import { seriesAt } from './naming.js';
-import { NOTHING, Publication, type Meaning } from './publication.js';
+import { NOTHING, Publication, type Parsed } from './publication.js';
 import type { Cause } from './saver.js';
 import { decode, readNumber, utf16Order } from './text.js';
 
@@ -63,9 +63,9 @@ export class CounterFile extends Publication {
   }
 
   /** A name that makes no series is worth one note, and not one for each line. */
-  protected interpret(content: Buffer, path: string): Meaning {
-    const meaning = seriesAt(path, 'counter', () => Number(content.toString()));
-    return meaning.note && !this.blank && this.location.endsWith(`/${path}`) ? NOTHING : meaning;
+  protected parse(content: Buffer, path: string): Parsed {
+    const parsed = seriesAt(path, 'counter', () => Number(content.toString()));
+    return parsed.note && !this.blank && this.location.endsWith(`/${path}`) ? NOTHING : parsed;
   }
 
   protected keep(content: Buffer): boolean {

@@ -8,14 +8,14 @@ import { writes } from '../vfs/flags.js';
 import type { Caller, Handle, Later } from '../vfs/types.js';
 import { DraftHandle } from './draft-handle.js';
 import { isTemporary, seriesAt } from './naming.js';
-import { NOTHING, Publication, type Meaning } from './publication.js';
+import { NOTHING, Publication, type Parsed } from './publication.js';
 import { decode, readNumber } from './text.js';
 
 /** A Buffer costs more than this by itself, and a short one keeps all of the pool that it was cut from. */
 const KEPT_AS_STRING = 128;
 /** A text this large is parsed before its rename, during which the kernel keeps others out of the folder. */
 const PARSED_AHEAD = 64 << 10;
-const EMPTY: Meaning = {
+const EMPTY: Parsed = {
   families: [],
   note: 'kept, but not exported: it is empty; did the command that wrote it fail?',
 };
@@ -47,7 +47,7 @@ export abstract class Document extends Publication {
 }
 
 export class Value extends Document {
-  protected interpret(content: Buffer, path: string): Meaning {
+  protected parse(content: Buffer, path: string): Parsed {
     return content.length === 0 ? EMPTY : seriesAt(path, 'gauge', () => readNumber(decode(content)));
   }
 }
@@ -63,20 +63,20 @@ function* firstUnsound(families: readonly Family[]): Steps<string | undefined> {
 }
 
 /** Only the latest is held, since no limit counts its memory. */
-let ahead: { readonly content: Buffer; readonly meaning: Meaning } | undefined;
+let ahead: { readonly content: Buffer; readonly parsed: Parsed } | undefined;
 
 export class Textfile extends Document {
-  protected *interpret(content: Buffer, path: string, replaced?: Publication): Steps<Meaning> {
-    const known = ahead?.content === content ? ahead.meaning : undefined;
+  protected *parse(content: Buffer, path: string, replaced?: Publication): Steps<Parsed> {
+    const known = ahead?.content === content ? ahead.parsed : undefined;
     if (known) ahead = undefined;
     const wanted = /\.prom$/i.test(path) && !isTemporary(path);
     if (wanted && content.length === 0) return this.store.catalog.exports(replaced ?? this) ? EMPTY : NOTHING;
-    if (wanted) return known ?? (yield* this.parse(content, this.store.catalog.room(this, replaced)));
+    if (wanted) return known ?? (yield* this.parseText(content, this.store.catalog.room(this, replaced)));
     if (content.length > PARSED_AHEAD) yield* this.parseAhead(content);
     return NOTHING;
   }
 
-  private *parse(content: Buffer, room: number): Steps<Meaning> {
+  private *parseText(content: Buffer, room: number): Steps<Parsed> {
     const text = decode(content);
     const excess = yield* lineBeyond(text, room);
     if (excess) throw this.store.catalog.full(excess);
@@ -86,7 +86,7 @@ export class Textfile extends Document {
 
   private *parseAhead(content: Buffer): Steps<void> {
     try {
-      ahead = { content, meaning: yield* this.parse(content, this.store.limits.maxSeries) };
+      ahead = { content, parsed: yield* this.parseText(content, this.store.limits.maxSeries) };
     } catch (error) {
       if (!(error instanceof MetricError)) throw error;
     }

@@ -10,7 +10,7 @@ import { after, ensuring, recovering, Turns } from '../vfs/later.js';
 import type { Bytes } from '../vfs/record-format.js';
 import type { Attr, Caller, Handle, IoMode, Later, Transfer } from '../vfs/types.js';
 import { newCloseNumber } from './close-number.js';
-import type { Offer, Publication } from './publication.js';
+import type { Checked, Publication } from './publication.js';
 import type { Cause } from './saver.js';
 
 /** Past this size the text is checked only at its opener's close, not at each child's. */
@@ -35,7 +35,7 @@ export class DraftHandle implements Handle {
   private dirty: boolean;
   private failure?: Error;
   /** What the last close found, unless there was a write since. `base` is the version that an appender added to. */
-  private checked?: { readonly outcome: Offer | MetricError; readonly base: number };
+  private checked?: { readonly outcome: Checked | MetricError; readonly base: number };
   private edits = 0;
   private ended = false;
   /** Checking a large text takes many slices, and the next close or sync waits for it. */
@@ -198,13 +198,13 @@ export class DraftHandle implements Handle {
   }
 
   /** Gives nothing if a write, or the end of the mount, came in between. */
-  private *check(): Steps<Offer | MetricError | undefined> {
+  private *check(): Steps<Checked | MetricError | undefined> {
     const { node, checked, edits } = this;
     const base = node.changes.version;
     if (checked && !(checked.outcome instanceof MetricError) && (!this.appending || checked.base === base))
       return checked.outcome;
     this.forget();
-    let outcome: Offer | MetricError;
+    let outcome: Checked | MetricError;
     try {
       outcome = yield* node.offer(this.content(), this.opener);
     } catch (error) {

@@ -1,8 +1,8 @@
 import { constants } from 'node:fs';
-import type { Claim, Publisher, Reader } from '../metrics/catalog.js';
+import type { SeriesClaim, Publisher, Reader } from '../metrics/catalog.js';
 import { MetricError, type Family } from '../metrics/model.js';
 import { sliced, whole, type Steps } from '../metrics/steps.js';
-import { Changes } from '../stats/changes.js';
+import { ChangeCounter } from '../stats/change-counter.js';
 import type { LogBuffer } from '../stats/log-buffer.js';
 import type { MemoryFile } from '../stats/snapshot-handle.js';
 import type { Actor } from '../vfs/activity.js';
@@ -21,15 +21,15 @@ import { isTemporary } from './naming.js';
 import { changeAttr, showsTo, type Owned, type Placed } from './owned.js';
 
 /** What some content exports. The note is for `self/errors`, when that is less than its writer would expect. */
-export interface Meaning {
+export interface Parsed {
   readonly families: readonly Family[];
   readonly note?: string;
 }
 
 /** New content that was checked, and whose series are claimed. It ends with `accept` or `discard`. */
-export interface Offer {
+export interface Checked {
   readonly content: Buffer;
-  readonly claim: Claim;
+  readonly claim: SeriesClaim;
   readonly note?: string;
   /** What it was checked for. Undefined for a publication that was gone. */
   readonly location?: string;
@@ -46,13 +46,13 @@ export interface Standing extends Pick<Attr, 'mode' | 'uid' | 'gid'> {
 
 const WITHHELD = 'it is not valid with this change; only a user who may read it is told why';
 
-export const NOTHING: Meaning = { families: [] };
+export const NOTHING: Parsed = { families: [] };
 
 /**
  * A file that a publisher made. It is *blank* from its creation until its first writer has finished.
  * There can be 100,000, so its attributes and its count of changes are no objects of their own.
  */
-export abstract class Publication extends Changes implements MemoryFile, Publisher, Owned {
+export abstract class Publication extends ChangeCounter implements MemoryFile, Publisher, Owned {
   mode: number;
   uid: number;
   gid: number;
@@ -80,7 +80,7 @@ export abstract class Publication extends Changes implements MemoryFile, Publish
     this.number = Number(attr.ino - MADE_UP_INODES);
   }
 
-  get changes(): Changes {
+  get changes(): ChangeCounter {
     return this;
   }
 
@@ -103,7 +103,7 @@ export abstract class Publication extends Changes implements MemoryFile, Publish
   /** What it would hold if it were cut to `size`. Undefined where that does nothing. */
   protected abstract truncated(size: number): Buffer | undefined;
   /** `path` is relative to its top folder. Throws a MetricError to refuse. */
-  protected abstract interpret(content: Buffer, path: string, replaced?: Publication): Meaning | Steps<Meaning>;
+  protected abstract parse(content: Buffer, path: string, replaced?: Publication): Parsed | Steps<Parsed>;
   /** Takes new content, and says whether that differs. */
   protected abstract keep(content: Buffer, lines?: number): boolean;
 
@@ -184,14 +184,14 @@ export abstract class Publication extends Changes implements MemoryFile, Publish
   }
 
   /** Throws a MetricError if `written` is refused. A reason may quote old content, so not every writer is told it. */
-  *offer(written: Buffer, author: Reader, location = this.location, replacing?: Publication): Steps<Offer> {
+  *offer(written: Buffer, author: Reader, location = this.location, replacing?: Publication): Steps<Checked> {
     const [{ present }, isTold] = [this, this.showsTo(author)];
     try {
       const content = this.digest ? yield* this.digest(written) : written;
       const path = location.slice(location.indexOf('/') + 1);
-      const reading = present ? this.interpret(content, path, replacing) : NOTHING;
-      const meaning = 'families' in reading ? reading : yield* reading;
-      const { families, note } = isTemporary(location) ? NOTHING : meaning;
+      const reading = present ? this.parse(content, path, replacing) : NOTHING;
+      const parsed = 'families' in reading ? reading : yield* reading;
+      const { families, note } = isTemporary(location) ? NOTHING : parsed;
       const claim = yield* this.store.catalog.claim(this, families, { author, replacing });
       return { content, claim, note: note && !isTold ? WITHHELD : note, location: present ? location : undefined };
     } catch (error) {
@@ -200,7 +200,7 @@ export abstract class Publication extends Changes implements MemoryFile, Publish
   }
 
   /** False if things have changed since the offer was made, which is then discarded. */
-  accept(offer: Offer, actor: Actor): boolean {
+  accept(offer: Checked, actor: Actor): boolean {
     try {
       this.revive();
       if (!this.holds(offer, this.location)) return false;
@@ -213,7 +213,7 @@ export abstract class Publication extends Changes implements MemoryFile, Publish
     return true;
   }
 
-  discard(offer: Offer): void {
+  discard(offer: Checked): void {
     this.store.catalog.cancel(offer.claim);
   }
 
@@ -308,11 +308,11 @@ export abstract class Publication extends Changes implements MemoryFile, Publish
     if (lifetime) this.expiry = setTimeout(() => this.remove('expired'), Math.max(left ?? 0, 1)).unref();
   }
 
-  private holds(offer: Offer, location: string): boolean {
+  private holds(offer: Checked, location: string): boolean {
     return offer.location === (this.present ? location : undefined) && this.store.catalog.holds(offer.claim);
   }
 
-  private export({ claim, note, location = this.location }: Offer, actor: Actor): void {
+  private export({ claim, note, location = this.location }: Checked, actor: Actor): void {
     const { catalog, refused, activity } = this.store;
     catalog.commit(claim);
     if (refused.size > 0 && this.present) refused.delete(spell(location));

@@ -17,10 +17,10 @@ export interface Cause extends Actor, Reader {
   /** An earlier server may have made the change. */
   readonly replayed?: boolean;
   /** The writer whose closed text this change takes in. */
-  readonly finishes?: Writer;
+  readonly finishes?: Draft;
 }
 
-interface Writer {
+interface Draft {
   readonly node: Publication;
 }
 
@@ -66,7 +66,7 @@ function takeInClosed(found: Map<string, Item>): void {
 }
 
 export class Saver {
-  private readonly awaited = new Map<Writer, Entry>();
+  private readonly awaited = new Map<Draft, Entry>();
   private lastClosed = 0;
 
   constructor(
@@ -103,7 +103,7 @@ export class Saver {
   }
 
   /** A text that has had its last close, and has to wait for its turn. A server that is killed must not lose it. */
-  closed(writer: Writer, content: Buffer, cause: Cause): void {
+  closed(writer: Draft, content: Buffer, cause: Cause): void {
     const { node } = writer;
     if (!this.restartable || !node.present || this.awaited.has(writer)) return;
     const data = Object.assign(factsOf(node), { path: node.location, closed: Date.now() });
@@ -113,12 +113,12 @@ export class Saver {
   }
 
   /** The writer went on, or its text is not to count. */
-  forget(writer: Writer): void {
+  forget(writer: Draft): void {
     const key = this.stopAwaiting(writer);
     if (key) this.state.write({ drop: [key] });
   }
 
-  private stopAwaiting(writer: Writer): string | undefined {
+  private stopAwaiting(writer: Draft): string | undefined {
     const key = this.awaited.get(writer)?.[0].set;
     this.awaited.delete(writer);
     return key;

@@ -1,7 +1,7 @@
 import { LogBuffer, LogReader } from '../stats/log-buffer.js';
 import { reads, writes } from '../vfs/flags.js';
 import type { Caller, Handle, Transfer } from '../vfs/types.js';
-import { NOTHING, Publication, type Meaning } from './publication.js';
+import { NOTHING, Publication, type Parsed } from './publication.js';
 
 /** `streams/`: a bounded log. Every write appends, and truncating does nothing, so no follower misses a line. */
 export class StreamFile extends Publication {
@@ -23,7 +23,7 @@ export class StreamFile extends Publication {
     return this.log.slice(this.log.start);
   }
 
-  protected interpret(): Meaning {
+  protected parse(): Parsed {
     return NOTHING;
   }
 

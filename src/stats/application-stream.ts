@@ -3,7 +3,7 @@ import { newAttr, now, withSize } from '../vfs/attr.js';
 import { fail } from '../vfs/errors.js';
 import { writes } from '../vfs/flags.js';
 import { CACHE_NOTHING, type Attr, type Handle } from '../vfs/types.js';
-import { Changes } from './changes.js';
+import { ChangeCounter } from './change-counter.js';
 import type { Owner } from './generated-file.js';
 import { LogBuffer, LogReader } from './log-buffer.js';
 import type { MemoryFile } from './snapshot-handle.js';
@@ -11,7 +11,7 @@ import type { MemoryFile } from './snapshot-handle.js';
 /** A log that only the application writes to. */
 export class ApplicationStream implements MemoryFile {
   readonly caching = CACHE_NOTHING;
-  readonly changes = new Changes();
+  readonly changes = new ChangeCounter();
   private readonly attr: Attr;
   private readonly log: LogBuffer;
 

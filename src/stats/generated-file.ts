@@ -13,7 +13,7 @@ import {
   type Handle,
   type Later,
 } from '../vfs/types.js';
-import { Changes } from './changes.js';
+import { ChangeCounter } from './change-counter.js';
 import type { MemoryNode } from './folder.js';
 import { KnobHandle } from './knob-handle.js';
 import { DEFAULT_TIMEOUT_MS } from './paths.js';
@@ -56,7 +56,7 @@ export function guarded<T>(
 /** A file whose content is made when it is opened. Its size is 0 until then, as in /proc. */
 export class GeneratedFile implements Snapshots {
   readonly caching: Caching = CACHE_ALL;
-  readonly changes = new Changes();
+  readonly changes = new ChangeCounter();
   private readonly attr: Attr;
   private last?: Buffer;
   private freshUntil = 0;

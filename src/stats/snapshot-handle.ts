@@ -2,11 +2,11 @@ import { withSize } from '../vfs/attr.js';
 import { after } from '../vfs/later.js';
 import { Bytes } from '../vfs/record-format.js';
 import type { Attr, Caller, Handle, IoMode, Later, Readiness, Transfer } from '../vfs/types.js';
-import type { Changes } from './changes.js';
+import type { ChangeCounter } from './change-counter.js';
 import type { MemoryNode } from './folder.js';
 
 export interface MemoryFile extends MemoryNode {
-  readonly changes: Changes;
+  readonly changes: ChangeCounter;
   path(): string;
 }
 

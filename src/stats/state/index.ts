@@ -59,7 +59,7 @@ export class State {
   private freshSize = 0;
   private readonly sources: (() => Iterable<Entry>)[] = [];
   private timer?: NodeJS.Timeout;
-  private upkeep = Promise.resolve();
+  private maintenance = Promise.resolve();
   private compacting?: Promise<void>;
   private complained = false;
   private closed = false;
@@ -127,7 +127,7 @@ export class State {
   async close(): Promise<void> {
     this.closed = true;
     clearTimeout(this.timer);
-    await this.upkeep;
+    await this.maintenance;
     await this.compacting;
     try {
       if (!this.saving) await this.compact();
@@ -146,12 +146,12 @@ export class State {
     if (this.closed) return;
     this.timer ??= setTimeout(() => {
       this.timer = undefined;
-      this.upkeep = this.upkeep.then(() => this.tend()).catch((error: unknown) => this.failed(error));
+      this.maintenance = this.maintenance.then(() => this.maintain()).catch((error: unknown) => this.failed(error));
     }, ms).unref();
   }
 
   /** Syncs go on during a compaction, which can take longer than a second. */
-  private async tend(): Promise<void> {
+  private async maintain(): Promise<void> {
     if (!this.saving || (this.file?.size ?? 0) > this.freshSize * 2 + SLACK)
       this.compacting ??= this.compact()
         .catch((error: unknown) => this.failed(error))
@@ -209,7 +209,7 @@ export class State {
     const old = this.file;
     [this.file, this.freshSize] = [next, next.synced];
     // A sync of the old file may be under way.
-    if (old) void this.upkeep.then(() => fs.close(old.fd, () => undefined));
+    if (old) void this.maintenance.then(() => fs.close(old.fd, () => undefined));
     if (this.complained) this.activity.log.info('the state is saved again');
     this.complained = false;
     this.schedule(0);

@@ -1,5 +1,5 @@
 /** Counts a file's changes, and wakes those who `poll()` it. */
-export class Changes {
+export class ChangeCounter {
   version = 0;
   /** Made when needed: there can be 100,000 files, and few are ever polled. */
   private sleepers?: Map<object, () => void>;
