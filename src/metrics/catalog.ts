@@ -47,7 +47,7 @@ export class Catalog {
   }
 
   /** Throws a MetricError if `families` cannot take the place of what `publisher` has. Commit or cancel the result. */
-  *claim(publisher: Publisher, families: readonly Family[], how: Claiming = {}): Steps<Claim> {
+  *claim(publisher: Publisher, families: readonly Family[], how: Claiming = {}): Steps<SeriesClaim> {
     const before = this.current.get(publisher) ?? (how.replacing && this.current.get(how.replacing));
     const like = before && (yield* isAlike(families, before.families)) ? before : undefined;
     const samples = publisher.unlimited ? 0 : yield* this.count(families, publisher, how.replacing);

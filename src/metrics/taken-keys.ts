@@ -81,7 +81,7 @@ export class TakenKeys {
   /** `displace` must make a claim void. */
   constructor(private readonly displace: (claim: SeriesClaim) => void) {}
 
-  *release(claim: Claim): Steps<void> {
+  *release(claim: SeriesClaim): Steps<void> {
     for (const family of claim.families) {
       for (const { holders, name } of this.namesOf(family)) holders.delete(name, claim);
       for (const series of family.series) {
@@ -99,7 +99,7 @@ export class TakenKeys {
     return names;
   }
 
-  *take(claim: Claim, { author, replacing, skip, displaces }: Claiming): Steps<void> {
+  *take(claim: SeriesClaim, { author, replacing, skip, displaces }: Claiming): Steps<void> {
     const told = author ?? { uid: claim.publisher.uid ?? 0 };
     const inTheWay = (other: SeriesClaim) =>
       other === claim ||
