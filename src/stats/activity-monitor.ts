@@ -38,12 +38,13 @@ export function monitorActivity(monitor: Monitor, activity: Activity): void {
   const ops = () =>
     usedOps()
       .sort(([, a], [, b]) => b.count - a.count)
-      .map(([op, { count, errors, seconds, slowest }]) => ({
+      .map(([op, { count, errors, seconds, slowest, byTop }]) => ({
         op,
         count,
         errors,
         mean_us: rounded((seconds / count) * 1e6, 1),
         max_us: rounded(slowest * 1e6, 1),
+        by_top: byTop,
       }));
   monitor.report('ops', tableReport(['op', 'count', 'errors', 'mean_us', 'max_us'], ops));
 
@@ -58,6 +59,24 @@ export function monitorActivity(monitor: Monitor, activity: Activity): void {
     'io',
     report(io, ({ files, ...totals }) => `${keyValues(totals)}\n${table(['path', 'opens', 'read', 'written'], files)}`),
   );
+
+  // As with /proc/PID/io, even the mount's owner is not shown what other users do.
+  const programs = ({ uid }: Caller) =>
+    activity.programs.report(uid === 0 ? undefined : uid).map((row) => {
+      const { command, pid, calls, perSecond, opens, read, written } = row;
+      return {
+        command,
+        pid: pid || null,
+        uid: row.uid,
+        calls,
+        per_second: rounded(perSecond, 1),
+        opens,
+        read,
+        written,
+      };
+    });
+  const columns = ['command', 'pid', 'uid', 'calls', 'per_second', 'opens', 'read', 'written'];
+  monitor.report('programs', tableReport(columns, programs));
 
   const handles = () =>
     [...activity.handles].map(([handle, { uid, pid, since, flags }]) => {

@@ -4,6 +4,7 @@ import { without } from './busy-tables.js';
 import { codeOf, messageOf, Refusal } from './errors.js';
 import { truncates } from './flags.js';
 import { spell } from './names.js';
+import { Programs } from './programs.js';
 import type { Handle } from './types.js';
 
 /** Upper bounds of the latency buckets, in seconds. */
@@ -11,10 +12,14 @@ export const LATENCY_BOUNDS = [0.00001, 0.0001, 0.001, 0.01, 0.1, 1, 10];
 const REFUSALS_KEPT = 100;
 const REASON_LENGTH = 500;
 const FILES_KEPT = 1000;
+/** The name of the process that reads for `livefs top`, which must not mostly show itself. */
+export const TOP_READER = 'livefs top';
 
 export class OpStats {
   count = 0;
   errors = 0;
+  /** How many of them `livefs top` made. */
+  byTop = 0;
   seconds = 0;
   slowest = 0;
   readonly buckets = new Float64Array(LATENCY_BOUNDS.length);
@@ -34,6 +39,8 @@ export interface FileTraffic {
   read: number;
   written: number;
 }
+
+const noTraffic = (): FileTraffic => ({ opens: 0, read: 0, written: 0 });
 
 /** Whose doing something was. Other users are not shown it. */
 export interface Actor {
@@ -60,6 +67,7 @@ export class Activity {
   readonly ops = new Map<string, OpStats>();
   handles = new Map<Handle, OpenRecord>();
   readonly files = new Map<string, FileTraffic>();
+  readonly programs = new Programs();
   readonly refusals: RefusalRecord[] = [];
   refusalCount = 0;
   bytesRead = 0;
@@ -73,8 +81,15 @@ export class Activity {
     return stats;
   }
 
+  /** A program's request has come, at `now` of `performance`. */
+  called(op: OpStats, caller: Actor, now: number): void {
+    if (this.programs.called(caller, now).command === TOP_READER) op.byTop++;
+  }
+
   opened(handle: Handle, flags: number, { uid, pid }: Actor): OpenRecord {
-    const traffic = this.trafficOf(handle.path());
+    const usage = this.programs.usageOf({ uid, pid });
+    usage.opens++;
+    const traffic = usage.command === TOP_READER ? noTraffic() : this.trafficOf(handle.path());
     traffic.opens++;
     const record = { uid, pid, flags, since: Date.now(), traffic };
     this.handles.set(handle, record);
@@ -93,12 +108,15 @@ export class Activity {
     else handle.release();
   }
 
-  read(open: OpenRecord, bytes: number): void {
+  /** Bytes count for the caller, who may have inherited the descriptor. The kernel's own count for the opener. */
+  read(open: OpenRecord, bytes: number, caller: Actor): void {
+    this.programs.usageOf(caller.pid ? caller : open, true).read += bytes;
     this.bytesRead += bytes;
     open.traffic.read += bytes;
   }
 
-  wrote(open: OpenRecord, bytes: number): void {
+  wrote(open: OpenRecord, bytes: number, caller: Actor): void {
+    this.programs.usageOf(caller.pid ? caller : open, true).written += bytes;
     this.bytesWritten += bytes;
     open.traffic.written += bytes;
   }
@@ -137,7 +155,7 @@ export class Activity {
       for (const open of this.handles.values()) keep.add(open.traffic);
       for (const [name, its] of this.files) if (!keep.has(its)) this.files.delete(name);
     }
-    this.files.set(path, (traffic = { opens: 0, read: 0, written: 0 }));
+    this.files.set(path, (traffic = noTraffic()));
     return traffic;
   }
 }

@@ -121,6 +121,7 @@ class PortableConnection implements Connection {
       const done = args.pop() as Callback;
       const call = new PendingCall(this.mounted.callerPid());
       const start = performance.now();
+      if (!name.startsWith('release')) this.activity.called(stats, call, start);
       const finish = (code: number, result?: unknown) => {
         clearTimeout(call.timer);
         this.pending.delete(call);

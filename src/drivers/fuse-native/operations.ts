@@ -144,7 +144,7 @@ export function operationsOn(tree: PathTree, activity: Activity) {
       // These bindings hear of no signals, and a caller in an unanswered read cannot even be killed.
       if (file.handle.io === 'stream') call.keepShort();
       return after(file.handle.read?.(size, offset, transfer(call, file)) ?? fail('EBADF'), (data) => {
-        activity.read(file.record, data.length);
+        activity.read(file.record, data.length, call);
         return data.copy(into);
       });
     },
@@ -155,7 +155,7 @@ export function operationsOn(tree: PathTree, activity: Activity) {
       return after(
         file.handle.write?.(data.subarray(0, size), offset, transfer(call, file)) ?? fail('EBADF'),
         (count) => {
-          activity.wrote(file.record, count);
+          activity.wrote(file.record, count, call);
           return count;
         },
       );

@@ -76,10 +76,10 @@ export function ioHandlers(context: Context): Handlers {
       const [offset, size] = [request.u64(8), request.u32(16)];
       const backing = handle.io === 'shared' && !handle.served && !inode.shadow ? handle.backing : undefined;
       if (backing !== undefined && wire.replyFrom(request.unique, backing, offset, size))
-        return activity.read(record, size);
+        return activity.read(record, size, request);
       return after(handle.read?.(size, offset, transfer) ?? fail('EBADF'), (data) => {
         if (transfer.paging) inode.shadow?.filled(offset, size, data);
-        activity.read(record, data.length);
+        activity.read(record, data.length, request);
         file.progressed();
         wire.replyData(request.unique, data);
       });
@@ -100,7 +100,7 @@ export function ioHandlers(context: Context): Handlers {
       const owesSync = file.uncached && (transfer.flags & constants.O_DSYNC) !== 0;
       const done = owesSync ? after(written, (count) => after(file.handle.fsync?.(false), () => count)) : written;
       return after(done, (count) => {
-        activity.wrote(file.record, count);
+        activity.wrote(file.record, count, request);
         file.progressed();
         files.changedThrough(file, appends(transfer.flags) && !transfer.paging ? count : 0);
         context.reply(request, wire.begin().u32(count).u32(0));

@@ -41,6 +41,8 @@ const SIGNAL_RECHECK_MS = 25;
 const WRITE_BACK_MS = 3000;
 
 const UNANSWERED: ReadonlySet<number> = new Set([OPCODES.forget, OPCODES.batch_forget, OPCODES.interrupt]);
+/** No program makes these. */
+const KERNELS_OWN: ReadonlySet<number> = new Set([...UNANSWERED, OPCODES.init, OPCODES.release, OPCODES.releasedir]);
 
 const UNCOUNTED = new OpStats();
 
@@ -226,6 +228,7 @@ export class Session implements Connection {
     const instead = this.helperRoute(request);
     const route = instead ? { handler: instead, stats: UNCOUNTED } : this.routes.get(request.opcode);
     const start = performance.now();
+    if (route && !instead && !KERNELS_OWN.has(request.opcode)) this.activity.called(route.stats, request, start);
     const finish = (failed: boolean) => {
       if (request.waited || request.replayed || request.retry || request.noted !== undefined)
         checkpoint.expire(request);
