@@ -93,7 +93,8 @@ export class Programs {
   private begin(second: number): void {
     this.second = second;
     this.threads = new Map();
-    this.seconds.set(second, (this.table = new Map()));
+    this.table = new Map();
+    this.seconds.set(second, this.table);
     for (const old of this.seconds.keys()) if (old < second - SECONDS_KEPT) this.seconds.delete(old);
   }
 
