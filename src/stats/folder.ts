@@ -35,6 +35,8 @@ export class MemoryFolder<Child extends MemoryNode = MemoryNode> implements Memo
   readonly children = new Map<string, Child>();
   /** Reachable by name, and never listed. */
   readonly hidden = new Map<string, MemoryNode>();
+  /** Built-in names. A child of the same name wins, for as long as it is there. */
+  fallbacks?: Map<string, MemoryNode>;
   private stale = false;
 
   /** `catchUp` waits for additions that have been announced elsewhere and may not have arrived. */
@@ -56,24 +58,25 @@ export class MemoryFolder<Child extends MemoryNode = MemoryNode> implements Memo
 
   removed(): void {
     this.stale = true;
-    for (const child of this.children.values()) child.removed?.();
+    for (const child of [...this.children.values(), ...(this.fallbacks?.values() ?? [])]) child.removed?.();
   }
 
   lookup(name: string, _caller?: Caller): Later<Entry | undefined> {
-    const find = () => {
+    const find = (fallbacks?: Map<string, MemoryNode>) => {
       this.checkCurrent();
-      const node = this.children.get(name) ?? this.hidden.get(name);
+      const node = this.children.get(name) ?? this.hidden.get(name) ?? fallbacks?.get(name);
       return node && { node, attr: node.getattr() };
     };
-    return find() ?? (this.catchUp && after(this.catchUp(), find));
+    return find() ?? after(this.catchUp?.(), () => find(this.fallbacks));
   }
 
   opendir(): Later<Listing> {
     this.checkCurrent();
     const list = () =>
-      [...this.children]
-        .filter(([, child]) => this.isListed(child))
-        .map(([name, child]) => ({ name, ino: child.getattr().ino, type: typeOf(child.getattr().mode) }));
+      [
+        ...[...this.children].filter(([, child]) => this.isListed(child)),
+        ...[...(this.fallbacks ?? [])].filter(([name]) => !this.children.has(name)),
+      ].map(([name, child]) => ({ name, ino: child.getattr().ino, type: typeOf(child.getattr().mode) }));
     return listingOf(this.attr, () => after(this.catchUp?.(), list));
   }
 
