@@ -14,9 +14,9 @@ interface Line extends LabelText {
   readonly runs: Record<string, string>;
 }
 
-/** As text, since JSON has no infinity: the value, and for a histogram its sum, its bounds and its counts. */
+/** As text, since JSON has no infinity: the value, and for a histogram its sum, its bounds and its counts. A sum that is missing is NaN. */
 const encode = ({ value, spread }: Series) =>
-  (spread ? [value, spread.sum, ...spread.bounds, ...spread.values] : [value]).join(' ');
+  (spread ? [value, spread.sum ?? NaN, ...spread.bounds, ...spread.values] : [value]).join(' ');
 
 function decode(labels: LabelText, text: string): Series {
   const [value = 0, sum, ...rest] = text.split(' ').map(Number);
@@ -24,7 +24,9 @@ function decode(labels: LabelText, text: string): Series {
   return seriesOf(
     labels,
     value,
-    sum === undefined ? undefined : { sum, bounds: rest.slice(0, half), values: rest.slice(half) },
+    sum === undefined
+      ? undefined
+      : { sum: Number.isNaN(sum) ? undefined : sum, bounds: rest.slice(0, half), values: rest.slice(half) },
   );
 }
 

@@ -67,10 +67,11 @@ function added(total: Series, now: Series, last: Series | undefined): Series {
   const values = countsUnder(bounds, total.spread).map((count, index) =>
     plus(count, ours[index] ?? 0, before[index] ?? 0),
   );
+  const [sum, more] = [total.spread.sum, now.spread.sum];
   return seriesOf(total, value, {
     bounds,
     values,
-    sum: plus(total.spread.sum, now.spread.sum, last?.spread?.sum ?? 0),
+    sum: sum === undefined || more === undefined ? undefined : plus(sum, more, last?.spread?.sum ?? 0),
   });
 }
 

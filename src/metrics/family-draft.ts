@@ -107,7 +107,9 @@ export class FamilyDraft {
     const count = values.get('_count') ?? (this.type === 'histogram' ? values.get(Infinity) : undefined) ?? 0;
     const bounds = [...values.keys()].filter((key) => typeof key === 'number').sort((a, b) => a - b);
     if (this.type === 'histogram' && !values.has(Infinity)) bounds.push(Infinity);
-    const spread = { bounds, values: bounds.map((bound) => values.get(bound) ?? count), sum: values.get('_sum') ?? 0 };
+    // OpenMetrics forbids a sum beside negative bounds, so its clients leave it out, and 0 would be wrong.
+    const sum = values.get('_sum') ?? (this.type === 'histogram' && (bounds[0] ?? 0) < 0 ? undefined : 0);
+    const spread = { bounds, values: bounds.map((bound) => values.get(bound) ?? count), sum };
     return seriesOf(head, count, spread, line);
   }
 }

@@ -16,7 +16,8 @@ export interface LabelText {
 export interface Spread {
   readonly bounds: readonly number[];
   readonly values: readonly number[];
-  readonly sum: number;
+  /** A histogram with negative bounds may have none. */
+  readonly sum: number | undefined;
 }
 
 export interface Series extends LabelText {

@@ -34,6 +34,6 @@ export function linesOf(
     spread.bounds.forEach((bound, index) => {
       text += sampleLine(name, suffix, `${start}${formatBound(bound)}"`, spread.values[index] ?? 0);
     });
-  if ((only ?? '_sum') === '_sum') text += sampleLine(name, '_sum', labels, spread.sum);
+  if ((only ?? '_sum') === '_sum' && spread.sum !== undefined) text += sampleLine(name, '_sum', labels, spread.sum);
   return (only ?? '_count') === '_count' ? text + sampleLine(name, '_count', labels, value) : text;
 }

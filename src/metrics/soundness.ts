@@ -16,7 +16,7 @@ export function whyUnsound(type: MetricType, { value, spread }: Series): string 
 export function suitsOpenMetrics(type: MetricType, { value, spread }: Series): boolean {
   if (!spread) return true;
   const { bounds, values, sum } = spread;
-  if (!Number.isInteger(value) || !(sum >= 0)) return false;
+  if (!Number.isInteger(value) || sum === undefined || !(sum >= 0)) return false;
   return type === 'summary'
     ? !values.some((each) => each < 0)
     : values.every(Number.isInteger) && (bounds[0] ?? 0) >= 0;
