@@ -1,10 +1,19 @@
 /** Which files a follower is after, and how far it got in those that it has let go. */
+import { due, sliced, type Steps } from '../metrics/steps.js';
 import type { Inode } from '../source/inode.js';
-import { namesIn, type Identity, type Stat } from '../sys/disk.js';
+import { namesIn, type Folder, type Identity, type Stat } from '../sys/disk.js';
+import { resumable } from '../sys/guard/section.js';
 import { checkpoint } from '../vfs/checkpoint.js';
+import { messageOf, Refusal } from '../vfs/errors.js';
 import { isFile } from '../vfs/flags.js';
+import { compileGlob } from '../vfs/globs.js';
+import { joinPath, toText } from '../vfs/names.js';
 
 const OFFSETS_KEPT = 10_000;
+/** A match of a long glob is worth a look at the clock. */
+const MATCH_WEIGHT = 64;
+/** Past this many changed names, the folder is listed again. */
+const MOST_CHANGES = 1000;
 
 /** What to follow in a folder: one name, or the newest of those that match a glob. */
 export interface Target {
@@ -13,16 +22,64 @@ export interface Target {
   readonly glob?: (name: string) => boolean;
 }
 
-/** The regular files that the target names now, oldest first. */
-export function candidates({ folder, name, glob }: Target, who: Identity, only?: string): [string, Stat][] {
+export function globTarget(folder: Inode, name: string): Target {
+  try {
+    return { folder, name, glob: compileGlob(toText(name)) };
+  } catch (error) {
+    throw new Refusal('EINVAL', `${joinPath(folder.path(), name)}@follow`, `this is no glob: ${messageOf(error)}`);
+  }
+}
+
+/** Any user can bring many long names and many long globs, so matching waits in line with other long work. */
+function* forEachMatch(
+  names: Iterable<string>,
+  glob: (name: string) => boolean,
+  use: (name: string) => void,
+): Steps<void> {
+  yield;
+  for (const name of names) {
+    if (glob(name)) use(name);
+    if (due(MATCH_WEIGHT)) yield;
+  }
+}
+
+/** Tells `look` of each changed name that matches, or with no name that any may have changed. */
+export function changesMatching(
+  glob: (name: string) => boolean,
+  look: (name?: string) => void,
+): (name: string) => void {
+  const changed = new Set<string>();
+  let [matching, overflowed] = [false, false];
+  function* each() {
+    for (const name of changed) {
+      changed.delete(name);
+      yield name;
+    }
+    if (overflowed) look();
+    matching = overflowed = false;
+  }
+  return (name) => {
+    if (changed.size < MOST_CHANGES) changed.add(name);
+    else overflowed = true;
+    if (matching) return;
+    matching = true;
+    void sliced(forEachMatch(each(), glob, look));
+  };
+}
+
+/** The regular files that the target names now, oldest first. `only` is known to match. */
+export async function candidates(
+  { folder, name, glob }: Target,
+  who: Identity,
+  only?: string,
+): Promise<[string, Stat][]> {
   const { source } = folder;
-  const found = source.at(folder, (ref) =>
-    source.as(who, () =>
-      (glob && only === undefined ? namesIn(ref).filter(glob) : [only ?? name]).map(
-        (each) => [each, ref.statOf(each)] as const,
-      ),
-    ),
-  );
+  const inFolder = <T>(action: (ref: Folder) => T) =>
+    resumable(() => source.at(folder, (ref) => source.as(who, () => action(ref))));
+  const names: string[] = [];
+  if (glob && only === undefined) await sliced(forEachMatch(await inFolder(namesIn), glob, (each) => names.push(each)));
+  else names.push(only ?? name);
+  const found = await inFolder((ref) => names.map((each) => [each, ref.statOf(each)] as const));
   return found
     .filter((pair): pair is [string, Stat] => pair[1] !== undefined && isFile(pair[1].mode))
     .sort(([a, first], [b, second]) => Number(first.mtime - second.mtime) || (a < b ? -1 : 1));

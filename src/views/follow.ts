@@ -11,14 +11,13 @@ import { callerFor } from '../vfs/callers.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { attempt, codeOf, fail, FsError } from '../vfs/errors.js';
 import { mayBlock, writes } from '../vfs/flags.js';
-import { compileGlob } from '../vfs/globs.js';
 import { interruptible, Turns } from '../vfs/later.js';
-import { joinPath, toText } from '../vfs/names.js';
+import { joinPath } from '../vfs/names.js';
 import { Bytes } from '../vfs/record-format.js';
 import type { RecordOf } from '../vfs/revival.js';
 import type { Attr, Caller, Handle, IoMode, Later, Readiness, Transfer } from '../vfs/types.js';
 import { compressionOf, refuseIfCompressed } from './file-kind.js';
-import { candidates, Offsets, type Target } from './follow-target.js';
+import { candidates, changesMatching, globTarget, Offsets, type Target } from './follow-target.js';
 import { FIRST_LOOK } from './format.js';
 import { Lines } from './lines.js';
 import { SourceBytes } from './source-file.js';
@@ -40,7 +39,7 @@ const POLL_MS = 250;
 export const follow: ViewKind = {
   view: (context, inode, { parent: folder, name }) => new FollowView(context, { folder, name }, inode),
   withoutFile: (context, { parent: folder, name }) =>
-    /[*?[{]/.test(name) ? new FollowView(context, { folder, name, glob: compileGlob(toText(name)) }) : undefined,
+    /[*?[{]/.test(name) ? new FollowView(context, globTarget(folder, name)) : undefined,
 };
 
 class FollowView extends ViewNode {
@@ -95,6 +94,7 @@ export class Follower implements Handle {
   private readonly graces = new Map<Track, NodeJS.Timeout>();
   /** The opener's rights serve for every later file too. */
   private readonly opener: Caller;
+  private readonly lookIfMatching?: (name: string) => void;
 
   constructor(
     readonly node: FollowView,
@@ -103,12 +103,16 @@ export class Follower implements Handle {
   ) {
     this.offsets = new Offsets(node.target, known);
     this.opener = callerFor(opener);
+    const { glob } = node.target;
+    this.lookIfMatching = glob && changesMatching(glob, (name) => this.look(name));
   }
 
   static revived(context: ViewContext, record: RecordOf<Follower>, descriptor: (fd: number) => number): Follower {
     const [, { folder, name, inode, opener }, offsets, tracks, lines, given] = record;
-    const glob = inode === folder ? compileGlob(toText(name)) : undefined;
-    const view = new FollowView(context, { folder, name, glob }, glob ? undefined : inode);
+    const view =
+      inode === folder
+        ? new FollowView(context, globTarget(folder, name))
+        : new FollowView(context, { folder, name }, inode);
     const follower = new Follower(view, opener, new Map((offsets as unknown as RecordOf<Offsets>)[1]));
     const revive = (track: unknown) => Track.revived(track as RecordOf<Track>, () => follower.wake(), descriptor);
     [follower.tracks, follower.lines, follower.given] = [tracks.map(revive), lines, given];
@@ -133,7 +137,7 @@ export class Follower implements Handle {
     const { glob } = this.node.target;
     await this.turns.run(async () => {
       this.watchFolder();
-      const found = candidates(this.node.target, this.opener);
+      const found = await candidates(this.node.target, this.opener);
       for (const [, stat] of found) if (glob) this.offsets.set(stat, stat.size);
       if (!glob && found.length === 0) fail('ENOENT');
       for (const [name, stat] of found.reverse()) {
@@ -281,9 +285,10 @@ export class Follower implements Handle {
 
   private folderChanged(name: string | null, renamed: boolean): void {
     const { glob, name: own } = this.node.target;
-    if (name === null || (glob ? glob(name) : renamed && name === own)) this.look(name ?? undefined);
+    if (name === null || (!glob && renamed && name === own)) return this.look(name ?? undefined);
+    this.lookIfMatching?.(name);
     // Without a watch on each file, any change in the folder may be to one that was renamed.
-    else if (this.tracks.some((track) => !track.isWatched)) this.wake();
+    if (this.tracks.some((track) => !track.isWatched)) this.wake();
   }
 
   private keepLooking(): void {
@@ -294,9 +299,7 @@ export class Follower implements Handle {
   private look(only?: string): void {
     this.background(async () => {
       await this.turns.run(async () => {
-        for (const [name, stat] of this.closed
-          ? []
-          : await resumable(() => candidates(this.node.target, this.opener, only))) {
+        for (const [name, stat] of this.closed ? [] : await candidates(this.node.target, this.opener, only)) {
           if (
             this.tracks.some(({ handle }) => handle.file.inode.is(stat)) ||
             (this.node.target.glob && this.offsets.of(stat) === stat.size)
