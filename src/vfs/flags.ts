@@ -5,6 +5,10 @@ const { O_WRONLY, O_RDWR, O_APPEND, O_TRUNC, O_NONBLOCK, S_IFMT, S_IFREG, S_IFDI
 
 export const ACCESS_MODE = O_WRONLY | O_RDWR;
 
+/** Linux marks the open that `execve` makes. */
+const FOR_EXECUTION = process.platform === 'linux' ? 0x20 : 0;
+
+export const executes = (flags: number): boolean => (flags & FOR_EXECUTION) !== 0 && !(flags & ACCESS_MODE);
 export const reads = (flags: number): boolean => (flags & ACCESS_MODE) !== O_WRONLY;
 export const writes = (flags: number): boolean => (flags & (ACCESS_MODE | O_TRUNC)) !== 0;
 export const appends = (flags: number): boolean => (flags & O_APPEND) !== 0;

@@ -20,6 +20,8 @@ export class Use {
   handles?: Set<Handle>;
   /** The last time that a lock had its pages dropped. */
   drop?: PageDrop;
+  /** Whether a program was started from it, and so the kernel may be refusing it to writers. */
+  executed = false;
 
   constructor(
     readonly io: IoMode,

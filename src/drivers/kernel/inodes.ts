@@ -70,7 +70,10 @@ export class InodeTable {
       this.byNode.set(node, [watched, ...this.of(node)]);
       checkpoint.changed(watched);
     }
-    const inode = this.of(node)[0] ?? this.add(node, true);
+    const known = this.of(node);
+    // Only the kernel knows for how long a program runs, so writers must come by the inode that it runs from.
+    const running = known.length > 1 ? known.find(({ use }) => use?.executed) : undefined;
+    const inode = running ?? known[0] ?? this.add(node, true);
     if (!inode.named) checkpoint.changed(inode);
     inode.named = true;
     inode.usedAt = wholeNow();

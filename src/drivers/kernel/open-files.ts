@@ -4,7 +4,7 @@ import { CLOCK_TICK, now } from '../../vfs/attr.js';
 import { without } from '../../vfs/busy-tables.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
 import { FsError } from '../../vfs/errors.js';
-import { reads, writes } from '../../vfs/flags.js';
+import { executes, reads, writes } from '../../vfs/flags.js';
 import { isRecorded } from '../../vfs/record-format.js';
 import type { Attr, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.js';
 import type { Backing } from './backing.js';
@@ -24,6 +24,7 @@ export interface OpenReply {
 
 export class OpenFiles {
   private byFh = new Map<number, OpenFile>();
+  private writers = new Set<OpenFile>();
   lastFh = 0;
 
   constructor(
@@ -38,6 +39,15 @@ export class OpenFiles {
     const file = this.byFh.get(fh);
     if (!file) throw new FsError('EBADF');
     return file;
+  }
+
+  /** Whether its file has a writer that the kernel would not count, being on another inode than a program would run from. */
+  hasWriterBeside(inode: KernelInode): boolean {
+    const { identity } = inode.node;
+    const counted = inode.io === 'shared' ? inode : undefined;
+    for (const writer of identity ? this.writers : [])
+      if (writer.inode !== counted && writer.inode.node.identity === identity) return true;
+    return false;
   }
 
   checkStandings(): void {
@@ -91,12 +101,15 @@ export class OpenFiles {
 
   add(file: OpenFile): void {
     this.byFh.set(file.fh, file);
+    if (writes(file.record.flags)) this.writers.add(file);
+    if (executes(file.record.flags) && file.inode.use) file.inode.use.executed = true;
     checkpoint.keep(file);
   }
 
   release(fh: number, abandoned = false): void {
     const file = this.get(fh);
     this.byFh = without(this.byFh, fh);
+    if (writes(file.record.flags)) this.writers = without(this.writers, file);
     checkpoint.drop(file);
     this.abandon(file.handle, file.inode, abandoned);
   }

@@ -1,14 +1,19 @@
 /** Opening and closing files. */
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { errnoOfCode } from '../../sys/errno.js';
+import { resumable } from '../../sys/guard/section.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
 import { fail, FsError } from '../../vfs/errors.js';
-import { writes } from '../../vfs/flags.js';
+import { executes, writes } from '../../vfs/flags.js';
 import { after, ensuring, undoing } from '../../vfs/later.js';
 import { CACHE_NOTHING, type Handle, type Later } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
 import type { KernelInode } from './inode.js';
 import type { OpenReply } from './open-files.js';
 import type { Request } from './request.js';
+
+/** The release of a file that was just closed can fall behind the next open. */
+const CLOSING_MS = 25;
 
 export function openHandlers(context: Context): Handlers {
   const { inodes, files, redirects, wire } = context;
@@ -62,9 +67,12 @@ export function openHandlers(context: Context): Handlers {
     if (parked) files.abandon(parked.handle, parked.to);
     // Only the request itself knows from here on that it is a second try.
     if (request.retry) checkpoint.keep(request);
-    return after(inode.subject().open?.(flags, request) ?? fail('EACCES'), (handle) =>
-      place(request, flags, handle, inode),
-    );
+    const proceed = () =>
+      after(inode.subject().open?.(flags, request) ?? fail('EACCES'), (handle) => place(request, flags, handle, inode));
+    if (!executes(flags) || !files.hasWriterBeside(inode)) return proceed();
+    return sleep(CLOSING_MS)
+      .then(nextTurn)
+      .then(() => (files.hasWriterBeside(inode) ? fail('ETXTBSY') : resumable(proceed, request)));
   }
 
   return {
