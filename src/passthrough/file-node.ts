@@ -7,6 +7,7 @@ import { Tail } from '../files/tail.js';
 import { StageHandle } from '../rewrite/stage-handle.js';
 import type { Stage } from '../rewrite/stage.js';
 import { closing } from '../source/closing.js';
+import { CAP, isCapable } from '../sys/capabilities.js';
 import { resumable } from '../sys/guard/section.js';
 import { closeSoon } from '../sys/io.js';
 import { isOpenForWriting } from '../sys/linux/locks.js';
@@ -156,10 +157,10 @@ export class FileNode extends SourceNode {
     const { mode, ...rest } = change;
     const dropped = withoutSetId(inode.mode);
     if (
-      caller.uid === 0 ||
       Object.keys(rest).length > 0 ||
       (mode === undefined ? !(inode.mode & SET_ID) : dropped === (inode.mode & 0o7777)) ||
-      (mode ?? dropped) !== dropped
+      (mode ?? dropped) !== dropped ||
+      isCapable(caller, CAP.FSETID)
     )
       return false;
     const writer = [...(liveOf(inode)?.handles ?? [])].find((handle) => writes(handle.flags));

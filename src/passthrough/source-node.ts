@@ -4,6 +4,7 @@ import type { LiveFiles } from '../files/live-file.js';
 import type { Rewrites } from '../rewrite/rewrites.js';
 import type { Inode } from '../source/inode.js';
 import { lookAtOrSuccessor } from '../source/successor.js';
+import { CAP, isCapable } from '../sys/capabilities.js';
 import type { FileRef } from '../sys/disk.js';
 import { isFolder } from '../vfs/flags.js';
 import {
@@ -97,7 +98,7 @@ export class SourceNode implements Node {
   /** Acting as the caller leaves livefs the right to see trusted attributes, which the caller lacks. */
   listxattr(caller: Caller): string[] {
     return this.lookAsCaller(caller, (ref) => ref.listxattr()).filter(
-      (name) => caller.uid === 0 || !name.startsWith('trusted.'),
+      (name) => !name.startsWith('trusted.') || isCapable(caller, CAP.SYS_ADMIN),
     );
   }
 

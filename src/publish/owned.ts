@@ -1,13 +1,14 @@
 /** Who may do what to a publication or one of their folders. */
 import type { Reader } from '../metrics/catalog.js';
 import { seesAll } from '../stats/monitor.js';
+import { CAP, isCapable } from '../sys/capabilities.js';
 import { now } from '../vfs/attr.js';
 import { fail } from '../vfs/errors.js';
 import type { Attr, AttrChange, Caller } from '../vfs/types.js';
 
 export type Owned = Pick<Attr, 'mode' | 'uid' | 'gid' | 'atime' | 'mtime' | 'ctime'>;
 
-export const owns = (attr: Owned, caller: Caller): boolean => caller.uid === 0 || caller.uid === attr.uid;
+export const owns = (attr: Owned, caller: Caller): boolean => caller.uid === attr.uid || isCapable(caller, CAP.FOWNER);
 
 type Rights = Pick<Attr, 'mode' | 'uid' | 'gid'>;
 
@@ -42,8 +43,8 @@ export function changeAttr(
   caller: Caller,
 ): void {
   const givenAway = uid !== attr.uid || (gid !== attr.gid && gid !== caller.gid);
-  if ((givenAway && caller.uid !== 0) || (!owns(attr, caller) && (mode !== undefined || gid !== attr.gid)))
-    fail('EPERM');
+  const needsChown = givenAway || (gid !== attr.gid && caller.uid !== attr.uid);
+  if ((needsChown && !isCapable(caller, CAP.CHOWN)) || (mode !== undefined && !owns(attr, caller))) fail('EPERM');
   const time = now();
   if (mode !== undefined) attr.mode = (attr.mode & ~0o7777) | (mode & 0o1777);
   if (atime !== undefined) attr.atime = atime === 'now' ? time : atime;

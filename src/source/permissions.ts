@@ -1,5 +1,6 @@
 /** Who could read a file at one moment, kept so that it can be judged later, after any chmod, chown or rename. */
 import { constants } from 'node:fs';
+import { CAP, isCapable } from '../sys/capabilities.js';
 import type { FileRef, Identity, Stat } from '../sys/disk.js';
 import { supplementaryGroups } from '../sys/process.js';
 import { codeOf } from '../vfs/errors.js';
@@ -69,7 +70,7 @@ function allows({ uid, gid, mode, acl }: Permissions, wanted: number, user: numb
 
 /** Gives a test of whether `who`, with the groups that they have now, would have been let in. */
 export function couldRead(who: Identity): (rights: Rights) => boolean {
-  if (who.uid === 0) return () => true;
+  if (isCapable(who, CAP.DAC_OVERRIDE | CAP.DAC_READ_SEARCH)) return () => true;
   const groups = [who.gid, ...supplementaryGroups(who)];
   return ({ file, folders }) =>
     allows(file, R_OK, who.uid, groups) && folders.every((folder) => allows(folder, X_OK, who.uid, groups));

@@ -49,7 +49,8 @@ export class Source {
   }
 
   as<T>(who: Identity, action: () => T): T {
-    return this.impersonate ? this.disk.actAs(who, action) : action();
+    // The server's own user may have fewer capabilities than the server.
+    return this.impersonate || who.uid === SERVER.uid ? this.disk.actAs(who, action) : action();
   }
 
   /** The disk space that `who` may take. */

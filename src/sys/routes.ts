@@ -20,7 +20,8 @@ export const routes = new Map<number, Route>();
 /** What the serving thread has taken on for the moment. A call that is made on another thread needs the same. */
 export interface Ambient {
   umask?: number;
-  identity?: { readonly who: Identity; readonly groups: Uint8Array; readonly keepsPermissions: boolean };
+  /** `lacks` has the server's capabilities that are given up. */
+  identity?: { readonly who: Identity; readonly groups: Uint8Array; readonly lacks: number };
 }
 
 export const ambient: Ambient = {};

@@ -105,7 +105,8 @@ export class GuardedRef extends LinuxRef {
   }
 
   override access(mask: number): void {
-    this.describe(`access ${mask} ${ambient.identity?.who.uid}`, () => this.look('access', mask));
+    const { identity } = ambient;
+    this.describe(`access ${mask} ${identity?.who.uid} ${identity?.lacks}`, () => this.look('access', mask));
   }
 
   override readlink(): string {

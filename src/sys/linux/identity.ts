@@ -1,4 +1,5 @@
 /** Taking on a caller's file permissions and limits. These calls change this thread alone. */
+import { CAP, capabilitiesOf, claimedCapabilities } from '../capabilities.js';
 import type { Identity } from '../disk.js';
 import { bind, check } from '../libc.js';
 import { supplementaryGroups } from '../process.js';
@@ -11,7 +12,9 @@ const setfsgid = bind('int setfsgid(uint32_t)');
 const setgroups = bind('long syscall(long, long, const void *)');
 const capabilityCall = bind('long syscall(long, const void *, void *)');
 
-const CAP_SYS_RESOURCE = 1 << 24;
+/** Those that override permissions. setfsuid takes them away from all but root. */
+const OVERRIDES =
+  CAP.CHOWN | CAP.DAC_OVERRIDE | CAP.DAC_READ_SEARCH | CAP.FOWNER | CAP.FSETID | CAP.LINUX_IMMUTABLE | CAP.MKNOD;
 /** Version 3 of the calls, about this thread. */
 const HEADER = new Uint8Array(Uint32Array.of(0x20080522, 0).buffer);
 const GROUPS_FRESH_MS = 250;
@@ -31,7 +34,9 @@ function groupsOf(who: Identity): Uint8Array {
 }
 
 function become(uid: number, gid: number, groups: Uint8Array): void {
-  check(setgroups(SYS.setgroups, groups.length / 4, groups));
+  const result = setgroups(SYS.setgroups, groups.length / 4, groups);
+  // A server that may not change its groups, as under `unshare -r`, lets only its own user in.
+  if (uid !== own.uid || gid !== own.gid) check(result);
   setfsgid(gid);
   setfsuid(uid);
 }
@@ -45,26 +50,27 @@ function capabilities(): Buffer {
 
 const setCapabilities = (sets: Buffer) => check(capabilityCall(SYS.capset, HEADER, sets));
 
-function withoutResource(sets: Buffer): Buffer {
-  const fewer = Buffer.from(sets);
-  fewer.writeInt32LE(sets.readInt32LE() & ~CAP_SYS_RESOURCE);
-  return fewer;
-}
-
+let ownSets: Buffer | undefined;
 /** Read at first use, which is before this thread has been anyone else. */
-let ownCapabilities: Buffer | undefined;
+const ownCapabilities = () => (ownSets ??= capabilities());
 
 /**
  * ext4 gives its reserved blocks to fsuid 0 and to CAP_SYS_RESOURCE, which also overrides quotas.
- * setfsuid takes away the capabilities that override permissions, but not that one.
+ * setfsuid does not take that one away.
  */
-function switchTo<T>(who: Identity, keepsPermissions: boolean, action: () => T, groups = groupsOf(who)): T {
-  const held = (ownCapabilities ??= capabilities());
-  const changesCapabilities = who.uid !== 0 && (keepsPermissions || (held.readInt32LE() & CAP_SYS_RESOURCE) !== 0);
+function switchTo<T>(identity: NonNullable<Ambient['identity']>, action: () => T): T {
+  const { who, groups, lacks } = identity;
+  const held = ownCapabilities();
+  const wanted = held.readInt32LE() & ~lacks;
+  const changesCapabilities = wanted !== (held.readInt32LE() & ~(who.uid === 0 ? 0 : OVERRIDES));
   become(who.uid, who.gid, groups);
-  ambient.identity = { who: { uid: who.uid, gid: who.gid, pid: who.pid }, groups, keepsPermissions };
+  ambient.identity = identity;
   try {
-    if (changesCapabilities) setCapabilities(withoutResource(keepsPermissions ? held : capabilities()));
+    if (changesCapabilities) {
+      const sets = capabilities();
+      sets.writeInt32LE(wanted);
+      setCapabilities(sets);
+    }
     return action();
   } finally {
     ambient.identity = undefined;
@@ -73,21 +79,33 @@ function switchTo<T>(who: Identity, keepsPermissions: boolean, action: () => T, 
   }
 }
 
+const lacking = (who: Identity, lacks: number) => ({
+  who: { uid: who.uid, gid: who.gid, pid: who.pid },
+  groups: groupsOf(who),
+  lacks,
+});
+
 /**
  * Runs `action`, which must not wait, with the server's permissions but only the disk space that `who`
  * may use. It is for descriptors: a file that it created would belong to `who`. Do not nest it in `actAs`.
  */
 export function withinLimitsOf<T>(who: Identity | undefined, action: () => T): T {
-  return !who || who.uid === 0 || own.uid !== 0 ? action() : switchTo(who, true, action);
+  if (!who || who.uid === 0 || own.uid !== 0) return action();
+  return switchTo(lacking(who, CAP.SYS_RESOURCE & ~capabilitiesOf(who)), action);
 }
 
 export function actAs<T>(who: Identity, action: () => T): T {
-  return own.uid !== 0 || (who.uid === 0 && who.gid === own.gid) ? action() : switchTo(who, false, action);
+  if (own.uid !== 0) return action();
+  const claimed = claimedCapabilities(who);
+  // Root in another user namespace has them over the files that are mapped there, and the kernel has checked that.
+  const isRoot = who.uid === 0 && (ownCapabilities().readInt32LE() & OVERRIDES & ~claimed) === 0;
+  if (isRoot) return who.gid === own.gid ? action() : switchTo(lacking(who, 0), action);
+  return switchTo(lacking(who, (OVERRIDES | CAP.SYS_RESOURCE) & ~capabilitiesOf(who, claimed)), action);
 }
 
 /** Takes on what another thread has. */
 export function withIdentity<T>(identity: Ambient['identity'], action: () => T): T {
-  return identity ? switchTo(identity.who, identity.keepsPermissions, action, identity.groups) : action();
+  return identity ? switchTo(identity, action) : action();
 }
 
 /** setfsuid reports no errors, so this is asked once, before other users are let in. */
