@@ -16,6 +16,7 @@ import type { Attr, Entry, Node } from '../vfs/types.js';
 import { Births } from './births.js';
 import { closingOnFailure } from './closing.js';
 import { FolderSyncs } from './folder-syncs.js';
+import { shownCtime } from './folder-times.js';
 import { InodeTable } from './inode-table.js';
 import { Inode, pathOf, type Link } from './inode.js';
 import { RecentFolders } from './recent-folders.js';
@@ -60,7 +61,8 @@ export class Source {
 
   attrOf(stat: Stat): Attr {
     const ino = this.table.numberOf(stat);
-    return ino === stat.ino ? stat : { ...stat, ino };
+    const ctime = shownCtime(stat);
+    return ino === stat.ino && ctime === stat.ctime ? stat : { ...stat, ino, ctime };
   }
 
   /** Notes that `name` in `parent` is the file that `stat` describes. */

@@ -54,6 +54,8 @@ export type NewTime = bigint | 'now' | undefined;
 /** One file, folder or symlink. A symlink is never followed. */
 export interface FileRef {
   stat(): Stat;
+  /** Where `stat` can hang: gives its result before that of any later call, and waits for nothing. */
+  statSoon?(use: (stat: Stat) => void): void;
   chmod(mode: number): void;
   chown(uid: number, gid: number): void;
   utimes(atime: NewTime, mtime: NewTime): void;

@@ -14,6 +14,8 @@ const { O_RDONLY, O_RDWR, O_CREAT, O_DIRECTORY } = fs.constants;
 const RENAME_EXCHANGE = 2;
 const UNREACHED = -1;
 
+type Method = Exclude<keyof Folder, 'statSoon'>;
+
 const join = (folder: string, name: string) => (folder === '' ? name : name === '.' ? folder : `${folder}/${name}`);
 
 function open(volumes: Volumes, volume: Volume, call: [string, ...unknown[]], path: string, flags: number): Descriptor {
@@ -83,6 +85,12 @@ export class GuardedRef extends LinuxRef {
     if (!this.volumes.any && !this.descriptor && !this.reach) return super.stat();
     const ask = () => this.describe('stat', () => this.volumes.steady(this.look('stat')));
     return { ...(this.descriptor?.stat(ask) ?? ask()) };
+  }
+
+  statSoon(use: (stat: Stat) => void): void {
+    const { volume, volumes } = this;
+    if (!volume) return use(this.stat());
+    volume.post('onPath', [this.reached(), 'stat'], ({ value }) => value && use(volumes.steady(value as Stat)));
   }
 
   /** The kernel asks for some attributes to check permissions, and `ls -l` for others. */
@@ -230,12 +238,12 @@ export class GuardedRef extends LinuxRef {
     else if (this.isOwner) descriptor?.close();
   }
 
-  private look<M extends keyof Folder>(method: M, ...args: Parameters<Folder[M]>): ReturnType<Folder[M]> {
+  private look<M extends Method>(method: M, ...args: Parameters<Folder[M]>): ReturnType<Folder[M]> {
     const key = method.startsWith('stat') ? this.keyOf(method, args[0]) : undefined;
     return this.invoke(method, args, { key }) as ReturnType<Folder[M]>;
   }
 
-  private change<M extends keyof Folder>(method: M, ...args: Parameters<Folder[M]>): void {
+  private change<M extends Method>(method: M, ...args: Parameters<Folder[M]>): void {
     this.invoke(method, args, { key: this.keyOf(method, args[0]), changes: true });
   }
 
@@ -243,7 +251,7 @@ export class GuardedRef extends LinuxRef {
     return `${method}\0${this.path}\0${String(name)}`;
   }
 
-  private invoke(method: keyof Folder, args: unknown[], options: CallOptions): unknown {
+  private invoke(method: Method, args: unknown[], options: CallOptions): unknown {
     const [fd, { volume, descriptor }] = [this.reached(), this];
     if (!volume) return (new LinuxRef(fd, false)[method] as (...args: unknown[]) => unknown)(...args);
     const isOpen = descriptor && !(descriptor.origin.flags & O_PATH);
