@@ -1,5 +1,6 @@
 /** Keeping the store within its size, its age, its versions for one file, and what the disk can spare. */
-import type { Usage } from '../sys/disk.js';
+import type { FileRef, Usage } from '../sys/disk.js';
+import { reserveOf, tookRoom, type Reclaimable } from '../sys/room.js';
 import { attempt } from '../vfs/errors.js';
 import type { Ledger } from './ledger.js';
 import type { Store } from './store.js';
@@ -13,7 +14,6 @@ export interface Limits {
 
 export type DropReason = 'size' | 'age' | 'versions' | 'disk_low';
 
-const LARGEST_RESERVE = 256 << 20;
 const USAGE_FRESH_MS = 100;
 const SLICE_MS = 2;
 /** A file with this many versions within this time pays for its next one itself. */
@@ -22,14 +22,14 @@ const BUSY = { versions: 5, ms: 60_000 };
 const SPARED_MS = 600_000;
 
 /** What history may hold of a disk on which it holds `held`: half of what would be free without it, less a reserve. */
-export function spareRoom({ blockSize, blocks, availableBlocks, files, freeFiles }: Usage, held: number): number {
+export function spareRoom(usage: Usage, held: number): number {
+  const { blockSize, blocks, availableBlocks, files, freeFiles } = usage;
   if (blocks === 0) return Infinity;
-  const reserve = Math.min((blocks * blockSize) / 20, LARGEST_RESERVE);
   const free = freeFiles < files / 100 ? 0 : availableBlocks * blockSize;
-  return Math.max((held + free - reserve) / 2, 0);
+  return Math.max((held + free - reserveOf(usage)) / 2, 0);
 }
 
-export class Bounds {
+export class Bounds implements Reclaimable {
   /** Until the whole store has been seen, there is no telling who takes the most. */
   knowsAll = false;
   private room = { bytes: Infinity, until: 0 };
@@ -59,6 +59,27 @@ export class Bounds {
     while (ledger.bytes > this.capacity() && this.isGreedy(own())) this.drop(own()[0] ?? entry, this.shortage());
     if (!this.largest || entry.cost >= this.largest.cost || ageOf(this.largest) > SPARED_MS) this.largest = entry;
     this.trim([entry, this.largest]);
+    tookRoom(this);
+  }
+
+  place(): FileRef | undefined {
+    return this.ledger.count > 0 ? this.store.top : undefined;
+  }
+
+  held(): number {
+    return this.ledger.bytes;
+  }
+
+  reclaim(): number {
+    const next = this.ledger.nextToGo();
+    if (next) this.drop(next, 'disk_low');
+    this.forgetRoom();
+    return next?.cost ?? 0;
+  }
+
+  shrink(): void {
+    this.forgetRoom();
+    this.trim();
   }
 
   /** Applies the bounds that concern one file alone. */
@@ -88,7 +109,7 @@ export class Bounds {
 
   drop(entry: Entry, reason?: DropReason): void {
     if (reason) this.dropped(reason);
-    this.store.remove(entry);
+    this.store.remove(entry, reason === 'disk_low');
     this.ledger.remove(entry);
     if (!this.ledger.files.has(entry.path)) this.store.prune(entry.path);
   }

@@ -1,8 +1,9 @@
 /** Unfinished output where there is no store for it, or no room in it. It ends with the mount, and has no name on any disk. */
 import fs from 'node:fs';
 import { isAtOrBelow } from '../sys/covered.js';
-import type { Disk } from '../sys/disk.js';
+import type { Disk, FileRef } from '../sys/disk.js';
 import { closeSoon, LARGE_FILE, readSmall } from '../sys/io.js';
+import { tookRoom, type Reclaimable } from '../sys/room.js';
 import { attempt } from '../vfs/errors.js';
 import { spareRoom, type DropReason } from './bounds.js';
 import { NoRoom, type Content } from './content.js';
@@ -21,7 +22,7 @@ interface Held extends Version {
 const sizeOfAll = (outputs: Held[]) => outputs.reduce((sum, { facts }) => sum + facts.size, 0);
 const isOnDisk = ({ bytes }: Held) => typeof bytes === 'number';
 
-export class HeldOutputs {
+export class HeldOutputs implements Reclaimable {
   /** The oldest comes first. */
   all: Held[] = [];
   private timer?: NodeJS.Timeout;
@@ -48,6 +49,26 @@ export class HeldOutputs {
     for (const old of this.of(held.path).slice(0, -this.limits.versions)) this.drop(old, 'versions');
     this.trim(held);
     this.timer ??= setInterval(() => this.trim(), TICK_MS).unref();
+    if (isOnDisk(held)) tookRoom(this);
+  }
+
+  place(): FileRef | undefined {
+    const fd = this.all.find(isOnDisk)?.bytes;
+    return typeof fd === 'number' ? this.disk.ref(fd) : undefined;
+  }
+
+  held(): number {
+    return sizeOfAll(this.all.filter(isOnDisk));
+  }
+
+  reclaim(): number {
+    const oldest = this.all.find(isOnDisk);
+    if (oldest) this.drop(oldest, 'disk_low');
+    return oldest?.facts.size ?? 0;
+  }
+
+  shrink(): void {
+    this.trim();
   }
 
   of(path: string): Held[] {
@@ -75,19 +96,18 @@ export class HeldOutputs {
     // With a name it is the file itself, and may change.
     if (stat?.nlink !== 0) throw new NoRoom('failed', 'it is in the file itself');
     if (size > MOST.onDisk) throw new NoRoom('too_large', 'it is larger than 1 GiB');
-    if (size > this.roomBeside(bytes, size)) throw new NoRoom('disk_low', '');
+    if (size > this.roomBeside(this.disk.ref(bytes), size)) throw new NoRoom('disk_low', '');
     return this.disk.ref(bytes).reopen(fs.constants.O_RDONLY);
   }
 
-  private roomBeside(fd: number, coming = 0): number {
-    const usage = attempt(() => this.disk.ref(fd).statfs());
-    return usage ? spareRoom(usage, sizeOfAll(this.all.filter(isOnDisk)) + coming) : Infinity;
+  private roomBeside(file: FileRef | undefined, coming = 0): number {
+    const usage = attempt(() => file?.statfs());
+    return usage ? spareRoom(usage, this.held() + coming) : Infinity;
   }
 
   private trim(spared?: Held): void {
     for (const held of this.all) if (ageOf(held) > this.limits.ageMs) this.drop(held, 'age');
-    const large = this.all.find(isOnDisk)?.bytes;
-    const room = typeof large === 'number' ? this.roomBeside(large) : Infinity;
+    const room = this.roomBeside(this.place());
     const shrink = (among: (held: Held) => boolean, weigh: (all: Held[]) => number, most: number, low = false) => {
       for (let left = this.all.filter(among); weigh(left) > most; left = this.all.filter(among)) {
         const others = left.filter((held) => held !== spared);
@@ -105,7 +125,7 @@ export class HeldOutputs {
   private drop(held: Held, reason?: DropReason): void {
     if (reason) this.dropped(reason);
     this.all = this.all.filter((other) => other !== held);
-    if (typeof held.bytes === 'number') closeSoon(held.bytes);
+    if (typeof held.bytes === 'number') (reason === 'disk_low' ? fs.closeSync : closeSoon)(held.bytes);
     if (this.all.length > 0) return;
     clearInterval(this.timer);
     this.timer = undefined;

@@ -95,8 +95,9 @@ export class Store {
     }
   }
 
-  remove(entry: Entry): void {
-    if (entry.separate) this.unlink(placeOf(entry, 'content'), entry.cost > LARGE_FILE);
+  /** With `atOnce`, its space is free when this returns. */
+  remove(entry: Entry, atOnce = false): void {
+    if (entry.separate) this.unlink(placeOf(entry, 'content'), entry.cost > LARGE_FILE && !atOnce);
     this.unlink(placeOf(entry, 'version'));
   }
 

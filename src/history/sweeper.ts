@@ -3,6 +3,7 @@ import { setImmediate as yieldToLoop } from 'node:timers/promises';
 import type { Stat } from '../sys/disk.js';
 import { answering, isHeld } from '../sys/guard/index.js';
 import { apart } from '../sys/guard/section.js';
+import { tookRoom } from '../sys/room.js';
 import { attempt } from '../vfs/errors.js';
 import { after } from '../vfs/later.js';
 import type { Bounds } from './bounds.js';
@@ -85,8 +86,8 @@ export class Sweeper {
     for (const path of unseen) if (await this.goesOn()) this.visit(path);
     if (!this.timer) return;
     bounds.knowsAll = true;
-    bounds.forgetRoom();
-    bounds.trim();
+    bounds.shrink();
+    tookRoom(bounds);
   }
 
   /** Gives the folders within. */

@@ -8,6 +8,7 @@
 import { closeSync, constants, realpathSync } from 'node:fs';
 import { beneath } from '../sys/covered.js';
 import type { Disk, Folder, Identity, FileRef, Stat } from '../sys/disk.js';
+import { makeRoom } from '../sys/room.js';
 import { Space } from '../sys/space.js';
 import { SERVER } from '../vfs/attr.js';
 import { attempt, codeOf, fail } from '../vfs/errors.js';
@@ -25,6 +26,9 @@ export type Opened = [fd: number, stat: Stat];
 
 /** Errors that mean a path no longer leads where it did. */
 const MOVED = new Set(['ENOENT', 'ENOTDIR', 'ELOOP', 'ESTALE', 'ENXIO', 'EISDIR']);
+
+/** What a new file or folder takes of the disk, roughly. */
+const NEW_NAME = 4096;
 
 export const statAt = ({ parent, name }: Link): Stat | undefined =>
   attempt(() => parent.source.at(parent, (folder) => folder.statOf(name)));
@@ -106,6 +110,8 @@ export class Source {
 
   /** Runs `action` inside a folder, with the caller's rights. Only this triggers the folder's automount. */
   inFolder<T>(folder: Inode, who: Identity, action: (folder: Folder) => T): T {
+    // This is where new names are made.
+    makeRoom(NEW_NAME);
     return this.at(folder, (ref) => this.as(who, () => action(ref)), true);
   }
 

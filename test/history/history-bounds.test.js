@@ -69,7 +69,7 @@ t.test('history gives way to a disk that runs low', async (t) => {
   const free = async () => Number(await w.sh('df -B1 --output=avail "$SRC" | tail -1'));
   await w.sh('head -c 5M /dev/zero > a.log; : > a.log; echo old > staged');
   t.equal((await w.index('a.log')).length, 1);
-  await w.try('cat /dev/zero > huge.log');
+  await w.try('cat /dev/zero > "$SRC/huge.log"');
   await eventually(async () => (await free()) > 4e6);
   t.same(await w.versions('a.log'), []);
 

@@ -1,4 +1,5 @@
 /** Open handles: which inode each sits on, and how the kernel is told to treat it. */
+import { countUnseenWriter, isRoomShort } from '../../sys/room.js';
 import type { Activity } from '../../vfs/activity.js';
 import { CLOCK_TICK, now } from '../../vfs/attr.js';
 import { without } from '../../vfs/busy-tables.js';
@@ -21,6 +22,10 @@ export interface OpenReply {
   readonly flags: number;
   readonly backingId: number;
 }
+
+/** Under direct I/O, a map still leads to the lent file. */
+const writesUnseen = ({ inode, record: { flags }, uncached }: OpenFile) =>
+  inode.backingId !== 0 && writes(flags) && (!uncached || reads(flags));
 
 export class OpenFiles {
   private byFh = new Map<number, OpenFile>();
@@ -81,7 +86,9 @@ export class OpenFiles {
     // Once one open of an inode uses passthrough, all must say so. Direct I/O then overrides it.
     if (inode.backingId) flags |= FOPEN.PASSTHROUGH;
     if (handle.io === 'stream') flags |= FOPEN.STREAM | FOPEN.NONSEEKABLE;
-    const wrongLimits = inode.backingId !== 0 && writes(openFlags) && opener?.uid !== inode.use?.lentFor;
+    // The kernel's own writes have the limits of the first opener, and nobody makes room for them.
+    const wrongLimits =
+      inode.backingId !== 0 && writes(openFlags) && (opener?.uid !== inode.use?.lentFor || isRoomShort());
     const uncached = handle.io === 'shared' && (!atHome || wrongLimits || handle.served === true);
     if (handle.io !== 'shared' || uncached) flags |= FOPEN.DIRECT_IO;
     if (atHome && handle.io === 'private') this.announceSize(inode, handle.attr().size, opener?.pid);
@@ -102,6 +109,7 @@ export class OpenFiles {
   add(file: OpenFile): void {
     this.byFh.set(file.fh, file);
     if (writes(file.record.flags)) this.writers.add(file);
+    if (writesUnseen(file)) countUnseenWriter(1);
     if (executes(file.record.flags) && file.inode.use) file.inode.use.executed = true;
     checkpoint.keep(file);
   }
@@ -110,6 +118,7 @@ export class OpenFiles {
     const file = this.get(fh);
     this.byFh = without(this.byFh, fh);
     if (writes(file.record.flags)) this.writers = without(this.writers, file);
+    if (writesUnseen(file)) countUnseenWriter(-1);
     checkpoint.drop(file);
     this.abandon(file.handle, file.inode, abandoned);
   }

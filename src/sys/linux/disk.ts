@@ -2,6 +2,7 @@ import fs from 'node:fs';
 import type { Disk, Folder } from '../disk.js';
 import { copyByReading, readOffThread } from '../io.js';
 import { addressOf, bind, check, lastError, stringSlot } from '../libc.js';
+import { makeRoom } from '../room.js';
 import { pooled, routable, routes } from '../routes.js';
 import { O_CLOEXEC, O_PATH, SYS } from './abi.js';
 import { fdOf, LinuxRef, OpenRef } from './file-ref.js';
@@ -76,6 +77,7 @@ export const linuxDisk: Disk = {
 
   async copy(from, fromOffset, to, toOffset, length) {
     let done = 0;
+    makeRoom(length, { file: new OpenRef(to, false), offset: toOffset });
     while (done < length) {
       const at = (offset: number) => new Uint8Array(BigInt64Array.of(BigInt(offset + done)).buffer);
       const [source, target] = [at(fromOffset), at(toOffset)];
