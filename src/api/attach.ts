@@ -3,8 +3,7 @@ import path from 'node:path';
 import { whyNotName, type Answer } from '../attach/protocol.js';
 import { expected } from '../server/values.js';
 import { whyNotTopName } from '../stats/paths.js';
-import { after, recovering, within } from '../vfs/later.js';
-import type { Later } from '../vfs/types.js';
+import { within } from '../vfs/later.js';
 import { encode } from './client.js';
 import { checkRegistry, Files, warn } from './files.js';
 import { RegistryDiff } from './registry-diff.js';
@@ -62,15 +61,14 @@ class Attached extends Files implements Attachment {
     return this.detach();
   }
 
-  protected override metrics(since?: number): Later<Answer> {
-    return after(super.metrics(), ({ text = '' }) => this.diff.answer(text, since));
+  protected override async metrics(since?: number): Promise<Answer> {
+    return this.diff.answer((await super.metrics()).text ?? '', since);
   }
 
   /** The bye carries what was counted since the last scrape. */
   private async leave(): Promise<void> {
     const nothing = () => undefined;
-    const last =
-      this.counted && this.attached ? recovering<Answer | undefined>(() => this.metrics(), nothing) : undefined;
+    const last = this.counted && this.attached ? this.metrics().catch(nothing) : undefined;
     const bye = { type: 'bye', text: (await within(TIMEOUT_MS, last, nothing))?.text } as const;
     await within(TIMEOUT_MS, this.client.leave(this.fits(encode(bye)) ? bye : { type: 'bye' }), nothing);
   }

@@ -1,4 +1,5 @@
 /** A program's files and registry, as `mount` and `attach` both give them, and the answers to the mount's questions. */
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { LIMITS, toPayload, whyNotWithinLimits } from '../attach/protocol.js';
 import type { Answer, Definition, Hello, Question } from '../attach/protocol.js';
 import { expected, parseDuration, parsePositiveDuration, parseSize } from '../server/values.js';
@@ -121,8 +122,12 @@ export class Files implements LiveFiles {
     this.client.send({ type: 'remove', path });
   }
 
-  protected metrics(_since?: number): Later<Answer> {
-    return after(settled(this.registry?.metrics()), (text) => ({ text: String(text) }));
+  protected async metrics(_since?: number): Promise<Answer> {
+    // Reading restarts prom-client's measure of event-loop lag. If the question has waited through a stall, the timer
+    // that measures it must run first, and it does between these two.
+    await nextTurn();
+    await nextTurn();
+    return { text: String(await this.registry?.metrics()) };
   }
 
   protected fits(line: string): boolean {

@@ -115,8 +115,8 @@ export class App implements Publisher, Aggregator {
   }
 
   /** Puts what its instances have said into the catalog. */
-  export(): Later<void> {
-    return this.turns.run(() => sliced(this.exporting()));
+  export(forEndpoint: boolean): Later<void> {
+    return this.turns.run(() => sliced(this.exporting(forEndpoint)));
   }
 
   drop(): void {
@@ -142,7 +142,7 @@ export class App implements Publisher, Aggregator {
     let first: string | undefined;
     const [summed, rest] = [new Set<string>(), new Array<Family>()];
     instance.samples = 0;
-    for (const family of yield* read) {
+    for (const family of instance.lag.joined(yield* read)) {
       instance.samples += family.series.reduce((sum, series) => sum + samplesIn(series), 0);
       if (due()) yield;
       if (!isSummed(family.type)) rest.push(family);
@@ -178,9 +178,9 @@ export class App implements Publisher, Aggregator {
     return families.concat(orphans);
   }
 
-  private *exporting(): Steps<void> {
+  private *exporting(forEndpoint: boolean): Steps<void> {
     const { catalog } = this.parts;
-    for (const instance of this.instances.values()) instance.conclude();
+    for (const instance of this.instances.values()) instance.conclude(forEndpoint);
     forgetOld(this.dead, SHOWN_DOWN_MS, MOST_GONE);
     // While a process is silent, there is no telling which series it still has.
     const silent = [...this.instances.values()].some(({ up }) => !up);

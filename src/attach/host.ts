@@ -8,6 +8,7 @@ import type { StatsTree } from '../stats/tree.js';
 import { SERVER } from '../vfs/attr.js';
 import { Refusal } from '../vfs/errors.js';
 import { toName } from '../vfs/names.js';
+import { EventLoopLag } from './event-loop-lag.js';
 import { Rejection, textField, type Fields, type Link, type LinkHandler } from './link.js';
 import type { Parts } from './parts.js';
 import { ProgramFiles } from './program-files.js';
@@ -26,6 +27,7 @@ export class Host implements Publisher {
   /** Whether its registry answered the latest scrape. */
   up = false;
   link?: Link;
+  readonly lag = new EventLoopLag();
   private readonly memory: Memory = new Map();
 
   constructor(
@@ -86,7 +88,9 @@ export class Host implements Publisher {
     let first: MetricError | undefined;
     const skip = (fault: MetricError) => void (first ??= fault);
     const parsed = yield* parseMetrics(text, { skip, memory: this.memory });
-    const families = parsed.filter(({ name }) => !name.startsWith(OWN_PREFIX));
+    const own = parsed.filter(({ name }) => !name.startsWith(OWN_PREFIX));
+    // An answer that was missed must not end what has been joined.
+    const families = text === '' ? own : this.lag.joined(own);
     catalog.commit(yield* catalog.claim(this, families, { skip, displaces: 'all' }));
     if (first) this.report(`line ${first.line} of the application's registry is left out: ${first.message}`);
   }

@@ -50,6 +50,8 @@ export class Attachments {
   private readonly host?: Host;
   private state?: State;
   private collecting?: Promise<void>;
+  /** Whether a scrape of the endpoint waits for the round under way. */
+  private forEndpoint = false;
 
   constructor(
     private readonly stats: StatsTree,
@@ -83,8 +85,9 @@ export class Attachments {
   }
 
   /** Brings the catalog up to date. Scrapes that overlap share one round of questions. */
-  collect(): Later<void> {
+  collect(forEndpoint = false): Later<void> {
     if (this.apps.size === 0 && !this.host) return undefined;
+    this.forEndpoint = forEndpoint || (this.forEndpoint && this.collecting !== undefined);
     return (this.collecting ??= this.round().finally(() => (this.collecting = undefined)));
   }
 
@@ -102,7 +105,8 @@ export class Attachments {
     const answers = this.instances().flatMap((instance) => instance.ask() ?? []);
     await Promise.all([this.host?.collect(), answers.length > 0 ? whileAnswering(answers) : undefined]);
     this.dropAbandoned();
-    for (const app of [...this.apps.values()]) await app.export();
+    if (this.forEndpoint && this.host?.up) this.host.lag.scraped();
+    for (const app of [...this.apps.values()]) await app.export(this.forEndpoint);
   }
 
   private greet(hello: Fields, link: Link, peer: Peer): LinkHandler {

@@ -8,6 +8,7 @@ import type { StatsTree } from '../stats/tree.js';
 import { messageOf, Refusal } from '../vfs/errors.js';
 import { within } from '../vfs/later.js';
 import type { Later } from '../vfs/types.js';
+import { EventLoopLag } from './event-loop-lag.js';
 import { textField, type Fields, type Link, type LinkHandler, type Peer } from './link.js';
 import type { Parts } from './parts.js';
 import { ProgramFiles } from './program-files.js';
@@ -67,6 +68,7 @@ export class Instance implements LinkHandler {
   /** Whether it answered the latest scrape. */
   up = true;
   samples = 0;
+  readonly lag = new EventLoopLag();
   private asking = false;
   private gone = false;
   /** The memory that its latest answer is taken to hold. */
@@ -126,8 +128,9 @@ export class Instance implements LinkHandler {
     return this.slow ? undefined : arrival;
   }
 
-  /** The scrape takes what there is. */
-  conclude(): void {
+  /** The reader takes what there is. */
+  conclude(forEndpoint: boolean): void {
+    if (forEndpoint && this.latest) this.lag.scraped();
     this.missed = this.asking;
     this.up = !this.identity.run || this.latest !== undefined;
   }

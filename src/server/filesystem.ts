@@ -1,6 +1,7 @@
 /** Puts the features together into the tree that a driver serves. */
 import { Attachments } from '../attach/index.js';
 import { OwnMetrics } from '../metrics/own.js';
+import type { Dialect } from '../metrics/text-writer.js';
 import { PublicationStore } from '../publish/store.js';
 import { publicationFolders, type PublicationFolder } from '../publish/folder.js';
 import { monitorPublications } from '../publish/monitor.js';
@@ -19,6 +20,7 @@ import { addReport, reportFolder, valuesReport } from '../stats/reports.js';
 import { State, type StateSettings } from '../stats/state/index.js';
 import { StatsTree } from '../stats/tree.js';
 import { VERSION } from '../sys/installed.js';
+import { SERVER } from '../vfs/attr.js';
 import { toName } from '../vfs/names.js';
 import type { Revival } from '../vfs/revival.js';
 import type { Caller, Later, Node } from '../vfs/types.js';
@@ -105,6 +107,12 @@ export class Filesystem {
   revive(revival: Revival): void {
     this.source?.revive(revival);
     revival.resume(0, () => awaitReturningPrograms(this.stats.root));
+  }
+
+  /** For the endpoint, which cannot tell who asks, and shows all. */
+  async scrape(dialect: Dialect): Promise<Buffer> {
+    const [, text] = await Promise.all([this.attachments.collect(true), this.scraper.text(SERVER, dialect)]);
+    return text;
   }
 
   endCommands(): void {

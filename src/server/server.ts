@@ -13,7 +13,6 @@ import { guardInherited, stopGuarding } from '../sys/guard/index.js';
 import { detach, mountAt } from '../sys/mounts.js';
 import { SERVER_FLAGS, VERSION } from '../sys/installed.js';
 import { Activity } from '../vfs/activity.js';
-import { SERVER } from '../vfs/attr.js';
 import { fail, messageOf } from '../vfs/errors.js';
 import { within } from '../vfs/later.js';
 import { firstProblem } from './doctor.js';
@@ -210,8 +209,7 @@ export class Server {
     this.endpoint = await startEndpoint({ ...address, fd }, credentialFilesOf(this.settings), {
       scrape: async (dialect) => {
         await this.connection?.catchUp();
-        // The endpoint cannot tell who asks, and shows all.
-        return this.filesystem.scraper.text(SERVER, dialect);
+        return this.filesystem.scrape(dialect);
       },
       log: this.log,
       trouble: sourceTrouble,

@@ -1,7 +1,8 @@
 // What a mount makes of the registries of attached programs.
 import t from 'tap';
-import { expectSamples, nodeProgram } from '../support/apps.js';
-import { mounted } from '../support/mount.js';
+import { bothFormats, expectSamples, nodeProgram, pythonProgram, samples, validate } from '../support/apps.js';
+import { mounted, serve, workspace } from '../support/mount.js';
+import { eventually, sleep } from '../support/run.js';
 
 const stats = (t, ...args) => mounted(t, { source: false, args: ['--metrics', '0', ...args] });
 
@@ -32,3 +33,32 @@ t.test("a scrape leaves the program's own series as they were", async (t) => {
     await expectSamples(t, w, /^m/, [wanted], text);
   }
 });
+
+for (const how of ['attach', 'mount']) {
+  t.test(`reading takes no stall away from the endpoint, with ${how}()`, async (t) => {
+    const w = how === 'attach' ? await stats(t) : workspace(t);
+    const app = nodeProgram(w);
+    const url = await app.do(`
+      prom.collectDefaultMetrics();
+      if (${how === 'attach'}) return join({ name: 'shop', registry });
+      return (await mount(process.env.MNT, { registry, metrics: 0 })).metricsUrl`);
+    w.url ??= url;
+    const lag = async () => {
+      const pattern = /^nodejs_eventloop_lag_(max|min|p50)_/;
+      const lines = await eventually(async () => ((found) => found.length > 0 && found)(await samples(w, pattern)));
+      return lines.map((line) => Number(line.split(' ')[1]));
+    };
+    const stall = 'for (const end = Date.now() + 1500; Date.now() < end; );';
+    await sleep(300);
+    // One read waits through the stall, and the others follow it.
+    await app.do(`setTimeout(() => { console.log('stalls'); ${stall} console.log('goes on') }, 50)`);
+    await app.shows('stalls');
+    await w.sh('cat $MNT/metrics');
+    await app.shows('goes on');
+    await w.sh('sleep 0.3; livefs top $MNT; cat $MNT/metrics $MNT/metrics');
+    const [max, min, median] = await lag();
+    t.ok(max >= 1.49 && min <= median && median < 0.5, `the stall is scraped: ${[min, median, max]}`);
+    await sleep(100);
+    t.ok((await lag())[0] < 1.49, 'once');
+  });
+}
