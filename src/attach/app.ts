@@ -142,7 +142,8 @@ export class App implements Publisher, Aggregator {
     let first: string | undefined;
     const [summed, rest] = [new Set<string>(), new Array<Family>()];
     instance.samples = 0;
-    for (const family of instance.lag.joined(yield* read)) {
+    instance.own = instance.lag.joined(yield* read);
+    for (const family of instance.own) {
       instance.samples += family.series.reduce((sum, series) => sum + samplesIn(series), 0);
       if (due()) yield;
       if (!isSummed(family.type)) rest.push(family);

@@ -5,6 +5,8 @@ import { Samples } from '../metrics/samples.js';
 import type { Steps } from '../metrics/steps.js';
 import { lineBeyond, parseMetrics, type Memory } from '../metrics/text-parser.js';
 import type { StatsTree } from '../stats/tree.js';
+import { cpuSecondsOf } from '../sys/cpu-time.js';
+import { processOf } from '../sys/process.js';
 import { messageOf, Refusal } from '../vfs/errors.js';
 import { within } from '../vfs/later.js';
 import type { Later } from '../vfs/types.js';
@@ -65,10 +67,13 @@ export class Instance implements LinkHandler {
   readonly files: ProgramFiles;
   /** The gauges and summaries of its latest answer, while that counts. */
   latest?: { readonly families: readonly Family[]; readonly at: number };
+  /** All of its latest answer, with nothing summed. */
+  own?: readonly Family[];
   /** Whether it answered the latest scrape. */
   up = true;
   samples = 0;
   readonly lag = new EventLoopLag();
+  private readonly pid: number;
   private asking = false;
   private gone = false;
   /** The memory that its latest answer is taken to hold. */
@@ -91,6 +96,13 @@ export class Instance implements LinkHandler {
   ) {
     this.files = new ProgramFiles(tree, link, peer, parts.settings.streamSize, parts.budget);
     this.relabel = relabeller(identity);
+    this.pid = processOf(peer.pid);
+  }
+
+  /** The system is asked where it tells, since the busiest process is the one that does not answer. */
+  get cpuSeconds(): number | undefined {
+    const isCpu = ({ name }: Family) => name.endsWith('process_cpu_seconds_total');
+    return cpuSecondsOf(this.pid) ?? this.own?.find(isCpu)?.series[0]?.value;
   }
 
   receive(message: Fields): void {
@@ -172,7 +184,7 @@ export class Instance implements LinkHandler {
   }
 
   private failed(error: unknown): void {
-    this.latest = undefined;
+    this.latest = this.own = undefined;
     this.report(`its registry is left out: ${messageOf(error)}`);
   }
 

@@ -13,6 +13,13 @@ export function monitorAttached(monitor: Monitor, apps: ReadonlyMap<string, App>
     ),
   ];
   monitor.metrics.gauge('application_up', 'Whether an application answered this scrape.', up);
+  monitor.metrics.counter('application_cpu_seconds_total', 'CPU time of an attached process.', () =>
+    instances().flatMap(({ identity: { app, worker }, cpuSeconds }) =>
+      cpuSeconds !== undefined && cpuSeconds >= 0 && cpuSeconds < Infinity
+        ? [[{ app, worker }, cpuSeconds] as const]
+        : [],
+    ),
+  );
   monitor.metrics.gauge('attached_processes', 'Processes that are attached.', () => instances().length);
   monitor.report(
     'attached',

@@ -62,3 +62,15 @@ for (const how of ['attach', 'mount']) {
     t.ok((await lag())[0] < 1.49, 'once');
   });
 }
+
+t.test('the busy worker shows, even while it does not answer', async (t) => {
+  const w = await stats(t);
+  const [idle, busy] = [nodeProgram(w), nodeProgram(w)];
+  await idle.do(`prom.collectDefaultMetrics(); await join({ name: 'shop', instance: 'idle', registry })`);
+  await busy.do(`await join({ name: 'shop', instance: 'busy', registry }); setTimeout(() => { for (;;); })`);
+  const cpu = async () => (await samples(w, /^livefs_application_cpu/)).map((line) => Number(line.split(' ')[1]));
+  const before = await cpu();
+  const after = await eventually(async () => ((now) => now[0] > before[0] + 0.5 && now)(await cpu()));
+  t.ok(after[1] < before[1] + 0.25);
+  await eventually(async () => (await samples(w, /^process_cpu_seconds_total\{app="shop"\}/)).length === 1);
+});
