@@ -488,19 +488,20 @@ os.register_at_fork(after_in_child=_after_fork)
 
 
 def attach(mountpoint: Union[str, os.PathLike[str]], *, name: str, instance: Union[str, int, None] = None,
-           registry: Optional[Registry] = None) -> Attachment:
+           registry: Optional[Registry] = None, summary_totals: bool = False) -> Attachment:
     """Puts the program's files under NAME/ or NAME/INSTANCE/ in a mount, and its registry into the scrape.
 
+    With `summary_totals`, each summary `x` also gives `x_totals_count` and `x_totals_sum`, which outlast the process.
     If the mount is not there it warns, returns all the same, and keeps trying.
     """
-    hello = {'name': name, 'instance': None if instance in (None, '') else str(instance)}
+    hello: _Message = {'name': name, 'instance': None if instance in (None, '') else str(instance)}
     for what, given in hello.items():
         if (given or what == 'name') and not re.fullmatch(r'\w[\w.:@+-]*', given or ''):
             raise ValueError(f'the {what} must be letters, digits, _ and, after the first, . : @ + -')
     if registry is not None:
         if not callable(registry) and not hasattr(registry, 'collect'):
             raise TypeError('registry must be a prometheus_client registry, or a function that gives text')
-        hello['run'] = _run_of(registry)
+        hello.update(run=_run_of(registry), summaryTotals=bool(summary_totals))
     attachment = Attachment(os.path.abspath(mountpoint), hello, registry)
     attachment._start()
     return attachment

@@ -1,11 +1,11 @@
 /** Joining a mount that someone else serves. The mount may come and go: the program never waits or fails for it. */
 import path from 'node:path';
-import { whyNotName, type Answer } from '../attach/protocol.js';
+import { whyNotName, type Answer, type Hello } from '../attach/protocol.js';
 import { expected } from '../server/values.js';
 import { whyNotTopName } from '../stats/paths.js';
 import { within } from '../vfs/later.js';
 import { encode } from './client.js';
-import { checkRegistry, Files, warn } from './files.js';
+import { checkRegistry, checkSwitch, Files, warn } from './files.js';
 import { RegistryDiff } from './registry-diff.js';
 import type { AttachOptions, Attachment, MetricsRegistry } from './types.js';
 
@@ -27,11 +27,10 @@ class Attached extends Files implements Attachment {
 
   constructor(
     mountpoint: string,
-    name: string,
-    instance: string | undefined,
+    hello: Omit<Hello, 'version'>,
     private readonly counted?: MetricsRegistry,
   ) {
-    super(mountpoint, { name, instance, run: counted && runOf(counted) }, counted);
+    super(mountpoint, { ...hello, run: counted && runOf(counted) }, counted);
   }
 
   get attached(): boolean {
@@ -82,14 +81,15 @@ export async function attach(mountpoint: string, options: AttachOptions): Promis
   if (typeof mountpoint !== 'string' || mountpoint === '' || mountpoint.includes('\0'))
     throw new Error('the mountpoint must be the path of a folder');
   if (typeof options !== 'object' || (options as unknown) === null) expected("options like { name: 'shop' }", options);
-  const { name, instance: given, registry, ...rest } = options;
+  const { name, instance: given, registry, summaryTotals, ...rest } = options;
   const instance = typeof given === 'number' ? String(given) : given === '' ? undefined : given;
   const problem =
-    Object.keys(rest).map((key) => `there is no option ${key}; use name, instance and registry`)[0] ??
+    Object.keys(rest).map((key) => `there is no option ${key}; use name, instance, registry and summaryTotals`)[0] ??
     whyNotName('the name', name) ??
     whyNotTopName(name) ??
     (instance === undefined ? undefined : whyNotName('the instance', instance));
   if (problem) throw new Error(`cannot attach to ${mountpoint}: ${problem}`);
   checkRegistry(registry);
-  return new Attached(path.resolve(mountpoint), name, instance, registry).start();
+  checkSwitch(summaryTotals, 'summaryTotals');
+  return new Attached(path.resolve(mountpoint), { name, instance, summaryTotals }, registry).start();
 }

@@ -54,6 +54,10 @@ export function checkRegistry(registry: { metrics?: unknown } | null | undefined
   if (registry !== undefined) checkFunction(registry?.metrics, 'registry.metrics');
 }
 
+export function checkSwitch(value: unknown, what: string): void {
+  if (value !== undefined && typeof value !== 'boolean') expected(`true or false for ${what}`, value);
+}
+
 export function warn(message: string): void {
   process.emitWarning(printable(message), 'LivefsWarning');
 }

@@ -80,6 +80,8 @@ export interface AttachOptions {
   instance?: string | number | undefined;
   /** Merged into the mount's scrape. */
   registry?: MetricsRegistry | undefined;
+  /** For each summary `x`, also export `x_totals_count` and `x_totals_sum`, which outlast the process. */
+  summaryTotals?: boolean | undefined;
 }
 
 /** A program's place in a mount that someone else serves. */

@@ -12,6 +12,7 @@ import { Instance, type Aggregator, type Identity } from './instance.js';
 import { Rejection, type Link, type Peer } from './link.js';
 import type { Parts } from './parts.js';
 import { SavedTotals } from './saved-totals.js';
+import { summaryTotals } from './summary-totals.js';
 import { asFamily, isSummed, Totals, type SummedFamily, type Total } from './totals.js';
 
 /** How long a name stays its owner's, and a total stays in the scrape, once no process has it. */
@@ -137,18 +138,24 @@ export class App implements Publisher, Aggregator {
 
   private *merge(instance: Instance, read: Steps<Family[]>): Steps<void> {
     const { saved } = this;
-    const { run = '' } = instance.identity;
+    const { run = '', worker, summaryTotals: wantsTotals } = instance.identity;
     const changed = saved && ((summed: SummedFamily, total: Total) => saved.changed(summed, total, run));
     let first: string | undefined;
+    const add = (family: Family) =>
+      this.totals.add(run, family, this.room(), (problem) => (first ??= problem), changed);
     const [summed, rest] = [new Set<string>(), new Array<Family>()];
     instance.samples = 0;
     instance.own = instance.lag.joined(yield* read);
     for (const family of instance.own) {
       instance.samples += family.series.reduce((sum, series) => sum + samplesIn(series), 0);
       if (due()) yield;
-      if (!isSummed(family.type)) rest.push(family);
-      else yield* this.totals.add(run, family, this.room(), (problem) => (first ??= problem), changed);
-      if (isSummed(family.type)) summed.add(family.name);
+      if (isSummed(family.type)) {
+        summed.add(family.name);
+        yield* add(family);
+      } else {
+        rest.push(family);
+        if (wantsTotals && family.type === 'summary') yield* add(summaryTotals(family, worker));
+      }
     }
     saved?.flush();
     // If nobody scrapes, only those that say bye come here.

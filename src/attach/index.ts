@@ -22,14 +22,19 @@ const LONGEST_WAIT_MS = 2000;
 /** Under libfuse each link through the file keeps one of its few threads waiting. */
 const LIBFUSE_FILE_LINKS = 16;
 
-function identityOf({ name, instance, run }: Fields): Identity {
+function identityOf({ name, instance, run, summaryTotals }: Fields): Identity {
   const problem =
     whyNotName('the name', name) ??
     whyNotTopName(name as string) ??
     ((instance ?? '') === '' ? undefined : whyNotName('the instance', instance)) ??
     ((run ?? undefined) === undefined ? undefined : whyNotName('the run', run));
   if (problem) throw new Rejection(problem);
-  return { app: name as string, worker: (instance ?? '') as string, run: (run ?? undefined) as string | undefined };
+  return {
+    app: name as string,
+    worker: (instance ?? '') as string,
+    run: (run ?? undefined) as string | undefined,
+    summaryTotals: summaryTotals === true,
+  };
 }
 
 /** Waits for all, unless they stop coming. So a busy machine gets its time, and one slow process little. */

@@ -31,6 +31,7 @@ export interface Identity {
   readonly worker: string;
   /** Undefined for one that has no registry. */
   readonly run?: string;
+  readonly summaryTotals: boolean;
 }
 
 /** What an instance needs of its name. */

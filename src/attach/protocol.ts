@@ -28,6 +28,8 @@ export interface Hello {
   readonly instance?: string;
   /** Stays the same for as long as the registry's counters do not start again. Only given with a registry. */
   readonly run?: string;
+  /** Asks for the counts and sums of its summaries to be added up as well. */
+  readonly summaryTotals?: boolean;
   readonly ticket?: string;
   /** In place of a name: the secret of the program that mounted. */
   readonly key?: string;

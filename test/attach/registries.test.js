@@ -74,3 +74,25 @@ t.test('the busy worker shows, even while it does not answer', async (t) => {
   t.ok(after[1] < before[1] + 0.25);
   await eventually(async () => (await samples(w, /^process_cpu_seconds_total\{app="shop"\}/)).length === 1);
 });
+
+t.test('the totals of a summary outlast its workers and the mount', async (t) => {
+  const w = workspace(t);
+  const options = { source: false, args: ['--metrics', '0', '--state', `${w.dir}/state`] };
+  await serve(w, options);
+  const [node, python] = [nodeProgram(w), pythonProgram(w)];
+  await node.do(`
+    new prom.Summary({ name: 'size', help: 'S.', labelNames: ['zone'] }).observe({ zone: 'a' }, 5);
+    await join({ name: 'shop', instance: 1, registry, summaryTotals: true })`);
+  await python.do(`
+prom.Summary('size', 'S.', ['zone'], registry=registry).labels('a').observe(2)
+prom.Histogram('drift', 'D.', buckets=[-1, 1], registry=registry).observe(-3)
+fs = livefs.attach(os.environ['MNT'], name='shop', instance=2, registry=registry, summary_totals=True)`);
+  const pattern = /^(size|drift)\w*_(count|sum)/;
+  const totals = ['size_totals_count{app="shop",zone="a"} 2', 'size_totals_sum{app="shop",zone="a"} 7'];
+  await expectSamples(t, w, /^size_totals/, totals);
+  t.match(await validate(await bothFormats(w)), { size: 'summary', size_totals: 'summary' });
+  await Promise.all([node.kill(), python.kill()]);
+  await w.server.stop();
+  await serve(w, options);
+  await expectSamples(t, w, pattern, ['drift_count{app="shop"} 1', ...totals], 'negative bounds get no sum');
+});
