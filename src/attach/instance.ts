@@ -62,6 +62,19 @@ function relabeller({ app, worker }: Identity): Relabel {
   };
 }
 
+/**
+ * Python's client declares a gauge histogram a histogram, which would be summed as if it only rose. Its `_gcount` gives
+ * it away. The buckets become a gauge, on the same lines.
+ */
+function withGaugeHistograms(text: string): string {
+  if (!text.includes('_gcount')) return text;
+  const names = new Set(Array.from(text.matchAll(/^# TYPE (\S+)_gcount gauge$/gm), ([, name]) => name));
+  return text.replace(/^# (HELP|TYPE) (\S+) (.*)/gm, (line, keyword: string, name: string, rest: string) => {
+    if (keyword === 'HELP') return names.has(name) ? `# HELP ${name}_bucket ${rest}` : line;
+    return names.has(name) && rest === 'histogram' ? `# TYPE ${name}_bucket gauge` : line;
+  });
+}
+
 export class Instance implements LinkHandler {
   readonly trusted = false;
   readonly since = Date.now();
@@ -202,7 +215,7 @@ export class Instance implements LinkHandler {
     let first: MetricError | undefined;
     const skip = (fault: MetricError) => void (first ??= fault);
     const base = typeof mark === 'number' ? { mark, samples: new Samples() } : undefined;
-    const families = yield* parseMetrics(text, {
+    const families = yield* parseMetrics(withGaugeHistograms(text), {
       skip,
       memory: this.memory,
       relabel: this.relabel,

@@ -96,3 +96,22 @@ fs = livefs.attach(os.environ['MNT'], name='shop', instance=2, registry=registry
   await serve(w, options);
   await expectSamples(t, w, pattern, ['drift_count{app="shop"} 1', ...totals], 'negative bounds get no sum');
 });
+
+t.test("Python's gauge histogram falls as well as rises", async (t) => {
+  const w = await stats(t);
+  const app = pythonProgram(w);
+  await app.do(`
+from prometheus_client.core import GaugeHistogramMetricFamily
+class Queue:
+    def collect(self): yield GaugeHistogramMetricFamily('age', 'Ages.', [('1.0', 1), ('+Inf', size)], gsum_value=9)
+size = 0; registry.register(Queue())
+fs = livefs.attach(os.environ['MNT'], name='shop', instance=1, registry=registry)`);
+  for (const size of [5, 3, 4, 2]) {
+    await app.do(`size = ${size}`);
+    await expectSamples(t, w, /^age_(bucket.*Inf|gcount)/, [
+      `age_bucket{app="shop",le="+Inf",worker="1"} ${size}`,
+      `age_gcount{app="shop",worker="1"} ${size}`,
+    ]);
+  }
+  t.match(await validate(await bothFormats(w)), { age_bucket: 'gauge' });
+});
