@@ -18,6 +18,7 @@ import os
 import random
 import re
 import socket
+import sys
 import threading
 import time
 import warnings
@@ -309,6 +310,7 @@ class Attachment:
 
     def _start(self) -> None:
         _attachments.add(self)
+        _detach_when_worker_ends(self)
         self._thread.start()
         self._tried.wait(_TIMEOUT)
         problem = self.problem
@@ -475,6 +477,21 @@ def _run_of(registry: Registry) -> str:
 def _detach_all() -> None:
     for attachment in list(_attachments):
         attachment.detach()
+
+
+def _detach_when_worker_ends(attachment: Attachment) -> None:
+    """A worker of multiprocessing ends with os._exit, which skips atexit and comes after that module's finalizers."""
+    util = sys.modules.get('multiprocessing.util')
+    if not util:
+        return
+
+    def arm(each: Attachment) -> None:
+        if util and util.process.parent_process():
+            util.Finalize(None, _detach_all, exitpriority=-100)
+
+    arm(attachment)
+    # A worker imports the main module, which may attach, and only then clears its finalizers and runs these.
+    util.register_after_fork(attachment, arm)
 
 
 def _after_fork() -> None:

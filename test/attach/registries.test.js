@@ -1,7 +1,8 @@
 // What a mount makes of the registries of attached programs.
+import fs from 'node:fs';
 import t from 'tap';
 import { bothFormats, expectSamples, nodeProgram, pythonProgram, samples, validate } from '../support/apps.js';
-import { mounted, serve, workspace } from '../support/mount.js';
+import { mounted, ROOT, serve, workspace } from '../support/mount.js';
 import { eventually, sleep } from '../support/run.js';
 
 const stats = (t, ...args) => mounted(t, { source: false, args: ['--metrics', '0', ...args] });
@@ -114,4 +115,27 @@ fs = livefs.attach(os.environ['MNT'], name='shop', instance=1, registry=registry
     ]);
   }
   t.match(await validate(await bothFormats(w)), { age_bucket: 'gauge' });
+});
+
+t.test('a multiprocessing worker hands over its last counts', async (t) => {
+  const w = await stats(t);
+  fs.copyFileSync(`${ROOT}/clients/python/livefs.py`, `${w.dir}/livefs.py`);
+  fs.writeFileSync(
+    `${w.dir}/pool.py`,
+    `
+import concurrent.futures, multiprocessing, os, livefs, prometheus_client as prom
+jobs = prom.Counter('jobs', 'Jobs.')
+def join(): livefs.attach(os.environ['MNT'], name='pool', instance=os.getpid(), registry=prom.REGISTRY)
+def work(count): jobs.inc(count)
+def both(): join(); work(1)
+if __name__ == '__mp_main__' and 'EARLY' in os.environ: join()
+if __name__ == '__main__':
+    def run(method, *work):
+        worker = multiprocessing.get_context(method).Process(None, work[0], args=work[1:]); worker.start(); worker.join()
+    if 'EARLY' in os.environ: run('forkserver', work, 100); raise SystemExit
+    for method in 'fork', 'spawn', 'forkserver': run(method, both)
+    with concurrent.futures.ProcessPoolExecutor(2, initializer=join) as pool: list(pool.map(work, [10] * 4))`,
+  );
+  await w.sh('/usr/bin/python3 -B pool.py; EARLY=1 /usr/bin/python3 -B pool.py', { cwd: w.dir });
+  await expectSamples(t, w, /^(jobs_total|livefs_application_up)/, ['jobs_total{app="pool"} 143']);
 });
