@@ -19,6 +19,7 @@ const EVENTS: Record<IndexRow['event'], string> = {
   killed: 'unfinished: killed',
   failed: 'unfinished: failed',
   abandoned: 'unfinished: never committed',
+  uncarried: 'unfinished: appends not carried',
 };
 
 /** The path of a view of `file`. Views are never listed, and a real file of the same name would be taken for it. */

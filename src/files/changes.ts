@@ -1,5 +1,6 @@
 /** What the policies above hear of every file in the source, open or not. */
 import type { Inode, Link } from '../source/inode.js';
+import type { Permissions } from '../source/permissions.js';
 import type { Actor } from '../vfs/activity.js';
 import type { Caller, Later } from '../vfs/types.js';
 import type { LiveFile } from './live-file.js';
@@ -20,12 +21,14 @@ export interface Overwrite {
   readonly rename?: { readonly link: Link; readonly moved: Inode; readonly caller: Caller };
 }
 
-/** The output of a rewrite or an edit that is not going to be committed. A descriptor is good only during the call. */
+/** Output that is not going to be in the file: a rewrite's, an edit's or an appender's. A descriptor is good only during the call. */
 export interface Discard {
   readonly file: LiveFile;
   readonly author: Author;
-  readonly reason: 'killed' | 'failed' | 'abandoned';
+  readonly reason: 'killed' | 'failed' | 'abandoned' | 'uncarried';
   readonly content: number | Buffer;
+  /** Who may read it, if not those who may read the file. */
+  readonly permissions?: Permissions;
 }
 
 /** A method that gets `proceed` calls it once, and passes on its failure. It must not fail by itself. */

@@ -56,6 +56,8 @@ export interface Occasion {
   readonly links: readonly Link[];
   /** Folders as they were a moment ago, which its readers must have been able to pass too. */
   readonly closed?: readonly Permissions[];
+  /** Of output that comes from another file than the one that has the name now. */
+  readonly permissions?: Permissions;
 }
 
 export function factsOf(
@@ -64,7 +66,7 @@ export function factsOf(
   file: Permissions,
 ): Facts {
   const { pid, command } = author.command === undefined ? identify(author.pid) : (author as Required<Author>);
-  const unfinished = event === 'killed' || event === 'failed' || event === 'abandoned';
+  const unfinished = ['killed', 'failed', 'abandoned', 'uncarried'].includes(event);
   const folders = distinct([...closed, ...links.flatMap(({ parent }) => closedFolders(parent))]);
   return { event, unfinished, size, mtime: String(mtime), uid: author.uid, pid, command, file, folders };
 }

@@ -118,7 +118,13 @@ export class History implements ChangeListener {
     if (!link || inode.paths().some(this.versions.skips)) return undefined;
     pinSection();
     const [time, closed] = [nextTime(), discard.file.busy ? this.closedAtClose.get(discard.file) : []];
-    const occasion = { event: discard.reason, author: discard.author, links: [link], closed };
+    const occasion = {
+      event: discard.reason,
+      author: discard.author,
+      links: [link],
+      closed,
+      permissions: discard.permissions,
+    };
     let output = discard.content;
     const kept = resumable(() => this.keepOutput(inode, output, occasion, time));
     if (kept instanceof Promise && typeof output === 'number') void closing((output = duplicate(output)), () => kept);
@@ -132,7 +138,7 @@ export class History implements ChangeListener {
       const stat = ref?.stat();
       const { size, mtime } = stat ?? { size: (given as Buffer).length, mtime: now() };
       if (size === 0) return false;
-      const facts = factsOf(occasion, { size, mtime }, source.at(inode, permissionsOf));
+      const facts = factsOf(occasion, { size, mtime }, occasion.permissions ?? source.at(inode, permissionsOf));
       const bytes = ref && stat ? reopenAsOwner(ref, stat, fs.constants.O_RDONLY) : given;
       const content = { path: () => inode.path(), time, facts, bytes, stat, isFinal: () => stat?.nlink === 0 };
       pinSection();
