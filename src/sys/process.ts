@@ -147,9 +147,10 @@ function fatalSignal(thread: number): number {
 /** Node's own throws for a process that has gone, and the stack costs far more than the call. */
 const kill = bind('int kill(int, int)');
 
-export function isRunning(pid: number): boolean {
-  return (kill(pid, 0) === 0 || lastError() === 'EPERM') && exitSignal(pid) === undefined;
-}
+/** A process that has ended exists until its parent has waited for it. */
+export const exists = (pid: number): boolean => kill(pid, 0) === 0 || lastError() === 'EPERM';
+
+export const isRunning = (pid: number): boolean => exists(pid) && exitSignal(pid) === undefined;
 
 const bitOf = (name: NodeJS.Signals) => 1n << BigInt(constants.signals[name] - 1);
 
