@@ -39,6 +39,11 @@ export abstract class BaseHandle implements Handle {
   /** Changes the size, as `ftruncate` does. */
   abstract resize(size: number, caller: Caller): Later<void>;
 
+  /** The file that its locks are taken on. */
+  get lockedFile(): LiveFile {
+    return this.file;
+  }
+
   path(): string {
     return this.file.inode.path();
   }
@@ -55,11 +60,11 @@ export abstract class BaseHandle implements Handle {
 
   /** Locks change hands between commits, so the next holder sees what the last one wrote. */
   lock(request: LockRequest, wait: boolean, caller: Caller): Later<void> {
-    return after(this.file.settled(), () => this.file.locks.apply(request, this, wait, caller));
+    return after(this.file.settled(), () => this.lockedFile.locks.apply(request, this, wait, caller));
   }
 
   testLock(request: LockRequest): LockRequest | undefined {
-    return this.file.locks.test(request);
+    return this.lockedFile.locks.test(request);
   }
 
   /** POSIX: closing any descriptor of a file drops all the process's fcntl locks on it. */

@@ -5,8 +5,8 @@ import { resumable } from '../sys/guard/section.js';
 import { closeNow, closeSoon, fdatasync, fsync, LARGE_FILE, positionOf, repoint, sizeOf } from '../sys/io.js';
 import { seekToEnd } from '../sys/position.js';
 import { seesIntoProcesses } from '../sys/process.js';
-import { checkpoint } from '../vfs/checkpoint.js';
 import { MADE_UP_INODES, withSize } from '../vfs/attr.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { fail } from '../vfs/errors.js';
 import { appends, reads, writes } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
@@ -52,7 +52,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
   private smallUntil = -Infinity;
   /** A file of /proc, sysfs or another livefs below the source: its size says nothing. */
   private readonly madeUp: boolean;
-  /** Files that it has moved away from while it held or awaited a lock there. */
+  /** Files that it has moved away from while locks were held or awaited there. */
   private formerFiles?: Set<LiveFile>;
 
   constructor(
@@ -93,6 +93,14 @@ export class FileHandle extends BaseHandle implements Descriptor {
 
   get node(): Node {
     return this.role === 'reader' ? this.version : this.file.inode.node;
+  }
+
+  /** Those who took turns on a file go on doing so, until a moment comes when none of them has a lock there. */
+  override get lockedFile(): LiveFile {
+    if (!this.formerFiles?.size) return this.file;
+    const files = [this.file, ...this.formerFiles];
+    const own = files.find(({ lockState }) => lockState?.involves(this));
+    return own ?? files.findLast(({ lockState }) => lockState?.inUse) ?? this.file;
   }
 
   get io(): IoMode {
@@ -174,7 +182,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
 
   /** Whoever waits for a lock before reading wants what the last holder left, not what was there at the open. */
   override lock(request: LockRequest, wait: boolean, caller: Caller): Later<void> {
-    this.leaveFormerFiles(request.type === 'unlock');
+    this.leaveFormerFiles(false);
     return after(super.lock(request, wait, caller), () => {
       const { file, freeze } = this;
       if (!freeze || request.type === 'unlock' || (this.current && file.unsettled)) return;
@@ -262,7 +270,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
   private leaveFormerFiles(unlock: boolean): void {
     for (const former of this.formerFiles ?? []) {
       if (unlock) former.lockState?.unlockHandle(this);
-      if (former.lockState?.involves(this)) continue;
+      if (!unlock && former.lockState?.inUse) continue;
       this.formerFiles?.delete(former);
       former.letGo();
     }
