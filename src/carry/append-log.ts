@@ -5,6 +5,7 @@
  * file's content moves, so a read is remembered as the number of the first byte that it did not get.
  */
 import { moved, type FileListener, type Splice } from '../files/listener.js';
+import { liveOf } from '../files/live-file.js';
 import type { Claim } from '../sharing/share-table.js';
 import type { Inode } from '../source/inode.js';
 import type { Identity } from '../sys/disk.js';
@@ -12,8 +13,9 @@ import { readOffThread } from '../sys/io.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { fromRecorded, toRecorded } from '../vfs/moments.js';
 import type { RecordOf } from '../vfs/revival.js';
-import type { Job, Process } from './jobs.js';
-import { RECENT_MS, Reads } from './reads.js';
+import { isCopier } from './evidence.js';
+import { Job, type Process } from './jobs.js';
+import { Reads, RECENT_MS, type Read } from './reads.js';
 
 const MOST_APPENDS = 100_000;
 /** For the appends that are no longer in the file, or might be overwritten unseen. */
@@ -69,6 +71,9 @@ export class AppendLog implements FileListener {
   /** The number of the next byte. */
   total = 0;
   private saved = 0;
+  /** Counts changes other than appends, of which only the first after a read matters. */
+  private edits = 0;
+  private readSinceEdit = true;
 
   /** The log goes with the name when another file takes that. */
   constructor(
@@ -76,8 +81,9 @@ export class AppendLog implements FileListener {
     readonly reads = new Reads(),
   ) {}
 
-  static revived([, inode, reads, assigned, lastWriter, total, appends]: RecordOf<AppendLog>): AppendLog {
+  static revived([, inode, reads, assigned, lastWriter, total, appends, edits]: RecordOf<AppendLog>): AppendLog {
     const log = Object.assign(new AppendLog(inode, reads), { assigned, lastWriter, total });
+    log.edits = edits || 0;
     log.appends = appends.map(appendOf);
     log.saved = savedIn(log.appends);
     return log;
@@ -85,7 +91,7 @@ export class AppendLog implements FileListener {
 
   toRecord() {
     const { inode, reads, assigned, lastWriter, total, appends } = this;
-    return ['append log', inode, reads, assigned, lastWriter, total, appends.map(fieldsOf)] as const;
+    return ['append log', inode, reads, assigned, lastWriter, total, appends.map(fieldsOf), this.edits] as const;
   }
 
   /** Has it recorded as a whole. */
@@ -112,6 +118,32 @@ export class AppendLog implements FileListener {
 
   get hasRecentAppends(): boolean {
     return performance.now() - (this.appends.at(-1)?.time ?? -Infinity) < RECENT_MS;
+  }
+
+  /** Notes the offset at which a read has ended. */
+  readTo(read: Read, end: number): void {
+    read.extent = [end, this.edits];
+    this.readSinceEdit = true;
+  }
+
+  /** The file may have changed other than by an append. */
+  edited(): void {
+    if (!this.readSinceEdit) return;
+    this.readSinceEdit = false;
+    this.edits++;
+    this.changed();
+  }
+
+  /** Where a read ended, if the file has only been appended to since. Writes that the kernel serves cannot be seen. */
+  endOf({ extent }: Read): number | undefined {
+    const unseen = [...(liveOf(this.inode)?.handles ?? [])].some(({ role, lent }) => role === 'writer' && lent);
+    return extent?.[1] === this.edits && !unseen ? extent[0] : undefined;
+  }
+
+  /** Whether a copier in the actor's job has read the file as it still is, up to an end that `fits`. */
+  wasCopied(actor: Process, fits: (end: number) => boolean): boolean {
+    const copies = this.reads.recent().filter(({ process }) => isCopier(process.name) && Job.of(process, actor));
+    return copies.some((read) => fits(this.endOf(read) ?? -1));
   }
 
   /** With `copy`, it outlasts being overwritten. */
@@ -195,6 +227,7 @@ export class AppendLog implements FileListener {
   }
 
   follow(splice: Splice): void {
+    this.edited();
     this.reads.leftBehind(this.total);
     if (this.appends.length === 0) return;
     for (const offset of [splice.start, splice.end]) this.splitAt(offset);

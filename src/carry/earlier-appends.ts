@@ -1,9 +1,10 @@
-import type { EarlierAppends } from '../rewrite/stage.js';
+import type { EarlierAppends, NewContent, Stage } from '../rewrite/stage.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { toRecorded } from '../vfs/moments.js';
 import type { AppendLog } from './append-log.js';
 import type { Process } from './jobs.js';
 import type { Ledger } from './ledger.js';
+import { Race } from './race.js';
 import type { JobRead } from './reads.js';
 
 /** A copy of what others appended between a job's read and the start of its rewrite. */
@@ -13,7 +14,7 @@ export class Gathered implements EarlierAppends {
   constructor(
     private readonly ledger: Ledger,
     readonly fd: number,
-    private readonly size: number,
+    private size: number,
     private readonly log: AppendLog,
     private readonly found: JobRead,
     private readonly writer: Process,
@@ -32,8 +33,26 @@ export class Gathered implements EarlierAppends {
     return this.readAgain ? 0 : this.size;
   }
 
-  end(carried: number): void {
-    this.ledger.carried('rewrite', carried, this.found);
+  async judge(stage: Stage, content: NewContent, old: number): Promise<void> {
+    const [race, length] = [this.raceOf(stage), this.length()];
+    if (length === 0) return;
+    await race.learnFrom(content, old);
+    race.learn({ lacksRoom: stage.isShortOfRoom });
+    if (race.reason === undefined) return;
+    await race.report(stage.file, { fd: this.fd, pieces: [{ at: 0, length }] }, race.reason);
+    this.found.read.skipTo(this.log.total);
+    this.size = 0;
+    checkpoint.changed(this);
+  }
+
+  end(carried: number, stage?: Stage): void {
+    if (stage) this.raceOf(stage).carried(stage.file, carried);
     checkpoint.close(this.fd);
+  }
+
+  /** The opener may have been a shell's child that had yet to run its command. */
+  private raceOf(stage: Stage): Race {
+    const process = { ...this.writer, name: stage.writers.command ?? this.writer.name };
+    return new Race(this.ledger, 'rewrite', this.log, this.found, stage, process);
   }
 }

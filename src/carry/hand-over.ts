@@ -4,15 +4,16 @@ import { liveOf, type LiveFile } from '../files/live-file.js';
 import { closing } from '../source/closing.js';
 import type { Inode } from '../source/inode.js';
 import type { Identity } from '../sys/disk.js';
+import { identify } from '../sys/process.js';
 import { checkpoint } from '../vfs/checkpoint.js';
-import { attempt, FsError } from '../vfs/errors.js';
+import { attempt } from '../vfs/errors.js';
 import { reads } from '../vfs/flags.js';
 import { toRecorded } from '../vfs/moments.js';
-import type { Append } from './append-log.js';
-import { gather } from './copying.js';
 import { Job, seenProcess } from './jobs.js';
 import type { Ledger } from './ledger.js';
-import { whoMayFollow } from './rights.js';
+import type { Replacer } from './monitor.js';
+import { permissionsBehind, whoMayFollow } from './rights.js';
+import { StrandedAppends } from './stranded.js';
 import { TrackedWriter } from './tracked-writer.js';
 
 /** An open that was on its way to a file when that was moved aside arrives within this time. */
@@ -95,31 +96,25 @@ export class HandOver {
     if (inode.nlink === 0 || late) void files.using(current, (to) => this.move(handle, to, new Moved(inode, lineage)));
   }
 
-  /** Says that appends stay behind, and offers them to whoever keeps unfinished output. */
-  async refuse(file: LiveFile, old: number, appends: Append[], replacer: Identity): Promise<void> {
-    if (appends.length === 0) return;
-    const content = await gather(file, old, appends).catch(() => undefined);
-    const keep = (fd: number) =>
-      Promise.resolve(file.files.changes.discard({ file, author: replacer, reason: 'failed', content: fd }));
-    const where = content === undefined ? undefined : await closing(content, keep);
-    this.report(file, replacer, `${NOT_CARRIED}${where ? ` (${where})` : ''}`);
+  /** Notes that `handles` stay with the file whose name `to` has taken. */
+  leaveHandles(handles: TrackedWriter[], to: LiveFile, replacer: Replacer, reason?: string): void {
+    const link = to.inode.lastLink();
+    for (const handle of handles) {
+      if (link) StrandedAppends.watch(handle, link, replacer);
+      this.ledger.monitor.refused('handle', to.inode.path(), replacer, 0, reason);
+    }
   }
 
   private move(handle: TrackedWriter, to: LiveFile, moved: Moved): void {
-    const { replacer } = moved.lineage;
-    handle.cameFrom ??= moved;
+    const [{ replacer }, { monitor }] = [moved.lineage, this.ledger];
+    const mayFollow = (fd: number) =>
+      whoMayFollow(to.source, permissionsBehind(to.source, handle.fd), fd, replacer, reads(handle.flags))(handle.claim);
     const fd = attempt(() => to.open(descriptorFlags(handle.flags)));
-    const follow = (fd: number) =>
-      attempt(() => whoMayFollow(to.source, handle.fd, fd, replacer, reads(handle.flags))(handle.claim)) &&
-      handle.moveTo(to, fd);
-    if (fd !== undefined && closing(fd, follow)) this.ledger.counts.handles++;
-    else this.report(handle.file, handle.claim, 'an appender stays with the file that was replaced');
-  }
-
-  private report(file: LiveFile, actor: Identity, outcome: string): void {
-    this.ledger.counts.refused++;
-    const cause = 'the new file has other names, more readers than the old, or cannot be opened for the appender';
-    file.gaveUp(actor, outcome, new FsError('EACCES', cause));
+    const follows = fd !== undefined && closing(fd, () => attempt(() => mayFollow(fd) && handle.follow(to, fd, moved)));
+    const who = { uid: replacer.uid, ...identify(replacer.pid) };
+    if (follows) return monitor.carried('handle', to.inode.path(), who, 0);
+    monitor.lackedRights(handle.file, handle.claim, 'an appender stays with the file that was replaced');
+    this.leaveHandles([handle], to, who);
   }
 }
 

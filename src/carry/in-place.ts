@@ -5,15 +5,18 @@ import type { Splice } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
 import { dropSetId } from '../files/set-id.js';
 import { truncateInPlace } from '../files/truncate.js';
-import { overwriteSafely } from '../rewrite/copy-back.js';
+import { overwriteSafely, reserve } from '../rewrite/copy-back.js';
 import { closing } from '../source/closing.js';
-import { ftruncate, readOffThread, readSmall, sizeOf, writeAll } from '../sys/io.js';
-import { codeOf } from '../vfs/errors.js';
+import { resumable } from '../sys/guard/section.js';
+import { ftruncate, readSmall, sizeOf, writeAll } from '../sys/io.js';
+import { SERVER } from '../vfs/attr.js';
 import type { Caller, Later } from '../vfs/types.js';
 import { MOST_SAVED, numbersOf, type Append } from './append-log.js';
-import { gather, lengthOf, type Piece } from './copying.js';
+import { gather, isFull, lengthOf, readPieces, type Piece } from './copying.js';
+import { holdsText } from './evidence.js';
 import { KeptInPlace } from './kept-appends.js';
 import type { Ledger } from './ledger.js';
+import { Race } from './race.js';
 
 const { O_RDWR } = fs.constants;
 
@@ -27,17 +30,17 @@ async function replaceEnd(
   intent: Intent,
 ) {
   const [oldSize, size] = [sizeOf(target), start + lengthOf(pieces)];
+  // Once the record is there, a failure leaves the file shut. So its blocks are set aside first.
+  await reserve(file.source.spaceOf(SERVER), target, size);
   try {
     await closing(await gather(file, target, pieces), (content) =>
       overwriteSafely(ledger.rewrites, file, target, content, { start, oldSize, size }, intent),
     );
   } catch (error) {
     // Emptying a log is how a full disk is cured, so that must work with no room for a record.
-    const full = ['ENOSPC', 'EDQUOT'].includes(codeOf(error) ?? '') && !file.files.damaged.has(file.inode);
-    if (!full || size > oldSize || size - start > MOST_SAVED) throw error;
-    const parts: Buffer[] = [];
-    for (const { at = 0, length, bytes } of pieces) parts.push(bytes ?? (await readOffThread(target, length, at)));
-    await writeAll(target, Buffer.concat(parts), start);
+    if (!isFull(error) || file.files.damaged.has(file.inode) || size > oldSize || size - start > MOST_SAVED)
+      throw error;
+    await writeAll(target, await readPieces(target, pieces), start);
     await ftruncate(target, size);
   }
   intent.finish();
@@ -75,24 +78,35 @@ export function truncateKeeping(
   cause: 'open' | 'truncate',
 ): Later<void> {
   if (wasDoneFor(caller)) return undefined;
-  const log = ledger.find(file.inode);
-  const found = log?.appends.length ? ledger.readBy(file.inode, caller.pid) : undefined;
-  if (!log || !found || log.since(found.read.reached, found.job).length === 0)
-    return truncateInPlace(file, fd, size, caller, cause);
+  const race = Race.of(ledger, 'truncate', file, caller);
+  const truncate = () => resumable(() => truncateInPlace(file, fd, size, caller, cause));
+  if (!race) return truncate();
+  const { log, found } = race;
 
-  const keep = async (target: number) => {
+  const keep = async (target: number, before: number) => {
     log.splitAt(size);
-    const [owed, before] = [log.since(found.read.reached, found.job), sizeOf(target)];
+    const owed = race.appends;
     const intact = owed.every((append) => isInFile(target, append) && (append.at ?? 0) + append.length <= before);
-    const kept = owed.filter(({ at = 0, bytes, length }) =>
+    const cutOff = owed.filter(({ at = 0, bytes, length }) =>
       intact ? at >= size : (bytes ?? (at >= size && at + length <= before)),
     );
-    if (kept.length === 0) return truncateInPlace(file, fd, size, caller, cause);
+    const cutToRead = size > 0 && found !== undefined && log.endOf(found.read) === size;
+    race.learn({ cutToRead, binary: size > 0 && !(await holdsText(target, Math.min(size, before))) });
+    const { kept } = race.sort(cutOff);
+    const done = kept.length > 0 && (await race.unlessFull(putBack(target, before, cutOff, intact)));
+    if (done) return;
+    await race.leave(file, race.sort(cutOff), { fd: target });
+    return truncate();
+  };
 
+  const putBack = async (target: number, before: number, cutOff: Append[], intact: boolean) => {
+    const sorted = race.sort(cutOff);
+    const { kept } = sorted;
+    await race.leave(file, sorted, { fd: target });
     const length = lengthOf(kept);
     // Where they are the file's whole end, those who follow it need to hear only of what lies before them.
     const moveUp = intact && kept[0]?.at === before - length;
-    if (moveUp && size === before - length) return;
+    if (moveUp && size === before - length) return (race.carried(file, length), true);
     const splice: Splice = moveUp
       ? { start: size, end: before - length, length: 0, truncation: true }
       : { start: Math.min(size, before), end: before, length: length + Math.max(size - before, 0), truncation: true };
@@ -101,9 +115,10 @@ export function truncateKeeping(
       const intent = new Intent(file.inode, new KeptInPlace(file, splice, log, numbersOf(kept), size), caller);
       await replaceEnd(ledger, file, target, size, kept, intent).finally(() => intent.end());
     });
-    ledger.carried('truncate', length, found);
+    race.carried(file, length);
     dropSetId(file, fd, caller);
     file.expireAttr();
+    return true;
   };
-  return file.withAppendsPaused(() => closing(file.open(O_RDWR), keep));
+  return file.withAppendsPaused(() => closing(file.open(O_RDWR), (target) => keep(target, sizeOf(target))));
 }

@@ -1,6 +1,6 @@
 /**
  * Carried appends. When a job replaces or truncates a file that it has just read to the end, whatever
- * others appended after that read is kept, and follows the new content. docs/appends.md has the rule.
+ * others appended after that read is kept, and follows the new content, unless rule.ts finds that nobody raced.
  */
 import { constants } from 'node:fs';
 import type { Admitted } from '../files/admit.js';
@@ -11,16 +11,20 @@ import { liveOf, type LiveFile } from '../files/live-file.js';
 import type { EarlierAppends } from '../rewrite/stage.js';
 import { closing } from '../source/closing.js';
 import type { Inode, Link } from '../source/inode.js';
+import { isCreatingExclusively } from '../sys/thread-state.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { appends, writes } from '../vfs/flags.js';
 import { after, undoing } from '../vfs/later.js';
 import type { Caller, Later } from '../vfs/types.js';
 import { gather, lengthOf } from './copying.js';
 import { Gathered } from './earlier-appends.js';
-import { appendersOf, HandOver } from './hand-over.js';
+import { isCopier } from './evidence.js';
+import { HandOver } from './hand-over.js';
 import { truncateKeeping } from './in-place.js';
-import { seenProcess } from './jobs.js';
+import { currentProcess, seenProcess } from './jobs.js';
 import type { Ledger } from './ledger.js';
+import { Origin } from './origin.js';
+import { Race } from './race.js';
 import { Read } from './reads.js';
 import { renameOver } from './rename-over.js';
 import { TrackedReader } from './tracked-reader.js';
@@ -64,41 +68,47 @@ export class Carry implements ChangeListener {
   }
 
   /** Whether the caller's job has just read a file that others are appending to. */
-  rewritesUnderAppenders(file: LiveFile, { pid }: Caller): boolean {
-    const { ledger } = this;
-    const { job } = (ledger.isAppendedTo(file) ? ledger.readBy(file.inode, pid) : undefined) ?? {};
-    if (!job) return false;
-    const others = ledger.logOf(file).appends.some(({ process }) => !job.includes(process));
-    return others || appendersOf(file.inode).some((handle) => handle.isOutside(job));
+  rewritesUnderAppenders(file: LiveFile, caller: Caller): boolean {
+    const race = Race.underAppenders(this.ledger, 'rewrite', file, caller);
+    return race !== undefined && race.reason === undefined;
   }
 
   /** What a rewrite that began when the file had `size` must carry from before then. It needs the file's turn. */
-  earlierAppends(file: LiveFile, size: number, { pid }: Caller): Later<EarlierAppends | undefined> {
-    const { ledger } = this;
-    const log = ledger.find(file.inode);
-    const found = log?.appends.length ? ledger.readBy(file.inode, pid) : undefined;
-    log?.splitAt(size);
-    const owed = found && log?.since(found.read.reached, found.job).filter(({ at = -1 }) => at < size);
-    if (!log || !found || !owed?.length) return undefined;
-    const [length, writer, since] = [lengthOf(owed), seenProcess(pid), performance.now()];
-    const pieces = owed.map((append) => ({ ...append }));
-    return closing(file.open(constants.O_RDONLY), (from) => gather(file, from, pieces)).then(
-      (fd) => new Gathered(ledger, fd, length, log, found, writer, since),
-    );
+  earlierAppends(file: LiveFile, size: number, caller: Caller): Later<EarlierAppends | undefined> {
+    const race = Race.of(this.ledger, 'rewrite', file, caller);
+    const found = race?.found;
+    if (!race || !found) return undefined;
+    const [{ log }, writer, since] = [race, seenProcess(caller.pid), performance.now()];
+    log.splitAt(size);
+    const owed = race.appends.filter(({ at = -1 }) => at < size).map((append) => ({ ...append }));
+    return closing(file.open(constants.O_RDONLY), async (from) => {
+      const { kept } = race.sort(owed);
+      const fd = kept.length === 0 ? undefined : await race.unlessFull(gather(file, from, kept));
+      await race.leave(file, race.sort(owed), { fd: from });
+      return fd === undefined ? undefined : new Gathered(this.ledger, fd, lengthOf(kept), log, found, writer, since);
+    });
   }
 
-  /** The file that has taken the place of one whose appenders went on there. */
+  /** The file that `fstat` shows in place of a deleted one, whose appenders went on there. */
   successorOf(inode: Inode): Inode | undefined {
-    return inode.nlink === 0 ? this.handOver.successorOf(inode) : undefined;
+    if (inode.nlink > 0) return undefined;
+    const file = liveOf(inode);
+    return file?.descriptor() === undefined ? this.handOver.successorOf(inode) : Origin.shownFor(file)?.inode;
   }
 
   /**
-   * True for a file that an appender made on a name that the caller has just freed for itself. The caller
-   * is not shown it, or its exclusive create would fail and leave the old content nowhere.
+   * True for a file that an appender made on a name that the caller has just freed for itself. It must
+   * not fail the caller's exclusive create, which would leave the old content nowhere.
    */
   isInTheWay(link: Link, { pid }: Caller): boolean {
     const vacancy = this.vacancies.at(link);
     return vacancy?.newcomer !== undefined && vacancy.hides === true && this.vacancies.isOwn(vacancy, pid);
+  }
+
+  /** The kernel fails an exclusive create by itself if its lookup finds the name. Every other call is shown the file. */
+  hides(link: Link, caller: Caller): Later<boolean> {
+    if (!this.isInTheWay(link, caller)) return false;
+    return isCreatingExclusively(caller.pid).then((is) => is ?? isCopier(currentProcess(caller.pid).name));
   }
 
   using(file: LiveFile): void {
@@ -129,9 +139,13 @@ export class Carry implements ChangeListener {
         file.files.using(aside.newcomer, (to) => vacancies.complete(aside, to, caller.pid)),
         proceed,
       );
-    const takeBack = vacancies.open(file, link, caller, true);
+    const vacancy = vacancies.open(file, link, caller, true);
+    if (!vacancy) return proceed();
     checkpoint.commit();
-    return undoing(proceed, () => takeBack?.());
+    return after(
+      undoing(proceed, () => vacancies.end(vacancy)),
+      () => vacancies.letGoOfContent(vacancy, file),
+    );
   }
 
   renamed(inode: Inode, from: Link, to: Link, caller: Caller): void {
@@ -143,8 +157,8 @@ export class Carry implements ChangeListener {
     else vacancies.open(file, from, caller, false);
   }
 
-  created(file: LiveFile, link: Link): void {
+  created(file: LiveFile, link: Link, caller: Caller): void {
     const vacancy = this.vacancies.at(link);
-    if (vacancy) this.vacancies.fill(vacancy, file);
+    if (vacancy) this.vacancies.fill(vacancy, file, caller.pid);
   }
 }

@@ -4,7 +4,9 @@
  * matters. So each caller's ancestry is noted when it calls, and jobs are worked out from that.
  */
 import { readlinkSync } from 'node:fs';
-import { hasNotExecuted, isRunning, processStatus } from '../sys/process.js';
+import { wasStartedAfter } from '../sys/last-pid.js';
+import { exists, hasNotExecuted, isRunning, nameOfThread, processStatus } from '../sys/process.js';
+import { checkpoint } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
 import type { RecordOf } from '../vfs/revival.js';
 
@@ -20,6 +22,8 @@ export interface Process {
   readonly ignoresInterrupts: boolean;
   /** It has one of the weaker signs of having been started with `&`, which are trusted only to keep appends. */
   readonly seemsDetached?: boolean;
+  /** It appended without having run another program, so it is a worker, as after a shell's `&`. */
+  isFork?: boolean;
 }
 
 /** Many records refer to one process, and it to all its ancestors. */
@@ -66,6 +70,25 @@ export function seenProcess(thread: number, depth = 0): Process {
     ((depth === 0 && status.ignoresQuit && hasNotExecuted(thread)) || (readsNothing(pid) && !readsNothing(parent.pid)));
   process = new SeenProcess({ pid, parent, startedByShell, name, group, session, ignoresInterrupts, seemsDetached });
   known.set(thread, process);
+  return process;
+}
+
+/** A child that was seen before its `exec` has another name by now. */
+export function currentProcess(thread: number): Process {
+  const process = seenProcess(thread);
+  const name = process.name === process.parent?.name ? nameOfThread(thread) : undefined;
+  if (name === undefined || name === process.name) return process;
+  const renamed = new SeenProcess({ ...process, name, isFork: undefined });
+  known.set(thread, renamed);
+  return renamed;
+}
+
+/** Call it while the thread waits for the answer to its append. */
+export function appendingProcess(thread: number): Process {
+  const process = seenProcess(thread);
+  if (process.isFork !== undefined || process.startedByShell || process === UNSEEN) return process;
+  process.isFork = hasNotExecuted(process.pid);
+  if (process instanceof SeenProcess) checkpoint.changed(process);
   return process;
 }
 
@@ -141,6 +164,15 @@ export class Job {
     let verdict = this.verdicts.get(process.pid);
     if (verdict === undefined) this.verdicts.set(process.pid, (verdict = this.judge(process)));
     return verdict;
+  }
+
+  /** Whether `process` belongs to a command that a program started after the pid `lastPid`, and has waited for. */
+  waitedFor(process: Process, lastPid: number | undefined): boolean {
+    const line = lineTo(this.top, process) ?? [];
+    const child = line.at(-1);
+    if (!child || child.startedByShell || child.isFork || lastPid === undefined) return false;
+    if (line.some((each) => wasDetached(each) || each.seemsDetached)) return false;
+    return wasStartedAfter(child.pid, lastPid) && !exists(child.pid);
   }
 
   private judge(process: Process): boolean {

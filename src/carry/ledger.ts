@@ -1,6 +1,5 @@
-/** The append logs of one mount, and the count of what was carried. */
+/** The append logs of one mount. */
 import { liveOf, type LiveFile } from '../files/live-file.js';
-import { by, type OwnMetrics } from '../metrics/own.js';
 import type { Rewrites } from '../rewrite/rewrites.js';
 import type { Claim } from '../sharing/share-table.js';
 import type { Inode } from '../source/inode.js';
@@ -9,21 +8,23 @@ import { checkpoint } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
 import { GlobRules } from '../vfs/globs.js';
 import { AppendLog } from './append-log.js';
-import { seenProcess } from './jobs.js';
+import { isVcsPath } from './evidence.js';
+import { currentProcess, seenProcess } from './jobs.js';
+import { CarryMonitor } from './monitor.js';
 import { RECENT_MS, type JobRead } from './reads.js';
+import { reasonNotToCarry } from './rule.js';
 
 /** Past this many, the files that were only read, and longest ago, are forgotten early. */
 const MOST_LOGS = 20_000;
 /** Unpacking an archive leaves an empty log for each file, and those should go young. */
 const FEW_LOGS = 500;
 
-export type CarryKind = 'rewrite' | 'truncate' | 'write' | 'rename';
-
 export class Ledger {
   /** The last open for writing of each file. Its close is when the file's content was finished. */
   readonly lastWriters = new WeakMap<Inode, Claim>();
-  readonly counts = { handles: 0, interleaved: 0, uncertain: 0, refused: 0 };
-  private readonly bytes: Record<CarryKind, number> = { rewrite: 0, truncate: 0, write: 0, rename: 0 };
+  /** The program that made that open. */
+  readonly lastCommands = new WeakMap<Inode, string>();
+  readonly monitor = new CarryMonitor();
   private readonly logs = new Map<Inode, AppendLog>();
   private readonly rules: GlobRules<boolean>;
   private sweepAt = FEW_LOGS;
@@ -38,8 +39,17 @@ export class Ledger {
     this.rules = GlobRules.switches(globs);
   }
 
+  /** Whether appends to the file can be carried at all. Others are not tracked. */
   covers(inode: Inode): boolean {
-    return this.possible && (this.rules.empty || inode.paths().some((path) => this.rules.find(path) ?? true));
+    const isCovered = (path: string) => {
+      const named = this.rules.find(path);
+      return named !== false && reasonNotToCarry({ named, vcsFile: isVcsPath(path) }) === undefined;
+    };
+    return this.possible && inode.paths().some(isCovered);
+  }
+
+  names(inode: Inode): boolean {
+    return inode.paths().some((path) => this.rules.find(path));
   }
 
   find(inode: Inode): AppendLog | undefined {
@@ -67,6 +77,7 @@ export class Ledger {
 
   noteWriter({ inode }: LiveFile, claim: Claim): void {
     this.lastWriters.set(inode, claim);
+    if (this.covers(inode)) this.lastCommands.set(inode, currentProcess(claim.pid).name);
     const log = this.logs.get(inode);
     // The log of a file that is being appended to is long, and nobody asks when its content was finished.
     if (!log || log.appends.length > 0) return;
@@ -91,21 +102,6 @@ export class Ledger {
   readBy(inode: Inode, thread: number, writtenAt?: number): JobRead | undefined {
     const reads = this.covers(inode) ? this.logs.get(inode)?.reads : undefined;
     return reads && !reads.isEmpty ? reads.of(seenProcess(thread), writtenAt) : undefined;
-  }
-
-  carried(kind: CarryKind, bytes: number, { read }: JobRead): void {
-    this.bytes[kind] += bytes;
-    if (bytes > 0 && read.uncertain) this.counts.uncertain++;
-  }
-
-  monitor({ counter }: OwnMetrics): void {
-    const count = (name: keyof Ledger['counts']) => () => this.counts[name];
-    const bytes = "Bytes that were appended after a job's read, and kept when it replaced the file.";
-    counter('carried_bytes_total', bytes, () => by('kind', this.bytes));
-    counter('carried_handles_total', 'Append handles that went on in the file that took their name.', count('handles'));
-    counter('interleaved_writes_total', "Writes that were put behind another's append.", count('interleaved'));
-    counter('uncertain_carries_total', 'Carries that may have doubled lines.', count('uncertain'));
-    counter('refused_carries_total', "Carries that the new file's permissions or links forbade.", count('refused'));
   }
 
   drop(inode: Inode): void {

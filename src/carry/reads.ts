@@ -1,4 +1,5 @@
 /** Who has read a file to its end, and how far that was. */
+import { lastPid } from '../sys/last-pid.js';
 import { isRunning } from '../sys/process.js';
 import { without } from '../vfs/busy-tables.js';
 import { checkpoint } from '../vfs/checkpoint.js';
@@ -20,6 +21,10 @@ export class Read {
   isLeftBehind?: () => boolean;
   /** The number of the first appended byte that such content lacks. */
   ceiling?: number;
+  /** Processes with later pids were started after it. */
+  lastPid = lastPid();
+  /** The offset at which it ended, and how many edits the file had had: see `AppendLog.endOf`. */
+  extent?: readonly [end: number, edits: number];
 
   constructor(
     readonly process: Process,
@@ -28,9 +33,15 @@ export class Read {
   ) {}
 
   toRecord() {
-    const { process, reached, openedAt, time, uncertain, ceiling } = this;
+    const { process, reached, openedAt, time, uncertain, ceiling, lastPid, extent } = this;
     const read = time === undefined ? undefined : toRecorded(time);
-    return ['read', process, reached, toRecorded(openedAt), read, uncertain, ceiling] as const;
+    return ['read', process, reached, toRecorded(openedAt), read, uncertain, ceiling, lastPid, extent] as const;
+  }
+
+  /** Its job is owed nothing before that number. */
+  skipTo(number: number): void {
+    this.reached = Math.max(this.reached, number);
+    checkpoint.changed(this);
   }
 
   get isRecent(): boolean {
@@ -128,7 +139,7 @@ export class Reads {
     for (const [pid, own] of this.closed) if (!own.list.some(({ isRecent }) => isRecent)) this.closed.delete(pid);
   }
 
-  private recent(): Read[] {
+  recent(): Read[] {
     return [...this.open, ...[...this.closed.values()].flatMap(({ list }) => list)].filter(({ isRecent }) => isRecent);
   }
 

@@ -3,11 +3,13 @@ import fs from 'node:fs';
 import type { Overwrite } from '../files/changes.js';
 import { Intent, type Outcome } from '../files/intent.js';
 import type { LiveFile } from '../files/live-file.js';
+import { reserve } from '../rewrite/copy-back.js';
 import { closing, closingOnFailure } from '../source/closing.js';
 import type { Inode } from '../source/inode.js';
 import type { Identity } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
 import { fdatasync, sizeOf } from '../sys/io.js';
+import { SERVER } from '../vfs/attr.js';
 import { attempt } from '../vfs/errors.js';
 import { after, ensuring } from '../vfs/later.js';
 import type { Later } from '../vfs/types.js';
@@ -16,7 +18,8 @@ import { copyPieces, lengthOf } from './copying.js';
 import { appendersOf, jobOf, NOT_CARRIED, type HandOver } from './hand-over.js';
 import type { Job } from './jobs.js';
 import type { Ledger } from './ledger.js';
-import { whoMayFollow } from './rights.js';
+import { Race } from './race.js';
+import { permissionsBehind, whoMayFollow } from './rights.js';
 import type { TrackedWriter } from './tracked-writer.js';
 
 const { O_RDONLY, O_RDWR } = fs.constants;
@@ -99,16 +102,26 @@ export function renameOver(
   const job = found?.job ?? jobOf(replacer.pid);
   const losesLastName = old.inode.nlink === 1;
 
+  const race = new Race(ledger, 'rename', log, found, replacer);
+
   /** Without a descriptor of the new file, no append may follow. */
   const carry = async (from: number, to = -1) => {
+    const permissions = await resumable(() => permissionsBehind(old.source, from));
     const { mayFollow, size } = await resumable(() => ({
-      mayFollow: to < 0 ? () => false : whoMayFollow(old.source, from, to, replacer),
+      mayFollow: to < 0 ? () => false : whoMayFollow(old.source, permissions, to, replacer),
       size: to < 0 ? 0 : sizeOf(to),
     }));
-    const owed = found ? log.since(found.read.reached, found.job) : [];
-    const kept = owed.filter((append) => mayFollow(append.writer));
+    if (to >= 0) await race.learnFrom({ fd: to, size, writer: ledger.lastCommands.get(moved.inode) }, from);
+    const owed = race.appends;
+    const sort = () => race.sort(owed, ({ writer }) => mayFollow(writer));
     await log.save(from, { start: 0, end: Infinity, length: 0, whole: true });
-    const intent = intend({ kept: numbersOf(kept), size, replacer, job, hadRead: found !== undefined, losesLastName });
+    const needed = lengthOf(sort().kept);
+    const handlesStay = race.reason;
+    if (needed > 0) await race.unlessFull(reserve(old.source.spaceOf(SERVER), to, size + needed));
+    const { kept, left } = sort();
+    const leftover = { kept, left: left.map((append) => ({ ...append })) };
+    const follow = { hadRead: found !== undefined && !handlesStay, losesLastName: losesLastName && !handlesStay };
+    const intent = intend({ kept: numbersOf(kept), size, replacer, job, ...follow });
     try {
       await copyPieces(old.source.disk, from, kept, to, size);
       if (kept.length > 0) await fdatasync(to);
@@ -118,10 +131,11 @@ export function renameOver(
       intent.end();
       throw error;
     }
-    const refused = owed.filter((append) => !mayFollow(append.writer)).map((append) => ({ ...append }));
     intent.finish();
-    if (found) ledger.carried('rename', lengthOf(kept), found);
-    await handOver.refuse(moved, from, refused, replacer);
+    race.carried(moved, lengthOf(kept));
+    if (handlesStay)
+      await resumable(() => handOver.leaveHandles(appendersOf(old.inode), moved, race.author, handlesStay));
+    await race.leave(moved, leftover, { fd: from, permissions });
   };
   const from = old.openOrGiveUp(O_RDONLY, replacer, NOT_CARRIED);
   if (from === undefined) return rename();

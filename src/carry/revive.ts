@@ -9,8 +9,11 @@ import { Lineage, Moved } from './hand-over.js';
 import type { Carry } from './index.js';
 import { Job, SeenProcess } from './jobs.js';
 import { KeptInPlace } from './kept-appends.js';
+import { Origin } from './origin.js';
 import { OwnReads, Read, Reads } from './reads.js';
 import { RenamedOver } from './rename-over.js';
+import { permissionsBehind } from './rights.js';
+import { StrandedAppends } from './stranded.js';
 import { TrackedReader, type Tracking } from './tracked-reader.js';
 import { TrackedWriter, type WriterTracking } from './tracked-writer.js';
 import type { Vacancy } from './vacancies.js';
@@ -18,12 +21,14 @@ import type { Vacancy } from './vacancies.js';
 function reviveLogs({ revival }: FileRevival, { ledger }: Carry): void {
   revival.define<SeenProcess>('process', ([, facts]) => new SeenProcess(facts));
   revival.define<Job>('job', (record) => Job.revived(record));
-  revival.define<Read>('read', ([, process, reached, openedAt, time, uncertain, ceiling]) =>
+  revival.define<Read>('read', ([, process, reached, openedAt, time, uncertain, ceiling, lastPid, extent]) =>
     Object.assign(new Read(process, reached), {
       openedAt: fromRecorded(openedAt),
       time: time === undefined ? undefined : fromRecorded(time),
       uncertain,
       ceiling,
+      lastPid,
+      extent,
     }),
   );
   revival.define<OwnReads>('own reads', ([, list]) => new OwnReads(list));
@@ -45,8 +50,19 @@ export function reviveCarry(files: FileRevival, carry: Carry): void {
   revival.define<FileHandle>('tracked reader', (record) =>
     files.handle(record, (opened, freeze) => new TrackedReader(ledger, opened, 0, freeze, moreOf(record) as Tracking)),
   );
-  revival.define<FileHandle>('tracked writer', (record) =>
-    files.handle(record, (opened) => new TrackedWriter(ledger, opened, 0, moreOf(record) as WriterTracking)),
+  revival.define<FileHandle>('tracked writer', (record) => {
+    const tracking = moreOf(record) as WriterTracking;
+    const handle = files.handle(record, (opened) => new TrackedWriter(ledger, opened, 0, tracking));
+    const [from, fd] = [handle.cameFrom?.from, tracking[7]];
+    if (!from || fd === undefined) return handle;
+    handle.origin = new Origin(files.file(from), revival.descriptor(fd), handle);
+    files.isCurrent(from, handle.origin.base.fd);
+    handle.keepsLocksOn(handle.origin.file);
+    return handle;
+  });
+  revival.define<StrandedAppends>(
+    'stranded appends',
+    ([, fd, from, link, replacer]) => new StrandedAppends(revival.descriptor(fd), from, link, replacer),
   );
 
   revival.define<Gathered>(
@@ -73,8 +89,10 @@ export function reviveCarry(files: FileRevival, carry: Carry): void {
   revival.define<Moved>('moved', ([, from, lineage]) => handOver.note(new Moved(from, lineage)));
   revival.define<Vacancy>('vacancy', ([, facts]) => {
     if (!facts) return undefined;
-    const vacancy = vacancies.revive({ ...facts, fd: revival.descriptor(facts.fd) });
-    files.isCurrent(facts.inode, vacancy.fd);
+    const fd = facts.fd === undefined ? undefined : revival.descriptor(facts.fd);
+    const seen = fd === undefined ? {} : { fd, permissions: permissionsBehind(facts.inode.source, fd) };
+    const vacancy = vacancies.revive({ ...facts, ...seen });
+    if (fd !== undefined) files.isCurrent(facts.inode, fd);
     const into = facts.into && files.file(facts.into);
     revival.resume(0, () => vacancies.resume(vacancy, into));
     return vacancy;

@@ -6,7 +6,7 @@ import { reads, writes } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
 import type { Attr, Caller, IoMode, Later, LockRequest, Transfer } from '../vfs/types.js';
 import type { AppendLog } from './append-log.js';
-import { seenProcess } from './jobs.js';
+import { currentProcess, seenProcess } from './jobs.js';
 import type { Ledger } from './ledger.js';
 import { Read } from './reads.js';
 
@@ -47,8 +47,10 @@ export class TrackedReader extends FileHandle {
       this.observed = observed || this.role === 'appender';
       this.toldSize = this.sizeAtOpen = Math.min(freeze?.size ?? size, size);
       this.firstLog = ledger.logOf(file);
-      if (reads(flags) && claim.pid !== 0)
-        this.reading = new Read(seenProcess(claim.pid), this.firstLog.numberAt(this.sizeAtOpen));
+      if (reads(flags) && claim.pid !== 0) {
+        this.reading = new Read(currentProcess(claim.pid), this.firstLog.numberAt(this.sizeAtOpen));
+        if (!this.observed) this.firstLog.readTo(this.reading, this.sizeAtOpen);
+      }
     }
     const { reading, firstLog: log } = this;
     if (!reading) return;
@@ -89,7 +91,7 @@ export class TrackedReader extends FileHandle {
     return after(bytes, (got) => {
       // The kernel fills whole pages, and gives the program no more than the size that it knows.
       const most = !transfer.paging ? Infinity : this.role === 'reader' ? toldSize : this.sizeAtOpen;
-      this.reach(Math.min(offset + got.length, most), got.length < size);
+      this.reach(Math.min(offset + got.length, most), got.length < size, got.length > 0);
       return got;
     });
   }
@@ -110,6 +112,7 @@ export class TrackedReader extends FileHandle {
     // A tail has shown all that came.
     if (reading && !this.observed && this.tail) [reading.reached, reading.uncertain] = [firstLog.total, false];
     if (reading) firstLog.reads.close(reading);
+    if (this.role === 'writer' && this.lent) firstLog.edited();
     super.release();
   }
 
@@ -121,12 +124,15 @@ export class TrackedReader extends FileHandle {
     return ['tracked reader', this.tracking];
   }
 
-  private reach(end: number, atEndOfFile: boolean): void {
+  private reach(end: number, atEndOfFile: boolean, gotAny: boolean): void {
     const { reading } = this;
     if (!reading || !(atEndOfFile || end >= this.sizeAtOpen)) return;
     reading.time = performance.now();
     checkpoint.changed(reading);
-    if (!reading.isLeftBehind?.()) reading.reached = Math.max(reading.reached, this.firstLog.numberAt(end));
-    else if (reading.ceiling !== undefined && end >= sizeOf(this.fd)) reading.reached = reading.ceiling;
+    if (!reading.isLeftBehind?.()) {
+      reading.skipTo(this.firstLog.numberAt(end));
+      // A read at the end of the file may begin beyond it.
+      if (gotAny) this.firstLog.readTo(reading, end);
+    } else if (reading.ceiling !== undefined && end >= sizeOf(this.fd)) reading.reached = reading.ceiling;
   }
 }

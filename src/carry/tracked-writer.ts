@@ -1,18 +1,29 @@
+import { constants } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Admitted } from '../files/admit.js';
 import { hasBegun } from '../files/end-write.js';
 import { LARGE_WRITE } from '../files/file-handle.js';
 import { wasDoneFor } from '../files/intent.js';
+import type { LiveFile } from '../files/live-file.js';
+import { truncateInPlace } from '../files/truncate.js';
+import { closing } from '../source/closing.js';
+import { resumable } from '../sys/guard/section.js';
 import { sizeOf } from '../sys/io.js';
+import { duplicate } from '../sys/linux/descriptors.js';
+import { callerFor } from '../vfs/callers.js';
 import { checkpoint } from '../vfs/checkpoint.js';
-import { appends, reads, truncates } from '../vfs/flags.js';
+import { fail } from '../vfs/errors.js';
+import { appends, KEEP_SIZE, reads, truncates } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
 import { fromRecorded, toRecorded } from '../vfs/moments.js';
-import type { Caller, Later, Transfer } from '../vfs/types.js';
+import type { Attr, Caller, Later, Transfer } from '../vfs/types.js';
+import { isText, startOf } from './evidence.js';
 import type { Moved } from './hand-over.js';
 import { insert, truncateKeeping } from './in-place.js';
-import { Job, seenProcess, type Process } from './jobs.js';
+import { appendingProcess, Job, seenProcess, type Process } from './jobs.js';
 import type { Ledger } from './ledger.js';
+import { Origin } from './origin.js';
+import { Race } from './race.js';
 import type { JobRead } from './reads.js';
 import { TrackedReader, type Tracking } from './tracked-reader.js';
 
@@ -30,6 +41,8 @@ export type WriterTracking = readonly [
   appendsFrom: number,
   refillsUntil: number,
   cameFrom: Moved | undefined,
+  originFd?: number,
+  hasCarried?: boolean,
 ];
 
 /** A handle whose appends are noted, and whose other writes and truncations keep clear of others' appends. */
@@ -38,6 +51,9 @@ export class TrackedWriter extends TrackedReader {
   readonly opener: Process;
   /** The first file that it has gone on from, whose inode the kernel still has it on. */
   cameFrom?: Moved;
+  origin?: Origin;
+  /** It has put others' appends behind the content that it is writing. */
+  private hasCarried = false;
   /** It is a program's redirected output, which is written from start to end. */
   private readonly isOutput: boolean;
   /** Where another's append first landed in its way. From there on it appends too. */
@@ -52,6 +68,7 @@ export class TrackedWriter extends TrackedReader {
     this.isOutput = this.role === 'writer' && truncates(flags) && !reads(flags);
     if (before) {
       [, this.opener, this.rewrites, this.served, this.appendsFrom, , this.cameFrom] = before;
+      this.hasCarried = before[8] ?? false;
       this.refillsUntil = before[5] && fromRecorded(before[5]);
       return;
     }
@@ -59,6 +76,7 @@ export class TrackedWriter extends TrackedReader {
     this.rewrites = this.role === 'writer' && !reads(flags) ? ledger.readBy(file.inode, claim.pid) : undefined;
     this.served = this.isOutput || this.observed || this.rewrites !== undefined;
     if (truncates(flags)) this.refillsUntil = performance.now() + REFILL_MS;
+    this.hasCarried = truncates(flags) && size > 0;
   }
 
   /** Whether it belongs to someone else than `job`. */
@@ -66,9 +84,47 @@ export class TrackedWriter extends TrackedReader {
     return !job.includes(this.opener);
   }
 
+  /** Its appends go to the file that `fd` has open from now on, unless that file's share modes are against it. */
+  follow(to: LiveFile, fd: number, moved: Moved): boolean {
+    const origin = this.origin ?? new Origin(this.file, duplicate(this.fd), this);
+    if (this.moveTo(to, fd)) [this.origin, this.cameFrom] = [origin, this.cameFrom ?? moved];
+    else if (origin !== this.origin) origin.close();
+    return this.file === to;
+  }
+
+  override attr(caller?: Caller): Attr {
+    const { source } = this.file;
+    const behind = this.lockedFile === this.file ? undefined : this.origin;
+    return behind ? source.attrOf(source.disk.ref(behind.base.fd).stat()) : super.attr(caller);
+  }
+
+  override read(size: number, offset: number, transfer: Transfer): Later<Buffer> {
+    if (this.lockedFile !== this.file) this.returnToOrigin();
+    return super.read(size, offset, transfer);
+  }
+
+  override resize(size: number, caller: Caller): Later<void> {
+    this.returnToOrigin();
+    return super.resize(size, caller);
+  }
+
+  override allocate(mode: number, offset: number, length: number, caller: Caller): Later<void> {
+    // Loggers set blocks aside for what they are going to append.
+    if (mode !== KEEP_SIZE) this.returnToOrigin();
+    if (mode !== KEEP_SIZE) this.ledger.find(this.file.inode)?.edited();
+    return super.allocate(mode, offset, length, caller);
+  }
+
+  override release(): void {
+    super.release();
+    this.origin?.close();
+  }
+
   override write(data: Buffer, offset: number, transfer: Transfer): Later<number> {
+    const atEnd = appends(transfer.flags) && !transfer.paging;
+    if (!atEnd) this.returnToOrigin();
+    if (!atEnd) this.ledger.find(this.file.inode)?.edited();
     if (transfer.paging || hasBegun(transfer.caller)) return super.write(data, offset, transfer);
-    const atEnd = appends(transfer.flags);
     if (wasDoneFor(transfer.caller)) {
       if (this.isOutput) this.appendFrom(offset + data.length);
       return this.synced(data.length, transfer);
@@ -85,11 +141,14 @@ export class TrackedWriter extends TrackedReader {
   protected override truncate(size: number, caller: Caller): Later<void> {
     this.refillsUntil = performance.now() + REFILL_MS;
     this.appendFrom(Infinity);
-    return truncateKeeping(this.ledger, this.file, this.fd, size, caller, 'truncate');
+    return after(truncateKeeping(this.ledger, this.file, this.fd, size, caller, 'truncate'), () => {
+      this.hasCarried = (this.ledger.find(this.file.inode)?.appends.at(-1)?.at ?? -1) >= size;
+      checkpoint.changed(this);
+    });
   }
 
   protected override appended(offset: number, data: Buffer, { caller }: Transfer): void {
-    const [log, process] = [this.ledger.logOf(this.file), seenProcess(caller.pid)];
+    const [log, process] = [this.ledger.logOf(this.file), appendingProcess(caller.pid)];
     let unseenWriter = false;
     for (const handle of this.file.handles.size > this.file.appenders ? this.file.handles : []) {
       if (!(handle instanceof TrackedReader) || handle.role === 'appender') continue;
@@ -105,7 +164,20 @@ export class TrackedWriter extends TrackedReader {
   protected override kindAndMore(): [string, WriterTracking] {
     const { tracking, opener, rewrites, served, appendsFrom, refillsUntil, cameFrom } = this;
     const until = refillsUntil && toRecorded(refillsUntil);
-    return ['tracked writer', [tracking, opener, rewrites, served, appendsFrom, until, cameFrom]];
+    return [
+      'tracked writer',
+      [tracking, opener, rewrites, served, appendsFrom, until, cameFrom, this.origin?.base.fd, this.hasCarried],
+    ];
+  }
+
+  /** A handle that does more than append is working on the file that it opened, and stays there from then on. */
+  private returnToOrigin(): void {
+    const { origin } = this;
+    if (!origin) return;
+    if (!this.moveTo(origin.file, origin.base.fd)) fail('EBUSY');
+    this.origin = this.cameFrom = undefined;
+    origin.close();
+    origin.file.expireAttr();
   }
 
   private appendFrom(offset: number): void {
@@ -127,25 +199,37 @@ export class TrackedWriter extends TrackedReader {
 
   private writeAround(data: Buffer, offset: number, transfer: Transfer): Later<number> {
     const { ledger, file } = this;
-    const log = ledger.logOf(file);
-    const atEnd = appends(transfer.flags);
-    const interleaves = offset + data.length > this.appendsFrom;
     // A long-running output does not turn into a rewrite because its shell looks at the file.
-    const found =
-      this.isOutput && !this.rewrites?.read.isRecent ? undefined : ledger.readBy(file.inode, transfer.caller.pid);
-    const inTheWay = found && log.since(found.read.reached, found.job).find(({ at }) => at !== undefined)?.at;
-    const start = atEnd ? (inTheWay ?? offset) : offset;
-    if (found && inTheWay !== undefined && start <= inTheWay && inTheWay < start + data.length) {
-      return (async () => {
-        this.enforceLocks({ type: 'write', offset: start }, transfer);
-        const moved = sizeOf(this.fd) - inTheWay;
-        await insert(ledger, file, inTheWay, data, transfer.caller, start);
-        ledger.carried('write', moved, found);
-        if (this.isOutput) this.appendFrom(start + data.length);
-        return data.length;
-      })();
+    const isRewrite = !this.isOutput || this.rewrites?.read.isRecent;
+    const race = isRewrite ? Race.of(ledger, 'write', file, transfer.caller) : undefined;
+    const inTheWay = race?.appends.find(({ at }) => at !== undefined)?.at;
+    const start = appends(transfer.flags) ? (inTheWay ?? offset) : offset;
+    if (race && inTheWay !== undefined && start <= inTheWay && inTheWay < start + data.length) {
+      this.enforceLocks({ type: 'write', offset: start }, transfer);
+      return closing(file.open(constants.O_RDWR), (fd) => this.writeBefore(race, fd, inTheWay, data, start, transfer));
     }
-    if (interleaves) ledger.counts.interleaved++;
+    const interleaves = offset + data.length > this.appendsFrom;
+    if (interleaves) ledger.monitor.counts.interleaved++;
     return this.writeNow(data, interleaves ? sizeOf(this.fd) : offset, transfer, interleaves);
+  }
+
+  /** Moves the appends that lie from `at` on out of the way, or else writes as in a plain folder. */
+  private async writeBefore(race: Race, fd: number, at: number, data: Buffer, start: number, transfer: Transfer) {
+    const { ledger, file } = this;
+    const [moved, owed] = [sizeOf(fd) - at, race.appends.filter((append) => append.at !== undefined)];
+    race.learn({ binary: !isText(start === 0 ? data : await startOf(fd, start), data) });
+    if (race.sort(owed).kept.length > 0) await race.unlessFull(insert(ledger, file, at, data, transfer.caller, start));
+    const sorted = race.sort(owed);
+    if (sorted.kept.length > 0) {
+      race.carried(file, moved);
+      this.hasCarried = true;
+      this.appendFrom(this.isOutput ? start + data.length : Infinity);
+      return data.length;
+    }
+    await race.leave(file, sorted, { fd });
+    this.appendFrom(Infinity);
+    // In a plain folder they would not lie here any more.
+    if (this.hasCarried) await resumable(() => truncateInPlace(file, fd, at, callerFor(transfer.caller)));
+    return resumable(() => this.writeNow(data, start, transfer));
   }
 }

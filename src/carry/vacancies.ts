@@ -6,39 +6,40 @@ import fs from 'node:fs';
 import type { ReleaseListener } from '../files/base-handle.js';
 import { wasDoneFor } from '../files/intent.js';
 import type { LiveFile } from '../files/live-file.js';
-import { closing } from '../source/closing.js';
+import { closing, closingOnFailure } from '../source/closing.js';
 import type { Inode, Link } from '../source/inode.js';
+import type { Permissions } from '../source/permissions.js';
 import type { Identity } from '../sys/disk.js';
-import { readOffThread, sizeOf } from '../sys/io.js';
+import { resumable } from '../sys/guard/section.js';
+import { sizeOf } from '../sys/io.js';
 import { routes } from '../sys/routes.js';
 import { isBlocked, isOnItsWay } from '../sys/thread-state.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import type { Later } from '../vfs/types.js';
-import type { AppendLog } from './append-log.js';
-import { gather, lengthOf } from './copying.js';
+import { AppendLog } from './append-log.js';
+import { lengthOf, readPieces } from './copying.js';
 import { appendersOf, NOT_CARRIED, type HandOver } from './hand-over.js';
 import { insert } from './in-place.js';
-import { seenProcess, type Process } from './jobs.js';
+import { currentProcess, seenProcess, type Process } from './jobs.js';
 import type { Ledger } from './ledger.js';
+import { Race } from './race.js';
 import { Read, RECENT_MS, type JobRead } from './reads.js';
-import { whoMayFollow } from './rights.js';
+import { permissionsBehind, whoMayFollow } from './rights.js';
 
 const { O_RDONLY, O_RDWR } = fs.constants;
 /** The second step begins within this time. */
 const VACANT_MS = 2000;
 /** Or later, if the process has been held up since: by the folder's lock, say, after a restart. */
 const HELD_UP_MS = 250;
-/**
- * How long a newcomer is hidden from the process that deleted the old file. The kernel remembers the new name
- * for longer, and asks again sooner only for an exclusive create, so other calls still find the file.
- */
+/** How long an appender's new file does not fail an exclusive create by the process that deleted the old one. */
 const HIDDEN_MS = 900;
 
 interface Facts {
   readonly link: Link;
-  /** The file that had the name, and a descriptor of it. */
+  /** The file that had the name, and a descriptor of it for as long as its content is needed. */
   readonly inode: Inode;
-  readonly fd: number;
+  fd?: number;
+  readonly permissions: Permissions;
   readonly deleted: boolean;
   readonly replacer: Identity;
   readonly process: Process;
@@ -80,26 +81,41 @@ export class Vacancies {
     return this.find(({ link }) => link.parent === parent && link.name === name);
   }
 
-  /** Notes that a file is losing a name, if that may be the first step. Gives the way to take that back. */
-  open(file: LiveFile, link: Link, { uid, gid, pid }: Identity, deleted: boolean): (() => void) | undefined {
-    const found = this.ledger.isAppendedTo(file) ? this.ledger.readBy(file.inode, pid) : undefined;
+  /** Notes that a file is losing a name, if that may be the first step. */
+  open(file: LiveFile, link: Link, { uid, gid, pid }: Identity, deleted: boolean): Vacancy | undefined {
+    const race = Race.underAppenders(this.ledger, 'rename', file, { uid, pid });
     const fd =
-      found && file.openOrGiveUp(O_RDONLY, { uid, pid }, 'appends will not be carried if the file is made anew');
-    if (!found || fd === undefined) return undefined;
-    const [{ inode }, replacer, process] = [file, { uid, gid, pid }, seenProcess(pid)];
+      race && file.openOrGiveUp(O_RDONLY, { uid, pid }, 'appends will not be carried if the file is made anew');
+    if (!race?.found || fd === undefined) return undefined;
     const vacancy = this.revive({
       link,
-      inode,
+      inode: file.inode,
       fd,
+      permissions: closingOnFailure(fd, () => permissionsBehind(file.source, fd)),
       deleted,
-      replacer,
-      process,
-      found,
+      replacer: { uid, gid, pid },
+      process: currentProcess(pid),
+      found: race.found,
       refilled: false,
-      hides: deleted,
+      hides: deleted && race.reason === undefined,
     });
     this.awaitSecondStep(vacancy);
-    return () => this.end(vacancy);
+    return vacancy;
+  }
+
+  /** A deletion must free the file's blocks at once. So the appends go to memory, unless handles may add to them. */
+  async letGoOfContent(vacancy: Vacancy, file: LiveFile): Promise<void> {
+    const { fd, found, process } = vacancy;
+    const log = this.ledger.find(file.inode);
+    if (fd === undefined || !log || file.appenders > 0) return;
+    // Whether a backup is being put back can only be told from the old content.
+    if (found.read.process.pid !== process.pid && log.wasCopied(process, () => true)) return;
+    await log.save(fd, { start: 0, end: Infinity, length: 0, whole: true });
+    if (!this.all.has(vacancy) || log.since(found.read.reached, found.job).some(({ bytes }) => !bytes)) return;
+    vacancy.fd = undefined;
+    checkpoint.changed(vacancy);
+    checkpoint.close(fd);
+    checkpoint.commit();
   }
 
   revive(facts: Facts): Vacancy {
@@ -114,7 +130,12 @@ export class Vacancies {
         const { link, inode, fd, deleted, replacer, process, found, newcomer, inherited, refilled, into, noted } =
           vacancy;
         const now = { link, inode, fd, deleted, replacer, process, found, newcomer, inherited, refilled, into, noted };
-        return ['vacancy', vacancy.ended ? undefined : { ...now, log: vacancy.log, hides: vacancy.hides }];
+        return [
+          'vacancy',
+          vacancy.ended
+            ? undefined
+            : { ...now, log: vacancy.log, hides: vacancy.hides, permissions: vacancy.permissions },
+        ];
       },
     };
     this.all.add(vacancy);
@@ -138,7 +159,8 @@ export class Vacancies {
   }
 
   /** To the job, a file that is made on the name is still the one it read, so all that others append to it is owed. */
-  fill(vacancy: Vacancy, file: LiveFile): void {
+  fill(vacancy: Vacancy, file: LiveFile, thread: number): void {
+    vacancy.hides &&= !this.isOwn(vacancy, thread);
     vacancy.newcomer = file.inode;
     // Without a parent, the process is a job by itself.
     const reader = vacancy.deleted ? { ...vacancy.process, parent: undefined } : vacancy.found.read.process;
@@ -169,7 +191,9 @@ export class Vacancies {
 
   /** Lets go of the deleted files that keep a folder on a share from being empty. Gives whether there were any. */
   giveUpIn(folder: Inode): boolean {
-    const held = [...this.all].filter(({ link, deleted, fd }) => deleted && link.parent === folder && routes.has(fd));
+    const held = [...this.all].filter(
+      ({ link, deleted, fd }) => deleted && link.parent === folder && routes.has(fd ?? -1),
+    );
     if (held.some(({ newcomer }) => newcomer?.nlink)) return false;
     for (const vacancy of held) this.end(vacancy);
     checkpoint.commit();
@@ -215,38 +239,35 @@ export class Vacancies {
     vacancy.ended = true;
     checkpoint.changed(vacancy);
     checkpoint.drop(vacancy);
-    checkpoint.close(vacancy.fd);
+    if (vacancy.fd !== undefined) checkpoint.close(vacancy.fd);
   }
 
   private async carry(vacancy: Vacancy, to: LiveFile, target: number): Promise<void> {
-    const { inode, fd, replacer, found } = vacancy;
+    const { inode, fd, permissions, replacer, found } = vacancy;
     const { ledger, handOver } = this;
-    const lastName = inode.nlink === 0;
-    const handles = appendersOf(inode).filter((handle) => lastName || handle.isOutside(found.job));
-    handOver.moveHandles(inode, to, handles, replacer, found.job);
-
-    vacancy.log ??= ledger.find(inode);
+    const log = (vacancy.log ??= ledger.find(inode) ?? new AppendLog(inode));
     checkpoint.changed(vacancy);
+    const race = new Race(ledger, 'rename', log, found, replacer, vacancy.process);
+    // Appenders may have found the new file already.
+    const newer = ledger
+      .logOf(to)
+      .since(0, found.job)
+      .find(({ at }) => at !== undefined);
+    const size = newer?.at ?? (await resumable(() => sizeOf(target)));
+    await race.learnFrom({ fd: target, size, writer: ledger.lastCommands.get(to.inode) }, fd);
+
+    const handles = appendersOf(inode).filter((handle) => inode.nlink === 0 || handle.isOutside(found.job));
+    if (race.reason === undefined) handOver.moveHandles(inode, to, handles, replacer, found.job);
+    else handOver.leaveHandles(handles, to, race.author, race.reason);
     ledger.drop(inode);
-    const owed = (vacancy.log?.since(found.read.reached, found.job) ?? []).map((append) => ({ ...append }));
-    const mayFollow = whoMayFollow(to.source, fd, target, replacer);
-    const kept = owed.filter(({ writer }) => mayFollow(writer));
-    const length = lengthOf(kept);
-    if (length > 0) {
-      const bytes = await closing(await gather(to, fd, kept), (gathered) => readOffThread(gathered, length, 0));
-      const newer = ledger
-        .logOf(to)
-        .since(0, found.job)
-        .find(({ at }) => at !== undefined);
-      await insert(ledger, to, newer?.at ?? sizeOf(target), bytes, vacancy);
-      to.expireAttr();
-    }
-    ledger.carried('rename', length, found);
-    await handOver.refuse(
-      to,
-      fd,
-      owed.filter(({ writer }) => !mayFollow(writer)),
-      replacer,
-    );
+
+    const owed = race.appends.map((append) => ({ ...append }));
+    const mayFollow = await resumable(() => whoMayFollow(to.source, permissions, target, replacer));
+    const sort = () => race.sort(owed, ({ writer }) => mayFollow(writer));
+    const bytes = await readPieces(fd ?? -1, sort().kept);
+    if (bytes.length > 0) await race.unlessFull(insert(ledger, to, size, bytes, vacancy));
+    to.expireAttr();
+    race.carried(to, lengthOf(sort().kept));
+    await race.leave(to, sort(), { fd: fd ?? -1, permissions });
   }
 }

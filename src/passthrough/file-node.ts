@@ -62,7 +62,7 @@ export class FileNode extends SourceNode {
   override getattr(caller: Caller): Later<Attr> {
     // Only appenders that have gone on there ask this way: a reader's handle answers for itself.
     const successor = this.policies.carry.successorOf(this.inode);
-    if (successor && !this.inode.holder?.descriptor()) return successor.node.getattr(caller);
+    if (successor) return successor.node.getattr(caller);
     if (this.mayBeMapped && !this.inode.holder) this.mayBeMapped = this.hasWriters();
     const settled = liveOf(this.inode)?.settled();
     return after(interruptible(settled, caller), () => resumable(() => super.getattr(caller), caller));

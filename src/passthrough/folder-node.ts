@@ -62,7 +62,8 @@ export class FolderNode extends SourceNode {
     if (node) return after(node.getattr(caller), (attr) => ({ node, attr }));
     if (isTemporaryName(name)) return undefined;
     const stat = inode.source.lookInto(inode, caller, (folder) => folder.statOf(name));
-    if (stat && isFile(stat.mode) && this.policies.carry.isInTheWay({ parent: inode, name }, caller)) return undefined;
+    const hidden = stat && isFile(stat.mode) && this.policies.carry.hides({ parent: inode, name }, caller);
+    if (hidden) return after(hidden, (is) => (is ? undefined : inode.source.entry(inode, name, stat)));
     return stat ? inode.source.entry(inode, name, stat) : this.overlay.missing(inode, name, caller);
   }
 

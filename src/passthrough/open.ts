@@ -6,7 +6,7 @@ import type { FileHandle } from '../files/file-handle.js';
 import { newReader } from '../rewrite/readers.js';
 import { StageHandle } from '../rewrite/stage-handle.js';
 import { Stage } from '../rewrite/stage.js';
-import { VisibleStage } from '../rewrite/visible-stage.js';
+import { hasRoomToStage, VisibleStage } from '../rewrite/visible-stage.js';
 import type { Inode } from '../source/inode.js';
 import type { Stat } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
@@ -44,7 +44,7 @@ export function openFile(
         caller,
         () => new (stat.size === 0 ? VisibleStage : Stage)(rewrites, file, stat, caller),
       );
-    if (!carry.rewritesUnderAppenders(file, caller)) return inPlace();
+    if (!carry.rewritesUnderAppenders(file, caller) || !hasRoomToStage(file, fd, stat.size)) return inPlace();
     // A crash between the truncation and the writes would take the appenders' earlier lines with it.
     const stage = () => new VisibleStage(rewrites, file, stat, caller, true);
     return recovering<BaseHandle>(() => staged(policies, opened, stat, caller, stage), inPlace);

@@ -9,12 +9,12 @@ import { resumable } from '../sys/guard/section.js';
 import { closeSoon, fsync, ftruncate, repoint, sizeOf } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
 import { codeOf, FsError } from '../vfs/errors.js';
+import { KEEP_SIZE } from '../vfs/flags.js';
 import type { Commit } from './commit.js';
 import { applyRedo, copyExactly, REDO_FORMAT, removeRedo, TAIL_FORMAT, writeRedo, type RedoHeader } from './redo.js';
 import type { Rewrites } from './rewrites.js';
 import { isSharedInPlace } from './users.js';
 
-const KEEP_SIZE = 1;
 /** Readers who cannot be moved to a copy get this long to finish. */
 const READER_GRACE_MS = 100;
 

@@ -36,12 +36,23 @@ const SLOW_MS = 30_000;
 /** More than this is synced during close(), so that the commit is short and the writer hears of errors. */
 const SYNC_AT_CLOSE = 1 << 20;
 
+export interface NewContent {
+  readonly fd: number;
+  readonly size: number;
+  /** The program that wrote it. */
+  readonly writer?: string;
+  /** More may come. */
+  readonly growing?: boolean;
+}
+
 export interface EarlierAppends extends Recorded {
   readonly fd: number;
+  /** Decides whether they follow `content`, which is about to replace what `old` reads. */
+  judge(stage: Stage, content: NewContent, old: number): Promise<void>;
   /** How many bytes there are to carry, as things now stand. */
   length(): number;
   /** It is over, and that many were carried. */
-  end(carried: number): void;
+  end(carried: number, stage?: Stage): void;
 }
 
 export class Stage implements FileListener, CommitOwner {
@@ -60,6 +71,8 @@ export class Stage implements FileListener, CommitOwner {
   byName = false;
   handles = 0;
   unsynced = 0;
+  /** Set once the disk could not hold the further copies that keeping appends clear of it would take. */
+  isShortOfRoom = false;
   /** Appends from before it began, which its commit must carry too. */
   earlier?: EarlierAppends;
   private current: StageState;
@@ -141,7 +154,7 @@ export class Stage implements FileListener, CommitOwner {
   /** Its content is now the file's. */
   committed(): void {
     const { appends, scratch, ownSize = 0 } = this;
-    this.earlier?.end(this.earlier.length());
+    this.earlier?.end(this.earlier.length(), this);
     this.earlier = this.ownSize = undefined;
     appends.dropSpool();
     repoint(this.base.fd, scratch.fd);
@@ -383,6 +396,8 @@ export class Stage implements FileListener, CommitOwner {
     const replacesNothing = appends.spooled === 0 && appends.offset === 0 && !this.earlier;
     const facts = { wrote: this.writers.anyWrite, overlapped: this.overlapped, replacesNothing };
     if (own === 0 && closing && leavesAlone(facts)) return (this.touch(old), false);
+    const content = { fd: scratch.fd, size: own, writer: this.writers.command, growing: !closing };
+    await this.earlier?.judge(this, content, old);
     this.ownSize = own;
     checkpoint.changed(this);
     checkpoint.commit();

@@ -2,6 +2,7 @@ import fs from 'node:fs';
 import type { LiveFile } from '../files/live-file.js';
 import { closing } from '../source/closing.js';
 import type { Identity, Stat } from '../sys/disk.js';
+import { attempt } from '../sys/errors.js';
 import { repoint, sizeOf } from '../sys/io.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { after, ensuring } from '../vfs/later.js';
@@ -15,6 +16,15 @@ const SHOW_AFTER_MS = 500;
 /** Past this age it is taken for a log, and no longer moves appends behind its own output. */
 const LONG_RUNNING_MS = 60_000;
 
+/** The disk is asked for its room each time the content has grown by this much. */
+const ROOM_STEP = 1 << 20;
+
+/** A commit in place has the content three times: in the scratch file, in its record, and in the file. */
+export function hasRoomToStage({ source }: LiveFile, fd: number, size: number): boolean {
+  const usage = attempt(() => source.disk.ref(fd).statfs());
+  return !usage?.blocks || usage.availableBlocks * usage.blockSize > 3 * (size + ROOM_STEP);
+}
+
 /**
  * A rewrite with no old content to protect, whose output should show and stay as in a new file. It writes in
  * the file itself where it can. It is staged only to keep clear of appends, and then commits by itself in a moment.
@@ -22,6 +32,7 @@ const LONG_RUNNING_MS = 60_000;
 export class VisibleStage extends Stage {
   private showTimer?: NodeJS.Timeout;
   private writing = 0;
+  private roomUpTo = 0;
 
   constructor(
     rewrites: Rewrites,
@@ -52,9 +63,11 @@ export class VisibleStage extends Stage {
   }
 
   override writesAtEnd(end: number): boolean {
-    if (this.state.kind === 'published' && !this.file.busy && Date.now() - this.since > LONG_RUNNING_MS) {
+    const letsAppendsBe = this.isShortOfRoom || Date.now() - this.since > LONG_RUNNING_MS;
+    if (this.state.kind === 'published' && !this.file.busy && letsAppendsBe) {
       const size = sizeOf(this.fd);
-      if (size > this.appends.offset) this.interleavesFrom = Math.min(this.interleavesFrom, this.appends.offset);
+      const interleaves = size > this.appends.offset && !this.isShortOfRoom;
+      if (interleaves) this.interleavesFrom = Math.min(this.interleavesFrom, this.appends.offset);
       this.appends.offset = this.base.size = size;
       for (const changed of [this, this.appends]) checkpoint.changed(changed);
     }
@@ -63,7 +76,7 @@ export class VisibleStage extends Stage {
 
   override change<T>(end: number, caller: Caller, apply: (fd: number) => Later<T>): Later<T> {
     this.writing++;
-    const taken = this.writers.anyWrite ? undefined : this.file.inTurn(() => this.takeOverIfEmpty());
+    const taken = this.writers.anyWrite ? this.checkRoom(end) : this.file.inTurn(() => this.takeOverIfEmpty());
     return ensuring(
       () => after(taken, () => super.change(end, caller, apply)),
       () => {
@@ -83,6 +96,14 @@ export class VisibleStage extends Stage {
   protected override closeFacts(abandoned: boolean): CloseFacts {
     const facts = super.closeFacts(abandoned);
     return { ...facts, abandoned: abandoned && !this.writers.anyWrite, killedBy: undefined };
+  }
+
+  /** While there is still room for a commit, it goes on in the file itself, as it would in a plain folder. */
+  private checkRoom(end: number): Later<void> {
+    if (!this.inPlace || this.isShortOfRoom || end <= this.roomUpTo || end === Infinity) return undefined;
+    this.roomUpTo = end + ROOM_STEP;
+    this.isShortOfRoom = !hasRoomToStage(this.file, this.fd, this.roomUpTo + this.owed);
+    return this.isShortOfRoom && !this.published ? this.commitQuietly() : undefined;
   }
 
   private takeOverIfEmpty(): void {

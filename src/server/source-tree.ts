@@ -1,6 +1,7 @@
 /** Puts together the features that lie over a source. */
 import { Carry } from '../carry/index.js';
 import { Ledger } from '../carry/ledger.js';
+import { CarryMonitor } from '../carry/monitor.js';
 import type { Driver } from '../drivers/driver.js';
 import { LiveFiles } from '../files/live-file.js';
 import type { FileRevival } from '../files/revive.js';
@@ -43,6 +44,7 @@ export function reportNoSource(monitor: Monitor): void {
     locksReport(() => []),
   );
   monitor.report('rewrites', rewritesReport());
+  monitor.report('carries', new CarryMonitor().report);
 }
 
 export class SourceTree {
@@ -69,7 +71,8 @@ export class SourceTree {
     const rewrites = (this.rewrites = new Rewrites(files, new Journal(path, disk)));
     const carry = new Carry(new Ledger(rewrites, settings.appendSafe, capabilities.has('own-inodes')));
     files.changes.listeners.unshift(carry);
-    carry.ledger.monitor(monitor.metrics);
+    carry.ledger.monitor.register(monitor.metrics);
+    monitor.report('carries', carry.ledger.monitor.report);
     const policies = (this.policies = { files, rewrites, carry });
     const overlay: Overlay = { top: new Map([[STATS_FOLDER, stats]]), missing: (...asked) => views.lookup(...asked) };
     this.source = new Source(path, disk, settings.allowOther, (inode) => {

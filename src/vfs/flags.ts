@@ -19,3 +19,6 @@ export const typeOf = (mode: number): number => mode & S_IFMT;
 export const isFile = (mode: number): boolean => typeOf(mode) === S_IFREG;
 export const isFolder = (mode: number): boolean => typeOf(mode) === S_IFDIR;
 export const isSymlink = (mode: number): boolean => typeOf(mode) === S_IFLNK;
+
+/** The mode of `fallocate` that only sets blocks aside. */
+export const KEEP_SIZE = 1;

@@ -26,7 +26,7 @@ const CASES = [
   ['cat $F > /dev/null; other X; truncate -s 5 $F', 'old X'],
   [
     `python3 -c 'import os, sys; f = sys.argv[1]; open(f).read(); os.system("echo X >> " + f); os.truncate(f, 0)' $F`,
-    'X',
+    '',
   ],
   ['cat $F > /dev/null; other X; echo y > $F; other Z; echo z > $F', 'z X Z'],
   [`bash -c 'cat $F > t; setsid sh -c "echo X >> $F"; mv t $F'`, 'old X'],
@@ -39,7 +39,7 @@ const CASES = [
   ['cat $F > /dev/null; other X; cat $F@drain > /dev/null; echo y > $F', 'y'],
   ['exec 3>> $F; sed -i s/o/O/ $F; echo x >&3; sed -i s/l/L/ $F; echo z >&3', 'OLd x z'],
   ['exec 3>> $F; echo y > t; mv t $F; echo x >&3', 'y'],
-  ['exec 3>> $F; flock 3; sed -i s/o/O/ $F; flock -u 3; flock 3; flock -n $F true || echo locked >&3', 'Old locked'],
+  ['exec 3>> $F; flock 3; sed -i s/o/O/ $F; flock -u 3; flock 3; flock -n $F true || echo locked >&3', 'Old'],
 ];
 
 for (const [setup, file, options] of [
