@@ -38,6 +38,55 @@ t.test('fcntl locks are those of a plain folder', async (t) => {
     t.ok(outcomes.has(outcome), outcome);
 });
 
+function randomWork(...moreFlags) {
+  const flags = fc.constantFrom(
+    'RDWR CREAT',
+    'RDWR CREAT',
+    'RDONLY',
+    ...moreFlags,
+    'RDWR CREAT TRUNC',
+    'WRONLY CREAT EXCL',
+  );
+  return steps(
+    [
+      [0, 'mkdir', 'd'],
+      ...[0, 1, 2].flatMap((who) => ['a', 'b'].map((file, index) => [who, 'open', index, file, 'RDWR CREAT'])),
+    ],
+    [[0, 'tree']],
+    { weight: 3, arbitrary: step('open', slot, name, flags) },
+    { weight: 4, arbitrary: step('write', slot, offset, size, byte) },
+    { weight: 4, arbitrary: step('read', slot, offset, size) },
+    { weight: 2, arbitrary: step('map', slot, offset, byte) },
+    ...['punch', 'allocate'].map((operation) => step(operation, slot, offset, size)),
+    ...['close', 'fsync', 'fstat'].map((operation) => step(operation, slot)),
+    ...['rename', 'link', 'symlink', 'exchange'].map((operation) => step(operation, name, name)),
+    ...['unlink', 'mkdir', 'rmdir', 'stat', 'cat'].map((operation) => step(operation, name)),
+    step('ftruncate', slot, offset),
+    step('truncate', name, offset),
+    step('chmod', name, fc.nat(0o777)),
+    step('lock', slot, lockType, ...range),
+    step('flock', slot, lockType),
+  );
+}
+
+/** Two names and mostly text, so that files are often replaced under their appenders. */
+function crowdedWork() {
+  const file = fc.constantFrom('a', 'b');
+  const flags = fc.constantFrom('WRONLY CREAT APPEND', 'WRONLY CREAT', 'RDWR CREAT', 'RDWR CREAT TRUNC');
+  return steps(
+    [0, 1, 2].map((who) => [who, 'open', 0, 'a', 'WRONLY CREAT APPEND']),
+    [[0, 'tree']],
+    { weight: 4, arbitrary: step('open', slot, file, flags) },
+    { weight: 4, arbitrary: step('write', slot, fc.nat(20), fc.nat(20), fc.constantFrom(0, 10, 97, 98)) },
+    { weight: 3, arbitrary: step('rename', file, file) },
+    { weight: 2, arbitrary: step('ftruncate', slot, fc.nat(20)) },
+    ...['punch', 'allocate', 'read'].map((operation) => step(operation, slot, fc.nat(20), fc.constant(9))),
+    ...['close', 'fsync', 'fstat'].map((operation) => step(operation, slot)),
+    ...['unlink', 'stat', 'cat'].map((operation) => step(operation, file)),
+    step('flock', slot, lockType),
+  );
+}
+
 // Staging and carried appends are the deliberate differences. With no appenders, carrying makes none.
 for (const [driver, appenders] of [
   ...KERNEL_MODES.map((driver) => [driver, true]),
@@ -47,34 +96,7 @@ for (const [driver, appenders] of [
     `random work by three processes is as in a plain folder, ${driver}, ${appenders ? 'nothing carried' : 'no appenders'}`,
     async (t) => {
       const w = await mounted(t, { driver, args: ['--in-place', '*', ...(appenders ? ['--append-safe', '!*'] : [])] });
-      const flags = fc.constantFrom(
-        'RDWR CREAT',
-        'RDWR CREAT',
-        'RDONLY',
-        appenders ? 'WRONLY CREAT APPEND' : 'WRONLY CREAT TRUNC',
-        'RDWR CREAT TRUNC',
-        'WRONLY CREAT EXCL',
-      );
-      const work = steps(
-        [
-          [0, 'mkdir', 'd'],
-          ...[0, 1, 2].flatMap((who) => ['a', 'b'].map((file, index) => [who, 'open', index, file, 'RDWR CREAT'])),
-        ],
-        [[0, 'tree']],
-        { weight: 3, arbitrary: step('open', slot, name, flags) },
-        { weight: 4, arbitrary: step('write', slot, offset, size, byte) },
-        { weight: 4, arbitrary: step('read', slot, offset, size) },
-        { weight: 2, arbitrary: step('map', slot, offset, byte) },
-        ...['punch', 'allocate'].map((operation) => step(operation, slot, offset, size)),
-        ...['close', 'fsync', 'fstat'].map((operation) => step(operation, slot)),
-        ...['rename', 'link', 'symlink', 'exchange'].map((operation) => step(operation, name, name)),
-        ...['unlink', 'mkdir', 'rmdir', 'stat', 'cat'].map((operation) => step(operation, name)),
-        step('ftruncate', slot, offset),
-        step('truncate', name, offset),
-        step('chmod', name, fc.nat(0o777)),
-        step('lock', slot, lockType, ...range),
-        step('flock', slot, lockType),
-      );
+      const work = randomWork(appenders ? 'WRONLY CREAT APPEND' : 'WRONLY CREAT TRUNC');
       const outcomes = await assertTwins(w, work, { seed: 8, numRuns: 200 });
       for (const outcome of ['map value', 'punch null', 'rename null', 'link null', 'exchange null', 'lock EAGAIN'])
         t.ok(outcomes.has(outcome), outcome);
@@ -83,6 +105,15 @@ for (const [driver, appenders] of [
 }
 
 for (const driver of sized(KERNEL_MODES, ['kernel'])) {
+  t.test(`random work with appenders differs from a plain folder only by the rule, ${driver}`, async (t) => {
+    const w = await mounted(t, { driver, protect: true });
+    const work = fc.oneof(randomWork('WRONLY CREAT APPEND', 'WRONLY CREAT TRUNC'), crowdedWork());
+    const numRuns = Number(process.env.TWIN_RUNS ?? sized(2000, 200));
+    const outcomes = await assertTwins(w, work, { seed: 8, numRuns, model: true });
+    for (const outcome of ['write RACE', 'open RACE', 'rename RACE', 'rename null', 'ftruncate null', 'unlink null'])
+      t.ok(outcomes.has(outcome), outcome);
+  });
+
   t.test(`random work on a default mount keeps the guarantee, ${driver}`, async (t) => {
     const w = await mounted(t, { driver });
     const player = w.bgPy(PLAYER, { input: null, timeout: 300_000 });

@@ -1,9 +1,11 @@
 """Several processes that each do as they are told, in two folders alike.
 
 Reads a JSON list of steps [process, operation, arguments...] from each line of its input, plays it
-in a fresh subfolder of each folder on its command line, and prints the results for each.
+in a fresh subfolder of the mount and of the plain folder on its command line, and prints the results for each.
 """
 import ctypes, errno, fcntl, hashlib, json, mmap, os, struct, sys, tempfile
+
+from carry_model import Model
 
 CLOSED = 1 << 30
 FLOCK = 'hhqqi4x'
@@ -124,14 +126,26 @@ def spawn(kind=Agent):
     return tell
 
 
-def play(agents, top, steps):
-    folder = tempfile.mkdtemp(dir=top)
+def play(agents, top, steps, left_out, modelled=False):
+    """Skips the steps whose numbers are `left_out`. A model adds those at which the folders may differ."""
+    folder, results = tempfile.mkdtemp(dir=top), []
+    model = Model(folder) if modelled else None
     for tell in agents:
         tell('enter', folder)
-    return [agents[who](*step) for who, *step in steps]
+    for number, (who, *step) in enumerate(steps):
+        if model and model.may_differ(who, *step):
+            left_out.add(number)
+        results.append('RACE' if number in left_out else agents[who](*step))
+        if model and number not in left_out:
+            model.played(results[-1], who, *step)
+    if model:
+        model.close()
+    return results
 
 
 if __name__ == '__main__':
     agents = [spawn() for _ in range(3)]
     for line in sys.stdin:
-        print(json.dumps([play(agents, top, json.loads(line)) for top in sys.argv[1:]]), flush=True)
+        steps, left_out = json.loads(line), set()
+        plain = play(agents, sys.argv[2], steps, left_out, '--model' in sys.argv)
+        print(json.dumps([play(agents, sys.argv[1], steps, left_out), plain]), flush=True)

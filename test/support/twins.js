@@ -4,13 +4,18 @@ import { fileURLToPath } from 'node:url';
 import fc from 'fast-check';
 import { eventually } from './run.js';
 
-/** Holds that every list of steps (see agent.py) has the same results on the mount as in a plain folder. */
-export async function assertTwins(w, steps, { seed, numRuns }) {
+const AGENT = fileURLToPath(new URL('agent.py', import.meta.url));
+
+/**
+ * Holds that every list of steps (see agent.py) has the same results on the mount as in a plain folder.
+ * With `model`, the steps at which carry_model.py finds a race are left out.
+ */
+export async function assertTwins(w, steps, { seed, numRuns, model = false }) {
   fs.mkdirSync(`${w.dir}/plain`);
-  const agent = w.start(
-    ['/usr/bin/python3', fileURLToPath(new URL('agent.py', import.meta.url)), w.mnt, `${w.dir}/plain`],
-    { input: null, timeout: 200_000 },
-  );
+  const agent = w.start(['/usr/bin/python3', '-B', AGENT, w.mnt, `${w.dir}/plain`, ...(model ? ['--model'] : [])], {
+    input: null,
+    timeout: 200_000,
+  });
   const outcomes = new Set();
   const property = fc.asyncProperty(steps, async (list) => {
     agent.stdout = '';
