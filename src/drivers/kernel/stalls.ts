@@ -1,6 +1,6 @@
 /** Requests that wait for a part of the source that does not answer, and letting their callers be killed. */
 import { errnoOfCode } from '../../sys/errno.js';
-import { isHeld, requireAnswer } from '../../sys/guard/index.js';
+import { isHeld, noticeMounts, requireAnswer } from '../../sys/guard/index.js';
 import { Section, sectionsEnabled } from '../../sys/guard/section.js';
 import { exitSignal, wantsOut } from '../../sys/process.js';
 import { attempt, FsError } from '../../vfs/errors.js';
@@ -59,6 +59,7 @@ export class Stalls {
   constructor(private readonly context: Context) {}
 
   run(request: Request, handler: (request: Request) => Later<void>): Later<void> {
+    if (!ON_HANDLE.has(request.opcode)) noticeMounts();
     if (!sectionsEnabled() || WITHOUT_SOURCE.has(request.opcode)) return handler(request);
     const section = new Section();
     const outcome = section.run(() => {

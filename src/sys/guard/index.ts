@@ -41,6 +41,13 @@ export function guardInherited(): void {
     if (fd !== volumes.top) attempt(() => volumes.adopt(fd));
 }
 
+/** Call it before work that goes by names. What meets a new filesystem half way may not be in a section, and would wait. */
+export function noticeMounts(): void {
+  if (!guard) return;
+  guard.lookedAt = performance.now();
+  guard.volumes.refresh();
+}
+
 export function stopGuarding(): void {
   if (guard) guard.volumes.deadline = performance.now() + STOPPING_MS;
 }
@@ -78,17 +85,15 @@ export function answering(path: string): Promise<void> | undefined {
 function reach(top: Folder, rest: string, entering = false): Folder {
   if (!guard || !(top instanceof GuardedRef)) return linuxDisk.reach(top, rest, entering);
   const { volumes } = guard;
-  if (performance.now() > guard.lookedAt + TABLE_FRESH_MS) {
-    guard.lookedAt = performance.now();
-    volumes.refresh();
-  }
-  if (!volumes.any) return linuxDisk.reach(top, rest, entering);
+  if (performance.now() > guard.lookedAt + TABLE_FRESH_MS) noticeMounts();
+  if (!volumes.any && !entering && rest !== '') return linuxDisk.reach(top, rest, entering);
   if (rest === '') return new GuardedRef(volumes, fdOf(top), top.path, false);
   const path = top.path === '' ? rest : `${top.path}/${rest}`;
   const volume = volumes.at(path);
   if (volume) return reachInto(volumes, volume, fdOf(top), top.path, rest, entering);
   const ref = linuxDisk.reach(top, rest, entering);
-  return volumes.isAbove(path) ? new GuardedRef(volumes, fdOf(ref), path, true) : ref;
+  // A folder that is entered may be kept open, and a filesystem may be mounted in it meanwhile.
+  return entering || volumes.isAbove(path) ? new GuardedRef(volumes, fdOf(ref), path, true) : ref;
 }
 
 export const guardedDisk: Disk = {

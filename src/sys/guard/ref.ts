@@ -70,6 +70,10 @@ export class GuardedRef extends LinuxRef {
     return this.descriptor?.volume ?? this.volumes.at(this.path);
   }
 
+  private get isLocal(): boolean {
+    return !this.volumes.any && !this.descriptor && !this.reach;
+  }
+
   override reached(): number {
     if (this.fd === UNREACHED && this.reach) this.fd = this.reach();
     this.descriptor?.checkFound();
@@ -82,7 +86,7 @@ export class GuardedRef extends LinuxRef {
   }
 
   override stat(): Stat {
-    if (!this.volumes.any && !this.descriptor && !this.reach) return super.stat();
+    if (this.isLocal) return super.stat();
     const ask = () => this.describe('stat', () => this.volumes.steady(this.look('stat')));
     return { ...(this.descriptor?.stat(ask) ?? ask()) };
   }
@@ -100,6 +104,7 @@ export class GuardedRef extends LinuxRef {
   }
 
   override statOf(name: string): Stat | undefined {
+    if (this.isLocal) return super.statOf(name);
     const path = join(this.path, name);
     const inner = this.volumes.at(path);
     if (inner?.place !== path) return this.volumes.steady(this.look('statOf', name));

@@ -7,6 +7,8 @@ import { CallThread } from './thread.js';
 
 /** A call that takes this long is reported. */
 const STUCK_MS = 200;
+/** A first answer that takes this long is not waited for. */
+const SILENT_MS = 1000;
 /** How many threads of the pool one filesystem may have. */
 const POOL_SHARE = 3;
 /** What a FUSE filesystem answers once its program has died. */
@@ -154,6 +156,16 @@ export class Volume {
     if (!over && this.goneAt === undefined && this.late && this.thread?.busy) return;
     this.late = false;
     if (!this.isAwaited) for (const resume of this.waiters.splice(0)) resume();
+  }
+
+  /**
+   * A lookup that waits locks the folder around it. So one that has never answered is given a top folder to show, and those
+   * who wait try again.
+   */
+  standIn(top: () => unknown): void {
+    if (this.remembered.has('stat') || (this.thread?.delay ?? 0) < SILENT_MS) return;
+    this.remembered.set('stat', top());
+    for (const resume of this.waiters.splice(0)) resume();
   }
 
   /** Notes what an error says about the filesystem as a whole. */

@@ -50,6 +50,13 @@ interface Known {
   reported?: Trouble['state'];
 }
 
+/** No real device has this number, so the real folder takes over once it is seen. */
+function unknownTop(mount: MountEntry): Stat {
+  const [dev, mode] = [2 ** 33 + deviceOf(mount), fs.constants.S_IFDIR | 0o755];
+  const times = { atime: 0n, mtime: 0n, ctime: 0n, birth: 0n };
+  return { dev, ino: 1n, mode, nlink: 1, uid: 0, gid: 0, rdev: 0, size: 0, blocks: 0, flags: 0, ...times };
+}
+
 export class Volumes implements VolumeHost {
   readonly waitMs: number;
   deadline = Infinity;
@@ -268,6 +275,7 @@ export class Volumes implements VolumeHost {
     const used = new Set(due ? descriptors().map(({ volume }) => volume) : []);
     if (due) this.lastProbe = performance.now();
     for (const volume of this.all) volume.release();
+    for (const { volume, mount } of this.known) if (volume.place !== '') volume.standIn(() => unknownTop(mount));
     for (const volume of due ? this.retired : []) if (!used.has(volume) && volume.retire()) this.retired.delete(volume);
     const troubles = this.troubles();
     for (const known of this.known) {
