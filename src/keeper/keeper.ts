@@ -14,6 +14,7 @@ import { abortConnection, FuseDevice } from '../sys/linux/fuse-device.js';
 import { detach, mountAt } from '../sys/mounts.js';
 import { attempt, messageOf } from '../vfs/errors.js';
 import { ServerProcess } from './server-process.js';
+import { watch, type Hang } from './watchdog.js';
 
 /** The mount is given up when this many servers in a row have each served for less than `BRIEF_MS`. */
 const MOST_DEATHS = 10;
@@ -24,6 +25,10 @@ const BACK_OFF_MS = 100;
 const START_MS = 20_000;
 const STUCK_DEATHS = 4;
 const LEAVE_MS = 2000;
+/** A server that spins before it has answered this many pings has met the same fault as the last. */
+const SAME_FAULT = 3;
+/** The mount is given up at this many of those in a row, since its callers get no answers. */
+const MOST_SPINS = 4;
 
 type Ready = Extract<FromServer, { type: 'ready' }>;
 
@@ -38,6 +43,8 @@ export class Keeper {
   private memo?: Memo;
   private readonly restarts: Restarts = { crash: 0, reload: 0 };
   private deaths = 0;
+  /** The last server that was killed for spinning, and how many in a row were. */
+  private spun?: { readonly server: ServerProcess; readonly count: number };
   private notReloaded?: string;
   private stopAsked = false;
   private stopping = false;
@@ -119,11 +126,13 @@ export class Keeper {
 
   private async replace(ended: ServerProcess, prepared?: ServerProcess): Promise<void> {
     for (let server = ended, failures = 0; ; prepared = undefined) {
-      const next = prepared ?? (this.deaths < MOST_DEATHS ? new ServerProcess() : undefined);
+      const hopeless = this.deaths >= MOST_DEATHS || this.spins >= MOST_SPINS;
+      const next = prepared ?? (hopeless ? undefined : new ServerProcess());
       // The next one loads meanwhile.
       if (server === this.holding) this.left = server.takeDescriptors();
       await server.dispose();
       const { left } = this;
+      if (!next && this.spins >= MOST_SPINS) throw new Error(`${MOST_SPINS} servers in a row were spinning`);
       if (!next) throw new Error(`${MOST_DEATHS} servers in a row ended at once`);
       if (!left) throw await next.dispose().then(() => new Error("the server's open files ended with it"));
       try {
@@ -147,9 +156,9 @@ export class Keeper {
   }
 
   private start(server: ServerProcess, cause?: keyof Restarts): Promise<void> {
-    const { occasion, memo, named, notReloaded } = this;
+    const { occasion, memo, named, notReloaded, spins } = this;
     const restarts = { ...this.restarts, reload: this.restarts.reload + Number(cause === 'reload') };
-    const start = { ...occasion, protocol: KEEPER_PROTOCOL, cause, memo, restarts, notReloaded };
+    const start = { ...occasion, protocol: KEEPER_PROTOCOL, cause, memo, restarts, notReloaded, spins };
     return server.sendWith({ type: 'start', ...start, names: [...named.keys()] }, [...named.values()]);
   }
 
@@ -175,6 +184,8 @@ export class Keeper {
     server.on('holding', ({ memo, names }) => {
       const fds = server.receive();
       this.letGo();
+      const spinsBefore = this.spins;
+      watch(server, (how, answered) => this.endHung(server, how, answered < SAME_FAULT ? spinsBefore : 0));
       [this.holding, this.memo] = [server, memo];
       this.named = new Map(names.map((name, index) => [name, fds[index] ?? -1]));
       this.device ??= new FuseDevice(duplicate(this.named.get('device') ?? -1));
@@ -201,6 +212,16 @@ export class Keeper {
     this.serving = server;
     if (this.stopAsked) this.stop();
     return ready;
+  }
+
+  private get spins(): number {
+    return this.spun && this.spun.server === this.holding ? this.spun.count : 0;
+  }
+
+  private endHung(server: ServerProcess, how: Hang, spinsBefore: number): void {
+    if (how === 'spinning') this.spun = { server, count: spinsBefore + 1 };
+    this.log('error', `the server is ${how} and answers nobody, so it is killed`, { server: server.pid });
+    server.kill();
   }
 
   private letGo(): void {

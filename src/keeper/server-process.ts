@@ -30,6 +30,7 @@ export class ServerProcess {
   readonly ended: Promise<string>;
   status?: number;
   running = true;
+  answersPings = false;
   private holder?: number;
   private failure?: Error;
   private readonly child: ChildProcess;
@@ -58,7 +59,7 @@ export class ServerProcess {
       });
     }).finally(() => (this.running = false));
     this.child.on('message', (message: FromKept) => this.running && this.events.emit(message.type, message));
-    this.on('holder', ({ pid }) => (this.holder = pid));
+    this.on('holder', ({ pid, answersPings = false }) => ([this.holder, this.answersPings] = [pid, answersPings]));
     this.on('failed', ({ message, usage }) => (this.failure = new (usage ? UsageError : Error)(message)));
     process.on('SIGCHLD', this.childEnded);
   }

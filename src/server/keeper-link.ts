@@ -18,6 +18,7 @@ export class KeeperLink {
     for (const fd of [PARCELS, LIFELINE]) closeOnExec(fd);
     process.on('message', (message: ToKept) => this.events.emit(message.type, message));
     this.on('holder ended', () => this.hold());
+    this.on('ping', () => void this.send({ type: 'pong' }));
     this.on('notified', () => this.notifying.shift()?.(true));
     void this.lost.then(() => this.notifying.splice(0).forEach((done) => done(false)));
   }
@@ -27,7 +28,7 @@ export class KeeperLink {
   }
 
   hold(): void {
-    void this.send({ type: 'holder', pid: startHolder(LIFELINE) });
+    void this.send({ type: 'holder', pid: startHolder(LIFELINE), answersPings: true });
   }
 
   on(type: ToKept['type'], act: () => void): void {

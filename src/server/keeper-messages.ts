@@ -1,6 +1,7 @@
 /**
  * What a keeper and its servers say to each other. A keeper runs for as long as its mount, and starts the servers of
- * every later release. So they must go on understanding this, and it must go on being enough for them.
+ * every later release. So they must go on understanding this, and it must go on being enough for them. Each side
+ * passes over the messages and fields that it does not know.
  */
 import type { Application, FromServer } from './messages.js';
 import type { Settings } from './options.js';
@@ -37,6 +38,8 @@ export interface Start extends Occasion {
   readonly restarts: Restarts;
   /** Why the last reload failed, if it did so after the server before it had gone. */
   readonly notReloaded?: string;
+  /** How many servers in a row were killed for spinning, the last one among them. */
+  readonly spins?: number;
   /** The names of the descriptors that come with this. */
   readonly names: string[];
 }
@@ -48,12 +51,12 @@ export type ToKept =
   /** The answer to `holding`: the keeper has let go of all that is older. */
   | { readonly type: 'go on' }
   | { readonly type: 'not reloaded'; readonly message: string }
-  | { readonly type: 'notified' }
+  | { readonly type: 'notified' | 'ping' }
   | { readonly type: 'leave' | 'stop' | 'holder ended' };
 
 export type FromKept =
   | FromServer
-  | { readonly type: 'holder'; readonly pid: number }
+  | { readonly type: 'holder'; readonly pid: number; readonly answersPings?: boolean }
   /** It has done all that it can while another serves. */
   | { readonly type: 'prepared'; readonly settings: Settings }
   /** The next server is to start from this one's descriptors. Those that cannot be opened again come with this. */
@@ -63,4 +66,4 @@ export type FromKept =
    * server that was killed in it would never end, and no other could take over. They are answered in order.
    */
   | { readonly type: 'notify'; readonly message: string }
-  | { readonly type: 'reload' | 'stopping' };
+  | { readonly type: 'reload' | 'stopping' | 'pong' };

@@ -104,7 +104,8 @@ export class Succession {
     const [fd, device] = [descriptors.get(this.earlier?.checkpoint ?? -1), this.handed.get('device')];
     if (fd === undefined || device === undefined) throw new Error('the last server left nothing to take over');
     const lost = (error: unknown) => activity.gaveUp('', SERVER, 'something was not carried over a restart', error);
-    return [new Revival((offset, length) => new SharedMemory(fd).read(offset, length), descriptors, lost), device];
+    const read = (offset: number, length: number) => new SharedMemory(fd).read(offset, length);
+    return [new Revival(read, descriptors, lost, this.start.spins), device];
   }
 
   /** From here on, the next server starts from this one. */

@@ -44,6 +44,8 @@ export class Revival {
     private readonly descriptors: ReadonlyMap<number, number>,
     /** Hears of whatever cannot be carried on. */
     readonly lost: (error: unknown) => void,
+    /** How many servers in a row before this one were killed for spinning. */
+    readonly spins = 0,
   ) {
     const log = logIn(read);
     for (let at = 0, length; at < log.length; at += length) {

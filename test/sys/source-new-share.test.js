@@ -27,6 +27,7 @@ const BESIDE = {
     while True: time.sleep(0.01); [each.stat() for each in os.scandir(folder)]`,
 };
 
+t.jobs = 3;
 for (const [name, script] of Object.entries(BESIDE))
   t.test(`a share that is mounted later and never answers holds up only its users: ${name}`, async (t) => {
     const w = await mounted(t, { before: (w) => w.put('d/share/beneath', '') });

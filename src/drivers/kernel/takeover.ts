@@ -1,6 +1,8 @@
 /** Bringing back what the kernel has from an earlier server, and the requests that it still waits for. */
 import fs from 'node:fs';
+import { errnoOfCode } from '../../sys/errno.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
+import { Refusal } from '../../vfs/errors.js';
 import type { RecordOf, Revival } from '../../vfs/revival.js';
 import type { Handle } from '../../vfs/types.js';
 import { messagesIn } from './buffers.js';
@@ -10,7 +12,7 @@ import { Pack } from './dormant.js';
 import { KernelInode, Use } from './inode.js';
 import { OpenFile } from './open-file.js';
 import { PageShadow, type ShadowPage } from './page-shadow.js';
-import { ROOT_ID } from './protocol.js';
+import { ALL_OPCODES, ROOT_ID } from './protocol.js';
 import { Redirect } from './redirects.js';
 import { Request } from './request.js';
 import { Absent, MISSING, type Unbound } from './unbound.js';
@@ -91,6 +93,17 @@ function reviveFiles(context: Context, unbound: Unbound, revival: Revival): void
 /** The request that was being carried out, or that has left word of how far it came, goes first. */
 const rankOf = ({ waited, noted }: Request) => Number(waited && noted === undefined);
 
+/** The request that was being carried out is the suspect. If the next server spun too, so are those that waited. */
+const mayHaveSpun = ({ opcode, waited }: Request, spins: number) =>
+  spins > Number(waited) && opcode !== ALL_OPCODES.release && opcode !== ALL_OPCODES.releasedir;
+
+function refuseSuspect({ activity, wire }: Context, request: Request): void {
+  const reason = 'the server was spinning with this call under way, so it is not tried again';
+  activity.failed(new Refusal('EIO', '', reason), request);
+  wire.replyError(request.unique, errnoOfCode('EIO'));
+  checkpoint.expire(request);
+}
+
 /** `start` gets the requests to serve before any new one. */
 export function takeOver(
   context: Context,
@@ -136,6 +149,11 @@ export function takeOver(
       return request;
     });
     fs.closeSync(buffers);
-    revival.resume(Infinity, () => start(requests.sort((a, b) => rankOf(a) - rankOf(b) || a.unique - b.unique)));
+    revival.resume(Infinity, () => {
+      const suspects = requests.filter((request) => mayHaveSpun(request, revival.spins));
+      for (const request of suspects) refuseSuspect(context, request);
+      const others = requests.filter((request) => !mayHaveSpun(request, revival.spins));
+      start(others.sort((a, b) => rankOf(a) - rankOf(b) || a.unique - b.unique));
+    });
   });
 }
