@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import atexit
 import base64
+import collections
 import contextlib
 import errno
 import importlib
@@ -21,7 +22,9 @@ import socket
 import sys
 import threading
 import time
+import traceback
 import warnings
+from types import FrameType
 from typing import Any, Callable, Dict, Iterable, Iterator, NamedTuple, Optional, Protocol, Union
 
 __all__ = ['attach', 'Attachment', 'AttachError', 'Stream']
@@ -33,7 +36,10 @@ _MOST_DEPTH = 16
 _LONGEST_APPEND = 1 << 20
 _MOST_BACKLOG = 32 << 20
 _MOST_THREADS = 64
+_MOST_DEBUG_THREADS = 8
 _TIMEOUT = 2.0
+_SAMPLE_SECONDS = 0.01
+_MOST_PROFILE_CHARACTERS = 1 << 20
 
 _Message = Dict[str, Any]
 
@@ -82,6 +88,63 @@ def _timing(cache: float, timeout: float) -> _Message:
     if not (0 <= cache <= 24 * 86400 and 0 < timeout <= 24 * 86400):
         raise ValueError('cache and timeout are in seconds, up to 24 days, and timeout is above 0')
     return {'cacheMs': cache * 1000, 'timeoutMs': timeout * 1000}
+
+
+def _program_threads() -> Iterator[tuple[str, FrameType]]:
+    """The name and the current frame of each thread, the main one first, but for those that are this module's alone."""
+    names = {thread.ident: thread.name for thread in threading.enumerate()}
+    main = threading.main_thread().ident
+    for ident, frame in sorted(sys._current_frames().items(), key=lambda item: item[0] != main):
+        name = names.get(ident, f'thread {ident}')
+        if name not in ('livefs', 'livefs-writer', 'livefs-debug'):
+            yield name, frame
+
+
+def _printable(text: str) -> str:
+    return text if text.isprintable() else ascii(text)[1:-1]
+
+
+def _stack() -> str:
+    threads = [f'{name}:\n' + ''.join(traceback.format_stack(frame, 200)) for name, frame in _program_threads()]
+    return '\n'.join(_printable(line.expandtabs()) for line in '\n'.join(threads).split('\n'))
+
+
+def _profile(seconds: float) -> str:
+    """Folded stacks of all threads, whether they run or wait."""
+    counts: collections.Counter[tuple[str, ...]] = collections.Counter()
+    end = time.monotonic() + seconds
+    while time.monotonic() < end:
+        for name, frame in _program_threads():
+            codes = [each.f_code for each, _ in traceback.walk_stack(frame)][:200]
+            frames = (sys.intern(f'{c.co_name} ({c.co_filename}:{c.co_firstlineno})') for c in reversed(codes))
+            counts[(name, *frames)] += 1
+        time.sleep(_SAMPLE_SECONDS)
+    lines, size, others = [], 0, 0
+    for stack, count in counts.most_common():
+        if size > _MOST_PROFILE_CHARACTERS:
+            others += count
+        else:
+            lines.append(';'.join(_printable(each).replace(';', ',') for each in stack) + f' {count}\n')
+            size += len(lines[-1])
+    return ''.join(lines) + (f'(others) {others}\n' if others else '')
+
+
+def _runtime() -> str:
+    began, cpu_before = time.monotonic(), time.process_time()
+    time.sleep(0.5)
+    resident: object = '-'
+    with contextlib.suppress(OSError), open('/proc/self/statm') as statm:
+        resident = int(statm.read().split()[1]) * os.sysconf('SC_PAGE_SIZE')
+    facts = {
+        'pid': os.getpid(),
+        'runtime': f'python {sys.version.split()[0]}',
+        'cpu_seconds': round(time.process_time(), 2),
+        'cpu_percent': round(100 * (time.process_time() - cpu_before) / (time.monotonic() - began)),
+        'resident_bytes': resident,
+        'allocated_blocks': sys.getallocatedblocks(),
+        'threads': sum(1 for _ in _program_threads()),
+    }
+    return ''.join(f'{key}: {value}\n' for key, value in facts.items())
 
 
 def _read_offer(mountpoint: str) -> tuple[str, _Message]:
@@ -227,6 +290,7 @@ class Attachment:
         self._folders: dict[str, int] = {}
         self._lock = threading.RLock()
         self._threads = threading.Semaphore(_MOST_THREADS)
+        self._debug_threads = threading.Semaphore(_MOST_DEBUG_THREADS)
         self._link: Optional[_Link] = None
         self._permanent = False
         self._tried = threading.Event()
@@ -416,15 +480,16 @@ class Attachment:
         self._tried.set()
 
     def _dispatch(self, link: _Link, question: _Message) -> None:
-        """Each question has a thread, so that a slow function holds up no other."""
-        if self._threads.acquire(blocking=False):
+        """Each question has a thread, so that a slow function holds up no other. Hung ones leave room for `stack`."""
+        name, threads = ('livefs-debug', self._debug_threads) if question['type'] == 'debug' else (None, self._threads)
+        if threads.acquire(blocking=False):
             try:
-                return threading.Thread(target=self._respond, args=(link, question), daemon=True).start()
+                return threading.Thread(None, self._respond, name, (link, question, threads), daemon=True).start()
             except RuntimeError:
-                self._threads.release()
+                threads.release()
         link.send(_encode({'type': 'answer', 'id': question['id'], 'error': 'too many calls are under way'}))
 
-    def _respond(self, link: _Link, question: _Message) -> None:
+    def _respond(self, link: _Link, question: _Message, threads: threading.Semaphore) -> None:
         start = {'type': 'answer', 'id': question['id']}
         try:
             if time.time() * 1000 > question['deadline']:
@@ -435,12 +500,16 @@ class Attachment:
         except (Exception, SystemExit) as error:
             line = _encode({**start, 'error': f'{type(error).__name__}: {error}'[:1000]})
         finally:
-            self._threads.release()
+            threads.release()
         link.send(line)
 
     def _answer(self, question: _Message) -> _Message:
         if question['type'] == 'metrics':
             return {'text': self._metrics()}
+        if question['type'] == 'debug' and self._hello['debug']:
+            if question['file'] == 'profile':
+                return {'text': _profile(question['seconds'])}
+            return {'text': {'stack': _stack, 'runtime': _runtime}[question['file']]()}
         _, read, names, write = self._providers.get(question.get('path', '')) or _Provider({})
         if question['type'] == 'read':
             return _payload(read(question.get('name', '')) if read else None)
@@ -505,16 +574,18 @@ os.register_at_fork(after_in_child=_after_fork)
 
 
 def attach(mountpoint: Union[str, os.PathLike[str]], *, name: str, instance: Union[str, int, None] = None,
-           registry: Optional[Registry] = None, summary_totals: bool = False) -> Attachment:
+           registry: Optional[Registry] = None, summary_totals: bool = False, debug: bool = False) -> Attachment:
     """Puts the program's files under NAME/ or NAME/INSTANCE/ in a mount, and its registry into the scrape.
 
     With `summary_totals`, each summary `x` also gives `x_totals_count` and `x_totals_sum`, which outlast the process.
+    With `debug`, it also has the files `stack`, `runtime` and `profile/10s`.
     If the mount is not there it warns, returns all the same, and keeps trying.
     """
     hello: _Message = {'name': name, 'instance': None if instance in (None, '') else str(instance)}
     for what, given in hello.items():
         if (given or what == 'name') and not re.fullmatch(r'\w[\w.:@+-]*', given or ''):
             raise ValueError(f'the {what} must be letters, digits, _ and, after the first, . : @ + -')
+    hello.update(process=os.urandom(8).hex(), debug=bool(debug))
     if registry is not None:
         if not callable(registry) and not hasattr(registry, 'collect'):
             raise TypeError('registry must be a prometheus_client registry, or a function that gives text')

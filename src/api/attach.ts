@@ -15,8 +15,10 @@ const TIMEOUT_MS = 2000;
 /** The mount adds up what each run has counted, so one registry must be one run, however often it attaches. */
 const runs = new WeakMap<MetricsRegistry, string>();
 
+const randomWord = () => `${Date.now().toString(36)}-${Math.random().toString(36).slice(2)}`;
+
 function runOf(registry: MetricsRegistry): string {
-  const run = runs.get(registry) ?? `${Date.now().toString(36)}-${Math.random().toString(36).slice(2)}`;
+  const run = runs.get(registry) ?? randomWord();
   runs.set(registry, run);
   return run;
 }
@@ -30,7 +32,7 @@ class Attached extends Files implements Attachment {
     hello: Omit<Hello, 'version'>,
     private readonly counted?: MetricsRegistry,
   ) {
-    super(mountpoint, { ...hello, run: counted && runOf(counted) }, counted);
+    super(mountpoint, { ...hello, process: randomWord(), run: counted && runOf(counted) }, counted);
   }
 
   get attached(): boolean {
@@ -42,12 +44,13 @@ class Attached extends Files implements Attachment {
     return this.leaving ? 'it has detached' : (this.client.failure?.message ?? 'the mount does not answer');
   }
 
-  async start(): Promise<this> {
+  async start(debug?: boolean): Promise<this> {
     const failure = await within(TIMEOUT_MS, this.client.start(), () => undefined);
     if (failure?.permanent) {
       this.client.close();
       throw new Error(`cannot attach to ${this.mountpoint}: ${failure.message}`);
     }
+    if (debug) await this.startDebugThread();
     if (this.problem) warn(`not yet attached to ${this.mountpoint}, and still trying: ${this.problem}`);
     return this;
   }
@@ -67,6 +70,8 @@ class Attached extends Files implements Attachment {
   /** The bye carries what was counted since the last scrape. */
   private async leave(): Promise<void> {
     const nothing = () => undefined;
+    // Its link would bring the folder back.
+    await within(TIMEOUT_MS, this.debugThread?.stop(), nothing);
     const last = this.counted && this.attached ? this.metrics().catch(nothing) : undefined;
     const bye = { type: 'bye', text: (await within(TIMEOUT_MS, last, nothing))?.text } as const;
     await within(TIMEOUT_MS, this.client.leave(this.fits(encode(bye)) ? bye : { type: 'bye' }), nothing);
@@ -81,15 +86,18 @@ export async function attach(mountpoint: string, options: AttachOptions): Promis
   if (typeof mountpoint !== 'string' || mountpoint === '' || mountpoint.includes('\0'))
     throw new Error('the mountpoint must be the path of a folder');
   if (typeof options !== 'object' || (options as unknown) === null) expected("options like { name: 'shop' }", options);
-  const { name, instance: given, registry, summaryTotals, ...rest } = options;
+  const { name, instance: given, registry, summaryTotals, debug, ...rest } = options;
   const instance = typeof given === 'number' ? String(given) : given === '' ? undefined : given;
   const problem =
-    Object.keys(rest).map((key) => `there is no option ${key}; use name, instance, registry and summaryTotals`)[0] ??
+    Object.keys(rest).map(
+      (key) => `there is no option ${key}; use name, instance, registry, summaryTotals and debug`,
+    )[0] ??
     whyNotName('the name', name) ??
     whyNotTopName(name) ??
     (instance === undefined ? undefined : whyNotName('the instance', instance));
   if (problem) throw new Error(`cannot attach to ${mountpoint}: ${problem}`);
   checkRegistry(registry);
+  checkSwitch(debug, 'debug');
   checkSwitch(summaryTotals, 'summaryTotals');
-  return new Attached(path.resolve(mountpoint), { name, instance, summaryTotals }, registry).start();
+  return new Attached(path.resolve(mountpoint), { name, instance, summaryTotals }, registry).start(debug);
 }

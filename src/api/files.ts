@@ -5,10 +5,11 @@ import type { Answer, Definition, Hello, Question } from '../attach/protocol.js'
 import { expected, parseDuration, parsePositiveDuration, parseSize } from '../server/values.js';
 import { DEFAULT_TIMEOUT_MS, isValidName, PathMap, whyNotOwnPath, whyNotPath } from '../stats/paths.js';
 import { messageOf } from '../vfs/errors.js';
-import { after, recovering } from '../vfs/later.js';
+import { after, recovering, within } from '../vfs/later.js';
 import { printable } from '../vfs/names.js';
 import type { Later } from '../vfs/types.js';
 import { Client, encode, type Asked } from './client.js';
+import type { DebugThread } from './debug/thread.js';
 import { render } from './content.js';
 import type {
   Content,
@@ -25,6 +26,7 @@ import type {
 const LONGEST_APPEND = 1 << 20;
 /** A mount that is this far behind has stopped reading, and must not fill an attached program's memory. */
 const MOST_BACKLOG = 32 << 20;
+const DEBUG_START_MS = 1000;
 
 /** What the program gave for one path. */
 interface Provider {
@@ -67,10 +69,11 @@ export class Files implements LiveFiles {
   protected readonly providers = new PathMap<Provider>();
   /** An attached program has a folder of its own, and limits. The one that mounted has the whole stats tree. */
   private readonly limited: boolean;
+  protected debugThread?: DebugThread;
 
   constructor(
     readonly mountpoint: string,
-    hello: Omit<Hello, 'version'>,
+    private readonly hello: Omit<Hello, 'version'>,
     private readonly registry?: MetricsRegistry,
   ) {
     this.limited = hello.key === undefined;
@@ -124,6 +127,17 @@ export class Files implements LiveFiles {
     if (!this.providers.has(path)) return;
     this.providers.set(path, undefined);
     this.client.send({ type: 'remove', path });
+  }
+
+  protected async startDebugThread(): Promise<void> {
+    const failed = (error: unknown) => warn(`there will be no stack, profile or runtime: ${messageOf(error)}`);
+    try {
+      const { DebugThread } = await import('./debug/thread.js');
+      this.debugThread = new DebugThread({ mountpoint: this.mountpoint, debugFor: this.hello }, failed);
+      await within(DEBUG_START_MS, this.debugThread.tried, () => undefined);
+    } catch (error) {
+      failed(error);
+    }
   }
 
   protected async metrics(_since?: number): Promise<Answer> {
@@ -185,7 +199,7 @@ export class Files implements LiveFiles {
 
   private answer(question: Question): Later<Answer | undefined> {
     if (question.type === 'metrics') return this.metrics(question.since);
-    const { read, list, write } = this.providers.get(question.path) ?? {};
+    const { read, list, write } = ('path' in question && this.providers.get(question.path)) || {};
     switch (question.type) {
       case 'read':
         return after(settled(read?.(question.name ?? '')), (content) => render(content as Content));

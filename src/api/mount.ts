@@ -7,7 +7,7 @@
 import type { ChildProcess } from 'node:child_process';
 import type { ToServer } from '../server/messages.js';
 import type { Settings } from '../server/options.js';
-import { checkRegistry, Files } from './files.js';
+import { checkRegistry, checkSwitch, Files } from './files.js';
 import type { LiveFs, MetricsRegistry, MountOptions } from './types.js';
 
 /** A child that was killed could not unmount. */
@@ -27,12 +27,17 @@ class Mount extends Files implements LiveFs {
     super(settings.mountpoint, { key }, registry);
     for (const { path } of settings.files) this.providers.set(path, {});
     this.closed = new Promise((resolve) => child.once('exit', resolve))
-      .then((status) => (this.client.close(), status === 0 ? undefined : clearDead(this.mountpoint)))
+      .then(async (status) => {
+        this.client.close();
+        await this.debugThread?.stop();
+        if (status !== 0) await clearDead(this.mountpoint);
+      })
       .catch(() => undefined);
   }
 
-  async link(): Promise<this> {
+  async link(debug?: boolean): Promise<this> {
     const failure = await this.client.start();
+    if (!failure && debug) await this.startDebugThread();
     if (!failure) return this;
     await this.unmount();
     throw new Error(`cannot reach the mount on ${this.mountpoint}: ${failure.message}; run livefs doctor`);
@@ -49,11 +54,12 @@ class Mount extends Files implements LiveFs {
 }
 
 /** Serves whatever `resolve` makes of the options, with the program's files and registry in it. */
-export async function mountWith<Options extends Pick<MountOptions, 'registry'>>(
-  { registry, ...options }: Options,
-  resolve: (options: Omit<Options, 'registry'>) => Promise<Settings>,
+export async function mountWith<Options extends Pick<MountOptions, 'registry' | 'debug'>>(
+  { registry, debug, ...options }: Options,
+  resolve: (options: Omit<Options, 'registry' | 'debug'>) => Promise<Settings>,
 ): Promise<LiveFs> {
   checkRegistry(registry);
+  checkSwitch(debug, 'debug');
   const [settings, { launch }] = await Promise.all([resolve(options), import('../server/launch.js')]);
   const key = crypto.randomUUID();
   const { child, metricsUrl } = await launch({
@@ -61,7 +67,7 @@ export async function mountWith<Options extends Pick<MountOptions, 'registry'>>(
     settings,
     application: { hasRegistry: registry !== undefined, key },
   });
-  return new Mount(child, settings, metricsUrl, key, registry).link();
+  return new Mount(child, settings, metricsUrl, key, registry).link(debug);
 }
 
 /** Mounts a stats tree, or with `source` a passthrough that has one at `.livefs/`. Resolves once it answers. */

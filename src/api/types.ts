@@ -16,6 +16,8 @@ export interface MetricsRegistry {
 export interface MountOptions extends ServerOptions {
   /** Served in the `metrics` file and on the endpoint. */
   registry?: MetricsRegistry;
+  /** Adds `stack`, `runtime` and `profile/10s`, which answer while the event loop is blocked. */
+  debug?: boolean;
 }
 
 export interface DirOptions {
@@ -82,6 +84,8 @@ export interface AttachOptions {
   registry?: MetricsRegistry | undefined;
   /** For each summary `x`, also export `x_totals_count` and `x_totals_sum`, which outlast the process. */
   summaryTotals?: boolean | undefined;
+  /** Adds `stack`, `runtime` and `profile/10s`, which answer while the event loop is blocked. */
+  debug?: boolean | undefined;
 }
 
 /** A program's place in a mount that someone else serves. */

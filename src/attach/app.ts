@@ -3,15 +3,19 @@ import type { Publisher } from '../metrics/catalog.js';
 import { MetricError, samplesIn, type Family } from '../metrics/model.js';
 import { due, sliced, type Steps } from '../metrics/steps.js';
 import type { Item, State } from '../stats/state/index.js';
-import { StatsTree } from '../stats/tree.js';
+import type { MemoryNode } from '../stats/folder.js';
+import type { StatsTree } from '../stats/tree.js';
 import { Refusal } from '../vfs/errors.js';
 import { Turns } from '../vfs/later.js';
-import { joinPath, toName } from '../vfs/names.js';
+import { toName } from '../vfs/names.js';
 import type { Later } from '../vfs/types.js';
 import { Instance, type Aggregator, type Identity } from './instance.js';
 import { Rejection, type Link, type Peer } from './link.js';
+import { upFamily } from './monitor.js';
 import type { Parts } from './parts.js';
 import { SavedTotals } from './saved-totals.js';
+import { ServiceFolder } from './service-folder.js';
+import { SharedKnobs } from './shared-knobs.js';
 import { summaryTotals } from './summary-totals.js';
 import { asFamily, isSummed, Totals, type SummedFamily, type Total } from './totals.js';
 
@@ -45,7 +49,10 @@ export class App implements Publisher, Aggregator {
   /** When its last process went. */
   leftAt = Date.now();
   readonly saved?: SavedTotals;
+  readonly folder: ServiceFolder;
+  readonly knobs: SharedKnobs;
   private readonly totals: Totals;
+  private exported: readonly Family[] = [];
   /** Runs that are not linked, and may come back. */
   private readonly absent = new Map<string, number>();
   private readonly turns = new Turns();
@@ -60,11 +67,13 @@ export class App implements Publisher, Aggregator {
     readonly uid: number,
     private readonly stats: StatsTree,
     private readonly parts: Parts,
-    private readonly catchUp: () => Later<void>,
+    private readonly rounds: { readonly catchUp: () => Later<void>; collect(): Later<void> },
     state?: State,
   ) {
     this.totals = new Totals(parts.budget);
     this.saved = state && new SavedTotals(state, name, uid, this.totals);
+    this.knobs = new SharedKnobs(name, uid, stats.shown(toName(name)), parts, state);
+    this.folder = new ServiceFolder(name, stats, parts, rounds.catchUp, this.knobs, (one) => this.read(one));
   }
 
   label(): string {
@@ -77,18 +86,14 @@ export class App implements Publisher, Aggregator {
 
   join(identity: Identity, peer: Peer, link: Link): Instance {
     const { worker, run } = identity;
-    const location = this.locationOf(worker);
-    const holder = this.instances.get(worker) ?? (worker ? this.instances.get('') : [...this.instances.values()][0]);
-    if (holder)
-      throw new Rejection(
-        `${holder.tree.prefix} is in use by another process; give each one an instance of its own`,
-        true,
-      );
-    if (run && this.isLinked(run)) throw new Rejection(`its registry is already attached under ${this.name}`, true);
-    const tree = new StatsTree(this.stats.shown(location), this.catchUp, peer);
-    const instance = new Instance(identity, peer, link, tree, this, this.parts);
-    if (worker && this.instances.size === 0) this.stats.put(toName(this.name), new StatsTree('', undefined, peer).root);
-    this.stats.put(location, tree.root);
+    if (run && this.isLinked(run) && !this.instances.has(worker))
+      throw new Rejection(`its registry is already attached under ${this.name}`, true);
+    const instance = this.folder.join(
+      identity,
+      peer,
+      link,
+      (tree) => new Instance(identity, peer, link, tree, this, this.parts),
+    );
     this.instances.set(worker, instance);
     this.dead.delete(worker);
     if (run) this.absent.delete(run);
@@ -102,9 +107,11 @@ export class App implements Publisher, Aggregator {
     if (run) note(this.absent, run);
     forgetOld(this.dead, SHOWN_DOWN_MS, MOST_GONE);
     forgetOld(this.absent, KEPT_MS, this.parts.settings.maxAttached + MOST_GONE);
-    const folders = [this.locationOf(worker), this.locationOf('')].map((location) => this.stats.get(location));
-    this.stats.remove(this.locationOf(worker));
-    for (const folder of folders) if (folder) this.parts.notifier.attrChanged(folder);
+    this.folder.left(worker);
+  }
+
+  changed(instance: Instance, path: string, node: MemoryNode | undefined): void {
+    if (instance.identity.worker) this.knobs.update(instance, path, node);
   }
 
   room(): number {
@@ -124,11 +131,19 @@ export class App implements Publisher, Aggregator {
     this.dropped = true;
     this.parts.catalog.withdraw(this);
     this.saved?.drop();
+    this.knobs.drop();
     void this.turns.run(() => sliced(this.totals.prune(Infinity, () => true)));
   }
 
-  private locationOf(worker: string): string {
-    return toName(worker ? joinPath(this.name, worker) : this.name);
+  /** What the service says, as a scrape has it, or what one of its processes does. */
+  private async read(instance?: Instance): Promise<readonly Family[]> {
+    await this.rounds.collect();
+    if (!instance) return [upFamily(this), ...this.exported];
+    await instance.answered();
+    return this.turns.run(() => {
+      if (instance.own) return instance.own;
+      throw new Refusal('EIO', instance.tree.shown('metrics'), 'its registry failed, or gave no answer');
+    });
   }
 
   private isLinked(run: string | undefined): boolean {
@@ -145,8 +160,8 @@ export class App implements Publisher, Aggregator {
       this.totals.add(run, family, this.room(), (problem) => (first ??= problem), changed);
     const [summed, rest] = [new Set<string>(), new Array<Family>()];
     instance.samples = 0;
-    instance.own = instance.lag.joined(yield* read);
-    for (const family of instance.own) {
+    const families = instance.lag.joined(yield* read);
+    for (const family of families) {
       instance.samples += family.series.reduce((sum, series) => sum + samplesIn(series), 0);
       if (due()) yield;
       if (isSummed(family.type)) {
@@ -161,6 +176,7 @@ export class App implements Publisher, Aggregator {
     // If nobody scrapes, only those that say bye come here.
     if (Date.now() - this.prunedAt > PRUNE_MS * 2) yield* this.prune(0);
     if (first) instance.report(first);
+    instance.own = families.filter((family) => !isCreationTime(family, summed));
     instance.latest = { families: rest.filter((family) => !isCreationTime(family, summed)), at: Date.now() };
   }
 
@@ -203,6 +219,7 @@ export class App implements Publisher, Aggregator {
         // Each of its series has its name as a label, so a publication that has the same one gives way.
         displaces: 'series',
       });
+      this.exported = claim.families;
       if (catalog.holds(claim) && !this.dropped) catalog.commit(claim);
       catalog.cancel(claim);
     } catch (error) {

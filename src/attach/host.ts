@@ -8,6 +8,7 @@ import type { StatsTree } from '../stats/tree.js';
 import { SERVER } from '../vfs/attr.js';
 import { Refusal } from '../vfs/errors.js';
 import { toName } from '../vfs/names.js';
+import { addDebugFiles, debugHandler } from './debug-files.js';
 import { EventLoopLag } from './event-loop-lag.js';
 import { Rejection, textField, type Fields, type Link, type LinkHandler } from './link.js';
 import type { Parts } from './parts.js';
@@ -27,6 +28,7 @@ export class Host implements Publisher {
   /** Whether its registry answered the latest scrape. */
   up = false;
   link?: Link;
+  debugLink?: Link;
   readonly lag = new EventLoopLag();
   private readonly memory: Memory = new Map();
 
@@ -61,6 +63,19 @@ export class Host implements Publisher {
         return Promise.resolve(files.removeAll());
       },
     };
+  }
+
+  greetForDebugging(link: Link): LinkHandler {
+    if (this.debugLink) throw new Rejection('its earlier link has not ended yet', true);
+    this.debugLink = link;
+    const removeFiles = addDebugFiles(this.stats, link, SERVER);
+    return debugHandler(
+      () => undefined,
+      () => {
+        this.debugLink = undefined;
+        removeFiles();
+      },
+    );
   }
 
   async collect(): Promise<void> {

@@ -17,23 +17,32 @@ import { monitorAttached } from './monitor.js';
 import type { Parts } from './parts.js';
 import { ATTACH_FILE, whyNotName } from './protocol.js';
 import { SAVED_PREFIX } from './saved-totals.js';
+import type { ProcessFolder } from './service-folder.js';
+import { KNOB_PREFIX } from './shared-knobs.js';
 
 const LONGEST_WAIT_MS = 2000;
+/** A program tries to attach again at least this often. */
+const RETURN_MS = 1000;
 /** Under libfuse each link through the file keeps one of its few threads waiting. */
 const LIBFUSE_FILE_LINKS = 16;
 
-function identityOf({ name, instance, run, summaryTotals }: Fields): Identity {
+function identityOf({ name, instance, run, process, summaryTotals, debug }: Fields): Identity {
+  const whyNotWord = (what: string, word: unknown) =>
+    (word ?? undefined) === undefined ? undefined : whyNotName(what, word);
   const problem =
     whyNotName('the name', name) ??
     whyNotTopName(name as string) ??
-    ((instance ?? '') === '' ? undefined : whyNotName('the instance', instance)) ??
-    ((run ?? undefined) === undefined ? undefined : whyNotName('the run', run));
+    (instance === '' ? undefined : whyNotWord('the instance', instance)) ??
+    whyNotWord('the run', run) ??
+    whyNotWord('the process', process);
   if (problem) throw new Rejection(problem);
   return {
     app: name as string,
     worker: (instance ?? '') as string,
     run: (run ?? undefined) as string | undefined,
+    process: (process ?? undefined) as string | undefined,
     summaryTotals: summaryTotals === true,
+    debug: debug === true,
   };
 }
 
@@ -57,6 +66,7 @@ export class Attachments {
   private collecting?: Promise<void>;
   /** Whether a scrape of the endpoint waits for the round under way. */
   private forEndpoint = false;
+  private firstHelloAt?: number;
 
   constructor(
     private readonly stats: StatsTree,
@@ -86,6 +96,10 @@ export class Attachments {
     this.state = state;
     for (const [key, item] of state.found)
       if (key.startsWith(SAVED_PREFIX)) this.add(key.slice(SAVED_PREFIX.length), Number(item.data.uid)).restore(item);
+    for (const [key, item] of state.found) {
+      const [name = '', ...path] = key.startsWith(KNOB_PREFIX) ? key.slice(KNOB_PREFIX.length).split('/') : [];
+      this.apps.get(name)?.knobs.restore(path.join('/'), item);
+    }
     state.addSource(() => this.everything());
   }
 
@@ -98,8 +112,12 @@ export class Attachments {
 
   close(): void {
     this.file.socket?.close();
-    for (const { link } of this.instances()) link.close();
-    this.host?.link?.close();
+    for (const { link, debugLink } of [...this.processes(), ...(this.host ? [this.host] : [])])
+      for (const each of [link, debugLink]) each?.close();
+  }
+
+  private processes(): ProcessFolder[] {
+    return [...this.apps.values()].flatMap(({ folder }) => [...folder.processes.values()]);
   }
 
   private instances(): Instance[] {
@@ -115,19 +133,34 @@ export class Attachments {
   }
 
   private greet(hello: Fields, link: Link, peer: Peer): LinkHandler {
+    this.firstHelloAt ??= performance.now();
+    if (hello.debugFor) return this.greetForDebugging(hello.debugFor as Fields, link, peer);
     if (this.host && hello.key === this.host.description.key) return this.host.greet(link);
     const identity = identityOf(hello);
     try {
-      this.checkRoom(
-        peer,
-        Array.from(this.instances(), (instance) => instance.peer),
-        'attached processes',
-      );
-      return this.appFor(identity.app, peer).join(identity, peer, link);
+      return this.admit(identity, peer).join(identity, peer, link);
     } catch (error) {
       this.noteRefusal(identity.app, peer, messageOf(error));
       throw error;
     }
+  }
+
+  private greetForDebugging(hello: Fields, link: Link, peer: Peer): LinkHandler {
+    if (this.host && hello.key === this.host.description.key) return this.host.greetForDebugging(link);
+    const identity = identityOf(hello);
+    // After a restart, readers wait for a program's folder. It must not come back without the files that they want.
+    if (
+      !this.apps.get(identity.app)?.folder.knows(identity) &&
+      performance.now() - (this.firstHelloAt ?? 0) < RETURN_MS
+    )
+      throw new Rejection('its first link goes first', true);
+    return this.admit(identity, peer).folder.joinForDebugging(identity, peer, link);
+  }
+
+  private admit(identity: Identity, peer: Peer): App {
+    const others = this.processes().map((each) => each.peer);
+    if (!this.apps.get(identity.app)?.folder.knows(identity)) this.checkRoom(peer, others, 'attached processes');
+    return this.appFor(identity.app, peer);
   }
 
   /** A process that waits for its turn asks again every second or so, and is worth one entry. */
@@ -143,13 +176,13 @@ export class Attachments {
     const known = this.apps.get(name);
     if (known && known.uid !== peer.uid)
       throw new Rejection(`the name ${name} belongs to uid ${known.uid}; choose another`);
-    if (!known?.instances.size && this.stats.get(toName(name)))
+    if (!known?.folder.processes.size && this.stats.get(toName(name)))
       throw new Rejection(`${name} is already in the stats tree; choose another name`);
     if (known) return known;
     try {
       this.checkRoom(peer, [...this.apps.values()], 'names');
     } catch (error) {
-      const idle = [...this.apps.values()].find((app) => app.uid === peer.uid && app.instances.size === 0);
+      const idle = [...this.apps.values()].find((app) => app.uid === peer.uid && app.folder.processes.size === 0);
       if (!idle) throw error;
       this.drop(idle);
     }
@@ -181,7 +214,7 @@ export class Attachments {
   }
 
   private add(name: string, uid: number): App {
-    const app = new App(name, uid, this.stats, this.parts, this.catchUp, this.state);
+    const app = new App(name, uid, this.stats, this.parts, this, this.state);
     this.apps.set(name, app);
     return app;
   }
@@ -193,15 +226,18 @@ export class Attachments {
 
   private dropAbandoned(): void {
     for (const app of this.apps.values())
-      if (app.instances.size === 0 && Date.now() - app.leftAt > KEPT_MS) this.drop(app);
+      if (app.folder.processes.size === 0 && Date.now() - app.leftAt > KEPT_MS) this.drop(app);
   }
 
   private evict(name: string): void {
-    for (const { link } of [...(this.apps.get(name)?.instances.values() ?? [])])
-      link.refuse(new Rejection(`the program that mounted has taken the name ${name}; choose another`));
+    for (const { link, debugLink } of [...(this.apps.get(name)?.folder.processes.values() ?? [])])
+      (link ?? debugLink)?.refuse(new Rejection(`the program that mounted has taken the name ${name}; choose another`));
   }
 
   private *everything(): Iterable<Entry> {
-    for (const { saved } of this.apps.values()) if (saved) yield* saved.everything();
+    for (const { saved, knobs } of this.apps.values()) {
+      if (saved) yield* saved.everything();
+      yield* knobs.everything();
+    }
   }
 }

@@ -4,6 +4,7 @@ import type { Family, Labels, MetricError } from '../metrics/model.js';
 import { Samples } from '../metrics/samples.js';
 import type { Steps } from '../metrics/steps.js';
 import { lineBeyond, parseMetrics, type Memory } from '../metrics/text-parser.js';
+import type { MemoryNode } from '../stats/folder.js';
 import type { StatsTree } from '../stats/tree.js';
 import { cpuSecondsOf } from '../sys/cpu-time.js';
 import { processOf } from '../sys/process.js';
@@ -31,7 +32,10 @@ export interface Identity {
   readonly worker: string;
   /** Undefined for one that has no registry. */
   readonly run?: string;
+  /** A client need not give one. */
+  readonly process?: string;
   readonly summaryTotals: boolean;
+  readonly debug: boolean;
 }
 
 /** What an instance needs of its name. */
@@ -40,6 +44,7 @@ export interface Aggregator {
   room(): number;
   /** Runs `read` in its turn, adds its counters and histograms to the totals, and makes the rest the instance's `latest`. */
   take(instance: Instance, read: Steps<Family[]>): Later<void>;
+  changed(instance: Instance, path: string, node: MemoryNode | undefined): void;
   left(instance: Instance, graceful: boolean): void;
 }
 
@@ -88,7 +93,8 @@ export class Instance implements LinkHandler {
   samples = 0;
   readonly lag = new EventLoopLag();
   private readonly pid: number;
-  private asking = false;
+  /** The answer that it owes. */
+  private asking?: Promise<void>;
   private gone = false;
   /** The memory that its latest answer is taken to hold. */
   private held = 0;
@@ -108,9 +114,21 @@ export class Instance implements LinkHandler {
     private readonly aggregator: Aggregator,
     private readonly parts: Parts,
   ) {
-    this.files = new ProgramFiles(tree, link, peer, parts.settings.streamSize, parts.budget);
+    this.files = new ProgramFiles(tree, link, peer, parts.settings.streamSize, parts.budget, (path, node) =>
+      aggregator.changed(this, path, node),
+    );
     this.relabel = relabeller(identity);
     this.pid = processOf(peer.pid);
+  }
+
+  /** Tells it from other processes, over any number of links. */
+  get process(): string {
+    return this.identity.process ?? this.identity.run ?? `pid ${this.pid}`;
+  }
+
+  /** Waits for the answer that a round went on without. */
+  answered(): Later<void> {
+    return this.asking;
   }
 
   /** The system is asked where it tells, since the busiest process is the one that does not answer. */
@@ -149,15 +167,15 @@ export class Instance implements LinkHandler {
   ask(): Promise<void> | undefined {
     if (!this.identity.run || this.asking) return undefined;
     if (!this.slow || Date.now() - (this.latest?.at ?? 0) > STALE_MS) this.latest = undefined;
-    [this.asking, this.missed] = [true, false];
-    const arrival = this.answer().finally(() => (this.asking = false));
-    return this.slow ? undefined : arrival;
+    this.missed = false;
+    this.asking = this.answer().finally(() => (this.asking = undefined));
+    return this.slow ? undefined : this.asking;
   }
 
   /** The reader takes what there is. */
   conclude(forEndpoint: boolean): void {
     if (forEndpoint && this.latest) this.lag.scraped();
-    this.missed = this.asking;
+    this.missed = this.asking !== undefined;
     this.up = !this.identity.run || this.latest !== undefined;
   }
 

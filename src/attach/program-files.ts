@@ -12,7 +12,7 @@ import { bytesOf, textField, type Fields, type Link, type Peer } from './link.js
 import { LIMITS, whyNotWithinLimits } from './protocol.js';
 
 /** About the longest that a timer can be set for. */
-const LONGEST_MS = 24 * 86_400_000;
+export const LONGEST_MS = 24 * 86_400_000;
 /** About what a name in a folder takes. */
 const NAME_BYTES = 512;
 
@@ -46,6 +46,8 @@ export class ProgramFiles {
     private readonly streamSize: number,
     /** The program that mounted has none. */
     private readonly budget?: Budget,
+    /** Hears of each path that is defined, notified or removed. */
+    private readonly changed?: (path: string, node: MemoryNode | undefined) => void,
   ) {}
 
   get count(): number {
@@ -78,6 +80,7 @@ export class ProgramFiles {
     else this.budget?.countFile(toName(path));
     this.defined.set(path, { node, held });
     this.tree.put(toName(path), node);
+    this.changed?.(path, node);
   }
 
   private remove(path: string): void {
@@ -87,11 +90,15 @@ export class ProgramFiles {
     if (this.budget) this.budget.files--;
     this.defined.set(path, undefined);
     this.tree.remove(toName(path));
+    this.changed?.(path, undefined);
   }
 
   private notify(path: string): void {
     const node = this.defined.get(path)?.node;
-    if (node instanceof GeneratedFile || node instanceof DynamicFolder) return node.notify();
+    if (node instanceof GeneratedFile || node instanceof DynamicFolder) {
+      node.notify();
+      return this.changed?.(path, node);
+    }
     const [folder, name] = splitPath(path);
     const parent = this.defined.get(folder)?.node;
     if (parent instanceof DynamicFolder) parent.notify(toName(name));

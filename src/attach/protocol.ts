@@ -28,6 +28,12 @@ export interface Hello {
   readonly instance?: string;
   /** Stays the same for as long as the registry's counters do not start again. Only given with a registry. */
   readonly run?: string;
+  /** A random word that stays the same over all the links of one attachment. */
+  readonly process?: string;
+  /** This link answers `debug` questions too. */
+  readonly debug?: boolean;
+  /** In place of all else: this link answers only `debug` questions, for the process whose hello that is. */
+  readonly debugFor?: Omit<Hello, 'version'>;
   /** Asks for the counts and sums of its summaries to be added up as well. */
   readonly summaryTotals?: boolean;
   readonly ticket?: string;
@@ -53,7 +59,15 @@ export interface Answer extends Payload {
   readonly changes?: readonly number[];
 }
 
+export interface DebugQuestion {
+  readonly type: 'debug';
+  readonly file: 'stack' | 'runtime' | 'profile';
+  /** How long a profile is to be. */
+  readonly seconds?: number;
+}
+
 export type Question =
+  | DebugQuestion
   | { readonly type: 'read'; readonly path: string; readonly name?: string }
   | { readonly type: 'list'; readonly path: string }
   | { readonly type: 'write'; readonly path: string; readonly text: string }
