@@ -4,7 +4,7 @@ const LAYERS = [
   ['api'],
   ['keeper'],
   ['server'],
-  ['attach', 'views'],
+  ['attach', 'series', 'views'],
   ['publish', 'passthrough'],
   ['carry', 'history'],
   ['rewrite'],

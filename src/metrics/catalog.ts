@@ -6,9 +6,40 @@
  */
 import { MetricError, samplesIn, type Family } from './model.js';
 import { due, sliced, type Steps } from './steps.js';
+import { spellName } from './escaping.js';
 import { SeriesClaim, TakenKeys, type Claiming, type Publisher, type Reader } from './taken-keys.js';
 
 export type { SeriesClaim, Publisher, Reader };
+
+/** What a publisher has had since a time. */
+export interface Version {
+  readonly publisher: Publisher;
+  readonly families: readonly Family[];
+  readonly at: number;
+}
+
+const START = Date.now();
+const versionOf = ({ publisher, families, since }: SeriesClaim): Version => ({
+  publisher,
+  families,
+  at: START + since,
+});
+
+/** Made when first needed, for a list that is too long to search. */
+const indexes = new WeakMap<readonly Family[], Map<string, Family[]>>();
+
+function* named(families: readonly Family[], name: string): Steps<readonly Family[]> {
+  let index = indexes.get(families);
+  if (index) return index.get(name) ?? [];
+  index = new Map();
+  for (const family of families) {
+    const spelled = spellName(family.name, 'underscores');
+    if (family.series.length > 0 && !index.get(spelled)?.push(family)) index.set(spelled, [family]);
+    if (due()) yield;
+  }
+  if (families.length > 1) indexes.set(families, index);
+  return index.get(name) ?? [];
+}
 
 function* isAlike(ours: readonly Family[], theirs: readonly Family[]): Steps<boolean> {
   if (ours.length !== theirs.length) return false;
@@ -27,6 +58,8 @@ function* isAlike(ours: readonly Family[], theirs: readonly Family[]): Steps<boo
 export class Catalog {
   /** How many samples count towards the limit. */
   samples = 0;
+  /** Hears of each version that has ended, and then, with the catalog up to date, of each that came or went. */
+  observer?: { ended(version: Version): void; changed(version: Version): void };
   private reserved = 0;
   private readonly current = new Map<Publisher, SeriesClaim>();
   private readonly taken = new TakenKeys((claim) => this.displace(claim));
@@ -44,6 +77,27 @@ export class Catalog {
 
   exports(publisher: Publisher): boolean {
     return this.current.has(publisher);
+  }
+
+  familiesOf(publisher: Publisher): readonly Family[] {
+    return this.current.get(publisher)?.families ?? [];
+  }
+
+  /** One of those who have a family of this name. */
+  publisherOf(name: string, test: (publisher: Publisher) => boolean = () => true): Publisher | undefined {
+    for (const { publisher } of this.taken.current(name)) if (test(publisher)) return publisher;
+    return undefined;
+  }
+
+  /** Each publisher's part of one family. */
+  *versionsOf(name: string): Steps<Version[]> {
+    const versions: Version[] = [];
+    for (const claim of [...this.taken.current(name)]) {
+      const { publisher, families, at } = versionOf(claim);
+      const wanted = yield* named(families, name);
+      if (wanted.length > 0) versions.push({ publisher, families: wanted, at });
+    }
+    return versions;
   }
 
   /** Throws a MetricError if `families` cannot take the place of what `publisher` has. Commit or cancel the result. */
@@ -68,22 +122,20 @@ export class Catalog {
     return claim.state === 'waiting' && (claim.like?.state ?? 'current') === 'current';
   }
 
-  commit(claim: SeriesClaim): void {
+  commit(claim: SeriesClaim, at = Date.now()): void {
     const { publisher, families, samples, like } = claim;
+    const ended = like?.publisher === publisher ? undefined : this.remove(publisher);
     this.settle(claim, like || families.length === 0 ? 'void' : 'current');
+    this.samples += samples - (like?.samples ?? 0);
     if (like) {
-      this.samples += samples - like.samples;
-      if (like.publisher !== publisher) {
-        this.withdraw(publisher);
-        this.current.delete(like.publisher);
-        this.current.set(publisher, like);
-      }
+      this.observer?.ended(versionOf(like));
+      if (like.publisher !== publisher) this.current.delete(like.publisher);
       [like.publisher, like.families, like.samples] = [publisher, families, samples];
-      return;
     }
-    this.withdraw(publisher);
-    if (families.length > 0) this.current.set(publisher, claim);
-    this.samples += samples;
+    if (families.length > 0) this.current.set(publisher, like ?? claim);
+    (like ?? claim).since = Math.round(at - START);
+    if (ended) this.observer?.changed(ended);
+    this.observer?.changed({ publisher, families, at });
   }
 
   cancel(claim: SeriesClaim): void {
@@ -91,11 +143,8 @@ export class Catalog {
   }
 
   withdraw(publisher: Publisher): void {
-    const claim = this.current.get(publisher);
-    if (!claim) return;
-    this.current.delete(publisher);
-    this.samples -= claim.samples;
-    this.end(claim);
+    const ended = this.remove(publisher);
+    if (ended) this.observer?.changed(ended);
   }
 
   /** What is exported to `reader` at this moment. Later changes leave it as it is. */
@@ -107,6 +156,16 @@ export class Catalog {
       if (publisher.showsTo?.(reader) !== false) all[count++] = held;
     all.length = count;
     return all;
+  }
+
+  private remove(publisher: Publisher): Version | undefined {
+    const claim = this.current.get(publisher);
+    if (!claim) return undefined;
+    this.current.delete(publisher);
+    this.samples -= claim.samples;
+    this.end(claim);
+    this.observer?.ended(versionOf(claim));
+    return versionOf(claim);
   }
 
   private samplesOf(publishers: (Publisher | undefined)[]): number {

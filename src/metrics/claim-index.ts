@@ -26,6 +26,11 @@ export class ClaimIndex<T extends object> {
     else if (isSeveral(held) && held.delete(claim) && held.size === 1) for (const last of held) claims?.set(key, last);
   }
 
+  all(key: string): Iterable<T> {
+    const held = this.maps.get(groupOf(key))?.get(key);
+    return isSeveral(held) ? held : held ? [held] : [];
+  }
+
   find(key: string, test: (claim: T) => boolean): T | undefined {
     const held = this.maps.size > 0 ? this.maps.get(groupOf(key))?.get(key) : undefined;
     if (!isSeveral(held)) return held && test(held) ? held : undefined;

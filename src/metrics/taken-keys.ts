@@ -16,6 +16,8 @@ export interface Publisher {
   /** Without it, its series are for everyone. */
   showsTo?(reader: Reader): boolean;
   readonly uid?: number;
+  /** True if it brings each change by itself, and is never asked. */
+  readonly pushes?: boolean;
   /** True if its series do not count towards the limit. */
   readonly unlimited?: boolean;
   /** False once it has been removed. What a writer who still has it open has claimed then gives way. */
@@ -26,6 +28,8 @@ export interface Publisher {
 
 export class SeriesClaim {
   state: 'waiting' | 'current' | 'void' = 'waiting';
+  /** When it was committed, counted from the server's start, which keeps it a small integer. */
+  since = 0;
   /** Most have one family, and a list of one would take nearly as much memory as the claim. */
   held!: Family | readonly Family[];
 
@@ -80,6 +84,12 @@ export class TakenKeys {
 
   /** `displace` must make a claim void. */
   constructor(private readonly displace: (claim: SeriesClaim) => void) {}
+
+  /** Those that have a family of this name, in any spelling. */
+  *current(name: string): Generator<SeriesClaim> {
+    for (const { suffix, holders } of this.uses)
+      for (const claim of suffix === '' ? holders.all(name) : []) if (claim.state === 'current') yield claim;
+  }
 
   *release(claim: SeriesClaim): Steps<void> {
     for (const family of claim.families) {

@@ -84,6 +84,14 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
     return this;
   }
 
+  get announcesAll(): boolean {
+    return true;
+  }
+
+  get pushes(): boolean {
+    return true;
+  }
+
   /** How large it is, and how much memory it holds. */
   protected abstract get size(): number;
   protected get memory(): number {
@@ -234,7 +242,7 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
   restore(content: Buffer, updatedAt: number, lines?: number): void {
     try {
       const offer = whole(this.offer(content, SERVER));
-      this.store.catalog.commit(offer.claim);
+      this.store.catalog.commit(offer.claim, updatedAt);
       this.keep(offer.content, lines);
       this.updated(false, updatedAt);
     } catch (error) {

@@ -5,7 +5,7 @@ import { NOTHING, Publication, type Parsed } from './publication.js';
 
 /** `streams/`: a bounded log. Every write appends, and truncating does nothing, so no follower misses a line. */
 export class StreamFile extends Publication {
-  override readonly log = new LogBuffer(this.store.limits.streamSize);
+  override readonly log = new LogBuffer(this.store.limits.streamSize, true);
 
   protected get size(): number {
     return this.log.end - this.log.start;
@@ -39,7 +39,7 @@ export class StreamFile extends Publication {
 
   protected openHandle(flags: number, caller: Caller): Handle {
     if (this.blank) this.append(Buffer.alloc(0), caller);
-    const reader = new LogReader(this, this.log, true);
+    const reader = new LogReader(this, this.log);
     if (!writes(flags)) return reader;
     const write = (data: Buffer, _offset: number, transfer: Transfer) => this.append(data, transfer.caller);
     if (reads(flags)) return Object.assign(reader, { write });

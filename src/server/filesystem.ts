@@ -6,11 +6,11 @@ import { PublicationStore } from '../publish/store.js';
 import { publicationFolders, type PublicationFolder } from '../publish/folder.js';
 import { monitorPublications } from '../publish/monitor.js';
 import { Saver } from '../publish/saver.js';
-import { Scraper } from '../publish/scraper.js';
 import { monitorActivity, monitorProcess } from '../stats/activity-monitor.js';
 import { CommandRunner } from '../stats/command-runner.js';
 import { Commands } from '../stats/command.js';
 import { MemoryFolder } from '../stats/folder.js';
+import { reportFollowersTo } from '../stats/follow.js';
 import type { Row } from '../stats/format.js';
 import { GeneratedFile } from '../stats/generated-file.js';
 import { HOST_REPORTS } from '../stats/host.js';
@@ -27,6 +27,7 @@ import type { Caller, Later, Node } from '../vfs/types.js';
 import type { Application } from './messages.js';
 import { RELOAD_FILE, reloadFile } from './reload-file.js';
 import { awaitReturningPrograms } from './returning-programs.js';
+import { SeriesTree } from './series.js';
 import { reportNoSource, SourceTree, type SourceTreeParts } from './source-tree.js';
 import type { Succession } from './succession.js';
 
@@ -39,7 +40,6 @@ export interface FilesystemParts extends SourceTreeParts {
 
 export class Filesystem {
   readonly root: Node;
-  readonly scraper: Scraper;
   /** With `--state`, once `recover` has run. */
   state?: State;
   private readonly source?: SourceTree;
@@ -48,6 +48,7 @@ export class Filesystem {
   private readonly store: PublicationStore;
   private readonly folders: PublicationFolder[];
   private readonly attachments: Attachments;
+  private readonly series: SeriesTree;
 
   constructor(private readonly parts: FilesystemParts) {
     const { settings, driver, activity, notifier, application, succession } = parts;
@@ -76,13 +77,15 @@ export class Filesystem {
     const shared = { settings, catalog: store.catalog, budget: store, activity, notifier };
     this.attachments = new Attachments(stats, shared, driver.capabilities.has('interrupts'), application);
     this.attachments.addTo(self, monitor);
-    this.scraper = new Scraper(monitor.metrics, store, () => this.attachments.collect());
+    const collectors = [{ collect: () => this.attachments.collect() }];
+    this.series = new SeriesTree(settings, stats, store, monitor.metrics, collectors, catchUp);
+    reportFollowersTo(activity);
 
     if (settings.source === undefined) reportNoSource(monitor);
     else this.source = new SourceTree(settings.source, parts, stats.root, monitor);
     this.root = this.source?.root ?? stats.root;
 
-    const scrape = { generate: (reader: Caller) => this.scraper.text(reader), perUser: true };
+    const scrape = { generate: (reader: Caller) => this.series.scraper.text(reader), perUser: true };
     stats.put('metrics', new GeneratedFile(stats.shown('metrics'), scrape));
     const unmount = () => (parts.unmount(), `${process.pid}\n`);
     self.hidden.set(
@@ -111,7 +114,7 @@ export class Filesystem {
 
   /** For the endpoint, which cannot tell who asks, and shows all. */
   async scrape(dialect: Dialect): Promise<Buffer> {
-    const [, text] = await Promise.all([this.attachments.collect(true), this.scraper.text(SERVER, dialect)]);
+    const [, text] = await Promise.all([this.attachments.collect(true), this.series.scraper.text(SERVER, dialect)]);
     return text;
   }
 
@@ -122,10 +125,12 @@ export class Filesystem {
   async recover(): Promise<void> {
     await this.restore(this.parts.settings);
     await this.source?.recover();
+    this.series.startSampling();
   }
 
   async finish(): Promise<void> {
     this.commands.endAll();
+    this.series.finish();
     this.attachments.close();
     try {
       await this.source?.finish();

@@ -50,6 +50,11 @@ export interface ServerOptions {
   historyVersions?: number;
   historySkip?: string | readonly string[];
   expire?: RulesOption<Duration>;
+  /** How long samples are kept for `series/NAME@past`, and in how much memory. */
+  past?: Duration;
+  pastSize?: number | string;
+  /** How often samples are taken without a scraper. */
+  sample?: Duration;
   /** Bytes, or a string like `'4M'`. */
   maxFileSize?: number | string;
   maxTotalSize?: number | string;

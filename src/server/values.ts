@@ -17,6 +17,7 @@ const TIME_TERM = /(\d+(?:\.\d+)?|\.\d+)\s*([a-z]+)\s*/giy;
 const SIZE = /^(?:(\d+)\s*(?:B|bytes?)?|(\d+(?:\.\d+)?|\.\d+)\s*([KMGT])(?:i?B?))$/i;
 /** About the longest that a timer can be set for. */
 const LONGEST_MS = 24 * 86_400_000;
+const SHORTEST_PERIOD_MS = 100;
 
 export type Duration = number | string;
 
@@ -57,6 +58,12 @@ export function parseDuration(value: unknown, fromProgram: boolean): number {
 
 export function parsePositiveDuration(value: unknown, fromProgram: boolean): number {
   return parseDuration(value, fromProgram) || expected('a duration above 0', value);
+}
+
+/** How often something is done, or 0 for never. */
+export function parsePeriod(value: unknown, fromProgram: boolean): number {
+  const ms = parseDuration(value, fromProgram);
+  return ms === 0 || ms >= SHORTEST_PERIOD_MS ? ms : expected(`${SHORTEST_PERIOD_MS}ms or more`, value);
 }
 
 /** A duration that no timer is set for, and so may be as long as one likes. */

@@ -12,8 +12,9 @@ import type { MemoryFile } from './snapshot-handle.js';
 export class ApplicationStream implements MemoryFile {
   readonly caching = CACHE_NOTHING;
   readonly changes = new ChangeCounter();
+  readonly announcesAll = true;
   private readonly attr: Attr;
-  private readonly log: LogBuffer;
+  readonly log: LogBuffer;
 
   constructor(
     private readonly location: string,

@@ -5,6 +5,7 @@ import { after, interruptible } from '../vfs/later.js';
 import { joinPath } from '../vfs/names.js';
 import { CACHE_NOTHING, type Attr, type Caller, type Entry, type Later, type Listing } from '../vfs/types.js';
 import { listingOf, type MemoryNode } from './folder.js';
+import { followEntry } from './follow.js';
 import { GeneratedFile, guarded, type Owner } from './generated-file.js';
 
 /** A name that was listed this recently is not asked about again, so `cat dir/*` lists once. */
@@ -57,7 +58,9 @@ export class DynamicFolder implements MemoryNode {
     const known = this.members.has(name) && performance.now() - this.listedAt < LISTED_RECENTLY_MS;
     return after(known ? undefined : interruptible(this.refresh(), caller), () => {
       const node = this.members.get(name);
-      return node && { node, attr: node.getattr() };
+      const find = (file: string) => (this.gone ? fail('ESTALE') : this.members.get(file));
+      if (node) return { node, attr: node.getattr() };
+      return followEntry(name, (file) => ({ folder: this, find: () => find(file) }));
     });
   }
 

@@ -14,6 +14,8 @@ import {
   type Listing,
   type Node,
 } from '../vfs/types.js';
+import { ChangeCounter } from './change-counter.js';
+import { followEntry } from './follow.js';
 
 /** A node that lives in memory, and so knows its attributes at once. */
 export interface MemoryNode extends Node {
@@ -37,6 +39,8 @@ export class MemoryFolder<Child extends MemoryNode = MemoryNode> implements Memo
   readonly hidden = new Map<string, MemoryNode>();
   /** Built-in names. A child of the same name wins, for as long as it is there. */
   fallbacks?: Map<string, MemoryNode>;
+  /** Of its names. */
+  readonly changes = new ChangeCounter();
   private stale = false;
 
   /** `catchUp` waits for additions that have been announced elsewhere and may not have arrived. */
@@ -54,11 +58,15 @@ export class MemoryFolder<Child extends MemoryNode = MemoryNode> implements Memo
     if (child) this.children.set(name, child);
     else this.children.delete(name);
     this.attr.mtime = this.attr.ctime = now();
+    const fallback = this.fallbacks?.get(name);
+    if (fallback instanceof MemoryFolder) fallback.stale = child !== undefined;
+    this.changes.announce();
   }
 
   removed(): void {
     this.stale = true;
     for (const child of [...this.children.values(), ...(this.fallbacks?.values() ?? [])]) child.removed?.();
+    this.changes.announce();
   }
 
   lookup(name: string, _caller?: Caller): Later<Entry | undefined> {
@@ -67,10 +75,14 @@ export class MemoryFolder<Child extends MemoryNode = MemoryNode> implements Memo
       const node = this.children.get(name) ?? this.hidden.get(name) ?? fallbacks?.get(name);
       return node && { node, attr: node.getattr() };
     };
-    return find() ?? after(this.catchUp?.(), () => find(this.fallbacks));
+    const targetOf = (file: string) => ({
+      folder: this,
+      find: () => (this.checkCurrent(), this.children.get(file) ?? this.fallbacks?.get(file)),
+    });
+    return find() ?? after(this.catchUp?.(), () => find(this.fallbacks) ?? followEntry(name, targetOf));
   }
 
-  opendir(): Later<Listing> {
+  opendir(_caller?: Caller): Later<Listing> {
     this.checkCurrent();
     const list = () =>
       [
@@ -84,8 +96,13 @@ export class MemoryFolder<Child extends MemoryNode = MemoryNode> implements Memo
     return true;
   }
 
+  /** A program may just have taken this folder's own name. */
+  protected missing(): Later<undefined> {
+    return after(this.catchUp?.(), () => void this.checkCurrent());
+  }
+
   /** The kernel may still have it under its name, which can be another's by now, and has to be sent to look again. */
-  private checkCurrent(): void {
+  protected checkCurrent(): void {
     if (this.stale) fail('ESTALE');
   }
 }

@@ -20,7 +20,11 @@ export class LogBuffer {
   /** The position of the buffer's first byte. */
   private base = 0;
 
-  constructor(private readonly limit: number) {}
+  constructor(
+    private readonly limit: number,
+    /** Whether it outlasts a restart. Otherwise its readers go on at the start of the new one. */
+    readonly lasts = false,
+  ) {}
 
   get memory(): number {
     return this.buffer.length;
@@ -74,8 +78,6 @@ export class LogReader implements Handle {
   constructor(
     readonly node: MemoryFile,
     private readonly log: LogBuffer,
-    /** Whether the log outlasts a restart. Otherwise its reader goes on at the start of the new one. */
-    private readonly lasts = false,
   ) {
     this.origin = this.readUpTo = log.start;
   }
@@ -110,7 +112,7 @@ export class LogReader implements Handle {
 
   resume(progress: unknown): void {
     const [origin, readUpTo] = progress as [number, number];
-    const shift = this.lasts ? Math.min(this.log.end - readUpTo, 0) : this.log.start - readUpTo;
+    const shift = this.log.lasts ? Math.min(this.log.end - readUpTo, 0) : this.log.start - readUpTo;
     [this.origin, this.readUpTo] = [origin + shift, readUpTo + shift];
   }
 

@@ -4,9 +4,15 @@ import { Bytes } from '../vfs/record-format.js';
 import type { Attr, Caller, Handle, IoMode, Later, Readiness, Transfer } from '../vfs/types.js';
 import type { ChangeCounter } from './change-counter.js';
 import type { MemoryNode } from './folder.js';
+import type { LogBuffer } from './log-buffer.js';
 
 export interface MemoryFile extends MemoryNode {
   readonly changes: ChangeCounter;
+  /** True if it never changes without saying so. */
+  readonly announcesAll?: boolean;
+  /** A stream has a log, and any other file gives snapshots. */
+  readonly log?: LogBuffer;
+  snapshot?(caller: Caller): Later<Buffer>;
   path(): string;
 }
 

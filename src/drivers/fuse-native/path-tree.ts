@@ -70,7 +70,7 @@ export class PathTree {
 
   /** Waits for releases that are probably on their way: those of `path`'s file, or with no path of any. */
   catchUp(path?: string): Later<void> {
-    const everything = path === undefined || path.endsWith('metrics');
+    const everything = path === undefined || /metrics$|(^|\/)series\//.test(path);
     for (const file of this.closing) {
       const left = (file.closing?.at ?? 0) + RELEASE_LAG_MS - performance.now();
       if (left <= 0) this.endClosing(file);
