@@ -2,10 +2,11 @@
 import { apart, Stall } from '../sys/guard/section.js';
 import type { Actor } from '../vfs/activity.js';
 import { checkpoint } from '../vfs/checkpoint.js';
-import { fail } from '../vfs/errors.js';
+import { fail, Refusal } from '../vfs/errors.js';
+import { quotas } from '../vfs/quotas.js';
 import { Weak, type Recorded } from '../vfs/record-format.js';
 import type { Caller, Later, LockRequest } from '../vfs/types.js';
-import { firstClash, WHOLE_FILE, without, withRange, type Range, type Span } from './ranges.js';
+import { firstClash, gapsIn, WHOLE_FILE, without, withRange, type Range, type Span } from './ranges.js';
 import { SourceLock, type OpenSource } from './source-lock.js';
 import { Wait, type WaitStats } from './waits.js';
 
@@ -15,6 +16,7 @@ const RETRY_MS = 4;
 /** An open file, through which locks are taken. */
 export interface Locker {
   readonly claim: Actor;
+  path?(): string;
 }
 
 export interface Holding {
@@ -40,6 +42,27 @@ export interface LockContext {
   /** Every blocked fcntl call, for finding deadlocks that span files. */
   readonly blocked: Map<Wish, LockTable>;
 }
+
+/** Those that have a holder or a waiter. */
+const tablesInUse = new Set<LockTable>();
+
+quotas.locks.countWith((add) => {
+  for (const { holdings, waiters } of tablesInUse) {
+    for (const { handle, ranges } of holdings.values()) add(handle.claim.uid, ranges.length);
+    for (const { handle } of waiters.keys()) add(handle.claim.uid, 1);
+  }
+});
+
+// Each holds the file once more, to lock it on the source.
+quotas.descriptors.countWith((add) => {
+  for (const {
+    holdings: [first],
+  } of tablesInUse)
+    if (first) add(first[1].handle.claim.uid, 1);
+});
+
+const pathOf = (handle: Locker) => handle.path?.() ?? '';
+const takeLock = (handle: Locker) => quotas.locks.take(handle.claim, 1, () => pathOf(handle));
 
 export class LockTable {
   readonly holdings = new Map<bigint, Holding>();
@@ -69,6 +92,7 @@ export class LockTable {
 
   /** For a later server, whose descriptor may have come without its locks. False if one is no longer to be had. */
   holdOnSource(): boolean {
+    tablesInUse.add(this);
     const ranges = this.allRanges();
     return ranges.filter((range) => !this.onSource.take(range, () => ranges)).length === 0;
   }
@@ -78,6 +102,10 @@ export class LockTable {
   }
 
   lock(wish: Wish, wait: boolean, caller: Caller): Later<void> {
+    const { handle } = wish;
+    takeLock(handle);
+    if (!this.inUse && !quotas.descriptors.allows(handle.claim.uid, 1))
+      throw new Refusal('ENOLCK', pathOf(handle), quotas.descriptors.whyNot(handle.claim.uid));
     try {
       // Changing a flock's type first gives it up, as on Linux.
       if (this.kind === 'flock' && this.holdings.get(wish.owner)?.ranges[0]?.type !== wish.range.type)
@@ -93,6 +121,9 @@ export class LockTable {
   }
 
   unlock(owner: bigint, span = WHOLE_FILE): void {
+    const holding = this.holdings.get(owner);
+    // Unlocking the middle of a range leaves two.
+    if (holding?.ranges.some(({ start, end }) => start < span.start && end > span.end)) takeLock(holding.handle);
     if (this.remove(owner, span)) this.admit();
   }
 
@@ -149,7 +180,7 @@ export class LockTable {
     const left = without(holding.ranges, span);
     const held = [...this.holdings.values()].flatMap((each) => (each === holding ? left : each.ranges));
     // The source comes first: if it does not answer, all this is run again.
-    for (const free of held.reduce<Span[]>(without, [span])) this.onSource.drop(free);
+    for (const free of gapsIn(span, held)) this.onSource.drop(free);
     holding.ranges = left;
     if (left.length === 0) this.holdings.delete(owner);
     return true;
@@ -189,6 +220,7 @@ export class LockTable {
     if ([...this.waiters.keys()].some((wish) => this.blockers(wish).length === 0))
       this.retry = setTimeout(() => this.admit(), RETRY_MS);
     if (!this.inUse) this.onSource.close();
+    tablesInUse[this.inUse ? 'add' : 'delete'](this);
     if (this.holdings.size > 0) checkpoint.keep(this);
     else checkpoint.drop(this);
   }

@@ -26,6 +26,19 @@ export function without<T extends Span>(spans: readonly T[], cut: Span): T[] {
   });
 }
 
+/** The parts of `span` that none of `held` covers. */
+export function gapsIn(span: Span, held: readonly Span[]): Span[] {
+  const gaps: Span[] = [];
+  let from = span.start;
+  for (const { start, end } of held
+    .filter((each) => overlap(each, span))
+    .sort((a, b) => (a.start < b.start ? -1 : 1))) {
+    if (start > from) gaps.push({ start: from, end: start - 1n });
+    if (end >= from) from = end + 1n;
+  }
+  return from > span.end ? gaps : [...gaps, { start: from, end: span.end }];
+}
+
 /** `ranges`, in order, with `added` laid over them and joined to neighbours of its type. */
 export function withRange(ranges: readonly Range[], added: Range): Range[] {
   const rest = without(ranges, added);

@@ -1,6 +1,7 @@
 import { exitSignal } from '../sys/process.js';
 import { Refusal } from '../vfs/errors.js';
 import { after } from '../vfs/later.js';
+import { quotas } from '../vfs/quotas.js';
 import type { Caller, Later, Transfer } from '../vfs/types.js';
 import type { GeneratedFile } from './generated-file.js';
 import { SnapshotHandle } from './snapshot-handle.js';
@@ -21,6 +22,7 @@ export class KnobHandle extends SnapshotHandle {
   }
 
   write(data: Buffer, _offset: number, { caller }: Transfer): Later<number> {
+    quotas.memory.take(caller, data.length, () => this.path());
     if ((this.size += data.length) > MAX_KNOB_TEXT) {
       this.pieces = [];
       throw new Refusal('EFBIG', this.path(), `a knob takes ${MAX_KNOB_TEXT} bytes at most`);
@@ -28,6 +30,10 @@ export class KnobHandle extends SnapshotHandle {
     this.pieces.push(Buffer.from(data));
     const complete = data.at(-1) === NEWLINE && !this.knob.generator.multiline;
     return after(complete ? this.handOver(caller) : undefined, () => data.length);
+  }
+
+  override buffers(): Buffer[] {
+    return [this.content, ...this.pieces];
   }
 
   flush(caller: Caller): Later<void> {

@@ -1,5 +1,6 @@
 import { withSize } from '../vfs/attr.js';
 import { after } from '../vfs/later.js';
+import { quotas } from '../vfs/quotas.js';
 import { Bytes } from '../vfs/record-format.js';
 import type { Attr, Caller, Handle, IoMode, Later, Readiness, Transfer } from '../vfs/types.js';
 import type { ChangeCounter } from './change-counter.js';
@@ -35,6 +36,10 @@ export class SnapshotHandle implements Handle {
   /** Takes the first snapshot. */
   opened(caller: Caller): Later<this> {
     return after(this.renew(caller), () => this);
+  }
+
+  buffers(): Buffer[] {
+    return [this.content];
   }
 
   path(): string {
@@ -85,6 +90,7 @@ export class SnapshotHandle implements Handle {
   private renew(caller: Caller): Later<void> {
     const { version } = this.node.changes;
     return after(this.node.snapshot(caller), (content) => {
+      if (content !== this.content) quotas.memory.take(caller, content.length, () => this.path());
       [this.content, this.version, this.startReads, this.startReadsAllowed] = [content, version, 0, 1];
     });
   }

@@ -5,6 +5,7 @@ import { codeOf, messageOf, Refusal } from './errors.js';
 import { truncates } from './flags.js';
 import { spell } from './names.js';
 import { Programs } from './programs.js';
+import { quotas } from './quotas.js';
 import type { Handle } from './types.js';
 
 /** Upper bounds of the latency buckets, in seconds. */
@@ -73,7 +74,18 @@ export class Activity {
   bytesRead = 0;
   bytesWritten = 0;
 
-  constructor(readonly log: Logger) {}
+  constructor(readonly log: Logger) {
+    quotas.descriptors.countWith((add) => this.handles.forEach(({ uid }) => add(uid, 1)));
+    quotas.memory.countWith((add) => {
+      // Readers of one content share its buffer.
+      const seen = new Set<Buffer>();
+      for (const [handle, { uid }] of this.handles)
+        for (const buffer of handle.buffers?.() ?? []) {
+          if (!seen.has(buffer)) add(uid, buffer.length);
+          seen.add(buffer);
+        }
+    });
+  }
 
   op(name: string): OpStats {
     let stats = this.ops.get(name);

@@ -194,6 +194,9 @@ export interface Handle {
   /** What `attr` would have given during the open, if that has looked anyway. The driver may take it away. */
   found?: Attr;
 
+  /** What it keeps in memory, which counts towards its opener's share (see quotas.ts). */
+  buffers?(): Buffer[];
+
   path(): string;
   attr(caller?: Caller): Attr;
   /** Waits for changes that were acknowledged and are still being applied. */

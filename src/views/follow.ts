@@ -7,12 +7,14 @@ import type { Identity, Stat } from '../sys/disk.js';
 import { isHeld } from '../sys/guard/index.js';
 import { resumable } from '../sys/guard/section.js';
 import { readSmall } from '../sys/io.js';
+import type { Activity } from '../vfs/activity.js';
 import { callerFor } from '../vfs/callers.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { attempt, codeOf, fail, FsError } from '../vfs/errors.js';
 import { mayBlock, writes } from '../vfs/flags.js';
 import { interruptible, Turns } from '../vfs/later.js';
 import { joinPath } from '../vfs/names.js';
+import { quotas, type Census } from '../vfs/quotas.js';
 import { Bytes } from '../vfs/record-format.js';
 import type { RecordOf } from '../vfs/revival.js';
 import type { Attr, Caller, Handle, IoMode, Later, Readiness, Transfer } from '../vfs/types.js';
@@ -62,6 +64,7 @@ class FollowView extends ViewNode {
 
   async open(flags: number, caller: Caller): Promise<Handle> {
     if (writes(flags)) fail('EACCES');
+    quotas.followers.take(caller, 1, () => this.path());
     const follower = new Follower(this, caller);
     await follower.start(flags, caller).catch((error: unknown) => {
       follower.release();
@@ -69,6 +72,17 @@ class FollowView extends ViewNode {
     });
     return follower;
   }
+}
+
+/** Followers have a share of their own, and each holds a descriptor for every file that it is behind in. */
+export function countFollowers(activity: Activity): void {
+  const each =
+    (count: (follower: Follower) => number): Census =>
+    (add) => {
+      for (const [handle, { uid }] of activity.handles) if (handle instanceof Follower) add(uid, count(handle));
+    };
+  quotas.followers.countWith(each(() => 1));
+  quotas.descriptors.countWith(each((follower) => follower.filesBehind));
 }
 
 const headOf = ({ fd }: SourceBytes) => readSmall(fd, FIRST_LOOK, 0);
@@ -191,6 +205,10 @@ export class Follower implements Handle {
     clearInterval(this.poller);
     this.wake();
     void this.turns.run(() => this.tracks.forEach((track) => this.drop(track)));
+  }
+
+  get filesBehind(): number {
+    return Math.max(this.tracks.length - 1, 0);
   }
 
   private get ready(): Buffer {
@@ -325,6 +343,7 @@ export class Follower implements Handle {
   ): Promise<boolean> {
     const { folder } = this.node.target;
     const { files } = this.node.context;
+    if (this.tracks.length > 0) quotas.descriptors.take(this.opener, 1, () => this.path());
     const track = await withFileOrSuccessor(
       files,
       folder.source.adopt(folder, name, stat),

@@ -5,6 +5,7 @@ import type { Inode } from '../source/inode.js';
 import { lookAtOrSuccessor } from '../source/successor.js';
 import { isSymlink } from '../vfs/flags.js';
 import type { Caller, Entry } from '../vfs/types.js';
+import { countFollowers } from './follow.js';
 import { LineIndexes } from './line-index.js';
 import { findViewed, NamedFolder } from './named-folder.js';
 import { VIEW_KINDS } from './registry.js';
@@ -30,6 +31,7 @@ export class Views {
 
   constructor(parts: Omit<ViewContext, 'indexes'>, { counter, gauge }: OwnMetrics) {
     const { indexes } = (this.context = { ...parts, indexes: new LineIndexes() });
+    countFollowers(parts.files.activity);
     gauge('line_index_bytes', 'Memory that line indexes hold.', () => indexes.memory);
     counter('line_scanned_bytes_total', 'Bytes searched for line endings.', () => scanTotals.bytes);
   }

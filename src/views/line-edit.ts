@@ -11,6 +11,7 @@ import { appends, truncates, writes } from '../vfs/flags.js';
 import { GrowingBytes } from '../vfs/growing-bytes.js';
 import { ensuring, undoing } from '../vfs/later.js';
 import { toRecorded } from '../vfs/moments.js';
+import { quotas } from '../vfs/quotas.js';
 import { Bytes } from '../vfs/record-format.js';
 import type { Attr, AttrChange, Caller, Handle, IoMode, Later, Transfer } from '../vfs/types.js';
 import type { Range } from './address.js';
@@ -156,12 +157,18 @@ export class EditHandle implements Handle {
     return this.node.attrWithSize(this.size);
   }
 
+  buffers(): Buffer[] {
+    return this.pieces.map(({ buffer }) => buffer);
+  }
+
   write(data: Buffer, offset: number, { caller }: Transfer): number {
     checkpoint.changed(this);
     if (this.committed || (offset !== this.size && !this.inserting))
       this.refuse('ESPIPE', 'the text of an edit is written once, from start to end');
     if (this.size + data.length > LARGEST_EDIT)
       this.refuse('EFBIG', `an edit can have ${LARGEST_EDIT} bytes; for more, rewrite the file`);
+    if (!quotas.memory.allows(this.change.claim.uid, data.length))
+      this.refuse('ENOMEM', quotas.memory.whyNot(this.change.claim.uid));
     this.writers.wrote(caller.pid);
     const joined = [data];
     for (let length = data.length, last; (last = this.pieces.at(-1)?.buffer) && last.length <= length;) {
@@ -249,7 +256,7 @@ export class EditHandle implements Handle {
     return GrowingBytes.joined(this.pieces);
   }
 
-  private refuse(code: 'ESPIPE' | 'EFBIG', reason: string): never {
+  private refuse(code: ErrorCode, reason: string): never {
     throw (this.failure = new Refusal(code, this.path(), reason));
   }
 }

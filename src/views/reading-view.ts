@@ -3,6 +3,7 @@ import { constants } from 'node:fs';
 import { fail } from '../vfs/errors.js';
 import { writes } from '../vfs/flags.js';
 import { after, ensuring, undoing } from '../vfs/later.js';
+import { quotas } from '../vfs/quotas.js';
 import { isRecorded } from '../vfs/record-format.js';
 import type { Attr, Caller, Entry, Handle, IoMode, Later, Transfer } from '../vfs/types.js';
 import { parseAddress, parsePart, type Address } from './address.js';
@@ -44,6 +45,7 @@ export class ReadingView extends View {
   }
 
   override getattr(caller: Caller): Later<Attr> {
+    quotas.descriptors.take(caller, 1, () => this.path());
     return after(this.viewed.peek?.(caller) ?? this.viewed.open(O_RDONLY, caller), (file) =>
       ensuring(
         () => after(this.contentOf(file, caller), ({ size }) => this.attrWithSize(size)),

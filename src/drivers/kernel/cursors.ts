@@ -4,6 +4,7 @@ import { callerFor } from '../../vfs/callers.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
 import { fail } from '../../vfs/errors.js';
 import { after } from '../../vfs/later.js';
+import { quotas } from '../../vfs/quotas.js';
 import type { DirEntry, Later, Listing, Node } from '../../vfs/types.js';
 
 export const padding = (name: string): number => -name.length & 7;
@@ -16,7 +17,7 @@ export class Cursor {
   /** One that an earlier server opened has no `listing` yet. */
   constructor(
     readonly fh: number,
-    private readonly opener: Identity,
+    readonly opener: Identity,
     public listing?: Listing,
     private start = 0,
     /** For each entry from `start` to just after the last answer: where the listing has it. Names may go meanwhile. */
@@ -73,6 +74,10 @@ export class Cursor {
 export class Cursors {
   lastFh = 0;
   private readonly byFh = new Map<number, Cursor>();
+
+  constructor() {
+    quotas.descriptors.countWith((add) => this.byFh.forEach(({ opener }) => add(opener.uid, 1)));
+  }
 
   get(fh: number): Cursor {
     return this.byFh.get(fh) ?? fail('EBADF');

@@ -9,6 +9,7 @@ import { without } from '../../vfs/busy-tables.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
 import { codeOf, fail, messageOf } from '../../vfs/errors.js';
 import { within } from '../../vfs/later.js';
+import { DESCRIPTORS_PER_OPEN, quotas } from '../../vfs/quotas.js';
 import type { Revival } from '../../vfs/revival.js';
 import { BRIEFLY, type Later, type Node } from '../../vfs/types.js';
 import type { Connection, DriverSettings } from '../driver.js';
@@ -43,6 +44,7 @@ const WRITE_BACK_MS = 3000;
 const UNANSWERED: ReadonlySet<number> = new Set([OPCODES.forget, OPCODES.batch_forget, OPCODES.interrupt]);
 /** No program makes these. */
 const KERNELS_OWN: ReadonlySet<number> = new Set([...UNANSWERED, OPCODES.init, OPCODES.release, OPCODES.releasedir]);
+const OPENS: ReadonlySet<number> = new Set([OPCODES.open, OPCODES.create, OPCODES.opendir]);
 
 const UNCOUNTED = new OpStats();
 
@@ -102,6 +104,7 @@ export class Session implements Connection {
       interrupt: (request) => this.interrupt(request.u64(0)),
       destroy: (request) => context.reply(request),
     });
+    quotas.descriptors.countWith((add) => this.waiting.forEach(({ uid }) => add(uid, 1)));
     for (const root of [context, context.lastAnswer]) checkpoint.keep(root);
     if (revival) takeOver(context, this.unbound, device, revival, (requests) => this.start(requests));
     else this.start([]);
@@ -239,6 +242,8 @@ export class Session implements Connection {
       if (this.context.stopped && !UNANSWERED.has(request.opcode)) fail('ENOTCONN');
       request.retry ||= this.context.redirects.isRetrying(request.pid, request.nodeId);
       const { handler } = route ?? fail('ENOSYS');
+      if (OPENS.has(request.opcode) && !request.retry && !request.replayed)
+        quotas.descriptors.take(request, 1, () => this.nameIn(request), DESCRIPTORS_PER_OPEN);
       const binding = UNANSWERED.has(request.opcode) ? undefined : this.unbound.bindFor(request);
       outcome = binding ? binding.then(() => this.stalls.run(request, handler)) : this.stalls.run(request, handler);
     } catch (error) {
@@ -271,6 +276,13 @@ export class Session implements Connection {
         settle(true);
       },
     );
+  }
+
+  /** The driver knows no paths. */
+  private nameIn(request: Request): string {
+    return request.opcode === OPCODES.create
+      ? request.name(16)
+      : (this.context.inodes.find(request.nodeId)?.name ?? '');
   }
 
   /** The calls of an earlier server's helper must not be taken for real ones. */
