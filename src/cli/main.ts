@@ -10,6 +10,7 @@ import { locksCommand } from './locks.js';
 import { mountCommand, protectCommand } from './mount.js';
 import { reloadCommand } from './reload.js';
 import { rewriteCommand } from './rewrite.js';
+import { statusCommand } from './status.js';
 import { topCommand } from './top.js';
 import { undoCommand } from './undo.js';
 import { unmountCommand } from './unmount.js';
@@ -34,6 +35,7 @@ export async function main(args: string[]): Promise<number> {
     .command(mountCommand(args))
     .command(reloadCommand)
     .command(unmountCommand)
+    .command(statusCommand)
     .command(historyCommand)
     .command(undoCommand)
     .command(locksCommand)
