@@ -35,7 +35,7 @@ export function monitorAttached(monitor: Monitor, apps: ReadonlyMap<string, App>
   monitor.report(
     'attached',
     itemReport(['name', 'instance', 'state', 'files', 'series', 'link', 'uid'], () =>
-      instances().map(({ identity, peer: { uid, pid }, since, up, files, samples, link }) => ({
+      instances().map(({ identity, peer: { uid, pid }, since, up, files, samples, link, cpuSeconds }) => ({
         uid,
         pid,
         since,
@@ -47,6 +47,7 @@ export function monitorAttached(monitor: Monitor, apps: ReadonlyMap<string, App>
           series: samples,
           link: link.transport.kind,
           uid,
+          cpu_seconds: cpuSeconds ?? null,
         },
       })),
     ),

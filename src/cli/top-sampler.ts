@@ -1,85 +1,134 @@
-/** What `livefs top` has seen of a mount. */
-import { OWN_PREFIX } from '../metrics/model.js';
-import { whole } from '../metrics/steps.js';
-import { parseMetrics } from '../metrics/text-parser.js';
+/** What `livefs top` has seen of a mount, or of one folder in it. */
+import path from 'node:path';
 import type { Row } from '../stats/format.js';
-import { readStats } from './mounted.js';
+import { STATS_FOLDER } from '../stats/paths.js';
+import { isAtOrBelow, isWithin } from '../sys/covered.js';
+import { mountHolding } from '../sys/mounts.js';
+import { TOP_READER } from '../vfs/activity.js';
+import { codeOf, messageOf } from '../vfs/errors.js';
+import { within } from '../vfs/later.js';
+import { FolderValues } from './top-folder.js';
+import { TopReader } from './top-reader.js';
+import { advance, seriesIn, type Reading, type Trend } from './top-trends.js';
 
-const POINTS_KEPT = 60;
+const TIMEOUT_MS = 8000;
+/** The kernel makes these by itself, for top as for anyone, and nothing tells whose they are. */
+const KERNELS_OWN = /^(release|releasedir|forget|batch_forget|interrupt|init)$/;
 
-/** A number over time. For one that only rises, the points are its rate per second. */
-export interface Trend {
-  readonly name: string;
-  readonly value: number;
-  readonly rising: boolean;
-  readonly points: number[];
-}
+export const instanceOf = ({ name, instance }: Row): string => (instance === null ? `${name}` : `${name}/${instance}`);
 
-interface Reading {
-  readonly name: string;
-  readonly value: number;
-  readonly rising: boolean;
-}
-
-function advance(before: Trend[], readings: Reading[], seconds: number): Trend[] {
-  const earlier = new Map(before.map((trend) => [trend.name, trend]));
-  return readings.map((reading) => {
-    const last = earlier.get(reading.name);
-    const point = !reading.rising ? [reading.value] : last ? [Math.max(reading.value - last.value, 0) / seconds] : [];
-    return { ...reading, points: [...(last?.points ?? []), ...point].slice(-POINTS_KEPT) };
+/** Gives up on a mount that does not answer, and puts failures in a user's words. */
+async function asking<T>(folder: string, work: Promise<T>): Promise<T> {
+  const silent = `the mount on ${folder} does not answer; see livefs status, or clear it with livefs unmount`;
+  const explained = work.catch((error: unknown) => {
+    if (codeOf(error) === 'ENOTCONN' || codeOf(error) === 'ECONNABORTED') throw new Error(silent);
+    if (!codeOf(error)) throw error;
+    throw new Error(`cannot watch ${folder}: ${messageOf(error)}; is it a folder of a mount that this user may use?`);
   });
-}
-
-/** The text format doubles the backslash of a control character that was spelled out. */
-const shown = (labels: string) => labels.replace(/\\\\(?=x[0-9a-f]{2}|u\{)/g, '\\');
-
-function published(metrics: string): Reading[] {
-  return whole(parseMetrics(metrics, { skip: () => undefined }))
-    .filter(({ name }) => !name.startsWith(OWN_PREFIX) || name === `${OWN_PREFIX}stream_lines_total`)
-    .flatMap(({ name, type, series }) =>
-      series.map(({ labels, value, spread }) => ({
-        name: `${name}${spread ? '_count' : ''}${labels && `{${shown(labels)}}`}`,
-        value,
-        rising: type !== 'gauge' && type !== 'untyped',
-      })),
-    )
-    .sort((a, b) => (a.name < b.name ? -1 : 1));
+  return within(TIMEOUT_MS, explained, () => {
+    throw new Error(silent);
+  });
 }
 
 export class TopSampler {
   status: Row = {};
   values: Trend[] = [];
   ops: Trend[] = [];
+  /** The CPU time of each attached process. */
+  cpu: Trend[] = [];
   files: Row[] = [];
   locks: Row[] = [];
   attached: Row[] = [];
+  programs: Row[] = [];
+  readonly folderValues?: FolderValues;
+  /** The folder as it lies in the mount, and in the stats tree if it does. Both are empty for the whole mount. */
+  private readonly inMount: string;
+  private readonly inStats?: string;
   private sampledAt = 0;
 
-  constructor(private readonly stats: string) {}
+  private constructor(
+    private readonly reader: TopReader,
+    readonly folder: string,
+    mountpoint: string,
+    private readonly stats: string,
+    private readonly matches: (name: string) => boolean,
+  ) {
+    const whole = folder === mountpoint || folder === stats;
+    this.inMount = whole ? '' : path.relative(mountpoint, folder);
+    this.inStats = whole ? '' : isWithin(folder, stats) ? path.relative(stats, folder) : undefined;
+    if (this.inStats)
+      this.folderValues = new FolderValues(reader, folder, isAtOrBelow(this.inStats, 'counters'), matches);
+  }
 
-  async sample(): Promise<void> {
-    const [metrics, reports, attached] = await Promise.all([
-      readStats(this.stats, 'metrics'),
-      readStats(this.stats, ...['status', 'ops', 'io', 'locks'].map((name) => `self/${name}.json`)),
-      // A server of an earlier release has no such report.
-      readStats(this.stats, 'self/attached.json').catch(() => '[]'),
+  static start(given: string, matches: (name: string) => boolean): Promise<TopSampler> {
+    const reader = new TopReader();
+    const find = async () => {
+      const folder = await reader.call('realpath', path.resolve(given));
+      const { mountpoint = '', isLivefs } = (await mountHolding(folder)) ?? {};
+      if (!isLivefs) throw new Error(`livefs is not mounted on ${folder}; livefs status lists the mounts`);
+      await reader.call('mode', `${folder}/`);
+      const inSource = path.join(mountpoint, STATS_FOLDER);
+      const stats = await reader.call('realpath', inSource).catch(() => mountpoint);
+      return new TopSampler(reader, folder, mountpoint, stats, matches);
+    };
+    return asking(path.resolve(given), find());
+  }
+
+  sample(): Promise<void> {
+    return asking(this.folder, this.take());
+  }
+
+  private async take(): Promise<void> {
+    const { inMount, inStats, matches } = this;
+    const whole = inMount === '';
+    const [readings, status, ops, io, locks, attached, programs] = await Promise.all([
+      this.readings(),
+      this.report<Row>('status'),
+      whole ? this.report<Row[]>('ops') : [],
+      this.report<{ files: Row[] }>('io'),
+      this.report<Row[]>('locks'),
+      // A server of an earlier release has no such reports.
+      this.report<Row[]>('attached').catch(() => []),
+      whole ? this.report<Row[]>('programs').catch(() => []) : [],
     ]);
-    // Only the start of a JSON document stands in the first column.
-    const [status, ops, io, locks] = reports.split(/^(?=[[{])/m).map((text) => JSON.parse(text) as unknown) as [
-      Row,
-      Row[],
-      { files: Row[] },
-      Row[],
-    ];
     const seconds = (performance.now() - this.sampledAt) / 1000;
     this.sampledAt = performance.now();
-    [this.status, this.files, this.locks] = [status, io.files, locks];
-    this.attached = JSON.parse(attached) as Row[];
-    this.values = advance(this.values, published(metrics), seconds);
-    this.ops = advance(
-      this.ops,
-      ops.map(({ op, count }) => ({ name: String(op), value: Number(count), rising: true })),
+    const isHere = ({ path }: Row) => isAtOrBelow(String(path), inMount) && matches(String(path));
+    [this.status, this.files, this.locks] = [status, io.files.filter(isHere), locks.filter(isHere)];
+    this.programs = programs.filter(({ command }) => command !== TOP_READER && matches(String(command)));
+    this.attached = attached
+      .filter((row) => inStats !== undefined && isAtOrBelow(instanceOf(row), inStats))
+      .filter((row) => matches(instanceOf(row)) || matches(String(row.name)))
+      .sort((a, b) => instanceOf(a).localeCompare(instanceOf(b), 'en', { numeric: true }));
+
+    const counter = (name: string, value: unknown) => ({ name, value: Number(value), rising: true });
+    const calls = ops.map(({ op, count, by_top = 0 }) => counter(String(op), Number(count) - Number(by_top)));
+    const wanted = readings.filter(({ name }) => matches(name) || matches(name.replace(/[{ ].*/s, '')));
+    this.values = advance(
+      this.values,
+      wanted.sort((a, b) => (a.name < b.name ? -1 : 1)),
       seconds,
     );
+    this.ops = advance(
+      this.ops,
+      calls.filter(({ name, value }) => value > 0 && !KERNELS_OWN.test(name) && matches(name)),
+      seconds,
+    );
+    this.cpu = advance(
+      this.cpu,
+      this.attached.map((row) => counter(instanceOf(row), row.cpu_seconds ?? NaN)),
+      seconds,
+    );
+  }
+
+  private async readings(): Promise<Reading[]> {
+    // Each file of `series/` is a part of the same text.
+    const isSeries = this.inStats === 'series' && this.attached.length === 0;
+    if (this.inStats === '' || isSeries) return seriesIn(await this.reader.call('read', `${this.stats}/metrics`));
+    return this.folderValues?.sample() ?? [];
+  }
+
+  private async report<T>(name: string): Promise<T> {
+    return JSON.parse(await this.reader.call('read', `${this.stats}/self/${name}.json`)) as T;
   }
 }
