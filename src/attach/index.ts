@@ -21,8 +21,6 @@ import type { ProcessFolder } from './service-folder.js';
 import { KNOB_PREFIX } from './shared-knobs.js';
 
 const LONGEST_WAIT_MS = 2000;
-/** A program tries to attach again at least this often. */
-const RETURN_MS = 1000;
 /** Under libfuse each link through the file keeps one of its few threads waiting. */
 const LIBFUSE_FILE_LINKS = 16;
 
@@ -66,7 +64,6 @@ export class Attachments {
   private collecting?: Promise<void>;
   /** Whether a scrape of the endpoint waits for the round under way. */
   private forEndpoint = false;
-  private firstHelloAt?: number;
 
   constructor(
     private readonly stats: StatsTree,
@@ -133,7 +130,6 @@ export class Attachments {
   }
 
   private greet(hello: Fields, link: Link, peer: Peer): LinkHandler {
-    this.firstHelloAt ??= performance.now();
     if (hello.debugFor) return this.greetForDebugging(hello.debugFor as Fields, link, peer);
     if (this.host && hello.key === this.host.description.key) return this.host.greet(link);
     const identity = identityOf(hello);
@@ -148,12 +144,6 @@ export class Attachments {
   private greetForDebugging(hello: Fields, link: Link, peer: Peer): LinkHandler {
     if (this.host && hello.key === this.host.description.key) return this.host.greetForDebugging(link);
     const identity = identityOf(hello);
-    // After a restart, readers wait for a program's folder. It must not come back without the files that they want.
-    if (
-      !this.apps.get(identity.app)?.folder.knows(identity) &&
-      performance.now() - (this.firstHelloAt ?? 0) < RETURN_MS
-    )
-      throw new Rejection('its first link goes first', true);
     return this.admit(identity, peer).folder.joinForDebugging(identity, peer, link);
   }
 
