@@ -9,6 +9,7 @@ const LAYERS = [
   ['carry', 'history'],
   ['rewrite'],
   ['files'],
+  ['change'],
   ['sharing', 'source'],
   ['stats', 'drivers'],
   ['metrics'],

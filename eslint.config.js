@@ -2,6 +2,15 @@ import js from '@eslint/js';
 import globals from 'globals';
 import typescript from 'typescript-eslint';
 
+const message = 'Build a Change, and give it to `apply` in src/change.';
+const CHANGING =
+  '/^(mkdir|mknod|symlink|linkInto|unlink|rmdir|rename|f?chmod|f?chown|utimes|setxattr|removexattr|f?truncate|writeAll|writeOffThread)(Sync)?$|^writeSync$/';
+const NO_INTENT = { selector: 'NewExpression[callee.name="Intent"]', message };
+const NO_CHANGE = ['callee.name', 'callee.property.name'].map((name) => ({
+  selector: `CallExpression[${name}=${CHANGING}]`,
+  message,
+}));
+
 export default typescript.config(
   { ignores: ['dist'] },
   js.configs.recommended,
@@ -22,5 +31,16 @@ export default typescript.config(
     files: ['src/**/*.{ts,cts}'],
     ignores: ['src/sys/libc.ts'],
     rules: { 'no-restricted-imports': ['error', { name: 'koffi', message: 'System calls belong in src/sys.' }] },
+  },
+  {
+    files: ['src/**/*.ts'],
+    ignores: ['src/change/**'],
+    rules: { 'no-restricted-syntax': ['error', NO_INTENT] },
+  },
+  {
+    // rewrite/ and history/ also have files of their own on the disk. The files left out write for a handle or a plan.
+    files: ['src/{passthrough,views,files,carry,sharing}/**/*.ts'],
+    ignores: ['src/files/{file-handle,end-write,set-id}.ts', 'src/carry/{in-place,rename-over,copying}.ts'],
+    rules: { 'no-restricted-syntax': ['error', NO_INTENT, ...NO_CHANGE] },
   },
 );

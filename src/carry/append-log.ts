@@ -4,7 +4,8 @@
  * Appended bytes are numbered in the order in which they came. Those numbers stay as they are when the
  * file's content moves, so a read is remembered as the number of the first byte that it did not get.
  */
-import { moved, type FileListener, type Splice } from '../files/listener.js';
+import type { Splice } from '../change/change.js';
+import { moved, type FileListener } from '../files/listener.js';
 import { liveOf } from '../files/live-file.js';
 import type { Claim } from '../sharing/share-table.js';
 import type { Inode } from '../source/inode.js';

@@ -1,16 +1,16 @@
 /** Truncating a file, or writing into it, and keeping the appends that lie in the way. All of it needs the file's turn. */
 import fs from 'node:fs';
-import { Intent, Spliced, wasDoneFor, type Asker } from '../files/intent.js';
-import type { Splice } from '../files/listener.js';
-import type { LiveFile } from '../files/live-file.js';
-import { dropSetId } from '../files/set-id.js';
-import { truncateInPlace } from '../files/truncate.js';
+import type { Next } from '../change/apply.js';
+import type { Splice, SpliceChange } from '../change/change.js';
+import { Spliced, type Asker, type Intent } from '../change/intent.js';
+import { liveOf, type LiveFile } from '../files/live-file.js';
 import { overwriteSafely, reserve } from '../rewrite/copy-back.js';
 import { closing } from '../source/closing.js';
-import { resumable } from '../sys/guard/section.js';
+import type { Identity } from '../sys/disk.js';
 import { ftruncate, readSmall, sizeOf, writeAll } from '../sys/io.js';
 import { SERVER } from '../vfs/attr.js';
-import type { Caller, Later } from '../vfs/types.js';
+import { callerFor } from '../vfs/callers.js';
+import type { Later } from '../vfs/types.js';
 import { MOST_SAVED, numbersOf, type Append } from './append-log.js';
 import { gather, isFull, lengthOf, readPieces, type Piece } from './copying.js';
 import { holdsText } from './evidence.js';
@@ -43,7 +43,6 @@ async function replaceEnd(
     await writeAll(target, await readPieces(target, pieces), start);
     await ftruncate(target, size);
   }
-  intent.finish();
 }
 
 /** Writes `data` from `start` on, and moves what lies from `at` on to behind it. Appends must be paused. */
@@ -52,15 +51,20 @@ export async function insert(
   file: LiveFile,
   at: number,
   data: Buffer,
+  author: Identity,
   asker: Asker,
   start = at,
 ): Promise<void> {
-  await closing(file.open(O_RDWR), async (target) => {
-    const rest = { at, length: Math.max(sizeOf(target) - at, 0) };
+  const { inode, files } = file;
+  await closing(file.open(O_RDWR), (target) => {
+    const pieces = [
+      { bytes: data, length: data.length },
+      { at, length: Math.max(sizeOf(target) - at, 0) },
+    ];
     const splice = { start: at, end: at, length: start + data.length - at };
-    const intent = new Intent(file.inode, new Spliced(file, splice), asker);
-    const pieces = [{ bytes: data, length: data.length }, rest];
-    await replaceEnd(ledger, file, target, start, pieces, intent).finally(() => intent.end());
+    const change = { kind: 'splice', inode, author: callerFor(author), cause: 'insert', splice } as const;
+    const act = (intent: Intent) => replaceEnd(ledger, file, target, start, pieces, intent);
+    return files.changes.apply({ ...change, plan: { outcome: new Spliced(files.changes, change), asker, act } });
   });
 }
 
@@ -69,21 +73,18 @@ const isInFile = (fd: number, { at, length, bytes }: Append) =>
   at !== undefined && (!bytes || readSmall(fd, length, at).equals(bytes));
 
 /** Truncates as asked, and puts back what others appended since the caller's job read the file. */
-export function truncateKeeping(
-  ledger: Ledger,
-  file: LiveFile,
-  fd: number,
-  size: number,
-  caller: Caller,
-  cause: 'open' | 'truncate',
-): Later<void> {
-  if (wasDoneFor(caller)) return undefined;
-  const race = Race.of(ledger, 'truncate', file, caller);
-  const truncate = () => resumable(() => truncateInPlace(file, fd, size, caller, cause));
-  if (!race) return truncate();
+export function truncateKeeping(ledger: Ledger, change: SpliceChange, next: Next): Later<void> {
+  const {
+    inode,
+    author,
+    splice: { start: size, end: before },
+  } = change;
+  const file = liveOf(inode);
+  const race = file && Race.of(ledger, 'truncate', file, author);
+  if (!race) return next();
   const { log, found } = race;
 
-  const keep = async (target: number, before: number) => {
+  const keep = async (target: number) => {
     log.splitAt(size);
     const owed = race.appends;
     const intact = owed.every((append) => isInFile(target, append) && (append.at ?? 0) + append.length <= before);
@@ -93,13 +94,13 @@ export function truncateKeeping(
     const cutToRead = size > 0 && found !== undefined && log.endOf(found.read) === size;
     race.learn({ cutToRead, binary: size > 0 && !(await holdsText(target, Math.min(size, before))) });
     const { kept } = race.sort(cutOff);
-    const done = kept.length > 0 && (await race.unlessFull(putBack(target, before, cutOff, intact)));
+    const done = kept.length > 0 && (await race.unlessFull(putBack(target, cutOff, intact)));
     if (done) return;
     await race.leave(file, race.sort(cutOff), { fd: target });
-    return truncate();
+    return next();
   };
 
-  const putBack = async (target: number, before: number, cutOff: Append[], intact: boolean) => {
+  const putBack = async (target: number, cutOff: Append[], intact: boolean) => {
     const sorted = race.sort(cutOff);
     const { kept } = sorted;
     await race.leave(file, sorted, { fd: target });
@@ -110,15 +111,11 @@ export function truncateKeeping(
     const splice: Splice = moveUp
       ? { start: size, end: before - length, length: 0, truncation: true }
       : { start: Math.min(size, before), end: before, length: length + Math.max(size - before, 0), truncation: true };
-    await file.files.changes.overwrite({ file, author: caller, cause, inPlace: true }, async () => {
-      await file.beforeSplice(target, splice);
-      const intent = new Intent(file.inode, new KeptInPlace(file, splice, log, numbersOf(kept), size), caller);
-      await replaceEnd(ledger, file, target, size, kept, intent).finally(() => intent.end());
-    });
+    const outcome = new KeptInPlace(file.files.changes, { ...change, splice }, log, numbersOf(kept), size);
+    const act = (intent: Intent) => replaceEnd(ledger, file, target, size, kept, intent);
+    await next({ ...change, splice, plan: { outcome, asker: author, act } });
     race.carried(file, length);
-    dropSetId(file, fd, caller);
-    file.expireAttr();
     return true;
   };
-  return file.withAppendsPaused(() => closing(file.open(O_RDWR), (target) => keep(target, sizeOf(target))));
+  return closing(file.open(O_RDWR), keep);
 }

@@ -3,19 +3,25 @@
  * others appended after that read is kept, and follows the new content, unless rule.ts finds that nobody raced.
  */
 import { constants } from 'node:fs';
+import type { Next } from '../change/apply.js';
+import { overwrittenBy, type Change, type RemoveChange, type ReplaceChange } from '../change/change.js';
+import { onceEmptied } from '../change/freeing.js';
 import type { Admitted } from '../files/admit.js';
 import type { ReleaseListener } from '../files/base-handle.js';
-import type { ChangeListener, Overwrite } from '../files/changes.js';
 import { FileHandle, type Freeze } from '../files/file-handle.js';
 import { liveOf, type LiveFile } from '../files/live-file.js';
+import type { FilePolicy } from '../files/policy.js';
+import type { OpenPolicy } from '../rewrite/open.js';
 import type { EarlierAppends } from '../rewrite/stage.js';
 import { closing } from '../source/closing.js';
 import type { Inode, Link } from '../source/inode.js';
+import { statAt } from '../source/source.js';
+import { codeOf } from '../sys/errors.js';
 import { isCreatingExclusively } from '../sys/thread-state.js';
 import { checkpoint } from '../vfs/checkpoint.js';
-import { appends, writes } from '../vfs/flags.js';
-import { after, undoing } from '../vfs/later.js';
-import type { Caller, Later } from '../vfs/types.js';
+import { appends, KEEP_SIZE, writes } from '../vfs/flags.js';
+import { after, recovering, undoing } from '../vfs/later.js';
+import { RENAME_EXCHANGE, type Caller, type Later } from '../vfs/types.js';
 import { gather, lengthOf } from './copying.js';
 import { Gathered } from './earlier-appends.js';
 import { isCopier } from './evidence.js';
@@ -31,7 +37,7 @@ import { TrackedReader } from './tracked-reader.js';
 import { TrackedWriter } from './tracked-writer.js';
 import { Vacancies } from './vacancies.js';
 
-export class Carry implements ChangeListener {
+export class Carry implements FilePolicy, OpenPolicy {
   readonly handOver: HandOver;
   readonly vacancies: Vacancies;
 
@@ -63,10 +69,6 @@ export class Carry implements ChangeListener {
     return vacancy.deleted ? vacancy : undefined;
   }
 
-  truncate(file: LiveFile, fd: number, size: number, caller: Caller, cause: 'open' | 'truncate'): Later<void> {
-    return truncateKeeping(this.ledger, file, fd, size, caller, cause);
-  }
-
   /** Whether the caller's job has just read a file that others are appending to. */
   rewritesUnderAppenders(file: LiveFile, caller: Caller): boolean {
     const race = Race.underAppenders(this.ledger, 'rewrite', file, caller);
@@ -89,26 +91,20 @@ export class Carry implements ChangeListener {
     });
   }
 
-  /** The file that `fstat` shows in place of a deleted one, whose appenders went on there. */
-  successorOf(inode: Inode): Inode | undefined {
-    if (inode.nlink > 0) return undefined;
+  /** A deleted file's appenders may have gone on in another. */
+  standIn(inode: Inode): Inode | undefined {
     const file = liveOf(inode);
     return file?.descriptor() === undefined ? this.handOver.successorOf(inode) : Origin.shownFor(file)?.inode;
   }
 
   /**
-   * True for a file that an appender made on a name that the caller has just freed for itself. It must
-   * not fail the caller's exclusive create, which would leave the old content nowhere.
+   * A file that an appender made on a name that the caller has just freed must not fail the caller's exclusive create,
+   * which would leave the old content nowhere. The kernel fails that by itself if its lookup finds the name.
    */
-  isInTheWay(link: Link, { pid }: Caller): boolean {
+  hides(link: Link, { pid }: Caller, creating: boolean): Later<boolean> | undefined {
     const vacancy = this.vacancies.at(link);
-    return vacancy?.newcomer !== undefined && vacancy.hides === true && this.vacancies.isOwn(vacancy, pid);
-  }
-
-  /** The kernel fails an exclusive create by itself if its lookup finds the name. Every other call is shown the file. */
-  hides(link: Link, caller: Caller): Later<boolean> {
-    if (!this.isInTheWay(link, caller)) return false;
-    return isCreatingExclusively(caller.pid).then((is) => is ?? isCopier(currentProcess(caller.pid).name));
+    if (!vacancy?.newcomer || !vacancy.hides || !this.vacancies.isOwn(vacancy, pid)) return undefined;
+    return creating || isCreatingExclusively(pid).then((is) => is ?? isCopier(currentProcess(pid).name));
   }
 
   using(file: LiveFile): void {
@@ -116,49 +112,72 @@ export class Carry implements ChangeListener {
     if (log) file.listeners.add(log);
   }
 
-  overwriting({ file, author, cause, rename }: Overwrite, proceed: () => Later<void>): Later<void> {
-    const moved = rename && liveOf(rename.moved);
-    if (moved) return renameOver(this.ledger, this.handOver, file, moved, rename, proceed);
-    const explicit =
-      cause === 'rewrite' && this.ledger.rewrites.of(file).find(({ byName, pid }) => !byName && pid === author.pid);
-    const log = this.ledger.find(file.inode);
-    if (explicit && log) {
-      // `livefs rewrite` reads the file through its view.
-      const read = new Read(seenProcess(author.pid), log.numberAt(explicit.appends.offset));
-      read.time = read.openedAt;
-      log.reads.close(read);
-    }
-    return proceed();
+  amend(change: Change, next: Next): Later<void> {
+    const { ledger, handOver } = this;
+    if (change.kind === 'remove')
+      return change.isFolder ? this.removingFolder(change, next) : this.unlinking(change, next);
+    if (change.kind === 'splice' && !change.plan) return truncateKeeping(ledger, change, next);
+    if (change.kind === 'rename' && overwrittenBy(change)) return renameOver(ledger, handOver, change, next);
+    if (change.kind === 'replace' && change.cause === 'rewrite') this.noteViewRead(change);
+    return next();
   }
 
-  unlinking(file: LiveFile, link: Link, caller: Caller, proceed: () => Later<void>): Later<void> {
-    const { vacancies } = this;
-    const aside = vacancies.find(({ inode, refilled }) => inode === file.inode && refilled);
-    if (aside?.newcomer && aside.newcomer.nlink > 0 && vacancies.isOwn(aside, caller.pid))
+  tell(change: Change): void {
+    const { vacancies, ledger } = this;
+    const { files } = ledger.rewrites;
+    if (change.kind === 'allocate' && change.mode !== KEEP_SIZE) ledger.find(change.inode)?.edited();
+    if (change.kind === 'create' && change.what.type === 'file' && change.made) {
+      const vacancy = vacancies.at(change.link);
+      if (vacancy) void files.using(change.made.inode, (file) => vacancies.fill(vacancy, file, change.author.pid));
+    }
+    if (change.kind !== 'rename') return;
+    const { from, to, moved, replaced, flags, author } = change;
+    if (replaced && flags & RENAME_EXCHANGE) void files.using(replaced, (file) => this.renamed(file, to, from, author));
+    if (moved) void files.using(moved, (file) => this.renamed(file, from, to, author));
+  }
+
+  /** `livefs rewrite` reads the file through its view. */
+  private noteViewRead({ inode, author }: ReplaceChange): void {
+    const explicit = this.ledger.rewrites.of(liveOf(inode)).find(({ byName, pid }) => !byName && pid === author.pid);
+    const log = this.ledger.find(inode);
+    if (!explicit || !log) return;
+    const read = new Read(seenProcess(author.pid), log.numberAt(explicit.appends.offset));
+    read.time = read.openedAt;
+    log.reads.close(read);
+  }
+
+  private unlinking({ file: inode, link, author }: RemoveChange, next: Next): Later<void> {
+    const [{ vacancies }, file] = [this, inode && liveOf(inode)];
+    if (!file) return next();
+    const backup = vacancies.find((vacancy) => vacancy.inode === inode && vacancy.refilled);
+    if (backup?.newcomer && backup.newcomer.nlink > 0 && vacancies.isOwn(backup, author.pid))
       return after(
-        file.files.using(aside.newcomer, (to) => vacancies.complete(aside, to, caller.pid)),
-        proceed,
+        file.files.using(backup.newcomer, (to) => vacancies.complete(backup, to, author.pid)),
+        () => next(),
       );
-    const vacancy = vacancies.open(file, link, caller, true);
-    if (!vacancy) return proceed();
+    const vacancy = vacancies.open(file, link, author, true);
+    if (!vacancy) return next();
     checkpoint.commit();
     return after(
-      undoing(proceed, () => vacancies.end(vacancy)),
+      undoing(next, () => vacancies.end(vacancy)),
       () => vacancies.letGoOfContent(vacancy, file),
     );
   }
 
-  renamed(inode: Inode, from: Link, to: Link, caller: Caller): void {
-    const { vacancies, ledger } = this;
-    const [file, vacancy] = [liveOf(inode), vacancies.at(to)];
-    if (!file) return;
-    if (vacancy?.inode === inode) vacancies.end(vacancy);
-    else if (vacancy && ledger.readBy(vacancy.inode, caller.pid)) void vacancies.complete(vacancy, file);
-    else vacancies.open(file, from, caller, false);
+  /** On a share, a deleted file that is still open here keeps its folder from being empty. */
+  private removingFolder({ link }: RemoveChange, next: Next): Later<void> {
+    return recovering(next, (error) => {
+      const folder = link.parent.source.table.find(codeOf(error) === 'ENOTEMPTY' ? statAt(link) : undefined);
+      if (!folder || !this.vacancies.giveUpIn(folder)) throw error;
+      return onceEmptied(next);
+    });
   }
 
-  created(file: LiveFile, link: Link, caller: Caller): void {
-    const vacancy = this.vacancies.at(link);
-    if (vacancy) this.vacancies.fill(vacancy, file, caller.pid);
+  private renamed(file: LiveFile, from: Link, to: Link, caller: Caller): void {
+    const { vacancies, ledger } = this;
+    const vacancy = vacancies.at(to);
+    if (vacancy?.inode === file.inode) vacancies.end(vacancy);
+    else if (vacancy && ledger.readBy(vacancy.inode, caller.pid)) void vacancies.complete(vacancy, file);
+    else vacancies.open(file, from, caller, false);
   }
 }

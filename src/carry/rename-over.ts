@@ -1,8 +1,9 @@
 /** A rename over a file: `sed -i`, `mv t f`. The appends go to the end of the new file before it takes the name. */
 import fs from 'node:fs';
-import type { Overwrite } from '../files/changes.js';
-import { Intent, type Outcome } from '../files/intent.js';
-import type { LiveFile } from '../files/live-file.js';
+import type { Next } from '../change/apply.js';
+import type { RenameChange } from '../change/change.js';
+import { withIntent, type Outcome } from '../change/intent.js';
+import { liveOf, type LiveFile } from '../files/live-file.js';
 import { reserve } from '../rewrite/copy-back.js';
 import { closing, closingOnFailure } from '../source/closing.js';
 import type { Inode } from '../source/inode.js';
@@ -11,7 +12,6 @@ import { resumable } from '../sys/guard/section.js';
 import { fdatasync, sizeOf } from '../sys/io.js';
 import { SERVER } from '../vfs/attr.js';
 import { attempt } from '../vfs/errors.js';
-import { after, ensuring } from '../vfs/later.js';
 import type { Later } from '../vfs/types.js';
 import { numbersOf, type AppendLog, type Numbers } from './append-log.js';
 import { copyPieces, lengthOf } from './copying.js';
@@ -75,28 +75,16 @@ export class RenamedOver implements Outcome {
 }
 
 /** It is the turn of both files, and the appends to `old` are paused. */
-export function renameOver(
-  ledger: Ledger,
-  handOver: HandOver,
-  old: LiveFile,
-  moved: LiveFile,
-  { link, caller: { uid, gid, pid } }: NonNullable<Overwrite['rename']>,
-  rename: () => Later<void>,
-): Later<void> {
-  const log = ledger.find(old.inode);
-  if (!log || !ledger.covers(old.inode)) return rename();
-  const replacer = { uid, gid, pid };
-  const intend = (carried?: Carried) => {
+export function renameOver(ledger: Ledger, handOver: HandOver, change: RenameChange, rename: Next): Later<void> {
+  const [old, moved] = [change.replaced, change.moved].map((inode) => inode && liveOf(inode));
+  const log = old && ledger.find(old.inode);
+  if (!log || !moved || !ledger.covers(old.inode)) return rename();
+  const replacer = { uid: change.author.uid, gid: change.author.gid, pid: change.author.pid };
+  const intending = (act: () => Later<void>, carried?: Carried) => {
     const outcome = new RenamedOver(ledger, handOver, old.inode, moved, log, carried);
-    return new Intent(moved.inode, outcome, undefined, { link, ino: moved.inode.ino });
+    return withIntent(moved.inode, { outcome, proof: { link: change.to, ino: moved.inode.ino }, act });
   };
-  if (log.appends.length === 0 && old.appenders === 0) {
-    const intent = intend();
-    return ensuring(
-      () => after(rename(), () => intent.finish()),
-      () => intent.end(),
-    );
-  }
+  if (log.appends.length === 0 && old.appenders === 0) return intending(() => rename());
 
   const found = ledger.readBy(old.inode, replacer.pid, ledger.finishedAt(moved));
   const job = found?.job ?? jobOf(replacer.pid);
@@ -121,17 +109,17 @@ export function renameOver(
     const { kept, left } = sort();
     const leftover = { kept, left: left.map((append) => ({ ...append })) };
     const follow = { hadRead: found !== undefined && !handlesStay, losesLastName: losesLastName && !handlesStay };
-    const intent = intend({ kept: numbersOf(kept), size, replacer, job, ...follow });
-    try {
-      await copyPieces(old.source.disk, from, kept, to, size);
-      if (kept.length > 0) await fdatasync(to);
-      await resumable(rename);
-    } catch (error) {
-      if (kept.length > 0) attempt(() => fs.ftruncateSync(to, size));
-      intent.end();
-      throw error;
-    }
-    intent.finish();
+    const act = async () => {
+      try {
+        await copyPieces(old.source.disk, from, kept, to, size);
+        if (kept.length > 0) await fdatasync(to);
+        await rename();
+      } catch (error) {
+        if (kept.length > 0) attempt(() => fs.ftruncateSync(to, size));
+        throw error;
+      }
+    };
+    await intending(act, { kept: numbersOf(kept), size, replacer, job, ...follow });
     race.carried(moved, lengthOf(kept));
     if (handlesStay)
       await resumable(() => handOver.leaveHandles(appendersOf(old.inode), moved, race.author, handlesStay));

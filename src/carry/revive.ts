@@ -72,7 +72,8 @@ export function reviveCarry(files: FileRevival, carry: Carry): void {
   );
   revival.define<KeptInPlace>(
     'kept in place',
-    ([, inode, splice, log, kept, at]) => new KeptInPlace(files.file(inode), splice, log, kept, at),
+    ([, inode, splice, log, kept, at]) =>
+      new KeptInPlace(files.file(inode).files.changes, { inode, splice }, log, kept, at),
   );
   revival.define<RenamedOver>('renamed over', ([, old, inode, log, carried]) => {
     const moved = files.file(inode);

@@ -1,5 +1,5 @@
 /** Appends that are not carried go to history, so that a wrong guess loses nothing. */
-import type { Author } from '../files/changes.js';
+import type { Author } from '../change/change.js';
 import type { LiveFile } from '../files/live-file.js';
 import { closing } from '../source/closing.js';
 import type { Permissions } from '../source/permissions.js';
@@ -21,7 +21,7 @@ export async function salvage(
   { fd, pieces, permissions }: Leftover,
 ): Promise<string | undefined> {
   const keep = (content: number | Buffer) =>
-    file.files.changes.discard({ file, author, reason: 'uncarried', content, permissions });
+    file.files.ask((policy) => policy.discarded?.({ file, author, reason: 'uncarried', content, permissions }));
   try {
     if (lengthOf(pieces) <= MOST_SAVED) return keep(await readPieces(fd, pieces));
     return closing(await gather(file, fd, pieces), keep);

@@ -1,7 +1,7 @@
 /** What appenders go on writing to a file that has lost its last name. History gets it when the last of them closes. */
 import { constants } from 'node:fs';
+import type { Author } from '../change/change.js';
 import type { ReleaseListener } from '../files/base-handle.js';
-import type { Author } from '../files/changes.js';
 import type { FileHandle } from '../files/file-handle.js';
 import type { LiveFile } from '../files/live-file.js';
 import type { Link } from '../source/inode.js';

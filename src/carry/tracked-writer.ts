@@ -1,11 +1,11 @@
 import { constants } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { truncation } from '../change/change.js';
+import { wasDoneFor } from '../change/intent.js';
 import type { Admitted } from '../files/admit.js';
 import { hasBegun } from '../files/end-write.js';
 import { LARGE_WRITE } from '../files/file-handle.js';
-import { wasDoneFor } from '../files/intent.js';
 import type { LiveFile } from '../files/live-file.js';
-import { truncateInPlace } from '../files/truncate.js';
 import { closing } from '../source/closing.js';
 import { resumable } from '../sys/guard/section.js';
 import { sizeOf } from '../sys/io.js';
@@ -19,7 +19,7 @@ import { fromRecorded, toRecorded } from '../vfs/moments.js';
 import type { Attr, Caller, Later, Transfer } from '../vfs/types.js';
 import { isText, startOf } from './evidence.js';
 import type { Moved } from './hand-over.js';
-import { insert, truncateKeeping } from './in-place.js';
+import { insert } from './in-place.js';
 import { appendingProcess, Job, seenProcess, type Process } from './jobs.js';
 import type { Ledger } from './ledger.js';
 import { Origin } from './origin.js';
@@ -105,13 +105,16 @@ export class TrackedWriter extends TrackedReader {
 
   override resize(size: number, caller: Caller): Later<void> {
     this.returnToOrigin();
-    return super.resize(size, caller);
+    this.refillsUntil = performance.now() + REFILL_MS;
+    return after(super.resize(size, caller), () => {
+      this.hasCarried = (this.ledger.find(this.file.inode)?.appends.at(-1)?.at ?? -1) >= size;
+      this.appendFrom(Infinity);
+    });
   }
 
   override allocate(mode: number, offset: number, length: number, caller: Caller): Later<void> {
     // Loggers set blocks aside for what they are going to append.
     if (mode !== KEEP_SIZE) this.returnToOrigin();
-    if (mode !== KEEP_SIZE) this.ledger.find(this.file.inode)?.edited();
     return super.allocate(mode, offset, length, caller);
   }
 
@@ -136,15 +139,6 @@ export class TrackedWriter extends TrackedReader {
     if (!this.served || (undisturbed && this.appendsFrom === Infinity)) return super.write(data, offset, transfer);
     const written = file.inTurn(() => file.withAppendsPaused(() => this.writeAround(data, offset, transfer)));
     return this.synced(written, transfer);
-  }
-
-  protected override truncate(size: number, caller: Caller): Later<void> {
-    this.refillsUntil = performance.now() + REFILL_MS;
-    this.appendFrom(Infinity);
-    return after(truncateKeeping(this.ledger, this.file, this.fd, size, caller, 'truncate'), () => {
-      this.hasCarried = (this.ledger.find(this.file.inode)?.appends.at(-1)?.at ?? -1) >= size;
-      checkpoint.changed(this);
-    });
   }
 
   protected override appended(offset: number, data: Buffer, { caller }: Transfer): void {
@@ -218,7 +212,8 @@ export class TrackedWriter extends TrackedReader {
     const { ledger, file } = this;
     const [moved, owed] = [sizeOf(fd) - at, race.appends.filter((append) => append.at !== undefined)];
     race.learn({ binary: !isText(start === 0 ? data : await startOf(fd, start), data) });
-    if (race.sort(owed).kept.length > 0) await race.unlessFull(insert(ledger, file, at, data, transfer.caller, start));
+    if (race.sort(owed).kept.length > 0)
+      await race.unlessFull(insert(ledger, file, at, data, transfer.caller, transfer.caller, start));
     const sorted = race.sort(owed);
     if (sorted.kept.length > 0) {
       race.carried(file, moved);
@@ -229,7 +224,8 @@ export class TrackedWriter extends TrackedReader {
     await race.leave(file, sorted, { fd });
     this.appendFrom(Infinity);
     // In a plain folder they would not lie here any more.
-    if (this.hasCarried) await resumable(() => truncateInPlace(file, fd, at, callerFor(transfer.caller)));
+    const cut = () => ({ ...truncation(file.inode, fd, at, callerFor(transfer.caller), 'truncate'), handle: this });
+    if (this.hasCarried) await resumable(() => file.files.changes.apply(cut()));
     return resumable(() => this.writeNow(data, start, transfer));
   }
 }

@@ -3,8 +3,8 @@
  * filesystem deletes it first. The name is vacant in between, and an appender may make it anew.
  */
 import fs from 'node:fs';
+import { wasDoneFor } from '../change/intent.js';
 import type { ReleaseListener } from '../files/base-handle.js';
-import { wasDoneFor } from '../files/intent.js';
 import type { LiveFile } from '../files/live-file.js';
 import { closing, closingOnFailure } from '../source/closing.js';
 import type { Inode, Link } from '../source/inode.js';
@@ -265,8 +265,7 @@ export class Vacancies {
     const mayFollow = await resumable(() => whoMayFollow(to.source, permissions, target, replacer));
     const sort = () => race.sort(owed, ({ writer }) => mayFollow(writer));
     const bytes = await readPieces(fd ?? -1, sort().kept);
-    if (bytes.length > 0) await race.unlessFull(insert(ledger, to, size, bytes, vacancy));
-    to.expireAttr();
+    if (bytes.length > 0) await race.unlessFull(insert(ledger, to, size, bytes, replacer, vacancy));
     race.carried(to, lengthOf(sort().kept));
     await race.leave(to, sort(), { fd: fd ?? -1, permissions });
   }

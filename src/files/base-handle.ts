@@ -76,7 +76,8 @@ export abstract class BaseHandle implements Handle {
   }
 
   release(): void {
-    const { file } = this;
+    const { file, claim: author, flags } = this;
+    if (writes(flags)) file.files.changes.tell({ kind: 'close', inode: file.inode, author, flags });
     file.shares.release(this.claim);
     if (file.lockState?.involves(this)) void file.inTurn(() => apart(() => file.locks.unlockHandle(this)));
     this.onRelease?.released(file);

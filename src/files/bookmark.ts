@@ -1,6 +1,7 @@
+import type { Splice } from '../change/change.js';
 import { openScratch } from '../source/scratch.js';
 import { checkpoint } from '../vfs/checkpoint.js';
-import { moved, type FileListener, type Splice } from './listener.js';
+import { moved, type FileListener } from './listener.js';
 import type { LiveFile } from './live-file.js';
 
 export type Place = readonly [offset: number, growing: boolean, spool: Bookmark['spool'], saved: number];

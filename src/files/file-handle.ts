@@ -1,4 +1,5 @@
 import fs from 'node:fs';
+import { truncation } from '../change/change.js';
 import { closing } from '../source/closing.js';
 import type { Stat } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
@@ -18,7 +19,6 @@ import type { Descriptor } from './listener.js';
 import type { LiveFile } from './live-file.js';
 import { dropSetId, SET_ID } from './set-id.js';
 import type { Tail } from './tail.js';
-import { truncateInPlace } from './truncate.js';
 
 /** From this size on a write leaves the serving thread, which the kernel might hold up to let the disk catch up. */
 export const LARGE_WRITE = 128 << 10;
@@ -157,20 +157,15 @@ export class FileHandle extends BaseHandle implements Descriptor {
   }
 
   resize(size: number, caller: Caller): Later<void> {
-    return this.file.inTurn(() => {
-      this.enforceLocks({ type: 'write', offset: size });
-      return this.truncate(size, caller);
-    });
+    const { files, inode } = this.file;
+    return this.file.inTurn(() =>
+      files.changes.apply({ ...truncation(inode, this.fd, size, caller, 'truncate'), handle: this }),
+    );
   }
 
-  allocate(mode: number, offset: number, length: number, caller: Caller): Later<void> {
-    const { file } = this;
-    this.enforceLocks({ type: 'write', offset, length });
-    return file.inTurn(() => {
-      dropSetId(file, this.fd, caller);
-      file.inode.generation++;
-      return file.source.spaceOf(caller).allocate(this.fd, mode, offset, length) ?? fail('EOPNOTSUPP');
-    });
+  allocate(mode: number, offset: number, length: number, author: Caller): Later<void> {
+    const { files, inode } = this.file;
+    return files.changes.apply({ kind: 'allocate', inode, author, fd: this.fd, handle: this, mode, offset, length });
   }
 
   seek(offset: number, to: 'data' | 'hole'): number {
@@ -229,7 +224,6 @@ export class FileHandle extends BaseHandle implements Descriptor {
 
   override release(): void {
     const { file } = this;
-    if (this.role === 'writer') file.inode.generation++;
     if (this.tail) file.listeners.delete(this.tail);
     this.enter(file, -1);
     this.leaveFormerFiles(true);
@@ -246,10 +240,6 @@ export class FileHandle extends BaseHandle implements Descriptor {
 
   protected kindAndMore(): [kind: string, more?: unknown] {
     return ['file handle'];
-  }
-
-  protected truncate(size: number, caller: Caller): Later<void> {
-    return truncateInPlace(this.file, this.fd, size, caller);
   }
 
   /** Hears of each of its appends, before anything else can happen to the file. */

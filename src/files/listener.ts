@@ -1,15 +1,6 @@
 /** How the layers above follow an open file, which knows none of them. */
+import type { Splice } from '../change/change.js';
 import type { Claim } from '../sharing/share-table.js';
-
-/** Every change that livefs makes has this form: the bytes from `start` up to `end` become `length` others. */
-export interface Splice {
-  readonly start: number;
-  readonly end: number;
-  readonly length: number;
-  readonly truncation?: boolean;
-  /** The file is replaced as a whole, by content that was probably made from it. */
-  readonly whole?: boolean;
-}
 
 /** Where an offset at or after the splice's start comes to lie. */
 export function moved(offset: number, { start, end, length }: Splice): number {

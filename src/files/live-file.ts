@@ -1,4 +1,6 @@
 import { constants } from 'node:fs';
+import { Changes } from '../change/apply.js';
+import type { Splice } from '../change/change.js';
 import { FileLocks, type Io } from '../sharing/file-locks.js';
 import type { LockContext } from '../sharing/lock-table.js';
 import { ShareTable } from '../sharing/share-table.js';
@@ -12,16 +14,16 @@ import { without } from '../vfs/busy-tables.js';
 import { attempt, codeOf } from '../vfs/errors.js';
 import { ensuring, Turns } from '../vfs/later.js';
 import type { Later, Node, Notifier } from '../vfs/types.js';
-import { Changes } from './changes.js';
 import type { FileHandle } from './file-handle.js';
-import type { Descriptor, FileListener, Splice } from './listener.js';
+import type { Descriptor, FileListener } from './listener.js';
+import type { FilePolicy } from './policy.js';
 import type { Rules } from './rules.js';
 import { Tail } from './tail.js';
 
 /** The files of one mount that are open or being committed, and what they share. */
 export class LiveFiles {
   all = new Set<LiveFile>();
-  readonly changes = new Changes();
+  readonly changes = new Changes<FilePolicy>();
   readonly shareStats = new WaitStats();
   readonly lockContext: LockContext = { stats: new WaitStats(), blocked: new Map() };
   /** Files whose copy-back failed half way. They stay shut until the next mount has finished it. */
@@ -32,6 +34,15 @@ export class LiveFiles {
     readonly activity: Activity,
     readonly notifier: Notifier,
   ) {}
+
+  /** The first answer that a policy gives. */
+  ask<T>(question: (policy: FilePolicy) => T | undefined): T | undefined {
+    for (const policy of this.changes.policies) {
+      const answer = question(policy);
+      if (answer !== undefined) return answer;
+    }
+    return undefined;
+  }
 
   /** Keeps the file's state alive for the duration of `job`. */
   using<T>(inode: Inode, job: (file: LiveFile) => Later<T>): Later<T> {
@@ -71,7 +82,7 @@ export class LiveFile implements Holder {
     this.source = inode.source;
     this.shares = new ShareTable(files.shareStats, () => inode.path());
     files.notifier.inUse?.(inode.node);
-    for (const listener of files.changes.listeners) listener.using?.(this);
+    for (const policy of files.changes.policies) policy.using?.(this);
   }
 
   hold(): void {
@@ -157,11 +168,6 @@ export class LiveFile implements Holder {
     for (const listener of this.listeners) if (listener !== except) await listener.save?.(fd, splice);
   }
 
-  afterSplice(splice: Splice, except?: FileListener): void {
-    this.inode.generation++;
-    for (const listener of this.listeners) if (listener !== except) listener.follow?.(splice);
-  }
-
   descriptor(): number | undefined {
     for (const handle of this.handles) if (handle.current) return handle.fd;
     for (const { base } of this.listeners) if (base?.current) return base.fd;
@@ -190,11 +196,6 @@ export class LiveFile implements Holder {
   /** Makes the kernel ask before it answers a `stat`. */
   expireAttr(node = this.inode.node): void {
     this.files.notifier.attrChanged(node);
-  }
-
-  /** Tells the kernel, and those who watch the file, that its content is no longer that of `previous`. */
-  replaced(previous: Node, unannounced: boolean): void {
-    this.files.notifier.contentChanged(previous, this.inode.node, this.inode.path(), unannounced);
   }
 
   gaveUp(actor: Actor, outcome: string, cause: unknown): void {

@@ -1,5 +1,7 @@
 /** Bringing back open files: their handles, claims and locks, and the changes that were under way. */
-import { LockTable, type Locker } from '../sharing/lock-table.js';
+import { reviveIntents, Spliced, type Intent } from '../change/intent.js';
+import { Renamed } from '../change/renamed.js';
+import type { Locker, LockTable } from '../sharing/lock-table.js';
 import { Claim } from '../sharing/share-table.js';
 import { Inode } from '../source/inode.js';
 import { checkpoint } from '../vfs/checkpoint.js';
@@ -10,8 +12,7 @@ import type { Admitted } from './admit.js';
 import type { Bookmark } from './bookmark.js';
 import { EndWrite } from './end-write.js';
 import { FileHandle, type Freeze } from './file-handle.js';
-import { Intent, Spliced } from './intent.js';
-import { liveOf, LiveFile, type LiveFiles } from './live-file.js';
+import { LiveFile, liveOf, type LiveFiles } from './live-file.js';
 import { Tail } from './tail.js';
 
 /** When each kind of mending comes. */
@@ -20,7 +21,7 @@ export const MEND = { intents: 1, stages: 2, locks: 3 } as const;
 const AFTER_COMMITS = Number.MAX_VALUE;
 
 export class FileRevival {
-  private readonly intents: Intent[] = [];
+  private readonly intents: readonly Intent[];
 
   constructor(
     readonly revival: Revival,
@@ -41,8 +42,12 @@ export class FileRevival {
       write.measure();
       return write;
     });
-    revival.define<Spliced>('spliced', ([, inode, splice]) => new Spliced(this.file(inode), splice));
-    revival.define<Intent>('intent', (record) => this.intent(record));
+    revival.define<Spliced>(
+      'spliced',
+      ([, inode, splice]) => new Spliced(files.changes, { inode: this.file(inode).inode, splice }),
+    );
+    revival.define<Renamed>('renamed', (record) => Renamed.revived(files.changes, record));
+    this.intents = reviveIntents(revival, MEND.intents);
     revival.define<LockTable>('locks', (record) => this.locks(record));
   }
 
@@ -88,15 +93,6 @@ export class FileRevival {
   /** Whether the last server had a record for this file ready, but had not yet decided to apply it. */
   isUntouched(ino: string): boolean {
     return this.intents.some(({ inode, proof }) => String(inode.ino) === ino && !(proof && 'certain' in proof));
-  }
-
-  private intent([, inode, outcome, proof, done]: RecordOf<Intent>): Intent {
-    const intent = Object.assign(new Intent(inode, undefined, undefined, proof), { outcome, done });
-    if (!outcome) return intent;
-    checkpoint.keep(intent);
-    // One that began later lies within the other, as a rename does within the carrying of appends.
-    this.revival.mend(MEND.intents + 1 / (this.intents.push(intent) + 1), () => intent.resolve());
-    return intent;
   }
 
   private locks([, inode, kind, holdings, onSource]: RecordOf<LockTable>): LockTable {

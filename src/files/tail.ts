@@ -1,7 +1,8 @@
+import type { Splice } from '../change/change.js';
 import { helper } from '../sys/linux/helper.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { within } from '../vfs/later.js';
-import type { FileListener, Splice } from './listener.js';
+import type { FileListener } from './listener.js';
 import type { LiveFile } from './live-file.js';
 
 const ASK_MS = 2000;

@@ -1,5 +1,6 @@
+import type { Splice } from '../change/change.js';
 import { checkpoint } from '../vfs/checkpoint.js';
-import { moved, type FileListener, type Splice } from './listener.js';
+import { moved, type FileListener } from './listener.js';
 
 /** The bytes that an edit or a drain is about. It moves with them when the file changes. */
 export class TrackedRange implements FileListener {

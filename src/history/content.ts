@@ -1,5 +1,5 @@
 import fs from 'node:fs';
-import type { Author } from '../files/changes.js';
+import type { Author } from '../change/change.js';
 import type { LiveFile } from '../files/live-file.js';
 import type { Link } from '../source/inode.js';
 import { closedFolders, distinct, type Permissions } from '../source/permissions.js';

@@ -1,7 +1,9 @@
 /** Hears of every change in the source, and decides what it means for the versions. */
 import fs from 'node:fs';
-import type { ChangeListener, Discard, Overwrite } from '../files/changes.js';
+import type { Next } from '../change/apply.js';
+import { overwrittenBy, type Change, type RenameChange } from '../change/change.js';
 import type { LiveFile, LiveFiles } from '../files/live-file.js';
+import type { Discard, FilePolicy } from '../files/policy.js';
 import { closing } from '../source/closing.js';
 import { pathOf, type Inode, type Link } from '../source/inode.js';
 import { closedFolders, distinct, permissionsOf, type Permissions } from '../source/permissions.js';
@@ -15,7 +17,7 @@ import { attempt } from '../vfs/errors.js';
 import { isFile } from '../vfs/flags.js';
 import { after, ensuring } from '../vfs/later.js';
 import { spell } from '../vfs/names.js';
-import type { Caller, Later } from '../vfs/types.js';
+import { RENAME_EXCHANGE, type Later } from '../vfs/types.js';
 import { factsOf, openQuietly, type Content, type Occasion } from './content.js';
 import { isBackupOf, Saves, type Aside } from './saves.js';
 import { nextTime } from './version.js';
@@ -35,14 +37,10 @@ const namesOf = (inode: Inode): Link[] =>
 const isUnused = (file: LiveFile, fd: number) =>
   file.handles.size === 0 && !file.unsettled && isOpenForWriting(fd) === false;
 
-export class History implements ChangeListener {
+export class History implements FilePolicy {
   readonly saves = new Saves();
   /** A commit comes after its writer's close, and a script may have opened up the folder by then. */
   private readonly closedAtClose = new WeakMap<LiveFile, Permissions[]>();
-  /** What is being renamed over a file at this moment. */
-  private replacing?: Inode;
-  /** Between the two halves of an exchange: the path that the second will come from. */
-  private exchanging?: string;
 
   constructor(
     private readonly files: LiveFiles,
@@ -57,58 +55,33 @@ export class History implements ChangeListener {
     void resumable(look);
   }
 
-  overwriting({ file, author, cause, inPlace, rename }: Overwrite, proceed: () => Later<void>): Later<void> {
-    const { versions } = this;
-    const replace = () => {
-      this.replacing = rename?.moved;
-      return ensuring(proceed, () => (this.replacing = undefined));
+  preserve(change: Change, next: Next): Later<void> {
+    if (change.kind === 'remove' && change.file)
+      return this.files.using(change.file, (file) => this.unlinking(file, change.link, next));
+    const inode = this.versions.archive && overwrittenBy(change);
+    if (!inode || inode.paths().some(this.versions.skips)) return next();
+    if (change.kind === 'rename' && this.isKeptBackup(change)) return next();
+    return this.files.using(inode, (file) => this.overwriting(file, change, next));
+  }
+
+  tell(change: Change): void {
+    if (change.kind === 'create' && change.what.type === 'file' && change.made) {
+      pinSection();
+      this.filled(change.link, change.made.inode);
+    }
+    if (change.kind !== 'rename') return;
+    pinSection();
+    const { from, to, moved, replaced, flags, author } = change;
+    const arrived = (inode: Inode | undefined, origin: Link, target: Link) => {
+      if (!inode) return;
+      this.filled(target, inode);
+      this.saves.moved(inode, origin, target, author, overwrittenBy(change) !== undefined);
     };
-    if (!versions.archive || file.inode.paths().some(versions.skips) || (rename && this.isKeptBackup(rename)))
-      return replace();
-    pinSection();
-    // A swap moves the file's writers to the new inode.
-    const isFinal = (fd: number) => !inPlace && (cause !== 'rename' || isUnused(file, fd));
-    const closed = cause === 'rewrite' || cause === 'edit' || cause === 'drain' ? this.closedAtClose.get(file) : [];
-    const keeping = (destroy: () => Later<void>, link: Link) => () =>
-      this.keepBefore(
-        () => this.contentOf(file, link, { event: cause, author, links: [link], closed }, isFinal),
-        destroy,
-      );
-    return after(rename ? [rename.link] : resumable(() => namesOf(file.inode)), (links) =>
-      links.reduce(keeping, replace)(),
-    );
-  }
-
-  unlinking(file: LiveFile, link: Link, _caller: Caller, proceed: () => Later<void>): Later<void> {
-    const { versions } = this;
-    const aside = this.saves.leaving(file.inode, link);
-    const remove = () =>
-      after(versions.settled(pathOf(link)), () => after(resumable(proceed), () => versions.forget(pathOf(link))));
-    if (!aside) return remove();
-    pinSection();
-    return after(
-      resumable(() => statAt(aside.from)),
-      (successor) =>
-        isFile(successor?.mode ?? 0) ? this.keepBefore(() => this.saved(file, aside), proceed) : remove(),
-    );
-  }
-
-  renamed(inode: Inode, from: Link, to: Link, caller: Caller, exchanged: boolean): void {
-    pinSection();
-    const { versions } = this;
-    const [origin, target] = [pathOf(from), pathOf(to)];
-    const secondHalf = this.exchanging === origin;
-    this.exchanging = undefined;
-    if (!exchanged) versions.move(origin, target);
-    else if (!secondHalf) versions.exchange(origin, (this.exchanging = target));
-    if (!isFile(inode.mode)) return;
-    this.filled(to, inode);
-    this.saves.moved(inode, from, to, caller, this.replacing === inode);
-  }
-
-  created(file: LiveFile, link: Link): void {
-    pinSection();
-    this.filled(link, file.inode);
+    if (flags & RENAME_EXCHANGE) {
+      this.versions.exchange(pathOf(to), pathOf(from));
+      arrived(replaced, to, from);
+    } else this.versions.move(pathOf(from), pathOf(to));
+    arrived(moved, from, to);
   }
 
   /** Its caller is not run again, and may close the output. So if the source hangs, this waits with a copy of that. */
@@ -131,6 +104,34 @@ export class History implements ChangeListener {
     return kept === false ? undefined : `its output is kept as ${spell(inode.path())}@history/${time}`;
   }
 
+  private overwriting(file: LiveFile, change: Change, next: Next): Later<void> {
+    pinSection();
+    const { author } = change;
+    const event = 'cause' in change && change.cause !== 'insert' ? change.cause : 'rename';
+    // A swap moves the file's writers to the new inode.
+    const isFinal = (fd: number) =>
+      change.kind === 'rename' ? isUnused(file, fd) : change.kind === 'replace' && !change.inPlace;
+    const closed = change.kind === 'replace' ? this.closedAtClose.get(file) : [];
+    const keeping = (destroy: () => Later<void>, link: Link) => () =>
+      this.keepBefore(() => this.contentOf(file, link, { event, author, links: [link], closed }, isFinal), destroy);
+    return after(change.kind === 'rename' ? [change.to] : resumable(() => namesOf(file.inode)), (links) =>
+      links.reduce(keeping, () => next())(),
+    );
+  }
+
+  private unlinking(file: LiveFile, link: Link, next: Next): Later<void> {
+    const { versions } = this;
+    const aside = this.saves.leaving(file.inode, link);
+    const remove = () =>
+      after(versions.settled(pathOf(link)), () => after(next(), () => versions.forget(pathOf(link))));
+    if (!aside) return remove();
+    pinSection();
+    return after(
+      resumable(() => statAt(aside.from)),
+      (successor) => (isFile(successor?.mode ?? 0) ? this.keepBefore(() => this.saved(file, aside), next) : remove()),
+    );
+  }
+
   private keepOutput(inode: Inode, given: number | Buffer, occasion: Occasion, time: number): boolean {
     const { source } = inode;
     try {
@@ -151,8 +152,8 @@ export class History implements ChangeListener {
   }
 
   /** Each save replaces the backup that the last one left, whose content is in the file's history already. */
-  private isKeptBackup({ link, moved: { links } }: NonNullable<Overwrite['rename']>): boolean {
-    const original = links.find((name) => isBackupOf(name, link));
+  private isKeptBackup({ to: link, moved }: RenameChange): boolean {
+    const original = moved?.links.find((name) => isBackupOf(name, link));
     const backup = original && statAt(link);
     const versions = backup && this.versions.guard(() => this.versions.of(pathOf(original), backup));
     return versions?.some(({ facts }) => facts.size === backup?.size && facts.mtime === String(backup.mtime)) ?? false;
@@ -212,11 +213,11 @@ export class History implements ChangeListener {
   /** A source that hangs sets aside one of these steps, and none is taken twice. */
   private keepBefore(find: () => OldContent | undefined, destroy: () => Later<void>): Later<void> {
     return after(resumable(find), (content) => {
-      if (!content) return resumable(destroy);
+      if (!content) return destroy();
       const open = [content.bytes];
       // A network filesystem shows a file that is replaced while it is open under a name such as .nfs0001.
       const close = () => open.splice(0).forEach(closeSoon);
-      return ensuring(() => this.versions.keepBefore(content, () => (close(), resumable(destroy))), close);
+      return ensuring(() => this.versions.keepBefore(content, () => (close(), destroy())), close);
     });
   }
 }

@@ -1,5 +1,5 @@
 /** Recognises a save that moves the file aside and puts a new one in its place. */
-import type { Author } from '../files/changes.js';
+import type { Author } from '../change/change.js';
 import { pathOf, type Inode, type Link } from '../source/inode.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import type { Revival } from '../vfs/revival.js';

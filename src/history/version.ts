@@ -1,5 +1,6 @@
 /** What is known of a version, and how it is named and described on the disk. docs/history.md gives the format. */
-import type { Discard, Overwrite } from '../files/changes.js';
+import type { ReplaceChange } from '../change/change.js';
+import type { Discard } from '../files/policy.js';
 import type { Permissions, Rights } from '../source/permissions.js';
 import type { Later } from '../vfs/types.js';
 
@@ -10,7 +11,7 @@ export const BLOCK = 4096;
 const NAME = /^(\d{16})-(\d+)-([0-9a-f]*)\.(version|content)$/;
 
 /** `save` is an editor's: the file was moved aside, and another took its name. */
-export type Event = Overwrite['cause'] | 'save' | Discard['reason'];
+export type Event = 'open' | 'truncate' | ReplaceChange['cause'] | 'rename' | 'save' | Discard['reason'];
 
 export interface Facts extends Rights {
   readonly event: Event;

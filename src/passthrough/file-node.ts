@@ -1,19 +1,18 @@
 import fs from 'node:fs';
+import { truncation } from '../change/change.js';
 import { admit, withFileOrSuccessor, type OpenOptions } from '../files/admit.js';
 import { BaseHandle } from '../files/base-handle.js';
 import { LiveFile, liveOf } from '../files/live-file.js';
-import { dropSetId, SET_ID, withoutSetId } from '../files/set-id.js';
 import { Tail } from '../files/tail.js';
+import { openFile } from '../rewrite/open.js';
 import { StageHandle } from '../rewrite/stage-handle.js';
-import type { Stage } from '../rewrite/stage.js';
 import { closing } from '../source/closing.js';
-import { CAP, isCapable } from '../sys/capabilities.js';
+import type { Inode } from '../source/inode.js';
 import { resumable } from '../sys/guard/section.js';
 import { closeSoon } from '../sys/io.js';
 import { isOpenForWriting } from '../sys/linux/locks.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
-import { writes } from '../vfs/flags.js';
 import { after, interruptible } from '../vfs/later.js';
 import {
   CACHE_ALL,
@@ -28,7 +27,6 @@ import {
   type Later,
   type Usage,
 } from '../vfs/types.js';
-import { openFile } from './open.js';
 import { SourceNode } from './source-node.js';
 
 const { O_RDONLY, O_WRONLY, O_NONBLOCK } = fs.constants;
@@ -50,19 +48,15 @@ export class FileNode extends SourceNode {
     return inode.nlink > 1 ? CACHE_ATTR : CACHE_ALL;
   }
 
-  private get stages(): readonly Stage[] {
-    return this.policies.rewrites.of(liveOf(this.inode));
-  }
-
-  /** The rewrite that this node will be the result of. */
-  private get stage(): Stage | undefined {
-    return this.stages.find(({ node, state }) => node === this && 'node' in state && state.node === this);
+  private get standIn(): Inode | undefined {
+    const { inode } = this;
+    return inode.nlink === 0 ? this.policies.files.ask((policy) => policy.standIn?.(inode)) : undefined;
   }
 
   override getattr(caller: Caller): Later<Attr> {
     // Only appenders that have gone on there ask this way: a reader's handle answers for itself.
-    const successor = this.policies.carry.successorOf(this.inode);
-    if (successor) return successor.node.getattr(caller);
+    const { standIn } = this;
+    if (standIn) return standIn.node.getattr(caller);
     if (this.mayBeMapped && !this.inode.holder) this.mayBeMapped = this.hasWriters();
     const settled = liveOf(this.inode)?.settled();
     return after(interruptible(settled, caller), () => resumable(() => super.getattr(caller), caller));
@@ -84,7 +78,8 @@ export class FileNode extends SourceNode {
 
   open(flags: number, caller: Caller, options?: OpenOptions): Later<Handle> {
     // Until a commit makes lookups give a stage's node, only /dev/stdout and its kin lead to it.
-    const { stage, policies } = this;
+    const { policies } = this;
+    const stage = policies.rewrites.becoming(this.inode, this);
     if (stage?.isOpen && stage.state.kind === 'staged' && stage.state.hidden)
       return StageHandle.join(stage, flags, caller);
     return withFileOrSuccessor(policies.files, this.inode, flags, caller, (inode, opened) =>
@@ -93,7 +88,7 @@ export class FileNode extends SourceNode {
   }
 
   hasGone(): boolean {
-    return attempt(() => this.inode.source.stat(this.inode)) === undefined;
+    return this.standIn !== undefined || attempt(() => this.inode.source.stat(this.inode)) === undefined;
   }
 
   pin(): { release(): void } {
@@ -102,19 +97,11 @@ export class FileNode extends SourceNode {
 
   override setattr(change: AttrChange, caller: Caller, handle?: Handle): Later<void> {
     const { size, ...rest } = change;
-    if (size === undefined) return this.inTurn(() => this.setMetadata(rest, caller));
+    if (size === undefined) return super.setattr(rest, caller);
     // Truncating moves mtime by itself, and needs no ownership for that.
     if (rest.mtime === 'now') delete rest.mtime;
     const resized = handle instanceof BaseHandle ? handle.resize(size, caller) : this.truncate(size, caller);
     return after(resized, () => (Object.keys(rest).length > 0 ? this.setattr(rest, caller) : undefined));
-  }
-
-  override setxattr(name: string, value: Buffer, flags: number, caller: Caller): Later<void> {
-    return this.inTurn(() => super.setxattr(name, value, flags, caller));
-  }
-
-  override removexattr(name: string, caller: Caller): Later<void> {
-    return this.inTurn(() => super.removexattr(name, caller));
   }
 
   private hasWriters(): boolean {
@@ -122,52 +109,14 @@ export class FileNode extends SourceNode {
     return fd !== undefined && closing(fd, isOpenForWriting, fs.closeSync) !== false;
   }
 
-  /** A change made through an old version's node is a change of the current one. */
-  private inTurn(job: () => Later<void>): Later<void> {
-    const live = liveOf(this.inode);
-    if (!live) return job();
-    return live.inTurn(() => after(job(), () => (this.inode.node === this ? undefined : live.expireAttr())));
-  }
-
   /** The kernel locks the file during this call, so waiting would keep its holder from closing it. */
   private truncate(size: number, caller: Caller): Later<void> {
-    return admit(this.policies.files, this.inode, O_WRONLY | O_NONBLOCK, caller, {}, ({ file, claim, fd }) => {
-      file.enforceLocks({ type: 'write', offset: size });
-      return after(this.policies.carry.truncate(file, fd, size, caller, 'truncate'), () => {
+    const [{ files }, { inode }] = [this.policies, this];
+    return admit(files, inode, O_WRONLY | O_NONBLOCK, caller, {}, ({ file, claim, fd }) =>
+      after(files.changes.apply(truncation(inode, fd, size, caller, 'truncate')), () => {
         file.shares.release(claim);
         closeSoon(fd);
-      });
-    });
-  }
-
-  /** Owner and mode go to the file at once, and a swap copies them. Times must also survive the commit. */
-  private setMetadata(change: AttrChange, caller: Caller): Later<void> {
-    if (this.dropsSetIdForWriter(change, caller)) return undefined;
-    const { atime, mtime, ...rest } = change;
-    const { stage } = this;
-    if (!stage) void super.setattr(change, caller);
-    else if (Object.keys(rest).length > 0) void super.setattr(rest, caller);
-    for (const staged of stage ? [stage] : this.stages) staged.noteMetadata(change);
-    return undefined;
-  }
-
-  /** Before a write, the kernel asks in the writer's name to drop set-id bits, although it need not own the file. */
-  private dropsSetIdForWriter(change: AttrChange, caller: Caller): boolean {
-    const { inode } = this;
-    const { mode, ...rest } = change;
-    const dropped = withoutSetId(inode.mode);
-    if (
-      Object.keys(rest).length > 0 ||
-      (mode === undefined ? !(inode.mode & SET_ID) : dropped === (inode.mode & 0o7777)) ||
-      (mode ?? dropped) !== dropped ||
-      isCapable(caller, CAP.FSETID)
-    )
-      return false;
-    const writer = [...(liveOf(inode)?.handles ?? [])].find((handle) => writes(handle.flags));
-    if (writer) dropSetId(writer.file, writer.fd, caller);
-    return (
-      (writer !== undefined && withoutSetId(inode.mode) === (inode.mode & 0o7777)) ||
-      (mode === undefined && this.stage !== undefined)
+      }),
     );
   }
 }

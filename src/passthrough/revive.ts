@@ -1,20 +1,17 @@
 /** Bringing back the source's nodes, and all that lies below them. */
-import { reviveCarry } from '../carry/revive.js';
 import { FileRevival } from '../files/revive.js';
+import type { Policies } from '../rewrite/open.js';
 import { reviveRewrites } from '../rewrite/revive.js';
 import { reviveSource } from '../source/revive.js';
 import type { Source } from '../source/source.js';
 import { isFile } from '../vfs/flags.js';
 import type { Revival } from '../vfs/revival.js';
-import { Renamed } from './renamed.js';
-import { SourceNode, type Policies } from './source-node.js';
+import { SourceNode } from './source-node.js';
 
 export function revivePassthrough(revival: Revival, source: Source, policies: Policies): FileRevival {
   const files = new FileRevival(revival, policies.files);
   reviveSource(revival, source);
   reviveRewrites(files, policies.rewrites);
-  reviveCarry(files, policies.carry);
-  revival.define<Renamed>('renamed', (record) => Renamed.revived(policies.files, record));
   revival.define<SourceNode>('source node', ([, inode, mayBeMapped]) => {
     const node = isFile(inode.mode) ? source.newVersion(inode) : inode.node;
     if (mayBeMapped) node.mayBeMapped = true;

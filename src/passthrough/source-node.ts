@@ -1,7 +1,6 @@
 /** What files, folders, symlinks and special files of the source have in common: metadata. */
-import type { Carry } from '../carry/index.js';
-import type { LiveFiles } from '../files/live-file.js';
-import type { Rewrites } from '../rewrite/rewrites.js';
+import type { MetadataChange } from '../change/change.js';
+import type { Policies } from '../rewrite/open.js';
 import type { Inode } from '../source/inode.js';
 import { lookAtOrSuccessor } from '../source/successor.js';
 import { CAP, isCapable } from '../sys/capabilities.js';
@@ -18,15 +17,6 @@ import {
   type OnDisk,
   type Usage,
 } from '../vfs/types.js';
-
-const UNCHANGED = -1;
-
-/** What the nodes of one mount choose among. */
-export interface Policies {
-  readonly files: LiveFiles;
-  readonly rewrites: Rewrites;
-  readonly carry: Carry;
-}
 
 export class SourceNode implements Node {
   inodes?: unknown;
@@ -66,16 +56,8 @@ export class SourceNode implements Node {
     return lookAtOrSuccessor(inode, caller, (_, stat) => source.attrOf(stat));
   }
 
-  setattr(change: AttrChange, caller: Caller): Later<void> {
-    const { uid = UNCHANGED, gid = UNCHANGED, mode, atime, mtime } = change;
-    this.asCaller(caller, (ref) => {
-      // chown(-1, -1) arrives as a change of nothing.
-      if (uid !== UNCHANGED || gid !== UNCHANGED || Object.keys(change).length === 0) ref.chown(uid, gid);
-      if (mode !== undefined) ref.chmod(mode);
-      if (atime !== undefined || mtime !== undefined) ref.utimes(atime, mtime);
-    });
-    if (mode !== undefined) this.inode.mode = (this.inode.mode & ~0o7777) | mode;
-    return undefined;
+  setattr(attr: AttrChange, caller: Caller): Later<void> {
+    return this.set({ attr }, caller);
   }
 
   access(mask: number, caller: Caller): void {
@@ -103,21 +85,21 @@ export class SourceNode implements Node {
   }
 
   setxattr(name: string, value: Buffer, flags: number, caller: Caller): Later<void> {
-    return this.asCaller(caller, (ref) => ref.setxattr(name, value, flags));
+    return this.set({ xattr: name, value, flags }, caller);
   }
 
   removexattr(name: string, caller: Caller): Later<void> {
-    return this.asCaller(caller, (ref) => ref.removexattr(name));
+    return this.set({ xattr: name, flags: 0 }, caller);
+  }
+
+  private set(set: MetadataChange['set'], author: Caller): Later<void> {
+    return this.policies.files.changes.apply({ kind: 'metadata', inode: this.inode, node: this, author, set });
   }
 
   private lookAsCaller<T>(caller: Caller, look: (ref: FileRef) => T): T {
     const { inode } = this;
-    if (inode.holder?.descriptor() !== undefined) return this.asCaller(caller, look);
-    return lookAtOrSuccessor(inode, caller, (ref) => inode.source.as(caller, () => look(ref)));
-  }
-
-  protected asCaller<T>(caller: Caller, action: (ref: FileRef) => T): T {
-    const { source } = this.inode;
-    return source.on(this.inode, (ref) => source.as(caller, () => action(ref)));
+    const asCaller = (ref: FileRef) => inode.source.as(caller, () => look(ref));
+    if (inode.holder?.descriptor() !== undefined) return inode.source.on(inode, asCaller);
+    return lookAtOrSuccessor(inode, caller, asCaller);
   }
 }

@@ -1,9 +1,9 @@
 /** What follows in memory when a commit has changed the disk, in this server or in the next. */
 import fs from 'node:fs';
+import type { ReplaceChange, Splice } from '../change/change.js';
+import type { Outcome } from '../change/intent.js';
 import { descriptorFlags } from '../files/admit.js';
 import type { Bookmark } from '../files/bookmark.js';
-import type { Outcome } from '../files/intent.js';
-import type { Splice } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
 import { closing } from '../source/closing.js';
 import type { Link } from '../source/inode.js';
@@ -11,6 +11,7 @@ import { reopenAsOwner } from '../source/source.js';
 import type { NewTime, Stat } from '../sys/disk.js';
 import { withoutOutcome } from '../sys/guard/section.js';
 import { repoint } from '../sys/io.js';
+import { SERVER } from '../vfs/attr.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
 import type { Recorded } from '../vfs/record-format.js';
@@ -39,7 +40,7 @@ interface Facts {
   readonly fd: number;
 }
 
-interface Plan {
+interface CommitPlan {
   readonly method: Method;
   readonly newVersion: boolean;
   readonly times?: { atime: NewTime; mtime: NewTime };
@@ -58,11 +59,14 @@ export function noteSwap(file: LiveFile, link: Link, stat: Stat): void {
 }
 
 export class CommitEffect implements Outcome {
+  /** A later server does not know who asked for it. */
+  change?: ReplaceChange;
+
   constructor(
     private readonly rewrites: Rewrites,
     private readonly file: LiveFile,
     private readonly facts: Facts,
-    public plan?: Plan,
+    public plan?: CommitPlan,
   ) {}
 
   toRecord() {
@@ -80,9 +84,9 @@ export class CommitEffect implements Outcome {
     const previous = file.inode.node;
     if (plan?.newVersion) file.inode.node = node;
     checkpoint.changed(file.inode);
-    file.afterSplice(splice, owner.appends);
-    file.expireAttr(node);
-    file.replaced(previous, unannounced);
+    const { inode } = file;
+    const asked = this.change ?? { inode, author: SERVER, splice, cause: 'rewrite', inPlace: plan?.method === 'copy' };
+    file.files.changes.tell({ ...asked, kind: 'replace', done: { previous, node, unannounced, by: owner.appends } });
     owner.committed();
   }
 

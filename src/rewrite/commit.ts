@@ -3,9 +3,8 @@
  * over, before anything happens to the old; then it is swapped in, or else copied back.
  */
 import fs from 'node:fs';
-import type { Author } from '../files/changes.js';
-import { Intent } from '../files/intent.js';
-import type { Splice } from '../files/listener.js';
+import type { Author, Splice } from '../change/change.js';
+import type { Plan } from '../change/intent.js';
 import type { LiveFile } from '../files/live-file.js';
 import { onlyTailsAt } from '../files/tail.js';
 import type { Scratch } from '../source/scratch.js';
@@ -13,10 +12,9 @@ import type { NewTime } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
 import { closeSoon, fdatasync, LARGE_FILE, linksOf, sizeOf } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
-import { checkpoint } from '../vfs/checkpoint.js';
 import { codeOf } from '../vfs/errors.js';
 import { ensuring } from '../vfs/later.js';
-import type { Later, Node } from '../vfs/types.js';
+import type { Node } from '../vfs/types.js';
 import { CommitEffect, type CommitOwner, type Method } from './commit-effect.js';
 import { copyBack } from './copy-back.js';
 import { commitMethod } from './decisions.js';
@@ -53,8 +51,7 @@ export class Commit {
   carriedTo: number;
   size: number;
   inPlace: boolean;
-  readonly intent: Intent;
-  private readonly effect: CommitEffect;
+  readonly effect: CommitEffect;
 
   constructor(
     readonly rewrites: Rewrites,
@@ -68,7 +65,6 @@ export class Commit {
     this.inPlace = replacement.inPlace ?? false;
     const { owner, node, splice, clearsMode, unannounced = false, scratch } = replacement;
     this.effect = new CommitEffect(rewrites, file, { owner, node, splice, clearsMode, unannounced, fd: scratch.fd });
-    this.intent = new Intent(file.inode, this.effect);
   }
 
   get behind(): number {
@@ -90,23 +86,15 @@ export class Commit {
     return this.size === this.replacement.size ? this.replacement.times : undefined;
   }
 
-  /** Runs the step that destroys the old content, once those who want to keep it have had their chance. */
-  overwrite(inPlace: boolean, step: () => Later<void>): Later<void> {
-    const [{ file }, { author, cause }] = [this, this.replacement];
-    return file.files.changes.overwrite({ file, author, cause, inPlace }, step);
-  }
-
-  /** Says how the change is about to be made. `newVersion` is false where its readers are to see it. */
-  by(method: Method, newVersion: boolean): void {
-    this.effect.plan = { method, newVersion, times: this.times };
-    checkpoint.changed(this.effect);
-  }
-
-  takeEffect(method: Method): void {
-    const { rewrites, replacement } = this;
-    this.intent.finish();
+  /** `act` destroys the old content. `newVersion` is false where the file's readers are to see the change. */
+  async apply(method: Method, newVersion: boolean, act: Plan['act']): Promise<void> {
+    const { file, rewrites, effect, replacement } = this;
+    const { author, cause, splice, appendsFrom = splice.end } = replacement;
+    const change = { kind: 'replace', inode: file.inode, author, cause, splice, inPlace: method === 'copy' } as const;
+    [effect.plan, effect.change] = [{ method, newVersion, times: this.times }, change];
+    await file.files.changes.apply({ ...change, plan: { outcome: effect, act } });
     rewrites.commits[method]++;
-    rewrites.carriedBytes += Math.max(this.carriedTo - (replacement.appendsFrom ?? replacement.splice.end), 0);
+    rewrites.carriedBytes += Math.max(this.carriedTo - appendsFrom, 0);
   }
 }
 
@@ -122,7 +110,7 @@ export async function queueCommit<T>(
   failed?: (error: unknown) => never,
 ): Promise<T> {
   file.incoming = node;
-  for (const listener of file.files.changes.listeners) listener.queued?.(file);
+  for (const policy of file.files.changes.policies) policy.queued?.(file);
   const run = async () => {
     const old = await resumable(() => openUnlessDeleted(file));
     try {
@@ -155,11 +143,6 @@ function openUnlessDeleted({ source, inode }: LiveFile): number | undefined {
 /** Call it from the job of `queueCommit`. Afterwards the scratch descriptor has the file itself open. */
 export async function commit(rewrites: Rewrites, file: LiveFile, old: number, replacement: Replacement): Promise<void> {
   const work = new Commit(rewrites, file, old, replacement);
-  await carryOut(work).finally(() => work.intent.end());
-}
-
-async function carryOut(work: Commit): Promise<void> {
-  const { file, old, replacement } = work;
   // Tails would go silent on the old inode, and have no more use for its bytes.
   if (replacement.size === 0) work.inPlace ||= await onlyTailsAt(file, replacement.splice.end);
   await file.beforeSplice(old, replacement.splice, replacement.owner.appends);

@@ -1,7 +1,7 @@
 /** Committing by copying into the file itself, where a swap would lose something. */
 import fs from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Intent } from '../files/intent.js';
+import type { Intent } from '../change/intent.js';
 import type { Descriptor } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
 import { openScratch } from '../source/scratch.js';
@@ -88,12 +88,10 @@ export async function copyBack(commit: Commit): Promise<void> {
     await commit.carry();
     await reserve(replacement.space, target, commit.size);
     const extent = { oldSize: Math.min(commit.carriedTo, await resumable(() => sizeOf(target))), size: commit.size };
-    commit.by('copy', !inPlace);
-    await commit.overwrite(true, () =>
-      overwriteSafely(commit.rewrites, file, target, replacement.scratch.fd, extent, commit.intent),
-    );
-    repoint(replacement.scratch.fd, target);
-    commit.takeEffect('copy');
+    await commit.apply('copy', !inPlace, async (intent) => {
+      await overwriteSafely(commit.rewrites, file, target, replacement.scratch.fd, extent, intent);
+      repoint(replacement.scratch.fd, target);
+    });
   } finally {
     fs.closeSync(target);
   }

@@ -1,7 +1,7 @@
 /** What line edits and drains share: replacing a part of a file as an append-safe rewrite. */
 import fs from 'node:fs';
+import type { Author } from '../change/change.js';
 import { admit, withFileOrSuccessor } from '../files/admit.js';
-import type { Author } from '../files/changes.js';
 import type { LiveFile } from '../files/live-file.js';
 import { bitsLostTo } from '../files/set-id.js';
 import { TrackedRange } from '../files/tracked-range.js';
@@ -21,7 +21,7 @@ import { reserve } from './copy-back.js';
 import { copyExactly } from './redo.js';
 import type { DiscardReason, Rewrites } from './rewrites.js';
 
-const { O_RDWR, O_NONBLOCK } = fs.constants;
+const { O_RDWR, O_NONBLOCK, O_TRUNC } = fs.constants;
 
 export interface Patch {
   readonly start: number;
@@ -61,7 +61,7 @@ export function admitChange<T>(
     );
   return withFileOrSuccessor(files, inode, O_RDWR, caller, (current, opened) =>
     admit(files, current, O_RDWR | (flags & O_NONBLOCK), caller, { opened }, ({ file, claim, fd }, { size }) => {
-      file.enforceLocks({ type: 'write', offset: 0 });
+      void files.changes.apply({ kind: 'open', inode: current, author: caller, flags: O_RDWR | O_TRUNC });
       const result = finish(file, claim, size, fd);
       fs.closeSync(fd);
       return result;

@@ -1,6 +1,8 @@
-import type { Author } from '../files/changes.js';
-import type { LiveFile, LiveFiles } from '../files/live-file.js';
+import type { Author } from '../change/change.js';
+import { liveOf, type LiveFile, type LiveFiles } from '../files/live-file.js';
+import type { Inode } from '../source/inode.js';
 import { FsError } from '../vfs/errors.js';
+import type { Node } from '../vfs/types.js';
 import type { Journal } from './journal.js';
 import type { Stage } from './stage.js';
 
@@ -25,6 +27,13 @@ export class Rewrites {
     return (file && this.open.get(file)) ?? [];
   }
 
+  /** The rewrite that a node will be the result of. */
+  becoming(inode: Inode, node: Node): Stage | undefined {
+    return this.of(liveOf(inode)).find(
+      (stage) => stage.node === node && 'node' in stage.state && stage.state.node === node,
+    );
+  }
+
   /** Counts a change that is given up, and offers its `content` to whoever keeps such output. */
   discard(
     file: LiveFile,
@@ -36,7 +45,7 @@ export class Rewrites {
   ): void {
     this.discards[reason]++;
     const keeps = content !== undefined && reason !== 'unlinked';
-    const where = keeps ? this.files.changes.discard({ file, author, reason, content }) : undefined;
+    const where = keeps ? this.files.ask((policy) => policy.discarded?.({ file, author, reason, content })) : undefined;
     if (where !== undefined)
       file.gaveUp(author, `${outcome} (${where})`, cause ?? new FsError('EIO', `it ${WORDS[reason]}`));
     else if (cause !== undefined) file.gaveUp(author, outcome, cause);

@@ -1,7 +1,7 @@
 /** One rewrite, from its open to its last close. Its states are in stage-state.ts. */
 import fs from 'node:fs';
+import type { Author } from '../change/change.js';
 import { Bookmark } from '../files/bookmark.js';
-import type { Author } from '../files/changes.js';
 import type { Descriptor, FileListener } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
 import { bitsLostTo } from '../files/set-id.js';

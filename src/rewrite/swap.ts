@@ -1,5 +1,6 @@
 /** Committing by rename: the old inode stays as it is for those who read it. */
 import fs from 'node:fs';
+import type { Intent } from '../change/intent.js';
 import { descriptorFlags } from '../files/admit.js';
 import type { FileHandle } from '../files/file-handle.js';
 import { canKeepMtime, keepingMtime } from '../source/folder-times.js';
@@ -48,16 +49,16 @@ export async function swap(commit: Commit): Promise<boolean> {
     if ((await resumable(() => linksOf(old))) !== 1) return false;
 
     // Nothing in this step waits, so no request sees a half-done swap.
-    const step = () => {
+    const step = (intent: Intent) => {
       if (scratch.linkable) announce();
       inFolder((folder) => {
         if (scratch.linkable) ref.linkInto(folder, temporary);
-        exchange(commit, folder, link, temporary, into);
+        exchange(commit, intent, folder, link, temporary, into);
         swapped = true;
       });
     };
     await recovering(
-      () => commit.overwrite(false, () => resumable(step)),
+      () => commit.apply('swap', true, step),
       (error) => {
         if (swapped || !codeOf(error)) throw error;
       },
@@ -79,7 +80,7 @@ function carryStragglers(commit: Commit, into: number): void {
   commit.carried(bytes.length);
 }
 
-function exchange(commit: Commit, folder: Folder, link: Link, temporary: string, fd: number): void {
+function exchange(commit: Commit, intent: Intent, folder: Folder, link: Link, temporary: string, fd: number): void {
   const { file } = commit;
   const { source, inode } = file;
   const present = folder.statOf(link.name);
@@ -91,14 +92,13 @@ function exchange(commit: Commit, folder: Folder, link: Link, temporary: string,
       if (handle.role !== 'reader') movers.set(handle, folder.open(temporary, descriptorFlags(handle.flags)));
     const stat = source.disk.ref(fd).stat();
     carryStragglers(commit, fd);
-    commit.by('swap', true);
-    commit.intent.expect({ link, ino: stat.ino });
+    intent.expect({ link, ino: stat.ino });
     folder.rename(temporary, folder, link.name);
 
     noteSwap(file, link, stat);
     for (const [handle, opened] of movers) repoint(handle.fd, opened);
     if (fd !== commit.replacement.scratch.fd) repoint(commit.replacement.scratch.fd, fd);
-    commit.takeEffect('swap');
+    intent.finish();
   } finally {
     for (const opened of movers.values()) fs.closeSync(opened);
   }

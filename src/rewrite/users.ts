@@ -1,5 +1,6 @@
 /** Who else depends on the inode that a swap would leave behind. */
 import fs from 'node:fs';
+import { undoingAfterCrash } from '../change/intent.js';
 import { descriptorFlags } from '../files/admit.js';
 import type { LiveFile } from '../files/live-file.js';
 import { closing } from '../source/closing.js';
@@ -18,7 +19,7 @@ export function isSharedInPlace(file: LiveFile): boolean {
  * The kernel tells only whether there are writers, so livefs's own descriptors are made read-only while
  * it is asked. Nothing writes meanwhile: appends are paused, and it is the commit's turn.
  */
-function hasOtherWriters({ rewrites, file, old }: Commit): boolean | undefined {
+function hasOtherWriters({ rewrites, file, old, effect }: Commit): boolean | undefined {
   const own = new Map<number, number>();
   for (const { role, fd, flags } of file.handles) if (role === 'appender') own.set(fd, descriptorFlags(flags));
   for (const { state, fd, base } of rewrites.of(file))
@@ -26,12 +27,14 @@ function hasOtherWriters({ rewrites, file, old }: Commit): boolean | undefined {
   if (own.size === 0) return isOpenForWriting(old);
 
   if (!attempt(() => closing(file.open(O_RDWR), () => true))) return undefined;
-  try {
-    for (const fd of own.keys()) repoint(fd, old);
-    return isOpenForWriting(old);
-  } finally {
-    for (const [fd, flags] of own) closing(file.open(flags), (writable) => repoint(fd, writable));
-  }
+  return undoingAfterCrash(file.inode, effect, () => {
+    try {
+      for (const fd of own.keys()) repoint(fd, old);
+      return isOpenForWriting(old);
+    } finally {
+      for (const [fd, flags] of own) closing(file.open(flags), (writable) => repoint(fd, writable));
+    }
+  });
 }
 
 /** Whether a program on the source itself has the file locked or open for writing, or that cannot be ruled out. */

@@ -124,7 +124,7 @@ export class VisibleStage extends Stage {
     file.inode.node = this.node;
     checkpoint.changed(file.inode);
     this.go({ on: 'tookOver' });
-    file.replaced(previous, false);
+    file.files.notifier.contentChanged(previous, this.node, file.inode.path(), false);
   }
 
   private showSoon(): void {

@@ -11,7 +11,7 @@ import type { Settings } from './options.js';
 export function addHistory(source: Source, files: LiveFiles, settings: Settings, monitor: Monitor): History {
   const versions = new Versions(source, settings, files.activity);
   const history = new History(files, versions);
-  files.changes.listeners.push(history);
+  files.changes.add(history);
   monitorHistory(monitor.metrics, versions);
   return history;
 }

@@ -2,17 +2,21 @@
 import { Carry } from '../carry/index.js';
 import { Ledger } from '../carry/ledger.js';
 import { CarryMonitor } from '../carry/monitor.js';
+import { reviveCarry } from '../carry/revive.js';
 import type { Driver } from '../drivers/driver.js';
 import { LiveFiles } from '../files/live-file.js';
+import { filePolicies } from '../files/policies.js';
 import type { FileRevival } from '../files/revive.js';
 import { Rules } from '../files/rules.js';
 import type { History } from '../history/history.js';
 import { FileNode } from '../passthrough/file-node.js';
 import { FolderNode, type Overlay } from '../passthrough/folder-node.js';
 import { revivePassthrough } from '../passthrough/revive.js';
-import { SourceNode, type Policies } from '../passthrough/source-node.js';
+import { SourceNode } from '../passthrough/source-node.js';
 import { Journal } from '../rewrite/journal.js';
 import { monitorRewrites, rewritesReport } from '../rewrite/monitor.js';
+import type { Policies } from '../rewrite/open.js';
+import { stagedMetadata } from '../rewrite/policy.js';
 import { Recovery } from '../rewrite/recovery.js';
 import { Rewrites } from '../rewrite/rewrites.js';
 import { locksReport, monitorConflicts } from '../sharing/monitor.js';
@@ -52,6 +56,7 @@ export class SourceTree {
   private readonly source: Source;
   private readonly rewrites: Rewrites;
   private readonly policies: Policies;
+  private readonly carry: Carry;
   private readonly views: Views;
   private revived?: FileRevival;
   private readonly history: History;
@@ -69,11 +74,11 @@ export class SourceTree {
     });
     const files = new LiveFiles(rules, activity, notifier);
     const rewrites = (this.rewrites = new Rewrites(files, new Journal(path, disk)));
-    const carry = new Carry(new Ledger(rewrites, settings.appendSafe, capabilities.has('own-inodes')));
-    files.changes.listeners.unshift(carry);
+    const carry = (this.carry = new Carry(new Ledger(rewrites, settings.appendSafe, capabilities.has('own-inodes'))));
+    files.changes.add(...filePolicies(files), stagedMetadata(rewrites), carry);
     carry.ledger.monitor.register(monitor.metrics);
     monitor.report('carries', carry.ledger.monitor.report);
-    const policies = (this.policies = { files, rewrites, carry });
+    const policies = (this.policies = { files, rewrites, opens: carry });
     const overlay: Overlay = { top: new Map([[STATS_FOLDER, stats]]), missing: (...asked) => views.lookup(...asked) };
     this.source = new Source(path, disk, settings.allowOther, (inode) => {
       if (isFolder(inode.mode)) return new FolderNode(policies, inode, overlay);
@@ -95,6 +100,7 @@ export class SourceTree {
 
   revive(revival: Revival): void {
     this.revived = revivePassthrough(revival, this.source, this.policies);
+    reviveCarry(this.revived, this.carry);
     reviveViews(this.revived, this.views.context);
     this.history.saves.revive(revival);
   }

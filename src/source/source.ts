@@ -7,7 +7,7 @@
  */
 import { closeSync, constants, realpathSync } from 'node:fs';
 import { beneath } from '../sys/covered.js';
-import type { Disk, Folder, Identity, FileRef, Stat } from '../sys/disk.js';
+import type { Disk, FileRef, Folder, Identity, Stat } from '../sys/disk.js';
 import { makeRoom } from '../sys/room.js';
 import { Space } from '../sys/space.js';
 import { SERVER } from '../vfs/attr.js';
@@ -79,7 +79,10 @@ export class Source {
   }
 
   entry(parent: Inode, name: string, stat: Stat): Entry {
-    const inode = this.adopt(parent, name, stat);
+    return this.entryOf(this.adopt(parent, name, stat), stat);
+  }
+
+  entryOf(inode: Inode, stat: Stat): Entry {
     return { node: inode.holder?.incoming ?? inode.node, attr: this.attrOf(stat) };
   }
 

@@ -3,7 +3,7 @@ import { closeSync, constants } from 'node:fs';
 import { admit, openAsCaller, withFileOrSuccessor } from '../files/admit.js';
 import { FileHandle } from '../files/file-handle.js';
 import { liveOf, type LiveFile } from '../files/live-file.js';
-import type { Policies } from '../passthrough/source-node.js';
+import type { Policies } from '../rewrite/open.js';
 import { freezeFor, newReader } from '../rewrite/readers.js';
 import { EVERYTHING } from '../sharing/modes.js';
 import { Claim } from '../sharing/share-table.js';

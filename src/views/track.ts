@@ -1,8 +1,8 @@
 /** One file that a follower reads: the present one, or one that was rotated away. */
 import { fstatSync, type FSWatcher } from 'node:fs';
+import type { Splice } from '../change/change.js';
 import { Bookmark } from '../files/bookmark.js';
 import type { FileHandle } from '../files/file-handle.js';
-import type { Splice } from '../files/listener.js';
 import { resumable } from '../sys/guard/section.js';
 import { readOffThread, readSmall, sizeOf, writeAllSync } from '../sys/io.js';
 import { SERVER } from '../vfs/attr.js';

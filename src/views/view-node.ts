@@ -1,6 +1,6 @@
 import { constants } from 'node:fs';
 import type { Versions } from '../history/versions.js';
-import type { Policies } from '../passthrough/source-node.js';
+import type { Policies } from '../rewrite/open.js';
 import type { Inode, Link } from '../source/inode.js';
 import { MADE_UP_INODES, withSize } from '../vfs/attr.js';
 import { fail } from '../vfs/errors.js';

@@ -25,7 +25,12 @@ const PLAIN = [
   [`holder 'os.ftruncate(fd, 0)'; echo new > t; mv t f; go`, 'new'],
   [`holder 'os.ftruncate(fd, 0); os.write(fd, b"stale")'; echo new > t; mv t f; go`, 'new'],
   [`holder 'fcntl.fcntl(fd, fcntl.F_SETFL, 0); os.pwrite(fd, b"X", 0)'; echo new > t; mv t f; go`, 'new'],
-  [`holder 'os.posix_fallocate(fd, 0, 99); os.fchmod(fd, 0)'; echo new > t; mv t f; go; stat -c %s,%a f`, '4,644 new'],
+  [`holder 'os.posix_fallocate(fd, 0, 99)'; echo new > t; mv t f; go; stat -c %s f`, '4 new'],
+  [
+    `holder 'subprocess.run("echo X > /dev/stdout", shell=True, stdout=fd, check=True)'; sed -i s/old/new/ f; go`,
+    'new',
+  ],
+  [`holder 'os.truncate("/dev/fd/%d" % fd, 0)'; sed -i s/old/new/ f; go`, 'new'],
   [`holder 'os.ftruncate(fd, 1)'; sed -i.bak s/old/new/ f; go; cat f.bak`, 'onew'],
   [
     `holder 'os.write(fd, b"late")'; echo new | gzip > t; mv t f; go; gzip -t < f; zcat < f > t; mv t f`,

@@ -113,11 +113,11 @@ export class KernelInode {
 
   /**
    * What a call is about that names no handle, such as `fchmod` or an open of /dev/stdout. Once its own file has
-   * gone, that is the file in which its handles have carried on.
+   * gone, that is the file in which its handles have carried on. But they only append there, so nothing `overwrites` that.
    */
-  subject(): Node {
+  subject(overwrites = false): Node {
     const { node, handles } = this;
-    if (!handles || !node.hasGone) return node;
+    if (!handles || !node.hasGone || overwrites) return node;
     // The helper's handles stand for no file.
     for (const { node: other } of handles)
       if (other.identity) return other.identity !== node.identity && node.hasGone() ? other : node;

@@ -4,7 +4,7 @@ import { errnoOfCode } from '../../sys/errno.js';
 import { resumable } from '../../sys/guard/section.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
 import { fail, FsError } from '../../vfs/errors.js';
-import { executes, writes } from '../../vfs/flags.js';
+import { appends, executes, truncates, writes } from '../../vfs/flags.js';
 import { after, ensuring, undoing } from '../../vfs/later.js';
 import { CACHE_NOTHING, type Handle, type Later } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
@@ -68,7 +68,10 @@ export function openHandlers(context: Context): Handlers {
     // Only the request itself knows from here on that it is a second try.
     if (request.retry) checkpoint.keep(request);
     const proceed = () =>
-      after(inode.subject().open?.(flags, request) ?? fail('EACCES'), (handle) => place(request, flags, handle, inode));
+      after(
+        inode.subject(writes(flags) && (truncates(flags) || !appends(flags))).open?.(flags, request) ?? fail('EACCES'),
+        (handle) => place(request, flags, handle, inode),
+      );
     if (!executes(flags) || !files.hasWriterBeside(inode)) return proceed();
     return sleep(CLOSING_MS)
       .then(nextTurn)

@@ -7,12 +7,16 @@
  */
 import type { Inode, Link } from '../source/inode.js';
 import { statAt } from '../source/source.js';
+import { SERVER } from '../vfs/attr.js';
+import { callerFor } from '../vfs/callers.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
+import { after, ensuring } from '../vfs/later.js';
 import type { Recorded } from '../vfs/record-format.js';
-import type { Caller } from '../vfs/types.js';
-import type { Splice } from './listener.js';
-import type { LiveFile } from './live-file.js';
+import type { Revival } from '../vfs/revival.js';
+import type { Caller, Later } from '../vfs/types.js';
+import type { Changes } from './apply.js';
+import type { Splice, SpliceChange } from './change.js';
 
 export type Proof =
   /** A record on the disk has the rest of it, and is finished first. */
@@ -27,6 +31,50 @@ export interface Outcome extends Recorded {
 /** Whoever must not ask for the same change twice: a request, usually. */
 export type Asker = Pick<Caller, 'note' | 'noted'>;
 
+/** How a change is made. `act` may finish the intent itself, where nothing must come between the two. */
+export interface Plan {
+  readonly outcome: Outcome;
+  readonly asker?: Asker;
+  readonly proof?: Proof;
+  readonly act: (intent: Intent) => Later<void>;
+}
+
+function begin(inode: Inode, { outcome, asker, proof }: Omit<Plan, 'act'>): Intent {
+  const intent = new Intent(inode, outcome, proof);
+  asker?.note?.(intent);
+  checkpoint.keep(intent);
+  checkpoint.commit();
+  return intent;
+}
+
+export function withIntent(inode: Inode, plan: Plan): Later<void> {
+  const intent = begin(inode, plan);
+  return ensuring(
+    () => after(plan.act(intent), () => intent.finish()),
+    () => intent.end(),
+  );
+}
+
+/** For a preparation that takes itself back. If the server is killed during it, the next has `outcome` do that. */
+export function undoingAfterCrash<T>(inode: Inode, outcome: Outcome, work: () => T): T {
+  const intent = begin(inode, { outcome });
+  return ensuring(work, () => intent.end()) as T;
+}
+
+/** Brings back the intents that were under way. Gives them as they come. */
+export function reviveIntents(revival: Revival, order: number): readonly Intent[] {
+  const intents: Intent[] = [];
+  revival.define<Intent>('intent', ([, inode, outcome, proof, done]) => {
+    const intent = Object.assign(new Intent(inode, outcome, proof), { done });
+    if (!outcome) return intent;
+    checkpoint.keep(intent);
+    // One that began later lies within the other, as a rename does within the carrying of appends.
+    revival.mend(order + 1 / (intents.push(intent) + 1), () => intent.resolve());
+    return intent;
+  });
+  return intents;
+}
+
 export const wasDoneFor = ({ noted }: Asker): boolean => noted instanceof Intent && noted.done;
 
 export class Intent {
@@ -36,14 +84,8 @@ export class Intent {
     readonly inode: Inode,
     /** Undefined once it is over. */
     public outcome: Outcome | undefined,
-    asker?: Asker,
     public proof?: Proof,
-  ) {
-    if (!outcome) return;
-    asker?.note?.(this);
-    checkpoint.keep(this);
-    checkpoint.commit();
-  }
+  ) {}
 
   toRecord() {
     return ['intent', this.inode, this.outcome, this.proof, this.done] as const;
@@ -57,9 +99,10 @@ export class Intent {
 
   finish(): void {
     const { outcome } = this;
+    if (!outcome) return;
     this.done = true;
     this.end();
-    outcome?.tookEffect();
+    outcome.tookEffect();
     checkpoint.commit();
   }
 
@@ -92,18 +135,19 @@ export class Intent {
   }
 }
 
-/** The outcome of a change in place that only the file's listeners need to hear of. */
+/** The outcome of a change in place that needs only telling. */
 export class Spliced implements Outcome {
   constructor(
-    private readonly file: LiveFile,
-    private readonly splice: Splice,
+    protected readonly changes: Changes,
+    readonly change: Pick<SpliceChange, 'inode' | 'splice'> & Partial<SpliceChange>,
   ) {}
 
-  toRecord() {
-    return ['spliced', this.file.inode, this.splice] as const;
+  toRecord(): readonly [kind: 'spliced' | 'kept in place', Inode, Splice, ...unknown[]] {
+    return ['spliced', this.change.inode, this.change.splice];
   }
 
+  /** A later server does not know who asked for it. */
   tookEffect(): void {
-    this.file.afterSplice(this.splice);
+    this.changes.tell({ kind: 'splice', cause: 'truncate', author: callerFor(SERVER), ...this.change });
   }
 }

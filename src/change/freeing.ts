@@ -2,7 +2,6 @@
 import { constants } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Folder, Stat } from '../sys/disk.js';
-import { resumable } from '../sys/guard/section.js';
 import { closeSoon, freeing, LARGE_FILE } from '../sys/io.js';
 import { attempt, codeOf } from '../vfs/errors.js';
 import { isFile } from '../vfs/flags.js';
@@ -35,11 +34,11 @@ export function untilFreed(remove: () => Later<void>): Later<void> {
 }
 
 /** A share keeps a deleted file under a hidden name until some time after its last close. */
-export async function onceEmptied(removeFolder: () => void): Promise<void> {
+export async function onceEmptied(removeFolder: () => Later<void>): Promise<void> {
   for (let ms = 1; ; ms *= 2) {
     await sleep(ms);
     try {
-      return await resumable(removeFolder);
+      return await removeFolder();
     } catch (error) {
       if (codeOf(error) !== 'ENOTEMPTY' || ms * 4 > LONGEST_WAIT_MS) throw error;
     }
