@@ -1,4 +1,4 @@
-# Tests and benchmarks mount filesystems and act as other users, so they run as root.
+# Benchmarks and most tests mount filesystems and act as other users, so they run as root.
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo env "PATH=$$PATH")
 SOURCES := $(shell find src -type f) tsconfig.json
 TESTS ?= test/*/*.test.js
@@ -7,7 +7,7 @@ NODE_22 := test/peers/node_modules/.node22
 # Shows a command's output only if it fails.
 quietly = log=$$($(1) 2>&1) || { printf '%s\n' "$$log" >&2; exit 1; }
 
-.PHONY: build demo lint test soak bench clean
+.PHONY: build demo lint test test-quick soak bench clean
 
 build: dist/entry.cjs
 
@@ -47,6 +47,9 @@ lint: node_modules/.package-lock.json
 test: build test/peers/node_modules/.package-lock.json $(NODE_22)/bin/node
 	@.ci/packages test
 	@ls -S $(TESTS) | $(AS_ROOT) env THOROUGH=$(THOROUGH) xargs -n 1 -P 3 test/support/run-file.sh
+
+test-quick: build
+	@ls -S test/*/*.quick.test.js | xargs -n 1 -P 2 test/support/run-file.sh
 
 soak: build
 	$(MAKE) test THOROUGH=1
