@@ -7,19 +7,29 @@ import { sleep } from '../support/run.js';
 // They mostly wait.
 t.jobs = 5;
 
-/** Spinning is told by processor time, of which other tests must not take nearly all. */
 const spinnable = (t) =>
-  kept(t, { protect: true, wrap: ['nice', '-n', '-5', 'env', `NODE_OPTIONS=--require ${ROOT}/test/support/spin.cjs`] });
+  kept(t, { protect: true, wrap: ['env', `NODE_OPTIONS=--require ${ROOT}/test/support/spin.cjs`] });
 
-/** Python that appends before and after `hang`, and gives the outcome of that, the file, and the restarts. */
+/**
+ * Python that appends before and after `hang`. It gives the outcome of that, the file, the restarts, and whether the server
+ * went in time: within 12 s, which leaves three for the next to start, or on a busy machine once it had spun enough to tell.
+ */
 const around = (hang) => `
-    fd = os.open('log', os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+    fd, pid, seen = os.open('log', os.O_WRONLY | os.O_APPEND | os.O_CREAT), server(), []
+    def sample():
+        while True:
+            try: ticks = read(f'/proc/{pid}/task/{pid}/stat').rsplit(')')[-1].split()[11:13]
+            except OSError: return
+            seen.append((time.monotonic(), sum(map(int, ticks)) / 100))
+            time.sleep(0.1)
     os.write(fd, b'before\\n')
-    began = time.monotonic()
+    threading.Thread(target=sample, daemon=True).start()
+    until(lambda: seen)
     outcome = ${hang}
     time.sleep(0.5)
     os.write(fd, b'after\\n')
-    out([outcome, read('log'), report('status')['restarts'], time.monotonic() - began < 15])`;
+    waited, spun = (last - first for first, last in zip(seen[0], seen[-1]))
+    out([outcome, read('log'), report('status')['restarts'], waited < 12 or 2 < spun < 4.5])`;
 const writing = (word) => around(`code(os.write, fd, b'${word}\\n')`);
 
 t.test('a stopped server is replaced within 15 s', async (t) => {
