@@ -1,7 +1,7 @@
 // What programs have open, across a crash and across a reload.
 import t from 'tap';
 import { becomeNobody } from '../support/mount.js';
-import { kept } from '../support/restart.js';
+import { kept, KILLED_AFTER } from '../support/restart.js';
 
 t.setTimeout(420_000);
 t.jobs = 2;
@@ -128,17 +128,6 @@ t.test('an open publication that was renamed or deleted stays so', async (t) => 
     out([os.listdir('values'), read('values/v'), os.listdir('counters'), read('counters/b_total'), stream.read().decode()])`);
   t.same(found, [['v'], '42\n', ['b_total'], '3\n', 'one\n']);
 });
-
-/** The server is killed on its way out of the system call that does the work. */
-const KILLED_AFTER = `
-    def killed_after(call, path, action):
-        pid = server()
-        tracer = subprocess.Popen(['strace', '-o', os.environ['DIR'] + '/trace', '-P', path, '-e', 'trace=' + call,
-                                   '-e', 'inject=%s:delay_exit=60s' % call, '-p', str(pid)], stderr=subprocess.PIPE)
-        tracer.stderr.readline()
-        child = fork(action)
-        until(lambda: 'DELAYED' in read(os.environ['DIR'] + '/trace'))
-        os.kill(pid, signal.SIGKILL); tracer.kill(); tracer.wait(); join([child])`;
 
 t.test('a server that is killed while the kernel writes mapped pages back for a lock is replaced', async (t) => {
   const w = await kept(t, { driver: 'kernel without passthrough' });

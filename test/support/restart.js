@@ -27,6 +27,18 @@ export async function kept(t, { args = [], ...options } = {}) {
   return w;
 }
 
+/** The server is killed on its way out of the system call that does the work. */
+export const KILLED_AFTER = `
+    def killed_after(call, path, action):
+        pid = server()
+        tracer = subprocess.Popen(['strace', '-o', os.environ['DIR'] + '/trace', '-P', path, '-e', 'trace=' + call,
+                                   '-e', 'inject=%s:delay_exit=60s' % call, '-p', str(pid)], stderr=subprocess.PIPE)
+        tracer.stderr.readline()
+        outcome = []; caller = threading.Thread(target=lambda: outcome.append(action()), daemon=True); caller.start()
+        try: until(lambda: 'DELAYED' in read(os.environ['DIR'] + '/trace')); os.kill(pid, signal.SIGKILL)
+        finally: tracer.kill()
+        tracer.wait(); caller.join(); assert outcome`;
+
 /** The keeper's children by their names. */
 export function childrenOf(keeper) {
   const read = (file) => fs.readFileSync(`/proc/${file}`, 'utf8').trim();
