@@ -45,6 +45,7 @@ t.test('make demo shows its sights, and unmounts on Ctrl-C', async (t) => {
     demo.stdout,
     /^1 .* overwritten [^]*^pear\napple\nfig\n[^]*loadavg\n[\d. ]+\n[^]*^temperature\{.*\} 21.5\n[^]*^request 999999$/m,
   );
+  t.match(demo.stdout, /depth\n\d+\n[^]*^1: debug\n2: debug\n[^]*^shop_orders_total\S+ \d+\n[^]*^at buildReport /m);
   t.equal(mountsUnder(w.dir).length, 1);
   await demo.kill('SIGINT');
   t.match(demo.stdout, /Unmounted\.\n$/);
