@@ -14,7 +14,15 @@ t.test('Node and Python answer while blocked, under protect and through a restar
   await node.do(`await join({ name: 'shop', instance: 2, debug: true })`);
   t.match(await sh('cat shop/2/stack'), /^idle/);
   t.match(await sh('cat shop/2/runtime'), /^heap_used_bytes: \d+$[^]*^event_loop: running$/m);
-  await node.do(SPIN);
+  await node.do(`const text = JSON.stringify(Array(200_000).fill({ a: 1 }));
+    function next(value) { return value.length; }
+    globalThis.timer = setInterval(function parses() { next(JSON.parse(text)); }, 1)`);
+  t.match(
+    await sh('cat shop/2/profile/1s'),
+    /;parses[^;]*;\(native call\) \d+$/m,
+    'JSON.parse counts under its caller',
+  );
+  await node.do(`clearInterval(timer); ${SPIN}`);
   await node.shows('spins');
   t.match(await sh('cat shop/2/stack'), /^at spinForever \(.*\nat .*onTimer /);
   t.match(await sh('cat shop/2/runtime'), /^cpu_percent: [1-9][^]*^event_loop: blocked$/m);

@@ -7,7 +7,7 @@ import type { DebugSettings } from './thread.js';
 
 async function answer(question: Asked): Promise<Answer> {
   if (question.type !== 'debug') throw new Error('this link answers only debug questions');
-  const { profile, runtime, stack } = await import('./inspect.js');
+  const [{ runtime, stack }, { profile }] = await Promise.all([import('./inspect.js'), import('./profile.js')]);
   switch (question.file) {
     case 'stack':
       return { text: await stack() };
