@@ -70,7 +70,7 @@ export class App implements Publisher, Aggregator {
     private readonly rounds: { readonly catchUp: () => Later<void>; collect(): Later<void> },
     state?: State,
   ) {
-    this.totals = new Totals(parts.budget);
+    this.totals = new Totals(parts.budgets.of(uid));
     this.saved = state && new SavedTotals(state, name, uid, this.totals);
     this.knobs = new SharedKnobs(name, uid, stats.shown(toName(name)), parts, state);
     this.folder = new ServiceFolder(name, stats, parts, rounds.catchUp, this.knobs, (one) => this.read(one));

@@ -114,8 +114,13 @@ export class Instance implements LinkHandler {
     private readonly aggregator: Aggregator,
     private readonly parts: Parts,
   ) {
-    this.files = new ProgramFiles(tree, link, peer, parts.settings.streamSize, parts.budget, (path, node) =>
-      aggregator.changed(this, path, node),
+    this.files = new ProgramFiles(
+      tree,
+      link,
+      peer,
+      parts.settings.streamSize,
+      parts.budgets.of(peer.uid),
+      (path, node) => aggregator.changed(this, path, node),
     );
     this.relabel = relabeller(identity);
     this.pid = processOf(peer.pid);
@@ -142,7 +147,7 @@ export class Instance implements LinkHandler {
   }
 
   hold(bytes: number): void {
-    this.parts.budget.countBytes(this.tree.prefix, bytes);
+    this.parts.budgets.of(this.peer.uid).countBytes(this.tree.prefix, bytes);
   }
 
   /** The same fault comes back with every scrape, and would soon be all that `self/errors` has. */

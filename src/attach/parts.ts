@@ -7,7 +7,7 @@ import type { Budget } from './program-files.js';
 export interface Parts {
   readonly settings: { readonly streamSize: number; readonly maxAttached: number };
   readonly catalog: Catalog;
-  readonly budget: Budget;
+  readonly budgets: { of(uid: number): Budget };
   readonly activity: Activity;
   readonly notifier: Notifier;
 }

@@ -18,8 +18,8 @@ const NAME_BYTES = 512;
 
 /** The limits that attached programs share with publications. Each count throws to refuse. */
 export interface Budget {
-  files: number;
-  bytes: number;
+  addFiles(more: number): void;
+  addBytes(more: number): void;
   countFile(path: string): void;
   countBytes(path: string, more: number): void;
 }
@@ -87,7 +87,7 @@ export class ProgramFiles {
     const old = this.defined.get(path);
     if (!old) return;
     this.release(old.held);
-    if (this.budget) this.budget.files--;
+    this.budget?.addFiles(-1);
     this.defined.set(path, undefined);
     this.tree.remove(toName(path));
     this.changed?.(path, undefined);
@@ -164,6 +164,6 @@ export class ProgramFiles {
   }
 
   private release(held: Map<string, number>): void {
-    if (this.budget) for (const bytes of held.values()) this.budget.bytes -= bytes;
+    for (const bytes of held.values()) this.budget?.addBytes(-bytes);
   }
 }

@@ -60,7 +60,7 @@ export class ServiceFolder {
     const removeFiles = addDebugFiles(folder.tree, link, peer);
     folder.debugLink = link;
     return debugHandler(
-      (bytes) => this.parts.budget.countBytes(folder.tree.prefix, bytes),
+      (bytes) => this.parts.budgets.of(peer.uid).countBytes(folder.tree.prefix, bytes),
       () => {
         removeFiles();
         folder.debugLink = undefined;

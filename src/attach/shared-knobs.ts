@@ -54,7 +54,7 @@ export class SharedKnobs {
     const text = Buffer.concat(body).toString();
     this.knobAt(path).value = { text, given: new Set(data.given as string[]), order: 0 };
     this.held.set(path, text.length + VALUE_BYTES);
-    this.parts.budget.bytes += text.length + VALUE_BYTES;
+    this.parts.budgets.of(this.uid).addBytes(text.length + VALUE_BYTES);
   }
 
   *everything(): Iterable<Entry> {
@@ -101,7 +101,7 @@ export class SharedKnobs {
     const bytes = (this.knobs.get(path)?.value?.text.length ?? 0) + VALUE_BYTES;
     const shown = this.tree.shown(toName(path));
     try {
-      this.parts.budget.countBytes(shown, bytes - (this.held.get(path) ?? 0));
+      this.parts.budgets.of(this.uid).countBytes(shown, bytes - (this.held.get(path) ?? 0));
     } catch (error) {
       const refusal = new Refusal('ENOSPC', shown, `later instances will not get this value: ${messageOf(error)}`);
       this.parts.activity.failed(refusal, { uid: this.uid, pid: 0 });
@@ -115,7 +115,7 @@ export class SharedKnobs {
     const knob = this.knobs.get(path);
     if (knob) knob.value = undefined;
     if (knob?.members.size === 0) this.knobs.delete(path);
-    this.parts.budget.bytes -= this.held.get(path) ?? 0;
+    this.parts.budgets.of(this.uid).addBytes(-(this.held.get(path) ?? 0));
     if (this.held.delete(path)) this.state?.write({ drop: [this.keyOf(path)] });
   }
 

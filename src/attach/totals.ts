@@ -103,7 +103,7 @@ export class Totals {
   put(summed: SummedFamily, sum: Series, last: Total['last']): void {
     const old = summed.totals.get(sum.labels);
     const total = { sum, last, seen: Date.now(), bytes: bytesOf(summed, sum) };
-    this.budget.bytes += total.bytes - (old?.bytes ?? 0);
+    this.budget.addBytes(total.bytes - (old?.bytes ?? 0));
     this.samples += samplesIn(total.sum) - (old ? samplesIn(old.sum) : 0);
     summed.totals.set(total.sum.labels, total);
     summed.family = undefined;
@@ -154,7 +154,7 @@ export class Totals {
         if (total.seen >= before) continue;
         summed.totals.delete(labels);
         this.samples -= samplesIn(total.sum);
-        this.budget.bytes -= total.bytes;
+        this.budget.addBytes(-total.bytes);
         summed.family = undefined;
       }
       if (summed.totals.size === 0) this.families.delete(key);

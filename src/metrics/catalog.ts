@@ -4,6 +4,7 @@
  * Checking a large publication takes many slices, during which others come and go. So a publisher
  * first *claims* its names and series, one by one and unseen, and then commits the claim in one step.
  */
+import { Quota } from '../vfs/quotas.js';
 import { MetricError, samplesIn, type Family } from './model.js';
 import { due, sliced, type Steps } from './steps.js';
 import { spellName } from './escaping.js';
@@ -64,7 +65,13 @@ export class Catalog {
   private readonly current = new Map<Publisher, SeriesClaim>();
   private readonly taken = new TakenKeys((claim) => this.displace(claim));
 
-  constructor(private readonly limit: number) {}
+  private readonly quota: Quota;
+
+  constructor(private readonly limit: number) {
+    const inUse = () => this.samples + this.reserved;
+    this.quota = new Quota({ unit: 'series', code: 'ENOSPC', cure: 'raise --max-series', total: () => limit, inUse });
+    this.quota.countWith((add) => this.current.forEach(({ samples }, { uid = 0 }) => add(uid, samples)));
+  }
 
   /** How many samples could take the place of these publishers'. */
   room(...leaving: (Publisher | undefined)[]): number {
@@ -106,6 +113,8 @@ export class Catalog {
     const like = before && (yield* isAlike(families, before.families)) ? before : undefined;
     const samples = publisher.unlimited ? 0 : yield* this.count(families, publisher, how.replacing);
     const reserved = Math.max(samples - this.samplesOf([publisher, how.replacing]), 0);
+    const { uid = 0 } = publisher;
+    if (!this.quota.allows(uid, reserved)) throw new MetricError(1, this.quota.whyNot(uid), 'ENOSPC');
     const claim = new SeriesClaim(publisher, families, samples, reserved, like);
     this.reserved += reserved;
     try {

@@ -138,7 +138,7 @@ export class DraftHandle implements Handle {
   abandon(): void {
     this.ended = true;
     this.forget();
-    this.node.store.bytes -= this.buffer.length;
+    this.node.store.budgets.of(this.opener.uid).addBytes(-this.buffer.length);
     this.node.writerLeft();
   }
 
@@ -252,7 +252,7 @@ export class DraftHandle implements Handle {
       throw new Refusal('EFBIG', this.path(), `a publication can have ${maxFileSize} bytes; raise --max-file-size`);
     if (size <= this.buffer.length) return;
     const capacity = Math.max(size, Math.min(this.buffer.length * 2, maxFileSize, maxTotalSize - store.bytes));
-    store.countBytes(location, capacity - this.buffer.length);
+    store.budgets.of(this.opener.uid).countBytes(location, capacity - this.buffer.length);
     this.buffer = Buffer.concat([this.buffer], capacity);
   }
 }

@@ -135,7 +135,7 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
 
   private admit(name: string, caller: Caller): void {
     this.checkNewName(name, caller);
-    this.store.countFile(joinPath(this.location, name));
+    this.store.countFile(joinPath(this.location, name), caller);
   }
 
   private owned(name: string, caller: Caller): Publication | PublicationFolder {
@@ -151,5 +151,22 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
 
 export function publicationFolders(store: PublicationStore): PublicationFolder[] {
   const kinds = { values: Value, counters: CounterFile, textfile: Textfile, streams: StreamFile };
-  return Object.entries(kinds).map(([name, kind]) => new PublicationFolder(store, kind, name));
+  const folders = Object.entries(kinds).map(([name, kind]) => new PublicationFolder(store, kind, name));
+  const each = (visit: (child: Publication | PublicationFolder) => void) => {
+    for (let left = [...folders], folder; (folder = left.pop());)
+      for (const child of folder.children.values()) {
+        visit(child);
+        if (child instanceof PublicationFolder) left.push(child);
+      }
+  };
+  store.budgets.files.countWith((add) =>
+    each((child) => add((child instanceof Publication ? child : child.getattr()).uid, 1)),
+  );
+  store.budgets.bytes.countWith((add) => {
+    each((child) => child instanceof Publication && add(child.uid, child.memory));
+    // One that was removed keeps its memory for as long as it is open.
+    for (const node of new Set(Array.from(store.activity.handles.keys(), (handle) => handle.node)))
+      if (node instanceof Publication && !node.present) add(node.uid, node.memory);
+  });
+  return folders;
 }

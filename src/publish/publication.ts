@@ -94,7 +94,7 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
 
   /** How large it is, and how much memory it holds. */
   protected abstract get size(): number;
-  protected get memory(): number {
+  get memory(): number {
     return this.size;
   }
 
@@ -288,7 +288,7 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
   /** A writer that kept the file open past its expiry brings it back. */
   protected revive(): boolean {
     if (this.state !== 'expired' || this.folder.children.has(this.name) || this.folder.gone) return false;
-    this.store.countFile(this.location);
+    this.store.countFile(this.location, this);
     this.folder.set(this.name, this);
     this.state = 'present';
     return true;

@@ -5,6 +5,7 @@ import type { Activity, Actor } from '../vfs/activity.js';
 import { Refusal } from '../vfs/errors.js';
 import { GlobRules } from '../vfs/globs.js';
 import { joinPath, spell } from '../vfs/names.js';
+import { Budgets } from './budgets.js';
 import type { Placed } from './owned.js';
 import type { Publication } from './publication.js';
 import type { Saver } from './saver.js';
@@ -23,6 +24,7 @@ const REFUSED_KEPT = 100;
 export class PublicationStore {
   readonly catalog: Catalog;
   readonly expiry: GlobRules<number>;
+  readonly budgets: Budgets;
   saver?: Saver;
   files = 0;
   bytes = 0;
@@ -44,6 +46,7 @@ export class PublicationStore {
     readonly seesAppends: boolean,
   ) {
     this.catalog = new Catalog(limits.maxSeries);
+    this.budgets = new Budgets(this);
     this.expiry = new GlobRules(limits.expire);
   }
 
@@ -52,14 +55,16 @@ export class PublicationStore {
     return joinPath(this.prefix, path);
   }
 
-  countFile(path: string): void {
+  countFile(path: string, owner: Pick<Actor, 'uid'>): void {
     if (this.files >= this.limits.maxFiles) throw this.full(path, `${this.limits.maxFiles} files`, 'max-files');
+    this.budgets.files.take(owner, 1, () => this.shown(path));
     this.files++;
   }
 
-  countBytes(path: string, more: number): void {
+  countBytes(path: string, more: number, owner: Pick<Actor, 'uid'>): void {
     if (more > 0 && this.bytes + more > this.limits.maxTotalSize)
       throw this.full(path, `${this.limits.maxTotalSize} bytes`, 'max-total-size');
+    this.budgets.bytes.take(owner, more, () => this.shown(path));
     this.bytes += more;
   }
 

@@ -11,7 +11,7 @@ export class StreamFile extends Publication {
     return this.log.end - this.log.start;
   }
 
-  protected override get memory(): number {
+  override get memory(): number {
     return this.log.memory;
   }
 
@@ -59,7 +59,7 @@ export class StreamFile extends Publication {
     if (this.store.saver?.hasTaken(caller)) return data.length;
     const isNew = this.revive() || this.blank;
     const growth = this.log.growthFor(data.length);
-    this.store.countBytes(this.location, growth);
+    this.store.countBytes(this.location, growth, this);
     this.store.bytes -= growth;
     this.log.append(data);
     this.updated(true);

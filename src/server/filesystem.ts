@@ -74,7 +74,7 @@ export class Filesystem {
     monitor.metrics.gauge('state_saved', 'Whether publications are being saved to the state folder.', () =>
       this.state ? Number(this.state.saving) : [],
     );
-    const shared = { settings, catalog: store.catalog, budget: store, activity, notifier };
+    const shared = { settings, catalog: store.catalog, budgets: store.budgets, activity, notifier };
     this.attachments = new Attachments(stats, shared, driver.capabilities.has('interrupts'), application);
     this.attachments.addTo(self, monitor);
     const collectors = [{ collect: () => this.attachments.collect() }];

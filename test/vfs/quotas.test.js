@@ -1,6 +1,7 @@
 import fc from 'fast-check';
 import t from 'tap';
 import { gapsIn, without } from '../../dist/sharing/ranges.js';
+import { mounted } from '../support/mount.js';
 import { kept } from '../support/restart.js';
 
 const LIMIT = 500;
@@ -60,6 +61,37 @@ t.test('no user takes all descriptors, however it goes about it', async (t) => {
   t.equal(found['after a crash'], 'EMFILE');
   t.ok(found.root > LIMIT - 100, `root has ${found.root}`);
   t.match(await w.reasons(), /user 60001 has used its share, \d+ of 500 open files/);
+});
+
+t.test('nor all memory, nor all the room for publications', async (t) => {
+  const args = ['--allow-other', '--max-files', '160', '--max-total-size', '16M', '--max-series', '1600'];
+  const w = await mounted(t, { args });
+  const found = await w.py(`${USERS}
+    MiB = b'x' * (1 << 20)
+    def edit(_):
+        fd = opened('f@line/1', os.O_WRONLY)
+        for _ in range(8): os.write(fd, MiB)
+    def snapshot(name): write(f'.livefs/values/.v{os.getuid()}', 'x' * (2 << 20)); opened(f'.livefs/values/.v{os.getuid()}')
+    def removed(name):
+        write(f'.livefs/streams/s{name}', 'x' * 999999 + '\\n'); opened(f'.livefs/streams/s{name}'); os.unlink(f'.livefs/streams/s{name}')
+    takes = {
+        'edits': edit, 'snapshots': snapshot, 'removed': removed,
+        'drafts': lambda name: os.write(opened(f'.livefs/values/d{name}', os.O_WRONLY | os.O_CREAT), MiB),
+        'bytes': lambda name: write(f'.livefs/values/.b{name}', 'x' * len(MiB)),
+        'series': lambda name: write(f'.livefs/textfile/{name}.prom', ''.join(f'm{name}_{n} 1\\n' for n in range(100))),
+        'files': lambda name: os.mkdir(f'.livefs/counters/{name}')}
+    found = {}
+    for kind, take in takes.items():
+        found[kind] = [*greedy(take), *others_can(take)]
+        release()
+        subprocess.run('rm -rf .livefs/values/.[bv]* .livefs/textfile/*', shell=True, check=True)
+    out(found)`);
+  const between = { edits: [40, 42], snapshots: [160, 170], series: [10, 10], files: [95, 105] };
+  for (const [kind, [count, error, ...others]] of Object.entries(found)) {
+    const [least, most] = between[kind] ?? [4, 10];
+    t.ok(count >= least && count <= most, `${count} ${kind}`);
+    t.strictSame([error, ...others], [['edits', 'snapshots'].includes(kind) ? 'ENOMEM' : 'ENOSPC', 'ok', 'ok'], kind);
+  }
 });
 
 t.test('an unlock frees on the source just what nobody holds', async (t) => {
