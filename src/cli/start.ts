@@ -10,5 +10,7 @@ export async function start([command = '', ...rest]: string[]): Promise<number> 
     (await import('../server/launch.js')).spawnAhead(
       rest.includes('--restart') || (command === 'protect' && !rest.includes('--no-restart')),
     );
+  // These work through views, which a mount shows to such a title whatever its options.
+  if (['history', 'undo', 'rewrite'].includes(command)) process.title = `livefs ${command}`;
   return (await import('./main.js')).main(process.argv.slice(2));
 }

@@ -21,6 +21,8 @@ const { O_EXCL, O_NONBLOCK } = fs.constants;
 export interface Overlay {
   /** At the top of the mount. These hide real files. */
   readonly top: ReadonlyMap<string, Node>;
+  /** Whether this caller finds a name of `top`. If not, nothing has that name. */
+  shows(name: string, caller: Caller): Later<boolean>;
   /** Asked when a folder has no such name. */
   missing(folder: Inode, name: string, caller: Caller): Later<Entry | undefined>;
 }
@@ -43,7 +45,10 @@ export class FolderNode extends SourceNode {
   lookup(name: string, caller: Caller): Later<Entry | undefined> {
     const { inode } = this;
     const node = inode === inode.source.root ? this.overlay.top.get(name) : undefined;
-    if (node) return after(node.getattr(caller), (attr) => ({ node, attr }));
+    if (node)
+      return after(this.overlay.shows(name, caller), (shown) =>
+        shown ? after(node.getattr(caller), (attr) => ({ node, attr })) : undefined,
+      );
     if (isTemporaryName(name)) return undefined;
     const stat = inode.source.lookInto(inode, caller, (folder) => folder.statOf(name));
     const hidden = stat && isFile(stat.mode) && this.hides(name, caller, false);

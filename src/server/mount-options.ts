@@ -34,6 +34,10 @@ export interface ServerOptions {
   /** `'noexec'`, `'nosymfollow'`, `'noatime'` or `'fsname=NAME'`. */
   mountFlag?: string | readonly string[];
   kernelPassthrough?: boolean;
+  /** `false` hides views from all programs but those in `viewsFor`. */
+  views?: boolean;
+  /** Programs that get views and the stats tree although they serve files. `'!PROGRAM'` hides both from one. */
+  viewsFor?: string | readonly string[];
   share?: RulesOption<ShareMode>;
   shareWait?: Duration;
   sourceWait?: Duration;

@@ -174,6 +174,11 @@ export const OPTIONS = {
     'let the kernel read and write source files by itself; on unless --no-kernel-passthrough',
     true,
   ),
+  views: toggle('give views such as FILE@line/7; on unless --no-views', true),
+  viewsFor: {
+    ...globs('give views and the stats tree to this program, even a server; !PROGRAM hides them'),
+    value: 'PROGRAM',
+  },
   share: option<[string, ShareMode][]>({
     describe: Object.keys(SHARE_MODES).join(', '),
     value: 'GLOB=MODE',

@@ -11,7 +11,7 @@ import { checkCoverable, ownStateFolder, protectDefaults } from './protection.js
 type NameOf = (key: string) => string;
 
 const PROTECT_HISTORY = 1 << 30;
-const SOURCE_RULES = ['share', 'mandatoryLocks', 'inPlace', 'atomic', 'appendSafe', 'historySkip'] as const;
+const SOURCE_RULES = ['share', 'mandatoryLocks', 'inPlace', 'atomic', 'appendSafe', 'historySkip', 'viewsFor'] as const;
 
 /** What the kernel was told at the mount, and what a new server must find where the last one had it. */
 const FIXED = [

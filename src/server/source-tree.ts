@@ -27,9 +27,10 @@ import { beneath } from '../sys/covered.js';
 import type { Activity } from '../vfs/activity.js';
 import { isFile, isFolder } from '../vfs/flags.js';
 import type { Revival } from '../vfs/revival.js';
-import type { Node, Notifier } from '../vfs/types.js';
+import { CACHE_ATTR, type Node, type Notifier } from '../vfs/types.js';
 import { Views } from '../views/index.js';
 import { reviveViews } from '../views/revive.js';
+import { Visibility } from '../views/visibility.js';
 import { addHistory } from './history.js';
 import type { Settings } from './options.js';
 import { monitorSource } from './source-health.js';
@@ -79,14 +80,24 @@ export class SourceTree {
     carry.ledger.monitor.register(monitor.metrics);
     monitor.report('carries', carry.ledger.monitor.report);
     const policies = (this.policies = { files, rewrites, opens: carry });
-    const overlay: Overlay = { top: new Map([[STATS_FOLDER, stats]]), missing: (...asked) => views.lookup(...asked) };
+    const visibility = new Visibility(settings, activity);
+    // Each caller must ask for the name, since not all are shown it.
+    const top = new Map([[STATS_FOLDER, Object.assign(stats, { caching: CACHE_ATTR })]]);
+    const overlay: Overlay = {
+      top,
+      shows: (...asked) => visibility.showsStats(...asked),
+      missing: (...asked) => views.lookup(...asked),
+    };
     this.source = new Source(path, disk, settings.allowOther, (inode) => {
       if (isFolder(inode.mode)) return new FolderNode(policies, inode, overlay);
       return isFile(inode.mode) ? new FileNode(policies, inode) : new SourceNode(policies, inode);
     });
     this.root = this.source.root.node;
     this.history = addHistory(this.source, files, settings, monitor);
-    const views = (this.views = new Views({ ...policies, history: this.history.versions }, monitor.metrics));
+    const views = (this.views = new Views(
+      { ...policies, history: this.history.versions, visibility },
+      monitor.metrics,
+    ));
 
     monitor.report(
       'locks',

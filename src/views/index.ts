@@ -1,10 +1,11 @@
 /** Turns names such as `f@line` into views of `f`. Asked only when the source has no such name. */
 import { constants } from 'node:fs';
 import type { OwnMetrics } from '../metrics/own.js';
-import type { Inode } from '../source/inode.js';
+import type { Inode, Link } from '../source/inode.js';
 import { lookAtOrSuccessor } from '../source/successor.js';
 import { isSymlink } from '../vfs/flags.js';
-import type { Caller, Entry } from '../vfs/types.js';
+import { joinPath } from '../vfs/names.js';
+import type { Caller, Entry, Later } from '../vfs/types.js';
 import { countFollowers } from './follow.js';
 import { LineIndexes } from './line-index.js';
 import { findViewed, NamedFolder } from './named-folder.js';
@@ -12,7 +13,7 @@ import { VIEW_KINDS } from './registry.js';
 import { scanTotals } from './scanner.js';
 import { SourceFile } from './source-file.js';
 import { keptFolder, ViewFolder } from './view-folder.js';
-import { ViewNode, type ViewContext } from './view-node.js';
+import { ViewNode, type ViewContext, type ViewKind } from './view-node.js';
 
 /** A view of a symlink is a symlink to that view of its target, which the kernel then follows as the caller. */
 class LinkToView extends ViewNode {
@@ -36,13 +37,17 @@ export class Views {
     counter('line_scanned_bytes_total', 'Bytes searched for line endings.', () => scanTotals.bytes);
   }
 
-  lookup(folder: Inode, name: string, caller: Caller): Entry | undefined {
+  lookup(folder: Inode, name: string, caller: Caller): Later<Entry | undefined> {
     const at = name.lastIndexOf('@');
     const kind = at > 0 ? VIEW_KINDS.get(name.slice(at + 1)) : undefined;
     if (!kind) return undefined;
+    const asked = { name, path: () => joinPath(folder.path(), name), fresh: true };
+    const find = () => this.find(kind, { parent: folder, name: name.slice(0, at) }, name.slice(at), caller);
+    return this.context.visibility.lookUp(asked, caller, find);
+  }
+
+  private find(kind: ViewKind, link: Link, suffix: string, caller: Caller): Entry | undefined {
     const { context } = this;
-    const link = { parent: folder, name: name.slice(0, at) };
-    const suffix = name.slice(at);
     const inode = findViewed(link, caller);
     if (inode === undefined) return kind.withoutFile?.(context, link)?.entry();
     if (!inode) return undefined;

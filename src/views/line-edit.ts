@@ -67,7 +67,8 @@ export class EditableView extends ReadingView {
   }
 
   private begin(flags: number, caller: Caller): Later<[PartialChange, FileHandle]> {
-    const { rewrites } = this.context;
+    const { rewrites, visibility } = this.context;
+    visibility.checkEditor(this.path(), caller);
     const open = () =>
       PartialChange.open(rewrites, this.file.inode, flags, caller, (change, fd) => [change, readerFor(change, fd)]);
     return resumable(open, caller) as Later<[PartialChange, FileHandle]>;

@@ -1,7 +1,8 @@
 import type { Inode, Link } from '../source/inode.js';
 import { fail } from '../vfs/errors.js';
 import { isFile, isSymlink } from '../vfs/flags.js';
-import { CACHE_NAME, type Attr, type Caller, type Entry } from '../vfs/types.js';
+import { after } from '../vfs/later.js';
+import { CACHE_NAME, type Attr, type Caller, type Entry, type Later, type Listing } from '../vfs/types.js';
 import { SourceFile } from './source-file.js';
 import { ViewFolder } from './view-folder.js';
 import type { ViewContext } from './view-node.js';
@@ -29,7 +30,7 @@ export class NamedFolder extends ViewFolder {
   private foundAt = -Infinity;
 
   constructor(
-    context: ViewContext,
+    private readonly context: ViewContext,
     private readonly inode: Inode,
     suffix: string,
     child: (inode: Inode, name: string) => Entry,
@@ -42,9 +43,26 @@ export class NamedFolder extends ViewFolder {
     return this;
   }
 
-  override getattr(caller: Caller): Attr {
-    this.fileFor(caller);
-    return this.base;
+  override getattr(caller: Caller): Later<Attr> {
+    const found = this.ifShown(caller, () => (this.fileFor(caller), this.base));
+    return after(found, (attr) => attr ?? fail('ENOENT'));
+  }
+
+  override opendir(caller: Caller): Later<Listing> {
+    return after(
+      this.ifShown(caller, () => super.opendir(caller)),
+      (listing) => listing ?? fail('ENOENT'),
+    );
+  }
+
+  override lookup(name: string, caller: Caller): Later<Entry | undefined> {
+    return this.ifShown(caller, () => super.lookup(name, caller));
+  }
+
+  /** The kernel remembers the name for every caller alike. */
+  private ifShown<T>(caller: Caller, find: () => Later<T | undefined>): Later<T | undefined> {
+    const name = (this.link?.name ?? '') + this.suffix;
+    return this.context.visibility.lookUp({ name, path: () => this.path(), fresh: false }, caller, find);
   }
 
   private fileFor(caller: Caller): Inode {

@@ -30,7 +30,8 @@ export class ExplicitRewrite extends StageHandle {
 class RewriteView extends ViewNode {
   open(flags: number, caller: Caller): Later<Handle> {
     if (!writes(flags)) fail('EACCES');
-    const { rewrites } = this.context;
+    const { rewrites, visibility } = this.context;
+    visibility.checkEditor(this.path(), caller);
     return admitChange(rewrites, this.inode, flags, caller, (file, claim, _size, fd) => {
       checkNoWriter(rewrites, file, false);
       // Until the stage has the file open, this keeps hold of it.

@@ -4,13 +4,14 @@ import { FileNode } from '../passthrough/file-node.js';
 import { SET_NAMES } from '../sharing/modes.js';
 import type { Inode } from '../source/inode.js';
 import { attempt, Refusal } from '../vfs/errors.js';
+import { writes } from '../vfs/flags.js';
 import { CACHE_NOTHING, type Caching, type Caller, type Handle, type Later } from '../vfs/types.js';
 import { AddressError } from './address.js';
 import type { ViewContext, ViewKind } from './view-node.js';
 
 class SharedFile extends FileNode {
   constructor(
-    context: ViewContext,
+    private readonly context: ViewContext,
     inode: Inode,
     private readonly share: number,
   ) {
@@ -24,6 +25,7 @@ class SharedFile extends FileNode {
   }
 
   override open(flags: number, caller: Caller): Later<Handle> {
+    if (writes(flags)) this.context.visibility.checkEditor(this.inode.path(), caller);
     const { uid } = this.inode.source.statOrLast(this.inode);
     // Whoever may write to a file can do worse than hold it. A mere reader must not lock its owner out.
     const mayWrite =

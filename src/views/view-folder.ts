@@ -1,6 +1,7 @@
 import { constants } from 'node:fs';
 import { listingOf } from '../stats/folder.js';
 import { fail, Refusal } from '../vfs/errors.js';
+import { after } from '../vfs/later.js';
 import type { Caller, Entry, Later, Listing } from '../vfs/types.js';
 import { AddressError } from './address.js';
 import { View } from './view-node.js';
@@ -26,11 +27,11 @@ export class ViewFolder extends View {
     super(viewed, suffix, () => constants.S_IFDIR | 0o777);
   }
 
-  opendir(): Later<Listing> {
+  opendir(_caller: Caller): Later<Listing> {
     return listingOf(this.base, () => []);
   }
 
-  lookup(name: string, caller: Caller): Entry {
+  lookup(name: string, caller: Caller): Later<Entry | undefined> {
     try {
       return this.child(name, caller);
     } catch (error) {
@@ -39,7 +40,9 @@ export class ViewFolder extends View {
   }
 
   unlink(name: string, caller: Caller): Later<void> {
-    const { node } = this.lookup(name, caller);
-    return node instanceof View && node.remove ? node.remove(caller) : fail('EPERM');
+    return after(this.lookup(name, caller), (entry) => {
+      const { node } = entry ?? fail('ENOENT');
+      return node instanceof View && node.remove ? node.remove(caller) : fail('EPERM');
+    });
   }
 }

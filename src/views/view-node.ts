@@ -18,6 +18,7 @@ import {
 import type { LineIndexes } from './line-index.js';
 import { SourceFile } from './source-file.js';
 import type { Viewable } from './viewable.js';
+import type { Visibility } from './visibility.js';
 
 const ACL = 'system.posix_acl_access';
 const FIRST_INODE = MADE_UP_INODES + (1n << 60n);
@@ -25,6 +26,7 @@ const FIRST_INODE = MADE_UP_INODES + (1n << 60n);
 export interface ViewContext extends Policies {
   readonly indexes: LineIndexes;
   readonly history: Versions;
+  readonly visibility: Visibility;
 }
 
 /**

@@ -1,0 +1,19 @@
+/** Programs that use paths which their user never chose. */
+
+/** Globs for those that serve files by a path from outside. */
+export const SERVERS = `
+  nginx* openresty angie apache2* httpd* *_httpd *-httpd thttpd uhttpd darkhttpd jwebserver lighttpd* litespeed openlitespeed
+  lshttpd caddy h2o hiawatha cherokee* unitd webfsd miniserve dufs filebrowser static-web-server
+  php* lsphp* frankenphp uwsgi fcgiwrap
+  http.server SimpleHTTPServer RangeHTTPServer uploadserver wsgidav http-server live-server serve
+  smbd* nfsd ganesha.nfsd unfsd afpd virtiofsd
+  *ftpd pure-ftpd* pyftpdlib sftp-server sftpgo sshd sshd-session
+`
+  .trim()
+  .split(/\s+/);
+
+/** Those that make names after a tree or an archive, which may have a real `x` and a real `x@line`. */
+export const COPIERS: ReadonlySet<string> = new Set(
+  `cp mv install rsync scp sftp rclone unison syncthing tar gtar bsdtar pax cpio bsdcpio unzip unrar unar 7z 7za 7zr 7zz
+  unsquashfs dpkg restic borg git hg svn mkdir mkfifo mknod`.split(/\s+/),
+);
