@@ -6,6 +6,8 @@ import contextlib
 import urllib.request
 
 STATS, DIR = os.environ['STATS'], os.environ['DIR']
+# The programs that were started would keep a failed test waiting.
+sys.excepthook = lambda *error: (traceback.print_exception(*error), os.killpg(0, signal.SIGKILL))
 
 
 def same(found, wanted):
