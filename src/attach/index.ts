@@ -2,7 +2,6 @@
 import type { Monitor } from '../stats/monitor.js';
 import { seesAll } from '../stats/monitor.js';
 import type { MemoryFolder } from '../stats/folder.js';
-import { whyNotTopName } from '../stats/paths.js';
 import type { Entry, State } from '../stats/state/index.js';
 import type { StatsTree } from '../stats/tree.js';
 import { messageOf, Refusal } from '../vfs/errors.js';
@@ -11,11 +10,12 @@ import type { Later } from '../vfs/types.js';
 import { App, KEPT_MS } from './app.js';
 import { AttachFile } from './attach-file.js';
 import { Host, type HostDescription } from './host.js';
-import { QUIET_MS, type Identity, type Instance } from './instance.js';
+import { identityOf, type Identity } from './identity.js';
+import { QUIET_MS, type Instance } from './instance.js';
 import { Rejection, type Fields, type Link, type LinkHandler, type Peer } from './link.js';
 import { monitorAttached } from './monitor.js';
 import type { Parts } from './parts.js';
-import { ATTACH_FILE, whyNotName } from './protocol.js';
+import { ATTACH_FILE } from './protocol.js';
 import { SAVED_PREFIX } from './saved-totals.js';
 import type { ProcessFolder } from './service-folder.js';
 import { KNOB_PREFIX } from './shared-knobs.js';
@@ -23,26 +23,6 @@ import { KNOB_PREFIX } from './shared-knobs.js';
 const LONGEST_WAIT_MS = 2000;
 /** Under libfuse each link through the file keeps one of its few threads waiting. */
 const LIBFUSE_FILE_LINKS = 16;
-
-function identityOf({ name, instance, run, process, summaryTotals, debug }: Fields): Identity {
-  const whyNotWord = (what: string, word: unknown) =>
-    (word ?? undefined) === undefined ? undefined : whyNotName(what, word);
-  const problem =
-    whyNotName('the name', name) ??
-    whyNotTopName(name as string) ??
-    (instance === '' ? undefined : whyNotWord('the instance', instance)) ??
-    whyNotWord('the run', run) ??
-    whyNotWord('the process', process);
-  if (problem) throw new Rejection(problem);
-  return {
-    app: name as string,
-    worker: (instance ?? '') as string,
-    run: (run ?? undefined) as string | undefined,
-    process: (process ?? undefined) as string | undefined,
-    summaryTotals: summaryTotals === true,
-    debug: debug === true,
-  };
-}
 
 /** Waits for all, unless they stop coming. So a busy machine gets its time, and one slow process little. */
 function whileAnswering(answers: Promise<void>[]): Promise<void> {

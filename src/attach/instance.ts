@@ -1,6 +1,6 @@
 /** One attached process: its files, and the asking of its registry. */
 import type { Relabel } from '../metrics/family-draft.js';
-import type { Family, Labels, MetricError } from '../metrics/model.js';
+import type { Family, MetricError } from '../metrics/model.js';
 import { Samples } from '../metrics/samples.js';
 import type { Steps } from '../metrics/steps.js';
 import { lineBeyond, parseMetrics, type Memory } from '../metrics/text-parser.js';
@@ -12,10 +12,11 @@ import { messageOf, Refusal } from '../vfs/errors.js';
 import { within } from '../vfs/later.js';
 import type { Later } from '../vfs/types.js';
 import { EventLoopLag } from './event-loop-lag.js';
+import type { Identity } from './identity.js';
 import { textField, type Fields, type Link, type LinkHandler, type Peer } from './link.js';
 import type { Parts } from './parts.js';
 import { ProgramFiles } from './program-files.js';
-import { isSummed } from './totals.js';
+import { relabeller, withGaugeHistograms } from './relabel.js';
 
 /** A scrape stops waiting once nobody has answered for this long. */
 export const QUIET_MS = 250;
@@ -26,18 +27,6 @@ const PROBLEMS_KEPT = 20;
 /** About what is kept of an answer, for each of its characters. */
 const BYTES_PER_CHARACTER = 4;
 
-export interface Identity {
-  readonly app: string;
-  /** Empty for a process that gave no instance. */
-  readonly worker: string;
-  /** Undefined for one that has no registry. */
-  readonly run?: string;
-  /** A client need not give one. */
-  readonly process?: string;
-  readonly summaryTotals: boolean;
-  readonly debug: boolean;
-}
-
 /** What an instance needs of its name. */
 export interface Aggregator {
   /** How many samples one answer may have. */
@@ -46,38 +35,6 @@ export interface Aggregator {
   take(instance: Instance, read: Steps<Family[]>): Later<void>;
   changed(instance: Instance, path: string, node: MemoryNode | undefined): void;
   left(instance: Instance, graceful: boolean): void;
-}
-
-/** A label of the program's own that has one of our names is renamed, as Prometheus does it. */
-function relabeller({ app, worker }: Identity): Relabel {
-  return (labels, type) => {
-    const ours: Labels =
-      isSummed(type) || !worker
-        ? [['app', app]]
-        : [
-            ['app', app],
-            ['worker', worker],
-          ];
-    const free = (name: string): string => (labels.some(([each]) => each === name) ? free(`exported_${name}`) : name);
-    const theirs = labels.flatMap(([name, value]): Labels => {
-      const clash = ours.find(([each]) => each === name);
-      return !clash ? [[name, value]] : clash[1] === value ? [] : [[free(name), value]];
-    });
-    return [...theirs, ...ours];
-  };
-}
-
-/**
- * Python's client declares a gauge histogram a histogram, which would be summed as if it only rose. Its `_gcount` gives
- * it away. The buckets become a gauge, on the same lines.
- */
-function withGaugeHistograms(text: string): string {
-  if (!text.includes('_gcount')) return text;
-  const names = new Set(Array.from(text.matchAll(/^# TYPE (\S+)_gcount gauge$/gm), ([, name]) => name));
-  return text.replace(/^# (HELP|TYPE) (\S+) (.*)/gm, (line, keyword: string, name: string, rest: string) => {
-    if (keyword === 'HELP') return names.has(name) ? `# HELP ${name}_bucket ${rest}` : line;
-    return names.has(name) && rest === 'histogram' ? `# TYPE ${name}_bucket gauge` : line;
-  });
 }
 
 export class Instance implements LinkHandler {
