@@ -11,7 +11,7 @@ import type { Claim } from '../sharing/share-table.js';
 import type { Inode } from '../source/inode.js';
 import type { Identity } from '../sys/disk.js';
 import { readOffThread } from '../sys/io.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import { fromRecorded, toRecorded } from '../vfs/moments.js';
 import type { RecordOf } from '../vfs/revival.js';
 import { isCopier } from './evidence.js';
@@ -64,23 +64,27 @@ export class Addition {
 
 export class AppendLog implements FileListener {
   /** Whether it is its file's log still. */
-  assigned = false;
+  @recorded accessor assigned = false;
   /** The file's last open for writing. */
-  lastWriter?: Claim;
+  @recorded accessor lastWriter: Claim | undefined;
   private additions: Addition[] = [];
+  /** Marked by hand, as `total` is: a new append gets a record of its own. */
   appends: Append[] = [];
-  /** The number of the next byte. */
+  /** The number of the next byte. Marked by hand. */
   total = 0;
   private saved = 0;
   /** Counts changes other than appends, of which only the first after a read matters. */
-  private edits = 0;
+  @recorded private accessor edits = 0;
   private readSinceEdit = true;
+  @recorded accessor inode: Inode;
 
   /** The log goes with the name when another file takes that. */
   constructor(
-    public inode: Inode,
+    inode: Inode,
     readonly reads = new Reads(),
-  ) {}
+  ) {
+    this.inode = inode;
+  }
 
   static revived([, inode, reads, assigned, lastWriter, total, appends, edits]: RecordOf<AppendLog>): AppendLog {
     const log = Object.assign(new AppendLog(inode, reads), { assigned, lastWriter, total });
@@ -132,7 +136,6 @@ export class AppendLog implements FileListener {
     if (!this.readSinceEdit) return;
     this.readSinceEdit = false;
     this.edits++;
-    this.changed();
   }
 
   /** Where a read ended, if the file has only been appended to since. Writes that the kernel serves cannot be seen. */

@@ -1,5 +1,5 @@
 import type { EarlierAppends, NewContent, Stage } from '../rewrite/stage.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import { toRecorded } from '../vfs/moments.js';
 import type { AppendLog } from './append-log.js';
 import type { Process } from './jobs.js';
@@ -9,17 +9,20 @@ import type { JobRead } from './reads.js';
 
 /** A copy of what others appended between a job's read and the start of its rewrite. */
 export class Gathered implements EarlierAppends {
-  private readAgain = false;
+  @recorded private accessor readAgain = false;
+  @recorded private accessor size: number;
 
   constructor(
     private readonly ledger: Ledger,
     readonly fd: number,
-    private size: number,
+    size: number,
     private readonly log: AppendLog,
     private readonly found: JobRead,
     private readonly writer: Process,
     private readonly since: number,
-  ) {}
+  ) {
+    this.size = size;
+  }
 
   toRecord() {
     const { fd, size, readAgain, log, found, writer, since } = this;
@@ -29,7 +32,6 @@ export class Gathered implements EarlierAppends {
   /** In `cat f; grep x f > f` the filter has seen them after all. */
   length(): number {
     this.readAgain ||= this.log.reads.again(this.writer, this.since);
-    checkpoint.changed(this);
     return this.readAgain ? 0 : this.size;
   }
 
@@ -42,7 +44,6 @@ export class Gathered implements EarlierAppends {
     await race.report(stage.file, { fd: this.fd, pieces: [{ at: 0, length }] }, race.reason);
     this.found.read.skipTo(this.log.total);
     this.size = 0;
-    checkpoint.changed(this);
   }
 
   end(carried: number, stage?: Stage): void {

@@ -5,7 +5,7 @@ import { closing } from '../source/closing.js';
 import type { Inode } from '../source/inode.js';
 import type { Identity } from '../sys/disk.js';
 import { identify } from '../sys/process.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
 import { reads } from '../vfs/flags.js';
 import { toRecorded } from '../vfs/moments.js';
@@ -23,12 +23,17 @@ export const NOT_CARRIED = 'appends were not carried into the new file';
 
 /** Shared by all the files that have had one name, so that none of them leads to a chain of the others. */
 export class Lineage {
-  constructor(
-    public current: Inode,
-    public time: number,
-    public replacer: Identity,
-    public job?: Job,
-  ) {}
+  @recorded accessor current: Inode;
+  @recorded accessor time: number;
+  @recorded accessor replacer: Identity;
+  @recorded accessor job: Job | undefined;
+
+  constructor(current: Inode, time: number, replacer: Identity, job?: Job) {
+    this.current = current;
+    this.time = time;
+    this.replacer = replacer;
+    this.job = job;
+  }
 
   toRecord() {
     return ['lineage', this.current, toRecorded(this.time), this.replacer, this.job] as const;
@@ -72,7 +77,6 @@ export class HandOver {
     const lineage = this.lineages.get(from) ?? new Lineage(to.inode, 0, replacer);
     const { uid, gid, pid } = replacer;
     Object.assign(lineage, { current: to.inode, time: performance.now(), replacer: { uid, gid, pid }, job });
-    checkpoint.changed(lineage);
     const moved = this.note(new Moved(from, lineage));
     for (const handle of handles) this.move(handle, to, moved);
   }

@@ -63,10 +63,10 @@ export class Carry implements FilePolicy, OpenPolicy {
     this.ledger.noteWriter(file, claim);
     const vacancy = appends(flags) ? undefined : this.vacancies.find(({ newcomer }) => newcomer === file.inode);
     if (!vacancy) return undefined;
-    this.vacancies.reveal(vacancy);
+    vacancy.hides = false;
     if (!this.vacancies.isOwn(vacancy, claim.pid)) return undefined;
     this.vacancies.extend(vacancy);
-    return vacancy.deleted ? vacancy : undefined;
+    return vacancy.facts.deleted ? vacancy : undefined;
   }
 
   /** Whether the caller's job has just read a file that others are appending to. */
@@ -149,7 +149,7 @@ export class Carry implements FilePolicy, OpenPolicy {
   private unlinking({ file: inode, link, author }: RemoveChange, next: Next): Later<void> {
     const [{ vacancies }, file] = [this, inode && liveOf(inode)];
     if (!file) return next();
-    const backup = vacancies.find((vacancy) => vacancy.inode === inode && vacancy.refilled);
+    const backup = vacancies.find((vacancy) => vacancy.facts.inode === inode && vacancy.refilled);
     if (backup?.newcomer && backup.newcomer.nlink > 0 && vacancies.isOwn(backup, author.pid))
       return after(
         file.files.using(backup.newcomer, (to) => vacancies.complete(backup, to, author.pid)),
@@ -176,8 +176,8 @@ export class Carry implements FilePolicy, OpenPolicy {
   private renamed(file: LiveFile, from: Link, to: Link, caller: Caller): void {
     const { vacancies, ledger } = this;
     const vacancy = vacancies.at(to);
-    if (vacancy?.inode === file.inode) vacancies.end(vacancy);
-    else if (vacancy && ledger.readBy(vacancy.inode, caller.pid)) void vacancies.complete(vacancy, file);
+    if (vacancy?.facts.inode === file.inode) vacancies.end(vacancy);
+    else if (vacancy && ledger.readBy(vacancy.facts.inode, caller.pid)) void vacancies.complete(vacancy, file);
     else vacancies.open(file, from, caller, false);
   }
 }

@@ -4,7 +4,7 @@ import type { Rewrites } from '../rewrite/rewrites.js';
 import type { Claim } from '../sharing/share-table.js';
 import type { Inode } from '../source/inode.js';
 import { CLOCK_TICK, now } from '../vfs/attr.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { RootMap } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
 import { GlobRules } from '../vfs/globs.js';
 import { AppendLog } from './append-log.js';
@@ -25,7 +25,7 @@ export class Ledger {
   /** The program that made that open. */
   readonly lastCommands = new WeakMap<Inode, string>();
   readonly monitor = new CarryMonitor();
-  private readonly logs = new Map<Inode, AppendLog>();
+  private readonly logs = new RootMap<Inode, AppendLog>();
   private readonly rules: GlobRules<boolean>;
   private sweepAt = FEW_LOGS;
   private sweeper?: NodeJS.Timeout;
@@ -69,7 +69,6 @@ export class Ledger {
     log.inode = inode;
     log.assigned = true;
     this.logs.set(inode, log);
-    checkpoint.keep(log);
     liveOf(inode)?.listeners.add(log);
     this.sweeper ??= setInterval(() => this.sweep(Infinity), RECENT_MS / 4).unref();
     return log;
@@ -82,7 +81,6 @@ export class Ledger {
     // The log of a file that is being appended to is long, and nobody asks when its content was finished.
     if (!log || log.appends.length > 0) return;
     log.lastWriter = claim;
-    log.changed();
   }
 
   /** When a file's content was finished, unless it is still being written. A writer is forgotten with an idle file. */
@@ -111,7 +109,6 @@ export class Ledger {
     this.logs.delete(inode);
     log.assigned = false;
     log.changed();
-    checkpoint.drop(log);
   }
 
   private sweep(most: number): void {

@@ -2,7 +2,7 @@
 import { lastPid } from '../sys/last-pid.js';
 import { isRunning } from '../sys/process.js';
 import { without } from '../vfs/busy-tables.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import { toRecorded } from '../vfs/moments.js';
 import { descendsFrom, Job, type Process } from './jobs.js';
 
@@ -14,23 +14,26 @@ const MOST_PROCESSES = 256;
 export class Read {
   readonly openedAt = performance.now();
   /** When it last read, once it has reached the end. */
-  time?: number;
+  @recorded accessor time: number | undefined;
   /** True when appends came while livefs could not see how far it got. */
-  uncertain = false;
+  @recorded accessor uncertain = false;
   /** Set while its handle is open: whether that has been left with content that is no longer the file's. */
   isLeftBehind?: () => boolean;
   /** The number of the first appended byte that such content lacks. */
-  ceiling?: number;
+  @recorded accessor ceiling: number | undefined;
   /** Processes with later pids were started after it. */
-  lastPid = lastPid();
+  @recorded accessor lastPid = lastPid();
   /** The offset at which it ended, and how many edits the file had had: see `AppendLog.endOf`. */
-  extent?: readonly [end: number, edits: number];
+  @recorded accessor extent: readonly [end: number, edits: number] | undefined;
+  /** The number of the first appended byte that it has not got: see AppendLog. */
+  @recorded accessor reached: number;
 
   constructor(
     readonly process: Process,
-    /** The number of the first appended byte that it has not got: see AppendLog. */
-    public reached: number,
-  ) {}
+    reached: number,
+  ) {
+    this.reached = reached;
+  }
 
   toRecord() {
     const { process, reached, openedAt, time, uncertain, ceiling, lastPid, extent } = this;
@@ -41,7 +44,6 @@ export class Read {
   /** Its job is owed nothing before that number. */
   skipTo(number: number): void {
     this.reached = Math.max(this.reached, number);
-    checkpoint.changed(this);
   }
 
   get isRecent(): boolean {
@@ -67,7 +69,7 @@ export class OwnReads {
 export class Reads {
   /** Those whose handles are open. */
   open = new Set<Read>();
-  /** By pid, the least recent first. */
+  /** By pid, the least recent first. Marked by hand. */
   private closed = new Map<number, OwnReads>();
 
   constructor(closed: readonly OwnReads[] = []) {
@@ -88,7 +90,6 @@ export class Reads {
     this.open = without(this.open, read);
     read.isLeftBehind = undefined;
     if (read.time === undefined) return;
-    checkpoint.changed(read);
     const known = this.closed.get(pid);
     const own = known ?? new OwnReads();
     checkpoint.changed(known ?? this);
@@ -106,7 +107,6 @@ export class Reads {
   leftBehind(total: number): void {
     for (const read of this.open) {
       read.ceiling = read.isLeftBehind?.() ? (read.ceiling ?? total) : undefined;
-      checkpoint.changed(read);
     }
   }
 

@@ -33,7 +33,6 @@ export class StrandedAppends implements ReleaseListener {
     const shared = [...handle.file.handles].find(({ onRelease }) => onRelease instanceof StrandedAppends)?.onRelease;
     const watch = () => new StrandedAppends(reopenAsOwner(ref, stat, constants.O_RDONLY), stat.size, link, replacer);
     handle.onRelease = shared ?? attempt(watch);
-    checkpoint.changed(handle);
   }
 
   toRecord() {

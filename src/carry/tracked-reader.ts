@@ -1,9 +1,10 @@
 import type { Admitted } from '../files/admit.js';
 import { FileHandle, type Freeze } from '../files/file-handle.js';
 import { sizeOf } from '../sys/io.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { recorded } from '../vfs/checkpoint.js';
 import { reads, writes } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
+import type { RecordKind } from '../vfs/records.js';
 import type { Attr, Caller, IoMode, Later, LockRequest, Transfer } from '../vfs/types.js';
 import type { AppendLog } from './append-log.js';
 import { currentProcess, seenProcess } from './jobs.js';
@@ -29,7 +30,7 @@ export class TrackedReader extends FileHandle {
   protected readonly reading?: Read;
   private readonly firstLog: AppendLog;
   private readonly sizeAtOpen: number;
-  private toldSize: number;
+  @recorded private accessor toldSize: number;
 
   constructor(
     protected readonly ledger: Ledger,
@@ -74,12 +75,10 @@ export class TrackedReader extends FileHandle {
     const { reading } = this;
     if (!reading || this.observed || this.freeze?.size !== undefined || reading.uncertain) return;
     reading.uncertain = true;
-    checkpoint.changed(reading);
   }
 
   override attr(caller?: Caller): Attr {
     const attr = super.attr(caller);
-    if (this.toldSize !== attr.size && this.reading) checkpoint.changed(this);
     this.toldSize = attr.size;
     return attr;
   }
@@ -102,7 +101,6 @@ export class TrackedReader extends FileHandle {
       const { reading } = this;
       if (!reading || this.observed || request.type === 'unlock' || reading.isLeftBehind?.()) return;
       [reading.reached, reading.time, reading.uncertain] = [this.firstLog.total, performance.now(), false];
-      checkpoint.changed(reading);
     });
   }
 
@@ -120,7 +118,7 @@ export class TrackedReader extends FileHandle {
     return [this.observed, this.firstLog, this.sizeAtOpen, this.toldSize, this.reading];
   }
 
-  protected override kindAndMore(): [string, unknown] {
+  protected override kindAndMore(): [RecordKind, unknown] {
     return ['tracked reader', this.tracking];
   }
 
@@ -128,7 +126,6 @@ export class TrackedReader extends FileHandle {
     const { reading } = this;
     if (!reading || !(atEndOfFile || end >= this.sizeAtOpen)) return;
     reading.time = performance.now();
-    checkpoint.changed(reading);
     if (!reading.isLeftBehind?.()) {
       reading.skipTo(this.firstLog.numberAt(end));
       // A read at the end of the file may begin beyond it.

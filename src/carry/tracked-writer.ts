@@ -11,11 +11,12 @@ import { resumable } from '../sys/guard/section.js';
 import { sizeOf } from '../sys/io.js';
 import { duplicate } from '../sys/linux/descriptors.js';
 import { callerFor } from '../vfs/callers.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { recorded } from '../vfs/checkpoint.js';
 import { fail } from '../vfs/errors.js';
 import { appends, KEEP_SIZE, reads, truncates } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
 import { fromRecorded, toRecorded } from '../vfs/moments.js';
+import type { RecordKind } from '../vfs/records.js';
 import type { Attr, Caller, Later, Transfer } from '../vfs/types.js';
 import { isText, startOf } from './evidence.js';
 import type { Moved } from './hand-over.js';
@@ -50,15 +51,15 @@ export class TrackedWriter extends TrackedReader {
   readonly served: boolean;
   readonly opener: Process;
   /** The first file that it has gone on from, whose inode the kernel still has it on. */
-  cameFrom?: Moved;
-  origin?: Origin;
+  @recorded accessor cameFrom: Moved | undefined;
+  @recorded accessor origin: Origin | undefined;
   /** It has put others' appends behind the content that it is writing. */
-  private hasCarried = false;
+  @recorded private accessor hasCarried = false;
   /** It is a program's redirected output, which is written from start to end. */
   private readonly isOutput: boolean;
   /** Where another's append first landed in its way. From there on it appends too. */
-  private appendsFrom = Infinity;
-  private refillsUntil = 0;
+  @recorded private accessor appendsFrom = Infinity;
+  @recorded private accessor refillsUntil = 0;
   /** The read that its job had made when it was opened. */
   private readonly rewrites?: JobRead;
 
@@ -108,7 +109,7 @@ export class TrackedWriter extends TrackedReader {
     this.refillsUntil = performance.now() + REFILL_MS;
     return after(super.resize(size, caller), () => {
       this.hasCarried = (this.ledger.find(this.file.inode)?.appends.at(-1)?.at ?? -1) >= size;
-      this.appendFrom(Infinity);
+      this.appendsFrom = Infinity;
     });
   }
 
@@ -129,7 +130,7 @@ export class TrackedWriter extends TrackedReader {
     if (!atEnd) this.ledger.find(this.file.inode)?.edited();
     if (transfer.paging || hasBegun(transfer.caller)) return super.write(data, offset, transfer);
     if (wasDoneFor(transfer.caller)) {
-      if (this.isOutput) this.appendFrom(offset + data.length);
+      if (this.isOutput) this.appendsFrom = offset + data.length;
       return this.synced(data.length, transfer);
     }
     const { file } = this;
@@ -150,12 +151,12 @@ export class TrackedWriter extends TrackedReader {
       if (!(handle instanceof TrackedWriter)) continue;
       unseenWriter ||= !handle.served;
       const inItsWay = handle.isOutput && handle.appendsFrom === Infinity;
-      if (inItsWay && !Job.of(handle.opener, handle.opener)?.includes(process)) handle.appendFrom(offset);
+      if (inItsWay && !Job.of(handle.opener, handle.opener)?.includes(process)) handle.appendsFrom = offset;
     }
     log.add(offset, data.length, process, caller, unseenWriter ? data : undefined);
   }
 
-  protected override kindAndMore(): [string, WriterTracking] {
+  protected override kindAndMore(): [RecordKind, WriterTracking] {
     const { tracking, opener, rewrites, served, appendsFrom, refillsUntil, cameFrom } = this;
     const until = refillsUntil && toRecorded(refillsUntil);
     return [
@@ -172,11 +173,6 @@ export class TrackedWriter extends TrackedReader {
     this.origin = this.cameFrom = undefined;
     origin.close();
     origin.file.expireAttr();
-  }
-
-  private appendFrom(offset: number): void {
-    this.appendsFrom = offset;
-    checkpoint.changed(this);
   }
 
   /** Their reads cannot be seen, so an append that they may or may not get would be doubled. */
@@ -218,11 +214,11 @@ export class TrackedWriter extends TrackedReader {
     if (sorted.kept.length > 0) {
       race.carried(file, moved);
       this.hasCarried = true;
-      this.appendFrom(this.isOutput ? start + data.length : Infinity);
+      this.appendsFrom = this.isOutput ? start + data.length : Infinity;
       return data.length;
     }
     await race.leave(file, sorted, { fd });
-    this.appendFrom(Infinity);
+    this.appendsFrom = Infinity;
     // In a plain folder they would not lie here any more.
     const cut = () => ({ ...truncation(file.inode, fd, at, callerFor(transfer.caller), 'truncate'), handle: this });
     if (this.hasCarried) await resumable(() => file.files.changes.apply(cut()));

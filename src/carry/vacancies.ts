@@ -14,7 +14,7 @@ import { resumable } from '../sys/guard/section.js';
 import { sizeOf } from '../sys/io.js';
 import { routes } from '../sys/routes.js';
 import { isBlocked, isOnItsWay } from '../sys/thread-state.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import type { Later } from '../vfs/types.js';
 import { AppendLog } from './append-log.js';
 import { lengthOf, readPieces } from './copying.js';
@@ -34,35 +34,54 @@ const HELD_UP_MS = 250;
 /** How long an appender's new file does not fail an exclusive create by the process that deleted the old one. */
 const HIDDEN_MS = 900;
 
+/** What is known from the first step on. */
 interface Facts {
   readonly link: Link;
-  /** The file that had the name, and a descriptor of it for as long as its content is needed. */
+  /** The file that had the name. */
   readonly inode: Inode;
-  fd?: number;
   readonly permissions: Permissions;
   readonly deleted: boolean;
   readonly replacer: Identity;
   readonly process: Process;
-  found: JobRead;
-  /** The file that has the name now, and whether the job has opened that for writing. */
-  newcomer?: Inode;
-  inherited?: Read;
-  refilled: boolean;
-  /** Whether the newcomer is hidden from the job. */
-  hides?: boolean;
-  /** Set once the replacement is complete: the file that gets the appends, and how far that has come. */
-  into?: Inode;
-  noted?: unknown;
-  /** The old file's log, once it has been taken from that file. */
-  log?: AppendLog;
 }
 
-export interface Vacancy extends Facts, ReleaseListener {
-  ended?: boolean;
+type Progress = Pick<
+  Vacancy,
+  'fd' | 'found' | 'newcomer' | 'inherited' | 'refilled' | 'hides' | 'into' | 'noted' | 'log'
+>;
+
+export class Vacancy implements ReleaseListener {
+  /** Reads the old file, for as long as its content is needed. */
+  @recorded accessor fd: number | undefined;
+  @recorded accessor found!: JobRead;
+  /** The file that has the name now, and whether the job has opened that for writing. */
+  @recorded accessor newcomer: Inode | undefined;
+  @recorded accessor refilled = false;
+  @recorded accessor inherited: Read | undefined;
+  /** Whether the newcomer is hidden from the job. */
+  @recorded accessor hides = false;
+  /** Set once the replacement is complete: the file that gets the appends, and how far that has come. */
+  @recorded accessor into: Inode | undefined;
+  @recorded accessor noted: unknown;
+  /** The old file's log, once it has been taken from that file. */
+  @recorded accessor log: AppendLog | undefined;
+  @recorded accessor ended = false;
   timer?: NodeJS.Timeout;
-  note(progress: unknown): void;
-  /** One that has ended has no facts. */
-  toRecord(): readonly ['vacancy', Facts | undefined];
+
+  constructor(
+    readonly facts: Facts,
+    readonly released: (file: LiveFile) => void,
+  ) {}
+
+  note(progress: unknown): void {
+    this.noted = progress;
+  }
+
+  toRecord(): readonly ['vacancy', (Facts & Progress) | undefined] {
+    const { facts, fd, found, newcomer, inherited, refilled, hides, into, noted, log } = this;
+    const state = { ...facts, fd, found, newcomer, inherited, refilled, hides, into, noted, log };
+    return ['vacancy', this.ended ? undefined : state];
+  }
 }
 
 export class Vacancies {
@@ -78,7 +97,7 @@ export class Vacancies {
   }
 
   at({ parent, name }: Link): Vacancy | undefined {
-    return this.find(({ link }) => link.parent === parent && link.name === name);
+    return this.find(({ facts: { link } }) => link.parent === parent && link.name === name);
   }
 
   /** Notes that a file is losing a name, if that may be the first step. */
@@ -96,7 +115,6 @@ export class Vacancies {
       replacer: { uid, gid, pid },
       process: currentProcess(pid),
       found: race.found,
-      refilled: false,
       hides: deleted && race.reason === undefined,
     });
     this.awaitSecondStep(vacancy);
@@ -105,7 +123,7 @@ export class Vacancies {
 
   /** A deletion must free the file's blocks at once. So the appends go to memory, unless handles may add to them. */
   async letGoOfContent(vacancy: Vacancy, file: LiveFile): Promise<void> {
-    const { fd, found, process } = vacancy;
+    const [{ fd, found }, { process }] = [vacancy, vacancy.facts];
     const log = this.ledger.find(file.inode);
     if (fd === undefined || !log || file.appenders > 0) return;
     // Whether a backup is being put back can only be told from the old content.
@@ -113,32 +131,14 @@ export class Vacancies {
     await log.save(fd, { start: 0, end: Infinity, length: 0, whole: true });
     if (!this.all.has(vacancy) || log.since(found.read.reached, found.job).some(({ bytes }) => !bytes)) return;
     vacancy.fd = undefined;
-    checkpoint.changed(vacancy);
     checkpoint.close(fd);
     checkpoint.commit();
   }
 
-  revive(facts: Facts): Vacancy {
-    const vacancy: Vacancy = {
-      ...facts,
-      released: (file) => void this.complete(vacancy, file),
-      note(progress) {
-        vacancy.noted = progress;
-        checkpoint.changed(vacancy);
-      },
-      toRecord() {
-        const { link, inode, fd, deleted, replacer, process, found, newcomer, inherited, refilled, into, noted } =
-          vacancy;
-        const now = { link, inode, fd, deleted, replacer, process, found, newcomer, inherited, refilled, into, noted };
-        return [
-          'vacancy',
-          vacancy.ended
-            ? undefined
-            : { ...now, log: vacancy.log, hides: vacancy.hides, permissions: vacancy.permissions },
-        ];
-      },
-    };
-    this.all.add(vacancy);
+  revive({ link, inode, permissions, deleted, replacer, process, ...progress }: Facts & Partial<Progress>): Vacancy {
+    const facts = { link, inode, permissions, deleted, replacer, process };
+    const vacancy: Vacancy = new Vacancy(facts, (file) => void this.complete(vacancy, file));
+    this.all.add(Object.assign(vacancy, progress));
     checkpoint.keep(vacancy);
     return vacancy;
   }
@@ -154,8 +154,8 @@ export class Vacancies {
   /** Whether a thread may be taking the second step. After a deletion only the same process counts: `rm` is meant. */
   isOwn(vacancy: Vacancy, thread: number): boolean {
     const process = seenProcess(thread);
-    if (process.pid === vacancy.process.pid) return true;
-    return !vacancy.deleted && this.ledger.readBy(vacancy.inode, thread) !== undefined;
+    if (process.pid === vacancy.facts.process.pid) return true;
+    return !vacancy.facts.deleted && this.ledger.readBy(vacancy.facts.inode, thread) !== undefined;
   }
 
   /** To the job, a file that is made on the name is still the one it read, so all that others append to it is owed. */
@@ -163,36 +163,28 @@ export class Vacancies {
     vacancy.hides &&= !this.isOwn(vacancy, thread);
     vacancy.newcomer = file.inode;
     // Without a parent, the process is a job by itself.
-    const reader = vacancy.deleted ? { ...vacancy.process, parent: undefined } : vacancy.found.read.process;
+    const reader = vacancy.facts.deleted ? { ...vacancy.facts.process, parent: undefined } : vacancy.found.read.process;
     const read = (vacancy.inherited = new Read(reader, 0));
     read.time = vacancy.found.read.time;
     this.ledger.logOf(file).reads.close(read);
-    checkpoint.changed(vacancy);
   }
 
   /** The job is writing the new file, which may take long. */
   extend(vacancy: Vacancy): void {
     vacancy.refilled = true;
-    checkpoint.changed(vacancy);
     this.endAfter(vacancy, RECENT_MS);
-  }
-
-  reveal(vacancy: Vacancy): void {
-    vacancy.hides = false;
-    checkpoint.changed(vacancy);
   }
 
   end(vacancy: Vacancy): void {
     clearTimeout(vacancy.timer);
     if (vacancy.inherited && !vacancy.refilled) vacancy.inherited.time = undefined;
-    if (vacancy.inherited) checkpoint.changed(vacancy.inherited);
     if (this.all.delete(vacancy)) this.forget(vacancy);
   }
 
   /** Lets go of the deleted files that keep a folder on a share from being empty. Gives whether there were any. */
   giveUpIn(folder: Inode): boolean {
     const held = [...this.all].filter(
-      ({ link, deleted, fd }) => deleted && link.parent === folder && routes.has(fd ?? -1),
+      ({ facts: { link, deleted }, fd }) => deleted && link.parent === folder && routes.has(fd ?? -1),
     );
     if (held.some(({ newcomer }) => newcomer?.nlink)) return false;
     for (const vacancy of held) this.end(vacancy);
@@ -205,19 +197,19 @@ export class Vacancies {
     clearTimeout(vacancy.timer);
     if (!this.all.delete(vacancy)) return undefined;
     // The job may have read the old file again, as when it compresses a log that it has rotated.
-    vacancy.found = (thread === undefined ? undefined : this.ledger.readBy(vacancy.inode, thread)) ?? vacancy.found;
+    vacancy.found =
+      (thread === undefined ? undefined : this.ledger.readBy(vacancy.facts.inode, thread)) ?? vacancy.found;
     vacancy.into = to.inode;
-    checkpoint.changed(vacancy);
     checkpoint.commit();
     const work = async () => closing(to.open(O_RDWR), (target) => this.carry(vacancy, to, target));
     const over = () => this.forget(vacancy);
-    const failed = (error: unknown) => to.gaveUp(vacancy.replacer, NOT_CARRIED, error);
+    const failed = (error: unknown) => to.gaveUp(vacancy.facts.replacer, NOT_CARRIED, error);
     return to.inTurn(() => to.withAppendsPaused(() => work().catch(failed).finally(over)));
   }
 
   private awaitSecondStep(vacancy: Vacancy): void {
     this.after(vacancy, HIDDEN_MS, isBlocked, () => {
-      this.reveal(vacancy);
+      vacancy.hides = false;
       this.endAfter(vacancy, VACANT_MS - HIDDEN_MS);
     });
   }
@@ -228,7 +220,7 @@ export class Vacancies {
 
   private after(vacancy: Vacancy, ms: number, isHeldUp: (thread: number) => boolean, then: () => void): void {
     clearTimeout(vacancy.timer);
-    const waitsOn = () => vacancy.found.read.isRecent && isHeldUp(vacancy.replacer.pid);
+    const waitsOn = () => vacancy.found.read.isRecent && isHeldUp(vacancy.facts.replacer.pid);
     vacancy.timer = setTimeout(
       () => (waitsOn() ? this.after(vacancy, HELD_UP_MS, isHeldUp, then) : then()),
       ms,
@@ -237,17 +229,15 @@ export class Vacancies {
 
   private forget(vacancy: Vacancy): void {
     vacancy.ended = true;
-    checkpoint.changed(vacancy);
     checkpoint.drop(vacancy);
     if (vacancy.fd !== undefined) checkpoint.close(vacancy.fd);
   }
 
   private async carry(vacancy: Vacancy, to: LiveFile, target: number): Promise<void> {
-    const { inode, fd, permissions, replacer, found } = vacancy;
+    const [{ fd, found }, { inode, permissions, replacer }] = [vacancy, vacancy.facts];
     const { ledger, handOver } = this;
     const log = (vacancy.log ??= ledger.find(inode) ?? new AppendLog(inode));
-    checkpoint.changed(vacancy);
-    const race = new Race(ledger, 'rename', log, found, replacer, vacancy.process);
+    const race = new Race(ledger, 'rename', log, found, replacer, vacancy.facts.process);
     // Appenders may have found the new file already.
     const newer = ledger
       .logOf(to)

@@ -9,7 +9,7 @@ import type { Inode, Link } from '../source/inode.js';
 import { statAt } from '../source/source.js';
 import { SERVER } from '../vfs/attr.js';
 import { callerFor } from '../vfs/callers.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
 import { after, ensuring } from '../vfs/later.js';
 import type { Recorded } from '../vfs/record-format.js';
@@ -78,14 +78,19 @@ export function reviveIntents(revival: Revival, order: number): readonly Intent[
 export const wasDoneFor = ({ noted }: Asker): boolean => noted instanceof Intent && noted.done;
 
 export class Intent {
-  done = false;
+  @recorded accessor done = false;
+  /** Undefined once it is over. */
+  @recorded accessor outcome: Outcome | undefined;
+  @recorded accessor proof: Proof | undefined;
 
   constructor(
     readonly inode: Inode,
-    /** Undefined once it is over. */
-    public outcome: Outcome | undefined,
-    public proof?: Proof,
-  ) {}
+    outcome: Outcome | undefined,
+    proof?: Proof,
+  ) {
+    this.outcome = outcome;
+    this.proof = proof;
+  }
 
   toRecord() {
     return ['intent', this.inode, this.outcome, this.proof, this.done] as const;
@@ -93,7 +98,6 @@ export class Intent {
 
   expect(proof: Proof): void {
     this.proof = proof;
-    checkpoint.changed(this);
     checkpoint.commit();
   }
 
@@ -110,7 +114,6 @@ export class Intent {
   end(): void {
     if (!this.outcome) return;
     this.outcome = this.proof = undefined;
-    checkpoint.changed(this);
     checkpoint.drop(this);
   }
 

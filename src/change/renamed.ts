@@ -28,8 +28,8 @@ export class Renamed implements Outcome {
   }
 
   toRecord() {
-    const { uid, gid, pid } = this.caller;
-    return ['renamed', this.rename, { uid, gid, pid } as Identity] as const;
+    const caller: Identity = { uid: this.caller.uid, gid: this.caller.gid, pid: this.caller.pid };
+    return ['renamed', this.rename, caller] as const;
   }
 
   tookEffect(): void {

@@ -2,7 +2,7 @@ import type { Io } from '../sharing/file-locks.js';
 import type { Claim } from '../sharing/share-table.js';
 import { apart } from '../sys/guard/section.js';
 import type { Space } from '../sys/space.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import { writes } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
 import type { Recorded } from '../vfs/record-format.js';
@@ -24,13 +24,15 @@ export abstract class BaseHandle implements Handle {
   /** Whether locks bind this handle's reads and writes. */
   readonly mandatory: boolean;
   /** Hears of its last close. */
-  onRelease?: ReleaseListener;
+  @recorded accessor onRelease: ReleaseListener | undefined;
+  @recorded accessor file: LiveFile;
 
   constructor(
-    public file: LiveFile,
+    file: LiveFile,
     readonly flags: number,
     readonly claim: Claim,
   ) {
+    this.file = file;
     this.mandatory = file.hasMandatoryLocks;
     file.hold();
   }

@@ -1,10 +1,11 @@
 import type { Splice } from '../change/change.js';
 import { openScratch } from '../source/scratch.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import { moved, type FileListener } from './listener.js';
 import type { LiveFile } from './live-file.js';
 
-export type Place = readonly [offset: number, growing: boolean, spool: Bookmark['spool'], saved: number];
+type Spool = Readonly<Record<'fd' | 'start' | 'end', number>>;
+export type Place = readonly [offset: number, growing: boolean, spool: Spool | undefined, saved: number];
 
 /**
  * A place in a file from which someone is owed every byte: a rewrite, which must carry the appends made
@@ -12,24 +13,30 @@ export type Place = readonly [offset: number, growing: boolean, spool: Bookmark[
  */
 export class Bookmark implements FileListener {
   /** Owed before the file's own bytes: what lies between `start` and `end`. */
-  spool?: { readonly fd: number; start: number; end: number };
+  @recorded accessor spool: Spool | undefined;
   /** Set while its owner writes at the end of the file, which is then no append. */
-  growing = false;
-  private saved = 0;
+  @recorded accessor growing = false;
+  @recorded private accessor saved = 0;
+  /** The first owed byte that is still in the file. */
+  @recorded accessor offset: number;
 
   constructor(
     protected readonly file: LiveFile,
-    /** The first owed byte that is still in the file. */
-    public offset: number,
+    offset: number,
     /** Whether bytes that someone truncates away are owed too. */
     readonly outlivesTruncation: boolean,
     private readonly onSplice?: (splice: Splice) => unknown,
   ) {
+    this.offset = offset;
     file.listeners.add(this);
   }
 
   toRecord(): readonly ['bookmark' | 'track', Place, ...unknown[]] {
-    return ['bookmark', [this.offset, this.growing, this.spool, this.saved]];
+    return ['bookmark', this.place];
+  }
+
+  protected get place(): Place {
+    return [this.offset, this.growing, this.spool, this.saved];
   }
 
   resume([offset, growing, spool, saved]: Place, descriptor: (number: number) => number): void {
@@ -48,7 +55,6 @@ export class Bookmark implements FileListener {
   /** Saves what `splice` will remove from the file that `fd` reads. It counts only once `follow` is called. */
   async save(fd: number, splice: Splice): Promise<void> {
     this.saved = 0;
-    checkpoint.changed(this);
     if (!this.losesBytesTo(splice)) return;
     this.spool ??= { fd: openScratch(this.file.inode).fd, start: 0, end: 0 };
     this.saved = await this.file.source.disk.copy(
@@ -58,22 +64,19 @@ export class Bookmark implements FileListener {
       this.spool.end,
       splice.end - this.offset,
     );
-    checkpoint.changed(this);
   }
 
   follow(splice: Splice): void {
     const saved = this.losesBytesTo(splice) ? this.saved : 0;
-    if (this.spool) this.spool.end += saved;
+    this.spool &&= { ...this.spool, end: this.spool.end + saved };
     if (saved > 0 || this.offset >= splice.start) this.offset = moved(this.offset, splice);
     this.saved = 0;
-    checkpoint.changed(this);
     this.onSplice?.(splice);
   }
 
   dropSpool(): void {
     if (this.spool) checkpoint.close(this.spool.fd);
     this.spool = undefined;
-    checkpoint.changed(this);
   }
 
   /** Call it in the file's turn: a commit may be writing to the spool. */

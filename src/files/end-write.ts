@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import { positionOf, sizeOf } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import type { Caller } from '../vfs/types.js';
 
 /**
@@ -11,8 +11,8 @@ import type { Caller } from '../vfs/types.js';
  */
 export class EndWrite {
   /** Whether `written` is all that will be, and everyone has heard of it. */
-  complete = false;
-  written = 0;
+  @recorded accessor complete = false;
+  @recorded accessor written = 0;
 
   constructor(
     private readonly fd: number,
@@ -43,7 +43,6 @@ export class EndWrite {
       if (from === 0) throw error;
     } finally {
       this.complete = true;
-      checkpoint.changed(this);
     }
     return this.written;
   }

@@ -7,10 +7,11 @@ import { closeNow, closeSoon, fdatasync, fsync, LARGE_FILE, positionOf, repoint,
 import { seekToEnd } from '../sys/position.js';
 import { seesIntoProcesses } from '../sys/process.js';
 import { MADE_UP_INODES, withSize } from '../vfs/attr.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import { fail } from '../vfs/errors.js';
 import { appends, reads, writes } from '../vfs/flags.js';
 import { after } from '../vfs/later.js';
+import type { RecordKind } from '../vfs/records.js';
 import type { Attr, Caller, IoMode, Later, LockRequest, Node, Transfer } from '../vfs/types.js';
 import type { Admitted } from './admit.js';
 import { BaseHandle } from './base-handle.js';
@@ -46,7 +47,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
   readonly fd: number;
   current = true;
   lent = false;
-  tail?: Tail;
+  @recorded accessor tail: Tail | undefined;
   found?: Attr;
   private readonly version: Node;
   private smallUntil = -Infinity;
@@ -182,8 +183,8 @@ export class FileHandle extends BaseHandle implements Descriptor {
       const { file, freeze } = this;
       if (!freeze || request.type === 'unlock' || (this.current && file.unsettled)) return;
       closing(file.open(fs.constants.O_RDONLY), (fd) => repoint(this.fd, fd));
-      [this.current, freeze.size] = [true, undefined];
-      checkpoint.changed(this);
+      this.current = true;
+      this.freezeAt(undefined);
     });
   }
 
@@ -204,7 +205,6 @@ export class FileHandle extends BaseHandle implements Descriptor {
     if (this.formerFiles?.has(former)) former.letGo();
     (this.formerFiles ??= new Set()).add(former);
     this.leaveFormerFiles(false);
-    checkpoint.changed(this);
     return true;
   }
 
@@ -238,7 +238,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
     );
   }
 
-  protected kindAndMore(): [kind: string, more?: unknown] {
+  protected kindAndMore(): [kind: RecordKind, more?: unknown] {
     return ['file handle'];
   }
 

@@ -1,6 +1,6 @@
 import type { Splice } from '../change/change.js';
 import { helper } from '../sys/linux/helper.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { recorded } from '../vfs/checkpoint.js';
 import { within } from '../vfs/later.js';
 import type { FileListener } from './listener.js';
 import type { LiveFile } from './live-file.js';
@@ -13,10 +13,14 @@ const ASK_MS = 2000;
  * look after a truncation shows the size that the file was cut to.
  */
 export class Tail implements FileListener {
+  @recorded private accessor cutTo: number | undefined;
+
   constructor(
     readonly pid: number,
-    private cutTo?: number,
-  ) {}
+    cutTo?: number,
+  ) {
+    this.cutTo = cutTo;
+  }
 
   toRecord() {
     return ['tail', this.pid, this.cutTo] as const;
@@ -28,13 +32,11 @@ export class Tail implements FileListener {
 
   follow({ start, end, length, truncation }: Splice): void {
     if (start < end && (truncation ?? length === 0)) this.cutTo = Math.min(start, this.cutTo ?? start);
-    checkpoint.changed(this);
   }
 
   takeCut(): number | undefined {
     const { cutTo } = this;
     this.cutTo = undefined;
-    if (cutTo !== undefined) checkpoint.changed(this);
     return cutTo;
   }
 }

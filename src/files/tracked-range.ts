@@ -1,19 +1,21 @@
 import type { Splice } from '../change/change.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { recorded } from '../vfs/checkpoint.js';
 import { moved, type FileListener } from './listener.js';
 
 /** The bytes that an edit or a drain is about. It moves with them when the file changes. */
 export class TrackedRange implements FileListener {
   readonly unsettled = true;
   /** Set once a change has reached into it. */
-  disturbed = false;
+  @recorded accessor disturbed = false;
   /** Set once a share mode has refused a reader, who may have been feeding the edit. */
-  readRefused = false;
+  @recorded accessor readRefused = false;
+  @recorded accessor start: number;
+  @recorded accessor end: number;
 
-  constructor(
-    public start: number,
-    public end: number,
-  ) {}
+  constructor(start: number, end: number) {
+    this.start = start;
+    this.end = end;
+  }
 
   toRecord() {
     const { start, end, disturbed, readRefused } = this;
@@ -25,11 +27,9 @@ export class TrackedRange implements FileListener {
     if (splice.end > this.start) this.disturbed = true;
     if (splice.start <= this.start) this.start = this.disturbed ? splice.start : moved(this.start, splice);
     this.end = moved(this.end, splice);
-    checkpoint.changed(this);
   }
 
   readerRefused(): void {
     this.readRefused = true;
-    checkpoint.changed(this);
   }
 }

@@ -1,7 +1,7 @@
 /** Recognises a save that moves the file aside and puts a new one in its place. */
 import type { Author } from '../change/change.js';
 import { pathOf, type Inode, type Link } from '../source/inode.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { RootMap } from '../vfs/checkpoint.js';
 import type { Revival } from '../vfs/revival.js';
 import { ageOf, nextTime } from './version.js';
 
@@ -36,7 +36,7 @@ const isSame = (one: Link, other: Link) => one.parent === other.parent && one.na
 
 export class Saves {
   /** The last move of each file that was lately moved. The oldest comes first. */
-  private readonly moves = new Map<Inode, Aside>();
+  private readonly moves = new RootMap<Inode, Aside>();
   /** Those to a backup's name, by the path that they left. */
   private readonly backups = new Map<string, Aside>();
 
@@ -82,13 +82,10 @@ export class Saves {
     for (const [path, old] of this.backups)
       if ((ageOf(old) < SAVE_MS && this.backups.size < MOST_MOVES) || !this.backups.delete(path)) break;
     if (isBackupOf(from, to) || HIDDEN.test(to.name)) this.backups.set(pathOf(from), aside);
-    checkpoint.keep(aside);
     return aside;
   }
 
   private forget(aside: Aside | undefined): void {
-    if (!aside) return;
-    this.moves.delete(aside.inode);
-    checkpoint.drop(aside);
+    if (aside) this.moves.delete(aside.inode);
   }
 }

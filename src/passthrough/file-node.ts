@@ -11,7 +11,7 @@ import type { Inode } from '../source/inode.js';
 import { resumable } from '../sys/guard/section.js';
 import { closeSoon } from '../sys/io.js';
 import { isOpenForWriting } from '../sys/linux/locks.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { recorded } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
 import { after, interruptible } from '../vfs/later.js';
 import {
@@ -37,7 +37,7 @@ const { O_RDONLY, O_WRONLY, O_NONBLOCK } = fs.constants;
  */
 export class FileNode extends SourceNode {
   /** A program may have it mapped from the source itself, and no store or `msync` there reaches the mount. */
-  mayBeMapped = false;
+  @recorded accessor mayBeMapped = false;
 
   override get caching(): Caching {
     const { inode } = this;
@@ -71,7 +71,6 @@ export class FileNode extends SourceNode {
     for (const handle of file?.handles ?? [])
       if (handle.role === 'reader' && handle.claim.pid === caller?.pid) {
         file?.listeners.add((handle.tail ??= new Tail(caller.pid)));
-        checkpoint.changed(handle);
       }
     return super.statfs();
   }

@@ -56,8 +56,8 @@ export class FolderNode extends SourceNode {
     return stat ? inode.source.entry(inode, name, stat) : this.overlay.missing(inode, name, caller);
   }
 
-  recall(name: string, file: OnDisk): Node {
-    const [{ source }, stat] = [this.inode, { ...file, nlink: 1 } as Stat];
+  recall(name: string, { dev, ino, birth, mode }: OnDisk): Node {
+    const [{ source }, stat] = [this.inode, { dev, ino, birth, mode, nlink: 1 } as Stat];
     return (source.table.find(stat) ?? source.adopt(this.inode, name, stat)).node;
   }
 

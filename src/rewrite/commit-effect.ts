@@ -12,7 +12,7 @@ import type { NewTime, Stat } from '../sys/disk.js';
 import { withoutOutcome } from '../sys/guard/section.js';
 import { repoint } from '../sys/io.js';
 import { SERVER } from '../vfs/attr.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { recorded } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
 import type { Recorded } from '../vfs/record-format.js';
 import type { Node } from '../vfs/types.js';
@@ -61,13 +61,16 @@ export function noteSwap(file: LiveFile, link: Link, stat: Stat): void {
 export class CommitEffect implements Outcome {
   /** A later server does not know who asked for it. */
   change?: ReplaceChange;
+  @recorded accessor plan: CommitPlan | undefined;
 
   constructor(
     private readonly rewrites: Rewrites,
     private readonly file: LiveFile,
     private readonly facts: Facts,
-    public plan?: CommitPlan,
-  ) {}
+    plan?: CommitPlan,
+  ) {
+    this.plan = plan;
+  }
 
   toRecord() {
     return ['commit', this.file.inode, this.facts, this.plan] as const;
@@ -83,7 +86,6 @@ export class CommitEffect implements Outcome {
     }
     const previous = file.inode.node;
     if (plan?.newVersion) file.inode.node = node;
-    checkpoint.changed(file.inode);
     const { inode } = file;
     const asked = this.change ?? { inode, author: SERVER, splice, cause: 'rewrite', inPlace: plan?.method === 'copy' };
     file.files.changes.tell({ ...asked, kind: 'replace', done: { previous, node, unannounced, by: owner.appends } });

@@ -12,7 +12,7 @@ import { resumable } from '../sys/guard/section.js';
 import { writeAll } from '../sys/io.js';
 import { describeProcess, identify } from '../sys/process.js';
 import type { Space } from '../sys/space.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import { fail, Refusal } from '../vfs/errors.js';
 import type { RecordOf } from '../vfs/revival.js';
 import type { Caller, Later } from '../vfs/types.js';
@@ -73,8 +73,8 @@ export class PartialChange {
   /** The bytes that the change is about: at first, the whole file as it was at the open. */
   readonly range: TrackedRange;
   /** Whether the file has the change. */
-  applied = false;
-  over = false;
+  @recorded accessor applied = false;
+  @recorded accessor over = false;
   /** In a later server: whether its handle is back too. */
   adopted = false;
   private scratch?: Scratch;
@@ -116,7 +116,7 @@ export class PartialChange {
   static revived(rewrites: Rewrites, file: LiveFile, record: RecordOf<PartialChange>): PartialChange {
     const [, , claim, range, clearsMode, author, applied, over] = record;
     const change = Object.assign(new PartialChange(rewrites, file, claim, 0, clearsMode, author), { applied });
-    Object.assign(change.range, range);
+    Object.assign(change.range, range.toRecord()[1]);
     if (over) change.end();
     return change;
   }
@@ -128,7 +128,6 @@ export class PartialChange {
 
   committed(): void {
     this.applied = true;
-    checkpoint.changed(this);
   }
 
   checkNoWriter(): void {
@@ -204,7 +203,6 @@ export class PartialChange {
   end(): void {
     if (this.over) return;
     this.over = true;
-    checkpoint.changed(this);
     if (this.scratch) checkpoint.close(this.scratch.fd);
     this.file.shares.release(this.claim);
     this.file.listeners.delete(this.range);

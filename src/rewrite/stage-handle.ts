@@ -9,6 +9,7 @@ import { checkpoint } from '../vfs/checkpoint.js';
 import { fail } from '../vfs/errors.js';
 import { appends, reads, truncates, writes } from '../vfs/flags.js';
 import { after, recovering, undoing } from '../vfs/later.js';
+import type { RecordKind } from '../vfs/records.js';
 import type { Attr, Caller, IoMode, Later, LockRequest, Node, Transfer } from '../vfs/types.js';
 import { commitIfLastClose } from './last-close.js';
 import type { Stage } from './stage.js';
@@ -51,7 +52,7 @@ export class StageHandle extends BaseHandle {
     return [this.kind, stage, flags, claim, mandatory, io, onRelease] as const;
   }
 
-  protected get kind(): string {
+  protected get kind(): RecordKind {
     return 'stage handle';
   }
 
@@ -121,7 +122,6 @@ export class StageHandle extends BaseHandle {
   override flush(caller: Caller, owner?: bigint): Later<void> {
     const { stage } = this;
     stage.writers.closing(caller.pid);
-    checkpoint.changed(stage);
     return after(this.beforeClose(caller, owner), () => after(super.flush(caller, owner), () => stage.checkAlive()));
   }
 

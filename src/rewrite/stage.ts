@@ -13,7 +13,7 @@ import type { Identity, NewTime, Stat } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
 import { closeSoon, fdatasync, fsync, repoint, sizeOf } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import { codeOf, FsError, messageOf, Refusal } from '../vfs/errors.js';
 import { ensuring } from '../vfs/later.js';
 import { toRecorded } from '../vfs/moments.js';
@@ -68,24 +68,24 @@ export class Stage implements FileListener, CommitOwner {
   readonly uid: number;
   readonly pid: number;
   /** Set for one that was opened by the file's own name. One that came by a view commits only when asked. */
-  byName = false;
+  @recorded accessor byName = false;
   handles = 0;
   unsynced = 0;
   /** Set once the disk could not hold the further copies that keeping appends clear of it would take. */
   isShortOfRoom = false;
   /** Appends from before it began, which its commit must carry too. */
-  earlier?: EarlierAppends;
-  private current: StageState;
-  private scratch: Scratch;
+  @recorded accessor earlier: EarlierAppends | undefined;
+  @recorded private accessor current: StageState;
+  @recorded private accessor scratch: Scratch;
   private readonly space: Space;
-  private readRefused = false;
-  private overlapped = false;
-  protected clearsMode: number;
-  private times?: { atime: NewTime; mtime: NewTime };
-  protected interleavesFrom = Infinity;
+  @recorded private accessor readRefused = false;
+  @recorded private accessor overlapped = false;
+  @recorded protected accessor clearsMode: number;
+  @recorded private accessor times: { atime: NewTime; mtime: NewTime } | undefined;
+  @recorded protected accessor interleavesFrom = Infinity;
   /** During a commit: where its own content ends, and the appends begin that are carried behind it. */
-  private ownSize?: number;
-  private closed?: StageFacts['closed'];
+  @recorded private accessor ownSize: number | undefined;
+  @recorded private accessor closed: StageFacts['closed'] | undefined;
   private readonly opener: Identity;
   private readonly timer: NodeJS.Timeout;
 
@@ -108,7 +108,7 @@ export class Stage implements FileListener, CommitOwner {
     this.appends = new Bookmark(file, stat.size, false, (splice) => splice.truncation ?? this.go({ on: 'replaced' }));
     ({ uid: this.uid, pid: this.pid } = caller);
     this.opener = { uid: caller.uid, gid: caller.gid, pid: caller.pid };
-    this.writers = new Writers(caller.pid);
+    this.writers = new Writers(caller.pid, this);
     this.clearsMode = bitsLostTo(caller, stat);
     this.timer = setTimeout(() => this.warnOfSlowness(), SLOW_MS).unref();
     rewrites.add(this);
@@ -136,7 +136,6 @@ export class Stage implements FileListener, CommitOwner {
     if (this.state.kind === 'published' && appends.growing) appends.offset = sizeOf(scratch.fd);
     if (this.state.kind === 'published') base.size = appends.offset;
     appends.growing = false;
-    checkpoint.changed(appends);
     if (ownSize !== undefined && !isFile) {
       fs.ftruncateSync(scratch.fd, ownSize);
       // A file that has had a name, and lost it, cannot get another.
@@ -197,17 +196,14 @@ export class Stage implements FileListener, CommitOwner {
   appending(offset: number): void {
     if (offset >= this.appends.offset) return;
     this.appends.offset = offset;
-    checkpoint.changed(this.appends);
   }
 
   /** Under a share mode, `sort f > f` cannot read f. Its empty output must not replace the file. */
   readerRefused({ pid }: Claim): void {
     this.readRefused ||= fedBy(this.rewrites.of(this.file), pid) === this;
-    checkpoint.changed(this);
   }
 
   noteMetadata({ mode, atime, mtime }: AttrChange): void {
-    checkpoint.changed(this);
     if (mode !== undefined) this.clearsMode = 0;
     if (this.published || (atime === undefined && mtime === undefined)) return;
     this.times = { atime: atime ?? this.times?.atime, mtime: mtime ?? this.times?.mtime };
@@ -226,7 +222,6 @@ export class Stage implements FileListener, CommitOwner {
   /** Runs a change of the content that reaches up to `end`. */
   change<T>(end: number, caller: Caller, apply: (fd: number) => Later<T>): Later<T> {
     this.checkAlive();
-    if (this.times || !this.writers.expects(caller.pid)) checkpoint.changed(this);
     this.writers.wrote(caller.pid);
     if (this.times) this.times = { ...this.times, mtime: undefined };
     if (this.state.kind === 'staged') return apply(this.scratch.fd);
@@ -240,7 +235,6 @@ export class Stage implements FileListener, CommitOwner {
       });
       if (restages) return this.restage().then(() => apply(this.scratch.fd));
       this.appends.growing = !appended;
-      checkpoint.changed(this.appends);
       checkpoint.commit();
       return this.file.withAppendsPaused(() =>
         ensuring(
@@ -248,7 +242,6 @@ export class Stage implements FileListener, CommitOwner {
           () => {
             if (!appended) this.appends.offset = this.base.size = sizeOf(this.scratch.fd);
             this.appends.growing = false;
-            checkpoint.changed(this.appends);
             this.file.inode.generation++;
           },
         ),
@@ -324,7 +317,6 @@ export class Stage implements FileListener, CommitOwner {
 
   protected go(event: StageEvent): void {
     this.current = next(this.current, event);
-    checkpoint.changed(this);
   }
 
   private takeUp({ state, appends, writers, learnt, byName, earlier, closed, descriptor }: RevivedStage): void {
@@ -354,18 +346,13 @@ export class Stage implements FileListener, CommitOwner {
 
   private dispose(): void {
     const { file, rewrites } = this;
-    if (this.published && this.writers.anyWrite)
-      for (const other of this.others) {
-        other.overlapped = true;
-        checkpoint.changed(other);
-      }
+    if (this.published && this.writers.anyWrite) for (const other of this.others) other.overlapped = true;
     checkpoint.drop(this);
     this.earlier?.end(0);
     rewrites.remove(this);
     file.listeners.delete(this);
     this.appends.close();
-    checkpoint.close(this.scratch.fd);
-    checkpoint.close(this.base.fd);
+    for (const { fd } of [this.scratch, this.base]) checkpoint.close(fd);
     if (rewrites.of(file).every((stage) => stage.published)) thawReaders(file);
     file.letGo();
   }
@@ -399,7 +386,6 @@ export class Stage implements FileListener, CommitOwner {
     const content = { fd: scratch.fd, size: own, writer: this.writers.command, growing: !closing };
     await this.earlier?.judge(this, content, old);
     this.ownSize = own;
-    checkpoint.changed(this);
     checkpoint.commit();
     const { disk } = file.source;
     const early = this.earlier?.length() ?? 0;

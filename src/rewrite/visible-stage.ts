@@ -69,7 +69,7 @@ export class VisibleStage extends Stage {
       const interleaves = size > this.appends.offset && !this.isShortOfRoom;
       if (interleaves) this.interleavesFrom = Math.min(this.interleavesFrom, this.appends.offset);
       this.appends.offset = this.base.size = size;
-      for (const changed of [this, this.appends]) checkpoint.changed(changed);
+      checkpoint.changed(this);
     }
     return end > this.interleavesFrom;
   }
@@ -122,7 +122,6 @@ export class VisibleStage extends Stage {
     if (this.clearsMode) fs.fchmodSync(this.fd, fs.fstatSync(this.fd).mode & 0o7777 & ~this.clearsMode);
     const previous = file.inode.node;
     file.inode.node = this.node;
-    checkpoint.changed(file.inode);
     this.go({ on: 'tookOver' });
     file.files.notifier.contentChanged(previous, this.node, file.inode.path(), false);
   }

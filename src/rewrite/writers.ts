@@ -1,5 +1,7 @@
 import { constants } from 'node:os';
 import { exitSignal, nameOfThread, processOf } from '../sys/process.js';
+import { checkpoint } from '../vfs/checkpoint.js';
+import type { Recorded } from '../vfs/record-format.js';
 
 /**
  * Tells whether a signal left a file unfinished: it killed the opener, or it killed a writer and
@@ -18,7 +20,11 @@ export class Writers {
   private readonly processes = new Set<number>();
   private lastThread?: number;
 
-  constructor(opener: number) {
+  /** Its facts are part of the record of `owner`. */
+  constructor(
+    opener: number,
+    private readonly owner?: Recorded,
+  ) {
     this.opener = this.identify(opener);
   }
 
@@ -30,12 +36,9 @@ export class Writers {
     return this.written;
   }
 
-  /** Whether a write by this thread would tell anything new. */
-  expects(thread: number): boolean {
-    return thread === this.lastThread && this.writerKilled === undefined;
-  }
-
   wrote(thread: number): void {
+    if (thread === this.lastThread && this.writerKilled === undefined) return;
+    this.changed();
     this.written = true;
     // The kernel writes a dead process's mapped pages back in nobody's name.
     if (thread === 0) return;
@@ -47,6 +50,7 @@ export class Writers {
   closing(thread: number): void {
     const signal = exitSignal(thread);
     if (signal === undefined) return;
+    this.changed();
     const pid = processOf(thread);
     // With nothing written at all, any holder may have been a writer who never got that far.
     const wrote = this.processes.delete(pid) || !this.written;
@@ -65,6 +69,10 @@ export class Writers {
     ({ command: this.command, opener: this.opener, written: this.written } = facts);
     ({ openerKilled: this.openerKilled, writerKilled: this.writerKilled } = facts);
     for (const pid of facts.processes) this.processes.add(pid);
+  }
+
+  private changed(): void {
+    if (this.owner) checkpoint.changed(this.owner);
   }
 
   private identify(thread: number): number {

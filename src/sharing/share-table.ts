@@ -1,6 +1,7 @@
 /** Who holds one file, and who waits for it. The table belongs to the file's identity, not to a name or an inode. */
 import { describeProcess } from '../sys/process.js';
 import type { Actor } from '../vfs/activity.js';
+import { recorded } from '../vfs/checkpoint.js';
 import { Refusal } from '../vfs/errors.js';
 import { toRecorded } from '../vfs/moments.js';
 import type { Caller, Later } from '../vfs/types.js';
@@ -22,7 +23,8 @@ export interface OwnShare {
 }
 
 export class Claim implements Terms {
-  since = Date.now();
+  @recorded accessor since = Date.now();
+  /** Marked by hand, and only for a writer, since every close sets it. */
   closedAt = -Infinity;
   readonly uid: number;
   readonly gid: number;

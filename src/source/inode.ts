@@ -1,5 +1,5 @@
 import type { Stat } from '../sys/disk.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { recorded } from '../vfs/checkpoint.js';
 import { typeOf } from '../vfs/flags.js';
 import { joinPath } from '../vfs/names.js';
 import { Weak } from '../vfs/record-format.js';
@@ -24,20 +24,20 @@ export interface Holder {
  * descriptor. A rewrite that swaps in a new file keeps the Inode, and changes its number.
  */
 export class Inode {
-  dev!: number;
-  ino!: bigint;
-  birth!: bigint;
+  @recorded accessor dev!: number;
+  @recorded accessor ino!: bigint;
+  @recorded accessor birth!: bigint;
   /** As last seen. */
-  mode!: number;
-  nlink!: number;
+  @recorded accessor mode!: number;
+  @recorded accessor nlink!: number;
   /** The most recently seen comes first. */
-  links: Link[] = [];
+  @recorded accessor links: readonly Link[] = [];
   /** Its last name, once that was removed through the mount. */
-  formerLink?: Link;
+  @recorded accessor formerLink: Link | undefined;
   /** Kept where it may be asked about after it has gone: when it is removed, and when a view of it is looked up. */
-  lastStat?: Stat;
+  @recorded accessor lastStat: Stat | undefined;
   /** The node that lookups give. A regular file gets a new one with each rewrite. */
-  node!: Node;
+  @recorded accessor node!: Node;
   holder?: Holder;
   /** Rises whenever bytes may have changed in place, other than by appending. */
   generation = 0;
@@ -58,7 +58,6 @@ export class Inode {
   }
 
   become(stat: Stat): void {
-    if (stat.ino !== this.ino || stat.dev !== this.dev || stat.nlink !== this.nlink) checkpoint.changed(this);
     ({ dev: this.dev, ino: this.ino, birth: this.birth, mode: this.mode, nlink: this.nlink } = stat);
   }
 
@@ -98,7 +97,6 @@ export class Inode {
   }
 
   removeLink(parent: Inode, name: string): void {
-    checkpoint.changed(this);
     this.links = this.links.filter((link) => link.parent !== parent || link.name !== name);
   }
 }

@@ -1,12 +1,12 @@
 /**
  * What a later server needs in order to carry on after this one is killed, at any instruction.
  *
- * It is a log of records in shared memory. Whoever changes something says so with `changed`, and `commit` then
+ * It is a log of records in shared memory. Assigning to a `@recorded` field marks its object as dirty, and `commit` then
  * makes all such changes count at once. The driver commits before each answer. Three rules follow for features:
  *
  * - Close a descriptor that a record names with `close`, once no record does any more.
- * - Commit an intent before an act on the disk that must not be done twice, or left half done.
- * - Be fit to record whenever you wait: the log is then written afresh, from the objects as they are.
+ * - Change the disk only through change/apply.ts, which commits an intent first.
+ * - Keep state consistent at every await: the log may then be written afresh, from the objects as they are.
  *
  * Without a keeper it is never opened, and every call returns at once. revival.ts is the way back.
  */
@@ -65,7 +65,7 @@ const markOf = (entry: Entry): Mark => (entry[MARK] ??= new Mark(entry));
 class Checkpoint {
   /** Whether this server can be replaced. */
   enabled = false;
-  private readonly roots = new Mark({ toRecord: () => ['roots'] });
+  private readonly roots = new Mark({ toRecord: () => ['bytes'] });
   private dirty: Mark[] = [];
   private dropped: number[] = [];
   private expired = 0;
@@ -105,7 +105,7 @@ class Checkpoint {
     const mark = markOf(root);
     if (!mark.isRoot) mark.insertBefore(this.roots);
     if (!this.log) return;
-    if (this.isWritten(mark)) this.soil(mark);
+    if (this.isWritten(mark)) this.markDirty(mark);
     else this.idOf(mark);
   }
 
@@ -123,10 +123,10 @@ class Checkpoint {
     this.expired += this.dropped.length - before;
   }
 
-  /** Something that no record refers to yet is written when one first does. */
+  /** For a change inside a field's value, which `@recorded` cannot see. What no record refers to yet is written when one does. */
   changed(entry: Entry): void {
     const mark = this.log && entry[MARK];
-    if (mark && this.isWritten(mark)) this.soil(mark);
+    if (mark && this.isWritten(mark)) this.markDirty(mark);
   }
 
   commit(): void {
@@ -179,7 +179,7 @@ class Checkpoint {
     return id > this.base;
   }
 
-  private soil(mark: Mark): void {
+  private markDirty(mark: Mark): void {
     if (!mark.isDirty) this.dirty.push(mark);
     mark.isDirty = true;
   }
@@ -187,7 +187,7 @@ class Checkpoint {
   private idOf(mark: Mark): number {
     if (!this.isWritten(mark)) {
       mark.id = ++this.lastId;
-      this.soil(mark);
+      this.markDirty(mark);
     }
     return mark.id - this.base;
   }
@@ -208,3 +208,28 @@ class Checkpoint {
 
 /** A process serves one mount. */
 export const checkpoint = new Checkpoint();
+
+/** Makes each assignment to a field of a record count: `@recorded accessor name = value`. */
+export function recorded(_class: object, _name: string, field: PropertyDescriptor): void {
+  const { get, set } = field as { get: (this: Entry) => unknown; set: (this: Entry, value: unknown) => void };
+  field.set = function (this: Entry, value: unknown) {
+    if (get.call(this) === value) return;
+    set.call(this, value);
+    checkpoint.changed(this);
+  };
+}
+
+/** Its values are roots of the checkpoint for as long as they are in it. */
+export class RootMap<K, V extends Recorded> extends Map<K, V> {
+  override set(key: K, root: V): this {
+    this.delete(key);
+    checkpoint.keep(root);
+    return super.set(key, root);
+  }
+
+  override delete(key: K): boolean {
+    const root = this.get(key);
+    if (root) checkpoint.drop(root);
+    return super.delete(key);
+  }
+}

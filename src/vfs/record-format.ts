@@ -2,9 +2,10 @@
  * How the checkpoint writes values: a tag byte, then the value, little-endian. docs/restarts.md has the table.
  * It is made for speed, since some records are written for every request.
  */
+import type { RecordKind } from './records.js';
 
-/** A kind, which names the function that brings it back, and then fields. Later releases add fields only at the end. */
-export type SavedRecord = readonly [kind: string, ...fields: unknown[]];
+/** A kind, which names the function that brings it back, and then the fields that records.ts lists for it. */
+export type SavedRecord = readonly [kind: RecordKind, ...fields: unknown[]];
 
 /**
  * Something that a later server can bring back. A field is a primitive, a Buffer, an array or a plain object of such

@@ -5,7 +5,7 @@ import { PartialChange, type Patch } from '../rewrite/partial-change.js';
 import { resumable } from '../sys/guard/section.js';
 import { readSmall } from '../sys/io.js';
 import { exitSignal } from '../sys/process.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import { fail, FsError, Refusal } from '../vfs/errors.js';
 import { writes } from '../vfs/flags.js';
 import { after, undoing } from '../vfs/later.js';
@@ -48,18 +48,20 @@ export class DrainHandle implements Handle {
   private readonly size: number;
   private readonly ends: Buffer;
   /** How much was read with no gap from the start, and whether the end was then seen. */
-  private covered = 0;
-  private complete = false;
-  private vetoed = false;
-  private closedAt?: number;
+  @recorded private accessor covered = 0;
+  @recorded private accessor complete = false;
+  @recorded private accessor vetoed = false;
+  @recorded private accessor closedAt: number | undefined;
+  /** Gone after the last close. */
+  @recorded private accessor reader: FileHandle | undefined;
 
   constructor(
     readonly node: DrainView,
     private readonly change: PartialChange,
-    /** Gone after the last close. */
-    private reader: FileHandle | undefined,
+    reader: FileHandle | undefined,
     before?: Facts,
   ) {
+    this.reader = reader;
     const { file, range } = change;
     if (before) {
       ({ size: this.size, ends: this.ends } = before);
@@ -104,7 +106,6 @@ export class DrainHandle implements Handle {
     const { file, range } = this.change;
     if (offset >= this.size) {
       this.complete ||= this.covered === this.size;
-      checkpoint.changed(this);
       return Buffer.alloc(0);
     }
     return file.inTurn(() => {
@@ -112,7 +113,6 @@ export class DrainHandle implements Handle {
       const reader = this.reader ?? fail('EBADF');
       return after(reader.read(Math.min(size, this.size - offset), range.start + offset, transfer), (bytes) => {
         if (offset <= this.covered) this.covered = Math.max(this.covered, offset + bytes.length);
-        checkpoint.changed(this);
         // The turn may end before the bytes are sent, and the next read reuses their buffer.
         return Buffer.from(bytes);
       });
@@ -122,11 +122,9 @@ export class DrainHandle implements Handle {
   async flush(caller: Caller): Promise<void> {
     this.change.claim.closedAt = performance.now();
     this.vetoed ||= Boolean(exitSignal(caller.pid));
-    checkpoint.changed(this);
     if (!this.removes) return;
     await this.change.prepare(-this.size).catch((error: unknown) => {
       this.vetoed = true;
-      checkpoint.changed(this);
       throw error;
     });
   }

@@ -9,7 +9,7 @@ import { resumable } from '../sys/guard/section.js';
 import { readSmall } from '../sys/io.js';
 import type { Activity } from '../vfs/activity.js';
 import { callerFor } from '../vfs/callers.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { recorded } from '../vfs/checkpoint.js';
 import { attempt, codeOf, fail, FsError } from '../vfs/errors.js';
 import { mayBlock, writes } from '../vfs/flags.js';
 import { interruptible, Turns } from '../vfs/later.js';
@@ -91,12 +91,12 @@ const isCompressed = (file: SourceBytes, name: string) => compressionOf(headOf(f
 export class Follower implements Handle {
   readonly io: IoMode = 'stream';
   /** Oldest first. */
-  private tracks: Track[] = [];
+  @recorded private accessor tracks: readonly Track[] = [];
   /** How far files that are not tracked have been dealt with. */
   private readonly offsets: Offsets;
   /** Lines that have been taken from the files, and how much of them the reader has. */
-  private lines = new Bytes(Buffer.alloc(0));
-  private given = 0;
+  @recorded private accessor lines = new Bytes(Buffer.alloc(0));
+  @recorded private accessor given = 0;
   private readonly turns = new Turns();
   private readonly sleepers = new Set<() => void>();
   private pollWake?: () => void;
@@ -189,7 +189,6 @@ export class Follower implements Handle {
     const bytes = this.ready.subarray(0, size);
     caller.note?.([this.lines, this.given, this.given + bytes.length]);
     this.given += bytes.length;
-    checkpoint.changed(this);
     return bytes;
   }
 
@@ -266,7 +265,6 @@ export class Follower implements Handle {
         if (busy[index] || index === this.tracks.length - 1 || track.midLine)
           await track.next(track.expired || busy.includes(true, index + 1), (lines) => {
             [this.lines, this.given] = [new Bytes(lines), 0];
-            checkpoint.changed(this);
           });
       }
       await resumable(() => this.dropFinished());
@@ -283,7 +281,6 @@ export class Follower implements Handle {
     clearTimeout(this.graces.get(track));
     this.graces.delete(track);
     this.tracks = this.tracks.filter((other) => other !== track);
-    checkpoint.changed(this);
     track.close();
   }
 
@@ -362,10 +359,8 @@ export class Follower implements Handle {
   }
 
   private add(track: Track): void {
-    this.tracks.push(track);
-    checkpoint.changed(this);
+    this.tracks = [...this.tracks, track];
     for (const old of this.tracks.slice(0, -ROTATED_KEPT - 1)) old.expired = true;
-    for (const each of this.tracks) checkpoint.changed(each);
     this.dropFinished();
     for (const old of this.tracks.slice(0, -MOST_TRACKS)) {
       this.node.context.files.activity.gaveUp(

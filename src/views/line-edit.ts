@@ -5,7 +5,7 @@ import { verdictAtClose } from '../rewrite/decisions.js';
 import { PartialChange, type Patch } from '../rewrite/partial-change.js';
 import { Writers, type WriterFacts } from '../rewrite/writers.js';
 import { resumable } from '../sys/guard/section.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import { codeOf, fail, messageOf, Refusal, type ErrorCode } from '../vfs/errors.js';
 import { appends, truncates, writes } from '../vfs/flags.js';
 import { GrowingBytes } from '../vfs/growing-bytes.js';
@@ -100,26 +100,28 @@ interface Facts {
 export class EditHandle implements Handle {
   readonly io: IoMode = 'direct';
   /** Each is longer than the next, so a record lists few. */
-  private pieces: Bytes[] = [];
-  private closedAt?: number;
-  private size = 0;
-  private dirty: boolean;
-  private committed = false;
-  private failure?: unknown;
+  @recorded private accessor pieces: Bytes[] = [];
+  @recorded private accessor closedAt: number | undefined;
+  @recorded private accessor size = 0;
+  @recorded private accessor dirty: boolean;
+  @recorded private accessor committed = false;
+  @recorded private accessor failure: unknown | undefined;
   private readonly inserting: boolean;
   private readonly writers: Writers;
+  /** Gone after the last close. */
+  @recorded private accessor reader: FileHandle | undefined;
 
   constructor(
     readonly node: EditableView,
     private readonly change: PartialChange,
-    /** Gone after the last close. */
-    private reader: FileHandle | undefined,
+    reader: FileHandle | undefined,
     flags: number,
     opener: Pick<Caller, 'pid'>,
   ) {
+    this.reader = reader;
     this.dirty = truncates(flags);
     this.inserting = appends(flags) && !this.dirty;
-    this.writers = new Writers(opener.pid);
+    this.writers = new Writers(opener.pid, this);
   }
 
   static revived(node: EditableView, change: PartialChange, { writers, failure, ...facts }: Facts): EditHandle {
@@ -144,7 +146,6 @@ export class EditHandle implements Handle {
   /** For a later server, once it has found out whether a commit that was under way took effect. */
   resumeClose(): void {
     this.committed ||= this.change.applied;
-    checkpoint.changed(this);
     if (this.closedAt === undefined) return;
     if (this.committed || this.change.over) checkpoint.drop(this);
     else this.conclude();
@@ -163,7 +164,6 @@ export class EditHandle implements Handle {
   }
 
   write(data: Buffer, offset: number, { caller }: Transfer): number {
-    checkpoint.changed(this);
     if (this.committed || (offset !== this.size && !this.inserting))
       this.refuse('ESPIPE', 'the text of an edit is written once, from start to end');
     if (this.size + data.length > LARGEST_EDIT)
@@ -185,7 +185,6 @@ export class EditHandle implements Handle {
   resize(size: number): void {
     if (size > this.size) fail('EINVAL');
     [this.pieces, this.size, this.dirty] = [[new Bytes(this.written().subarray(0, size))], size, true];
-    checkpoint.changed(this);
   }
 
   /** Tries the edit on the file as it is, to fail while someone is there to hear of it. */
@@ -198,14 +197,12 @@ export class EditHandle implements Handle {
 
   async flush(caller: Caller): Promise<void> {
     this.writers.closing(caller.pid);
-    checkpoint.changed(this);
     if (this.failure !== undefined) throw this.failure as Error;
     if (!this.dirty || this.committed || this.writers.killedBy !== undefined) return;
     try {
       if (this.size > 0) await this.plan(caller);
       await this.change.prepare(this.size * 2);
     } catch (error) {
-      checkpoint.changed(this);
       throw (this.failure = error) as Error;
     }
   }
@@ -214,7 +211,6 @@ export class EditHandle implements Handle {
     if (this.failure !== undefined) throw this.failure as Error;
     if (!this.dirty || this.committed) return;
     this.committed = true;
-    checkpoint.changed(this);
     const text = this.written();
     await undoing(
       () => this.change.apply((old) => this.node.plan(old, this.change, text, this.inserting)),

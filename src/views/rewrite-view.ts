@@ -5,6 +5,7 @@ import { Stage } from '../rewrite/stage.js';
 import { readOffThread } from '../sys/io.js';
 import { fail } from '../vfs/errors.js';
 import { writes } from '../vfs/flags.js';
+import type { RecordKind } from '../vfs/records.js';
 import type { Caller, Handle, IoMode, Later } from '../vfs/types.js';
 import { readerFor } from './source-file.js';
 import { READ_WRITE, ViewNode, type ViewKind } from './view-node.js';
@@ -13,7 +14,7 @@ import { READ_WRITE, ViewNode, type ViewKind } from './view-node.js';
 export class ExplicitRewrite extends StageHandle {
   override readonly io: IoMode = 'direct';
 
-  protected override get kind(): string {
+  protected override get kind(): RecordKind {
     return 'explicit rewrite';
   }
 

@@ -6,7 +6,7 @@ import type { FileHandle } from '../files/file-handle.js';
 import { resumable } from '../sys/guard/section.js';
 import { readOffThread, readSmall, sizeOf, writeAllSync } from '../sys/io.js';
 import { SERVER } from '../vfs/attr.js';
-import { checkpoint } from '../vfs/checkpoint.js';
+import { recorded } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
 import type { RecordOf } from '../vfs/revival.js';
 import { compressionOf } from './file-kind.js';
@@ -22,14 +22,14 @@ const ZEROS = Buffer.alloc(CHUNK);
 
 export class Track extends Bookmark {
   /** Nothing more is expected, so an unfinished last line is given as it is. */
-  expired = false;
+  @recorded accessor expired = false;
   /** The last bytes given out did not end a line. */
-  midLine = false;
-  private format: TextFormat;
-  private atFileStart: boolean;
-  private isPacked = false;
-  private owesEnding = false;
-  private witness: Buffer = NOTHING;
+  @recorded accessor midLine = false;
+  @recorded private accessor format: TextFormat;
+  @recorded private accessor atFileStart: boolean;
+  @recorded private accessor isPacked = false;
+  @recorded private accessor owesEnding = false;
+  @recorded private accessor witness: Buffer = NOTHING;
   private watcher?: FSWatcher;
 
   constructor(
@@ -54,7 +54,7 @@ export class Track extends Bookmark {
     const { expired, midLine, atFileStart, isPacked, owesEnding, witness, format } = this;
     const { encoding, start, ending } = format;
     const facts = { expired, midLine, atFileStart, isPacked, owesEnding, witness, encoding, start, ending };
-    return ['track', super.toRecord()[1], this.handle, facts] as const;
+    return ['track', this.place, this.handle, facts] as const;
   }
 
   get hasUnread(): boolean {
@@ -78,8 +78,7 @@ export class Track extends Bookmark {
    * With `final`, an unfinished line is given too, and ended.
    */
   next(final: boolean, deliver: (lines: Buffer) => void): Promise<void> {
-    const give = (lines: Buffer) => (checkpoint.changed(this), deliver(lines));
-    return Promise.resolve(this.file.inTurn(() => this.take(final, give)));
+    return Promise.resolve(this.file.inTurn(() => this.take(final, deliver)));
   }
 
   /** A follower that cannot be served must not hold up the change. */
@@ -97,7 +96,12 @@ export class Track extends Bookmark {
       const ending = format.encode(Buffer.of(format.ending));
       if (!spool || this.spooled === 0) this.owesEnding = this.midLine;
       else if (!readSmall(spool.fd, ending.length, spool.end - ending.length).equals(ending)) {
-        attempt(() => (writeAllSync(spool.fd, ending, spool.end), (spool.end += ending.length)));
+        attempt(
+          () => (
+            writeAllSync(spool.fd, ending, spool.end),
+            (this.spool = { ...spool, end: spool.end + ending.length })
+          ),
+        );
       }
     }
     this.atFileStart = this.offset === 0;
@@ -139,7 +143,8 @@ export class Track extends Bookmark {
     if (spool && this.spooled > 0) {
       const bytes = await readOffThread(spool.fd, Math.min(this.spooled, CHUNK), spool.start);
       const length = this.format.wholeLength(bytes) || this.spooled;
-      if ((spool.start += length) >= spool.end) this.dropSpool();
+      this.spool = { ...spool, start: spool.start + length };
+      if (this.spooled <= 0) this.dropSpool();
       return deliver(this.give(bytes.subarray(0, length)));
     }
 

@@ -1,6 +1,6 @@
 import type { FuseDevice } from '../../sys/linux/fuse-device.js';
 import type { Activity } from '../../vfs/activity.js';
-import { checkpoint } from '../../vfs/checkpoint.js';
+import { checkpoint, recorded } from '../../vfs/checkpoint.js';
 import { isFile, typeOf } from '../../vfs/flags.js';
 import type { Entry, Later, Node } from '../../vfs/types.js';
 import { Backing } from './backing.js';
@@ -24,7 +24,7 @@ export type Handlers = Partial<Record<Operation, (request: Request) => Later<voi
  * So a request has either changed nothing in the checkpoint, or is not carried out again.
  */
 export class LastAnswer {
-  private unique = 0;
+  @recorded private accessor unique = 0;
 
   constructor(private readonly context: Context) {}
 
@@ -35,7 +35,6 @@ export class LastAnswer {
 
   commit(unique: number): void {
     this.unique = unique;
-    checkpoint.changed(this);
     checkpoint.commit();
   }
 }
@@ -51,9 +50,9 @@ export class Context {
   readonly buffers = new Buffers();
   readonly lastAnswer = new LastAnswer(this);
   /** What INIT settled, for as long as the mount lasts. */
-  agreed = { minor: 0, features: 0n };
+  @recorded accessor agreed = { minor: 0, features: 0n };
   /** The pids of this server's helper and of those before it, which may still have a call under way. */
-  helpers: number[] = [];
+  @recorded accessor helpers: number[] = [];
   stopped = false;
 
   constructor(

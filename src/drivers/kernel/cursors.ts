@@ -1,7 +1,7 @@
 /** Open folders, and how far each has been listed. */
 import type { Identity } from '../../sys/disk.js';
 import { callerFor } from '../../vfs/callers.js';
-import { checkpoint } from '../../vfs/checkpoint.js';
+import { recorded, RootMap } from '../../vfs/checkpoint.js';
 import { fail } from '../../vfs/errors.js';
 import { after } from '../../vfs/later.js';
 import { quotas } from '../../vfs/quotas.js';
@@ -13,16 +13,21 @@ export const padding = (name: string): number => -name.length & 7;
 export class Cursor {
   private window: DirEntry[] = [];
   private used = false;
+  @recorded private accessor start: number;
+  /** For each entry from `start` to just after the last answer: where the listing has it. Names may go meanwhile. */
+  @recorded private accessor places: (bigint | undefined)[];
 
   /** One that an earlier server opened has no `listing` yet. */
   constructor(
     readonly fh: number,
     readonly opener: Identity,
     public listing?: Listing,
-    private start = 0,
-    /** For each entry from `start` to just after the last answer: where the listing has it. Names may go meanwhile. */
-    private places: (bigint | undefined)[] = [],
-  ) {}
+    start: number = 0,
+    places: (bigint | undefined)[] = [],
+  ) {
+    this.start = start;
+    this.places = places;
+  }
 
   toRecord() {
     const { uid, gid, pid } = this.opener;
@@ -59,9 +64,8 @@ export class Cursor {
       room -= overhead + entry.name.length + padding(entry.name);
       if (room < 0) break;
       entries.push(entry);
-      this.places.push(entry.next);
     }
-    checkpoint.changed(this);
+    this.places = [...this.places, ...entries.map(({ next }) => next)];
     return entries;
   }
 
@@ -73,7 +77,7 @@ export class Cursor {
 
 export class Cursors {
   lastFh = 0;
-  private readonly byFh = new Map<number, Cursor>();
+  private readonly byFh = new RootMap<number, Cursor>();
 
   constructor() {
     quotas.descriptors.countWith((add) => this.byFh.forEach(({ opener }) => add(opener.uid, 1)));
@@ -89,7 +93,6 @@ export class Cursors {
 
   add(cursor: Cursor): Cursor {
     this.byFh.set(cursor.fh, cursor);
-    checkpoint.keep(cursor);
     return cursor;
   }
 
@@ -97,6 +100,5 @@ export class Cursors {
     const cursor = this.get(fh);
     cursor.listing?.close?.();
     this.byFh.delete(fh);
-    checkpoint.drop(cursor);
   }
 }

@@ -2,7 +2,7 @@
  * Inodes that the kernel still knows and nobody has used for a while, packed into bytes. The kernel keeps millions if it
  * has the memory. As objects, each would take a kilobyte, and add 20 µs to the pause of a restart.
  */
-import { checkpoint } from '../../vfs/checkpoint.js';
+import { checkpoint, RootMap } from '../../vfs/checkpoint.js';
 import { Bytes } from '../../vfs/record-format.js';
 import type { OnDisk } from '../../vfs/types.js';
 import { Places } from './places.js';
@@ -76,7 +76,7 @@ export class Pack {
 
 export class Dormant {
   highestId = 0;
-  private readonly packs = new Map<number, Pack>();
+  private readonly packs = new RootMap<number, Pack>();
   /** The numbers of packs that have gone. */
   private readonly free: number[] = [];
   /** These two give a place: the number of a pack, times `PER_PACK`, plus a slot. */
@@ -98,7 +98,6 @@ export class Dormant {
       this.highestId = Math.max(this.highestId, id);
       pack.left++;
     }
-    checkpoint.keep(pack);
     return pack;
   }
 
@@ -145,6 +144,5 @@ export class Dormant {
     if (--pack.left > 0) return checkpoint.changed(pack);
     this.packs.delete(number);
     this.free.push(number);
-    checkpoint.drop(pack);
   }
 }

@@ -1,6 +1,7 @@
 /** One inode as the kernel knows it, and what it has been told of it. */
 import { resumable } from '../../sys/guard/section.js';
 import { attrOfAll } from '../../vfs/attr.js';
+import { recorded } from '../../vfs/checkpoint.js';
 import { after } from '../../vfs/later.js';
 import { isRecorded } from '../../vfs/record-format.js';
 import type { Attr, Caching, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.js';
@@ -34,20 +35,21 @@ export class Use {
 }
 
 export class KernelInode {
+  /** Marked by hand, since most lookups need not count: see `putEntry`. */
   lookups = 0;
   usedAt = 0;
   /** Where it was last found. */
-  parent = 0;
-  name = '';
+  @recorded accessor parent = 0;
+  @recorded accessor name = '';
   /** The type bits of its mode. */
-  type = 0;
+  @recorded accessor type = 0;
   /** Whether lookups may give it. */
-  findable = false;
+  @recorded accessor findable = false;
   /** Whether anyone may have found it by its name, and so may be watching it. */
-  named = false;
+  @recorded accessor named = false;
   /** The version that has replaced its node. */
-  successor?: Node;
-  use?: Use;
+  @recorded accessor successor: Node | undefined;
+  @recorded accessor use: Use | undefined;
   /** What the kernel was last told. */
   toldSize = -1;
   /** The one thread that was told anything since its size was last announced, or 0 if there may be others. */
@@ -59,11 +61,14 @@ export class KernelInode {
   pagesCtime?: bigint;
   /** For a folder: how many names the kernel has lately found in it, and until when it keeps the first of them. */
   private found?: { count: number; readonly until: number };
+  @recorded accessor node: Node;
 
   constructor(
     readonly id: number,
-    public node: Node,
-  ) {}
+    node: Node,
+  ) {
+    this.node = node;
+  }
 
   get handles(): Set<Handle> | undefined {
     return this.use?.handles;

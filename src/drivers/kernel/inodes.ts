@@ -68,13 +68,11 @@ export class InodeTable {
       this.unlist(watched);
       [watched.node, watched.pagesCtime] = [node, undefined];
       this.byNode.set(node, [watched, ...this.of(node)]);
-      checkpoint.changed(watched);
     }
     const known = this.of(node);
     // Only the kernel knows for how long a program runs, so writers must come by the inode that it runs from.
     const running = known.length > 1 ? known.find(({ use }) => use?.executed) : undefined;
     const inode = running ?? known[0] ?? this.add(node, true);
-    if (!inode.named) checkpoint.changed(inode);
     inode.named = true;
     inode.usedAt = wholeNow();
     return inode;
@@ -83,10 +81,7 @@ export class InodeTable {
   replaced(previous: Node, current: Node): void {
     const earlier = [...this.earlierThan(previous), ...this.of(previous).filter(({ named }) => named)];
     this.outdated.set(previous, []);
-    for (const inode of earlier) {
-      inode.successor = current;
-      checkpoint.changed(inode);
-    }
+    for (const inode of earlier) inode.successor = current;
     if (earlier.length > 0) this.outdated.set(current, earlier);
   }
 
@@ -125,7 +120,6 @@ export class InodeTable {
   bind(inode: KernelInode, node: Node): void {
     inode.node = node;
     if (inode.findable) this.byNode.add(node, inode);
-    checkpoint.changed(inode);
   }
 
   /** Puts idle files to sleep, until no more than `most` inodes are awake. */

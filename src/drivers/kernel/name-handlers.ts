@@ -31,8 +31,7 @@ export function nameHandlers(context: Context, unbound: Unbound): Handlers {
     return after(goesByName(from) ? from.lookup?.(name, request) : undefined, (moved) => {
       if (moved) unbound.found(request.nodeId, name, moved);
       return after(from.rename ? from.rename(name, to.node, newName, flags, request) : fail('EPERM'), () => {
-        for (const inode of moved ? inodes.of(moved.node) : [])
-          checkpoint.changed(Object.assign(inode, { parent: to.id, name: newName }));
+        for (const inode of moved ? inodes.of(moved.node) : []) [inode.parent, inode.name] = [to.id, newName];
         if (moved) context.files.checkStandings();
         context.reply(request);
       });

@@ -1,5 +1,5 @@
 import type { OpenRecord } from '../../vfs/activity.js';
-import { checkpoint } from '../../vfs/checkpoint.js';
+import { checkpoint, recorded } from '../../vfs/checkpoint.js';
 import { truncates } from '../../vfs/flags.js';
 import { Bytes, isRecorded } from '../../vfs/record-format.js';
 import type { Handle, IoMode } from '../../vfs/types.js';
@@ -19,20 +19,28 @@ const UNRECORDED = { uid: 0, pid: 0, flags: 0, since: 0, traffic: { opens: 0, re
 
 /** A handle under the number that the kernel knows it by. */
 export class OpenFile {
-  private pollHandle?: bigint;
+  @recorded private accessor pollHandle: bigint | undefined;
+  /** Marked by hand: it is what the last record had. */
   private recordedProgress?: unknown;
+  @recorded accessor handle: Handle;
+  @recorded accessor record: OpenRecord;
+  @recorded accessor description: Description | undefined;
 
   constructor(
     readonly fh: number,
-    public handle: Handle,
+    handle: Handle,
     readonly inode: KernelInode,
     /** It has direct I/O, though its handle expects the cache. */
     readonly uncached: boolean,
-    public record: OpenRecord = UNRECORDED,
+    record: OpenRecord = UNRECORDED,
     /** The opener's. The helper's handle has none. */
     readonly gid?: number,
-    public description = checkpoint.enabled && gid !== undefined ? describe(handle) : undefined,
-  ) {}
+    description: Description | undefined = checkpoint.enabled && gid !== undefined ? describe(handle) : undefined,
+  ) {
+    this.handle = handle;
+    this.record = record;
+    this.description = description;
+  }
 
   toRecord() {
     const { fh, handle, inode, uncached, record, gid, pollHandle, description } = this;
@@ -40,8 +48,8 @@ export class OpenFile {
     const progress = (this.recordedProgress = description && handle.progress?.());
     // A description that was taken over has the progress of that time, which must not win.
     const state = description && Object.assign({}, description, { progress });
-    const recorded = isRecorded(handle) ? (handle as Handle) : undefined;
-    return ['open file', fh, recorded, inode, uncached, opener, handle.lent, pollHandle, state] as const;
+    const saved = isRecorded(handle) ? (handle as Handle) : undefined;
+    return ['open file', fh, saved, inode, uncached, opener, handle.lent, pollHandle, state] as const;
   }
 
   /** A write or a close shows that the program did get its descriptor. */
@@ -57,7 +65,6 @@ export class OpenFile {
     if (description?.standing === undefined || !handle.node.standing) return;
     if (description.standing === handle.node.standing() && description.path === handle.path()) return;
     this.description = describe(handle);
-    checkpoint.changed(this);
   }
 
   progressed(): void {
@@ -68,9 +75,7 @@ export class OpenFile {
 
   /** A later server must wake whoever waits in `poll`, since only that makes the kernel ask again. */
   polledAs(pollHandle: bigint): void {
-    if (this.pollHandle === pollHandle) return;
     this.pollHandle = pollHandle;
-    checkpoint.changed(this);
   }
 }
 

@@ -6,7 +6,6 @@ import { without } from '../../vfs/busy-tables.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
 import { FsError } from '../../vfs/errors.js';
 import { executes, reads, writes } from '../../vfs/flags.js';
-import { isRecorded } from '../../vfs/record-format.js';
 import type { Attr, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.js';
 import type { Backing } from './backing.js';
 import { Use, type KernelInode, type PageDrop } from './inode.js';
@@ -63,7 +62,6 @@ export class OpenFiles {
   attach(handle: Handle, inode: KernelInode, opener: Caller, io: IoMode = handle.io): void {
     inode.use ??= new Use(io, io === 'shared' ? this.backing.lend(handle.backing, opener) : 0, opener.uid);
     (inode.use.handles ??= new Set()).add(handle);
-    checkpoint.changed(inode);
   }
 
   detach(handle: Handle, inode: KernelInode): void {
@@ -74,7 +72,6 @@ export class OpenFiles {
     if (inode.io !== 'private') inode.toldSize = -1;
     inode.shadow?.end();
     inode.use = undefined;
-    checkpoint.changed(inode);
     this.inodes.dropIfUnused(inode);
   }
 
@@ -98,7 +95,6 @@ export class OpenFiles {
     if (reads(openFlags) && writes(openFlags)) {
       if (inode.backingId) inode.node.mayBeMapped = true;
       else if (inode.use) inode.use.shadow ??= new PageShadow(inode.io !== 'shared');
-      if (isRecorded(inode.node)) checkpoint.changed(inode.node);
       checkpoint.changed(inode);
     }
     const record = opener && this.activity.opened(handle, openFlags, opener);

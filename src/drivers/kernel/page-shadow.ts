@@ -3,7 +3,7 @@
  * its inodes, the stale part of the page would erase that. So for such pages this remembers what the
  * kernel was given, and only the bytes that a program has changed since are written.
  */
-import { checkpoint } from '../../vfs/checkpoint.js';
+import { RootMap } from '../../vfs/checkpoint.js';
 
 const PAGE = 4096;
 const ZEROS = Buffer.alloc(PAGE);
@@ -23,7 +23,7 @@ export class ShadowPage {
 }
 
 export class PageShadow {
-  private readonly pages = new Map<number, ShadowPage>();
+  private readonly pages = new RootMap<number, ShadowPage>();
 
   /** `whole` is for an inode on which writes pass the page cache by, so that any byte of it can be stale. */
   constructor(private readonly whole: boolean) {}
@@ -34,14 +34,12 @@ export class PageShadow {
 
   set(page: number, from: number, bytes: Buffer = ZEROS): ShadowPage {
     const known = new ShadowPage(this, page, from, bytes);
-    this.forget(page);
     this.pages.set(page, known);
-    checkpoint.keep(known);
     return known;
   }
 
   end(): void {
-    for (const page of this.pages.keys()) this.forget(page);
+    for (const page of this.pages.keys()) this.pages.delete(page);
   }
 
   /** The kernel has `size` bytes afresh, of which those beyond `data` are zeros. */
@@ -49,7 +47,7 @@ export class PageShadow {
     for (let at = 0; at < size; at += PAGE) {
       const page = (offset + at) / PAGE;
       if (this.whole) this.set(page, 0, Buffer.concat([data.subarray(at, at + PAGE)], PAGE));
-      else this.forget(page);
+      else this.pages.delete(page);
     }
   }
 
@@ -76,10 +74,5 @@ export class PageShadow {
       this.set(page, from, Buffer.concat([now, bytes.subarray(now.length)]));
     }
     return runs;
-  }
-
-  private forget(page: number): void {
-    const known = this.pages.get(page);
-    if (known && this.pages.delete(page)) checkpoint.drop(known);
   }
 }

@@ -7,7 +7,7 @@
  * There is no third try: a call that has had an ESTALE must not get another.
  */
 import { isOnItsWay } from '../../sys/thread-state.js';
-import { checkpoint } from '../../vfs/checkpoint.js';
+import { checkpoint, RootMap } from '../../vfs/checkpoint.js';
 import { isFile } from '../../vfs/flags.js';
 import { isRecorded } from '../../vfs/record-format.js';
 import type { Entry, Handle } from '../../vfs/types.js';
@@ -57,7 +57,7 @@ export class Redirect {
 }
 
 export class Redirects {
-  private readonly byThread = new Map<number, Redirect>();
+  private readonly byThread = new RootMap<number, Redirect>();
   private readonly timers = new Map<number, NodeJS.Timeout>();
   private paused = true;
 
@@ -79,7 +79,6 @@ export class Redirects {
     if (thread === 0 || (!redirect.parked && earlier && !earlier.suspicion)) return;
     this.cancel(thread);
     this.byThread.set(thread, redirect);
-    checkpoint.keep(redirect);
     this.wait(thread);
   }
 
@@ -153,7 +152,6 @@ export class Redirects {
     this.takePin(thread)?.release();
     clearTimeout(this.timers.get(thread));
     this.timers.delete(thread);
-    checkpoint.drop(redirect);
     this.byThread.delete(thread);
     return redirect.parked;
   }

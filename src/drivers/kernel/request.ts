@@ -15,6 +15,7 @@ function viewOf(buffer: Buffer): DataView {
 /**
  * One request from the kernel. Offsets count from the end of the header. The body is good only
  * until the handler first waits, since the next request is read into the same buffer.
+ * Marked by hand: most are never recorded, and the others are written whole when they are kept.
  */
 export class Request implements Caller {
   readonly opcode: number;

@@ -293,7 +293,6 @@ export class Session implements Connection {
       return known && this.forHelper.has(opcode) && isHelper(pid) ? () => fail('ENOENT') : undefined;
     if (!known && checkpoint.enabled) {
       context.helpers = [...context.helpers.filter(isHelper), pid];
-      checkpoint.changed(context);
       checkpoint.commit();
     }
     return this.forHelper.get(opcode);
