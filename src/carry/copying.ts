@@ -1,10 +1,9 @@
 import type { LiveFile } from '../files/live-file.js';
 import { copyExactly } from '../rewrite/redo.js';
+import { openScratchAsync } from '../source/async-calls.js';
 import { closingOnFailure } from '../source/closing.js';
-import { openScratch } from '../source/scratch.js';
 import type { Disk } from '../sys/disk.js';
 import { codeOf } from '../sys/errors.js';
-import { resumable } from '../sys/guard/section.js';
 import { readOffThread, writeAll } from '../sys/io.js';
 import type { Append } from './append-log.js';
 
@@ -45,7 +44,7 @@ export async function readPieces(fd: number, pieces: Piece[]): Promise<Buffer> {
 
 /** A new file with no name that holds `pieces`. */
 export async function gather(file: LiveFile, from: number, pieces: Piece[]): Promise<number> {
-  const { fd } = await resumable(() => openScratch(file.inode));
+  const { fd } = await openScratchAsync(file.inode);
   await closingOnFailure(fd, () => copyPieces(file.source.disk, from, pieces, fd, 0));
   return fd;
 }

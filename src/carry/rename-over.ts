@@ -5,11 +5,12 @@ import type { RenameChange } from '../change/change.js';
 import { withIntent, type Outcome } from '../change/intent.js';
 import { liveOf, type LiveFile } from '../files/live-file.js';
 import { reserve } from '../rewrite/copy-back.js';
+import { sizeOfAsync } from '../source/async-calls.js';
 import { closing, closingOnFailure } from '../source/closing.js';
 import type { Inode } from '../source/inode.js';
 import type { Identity } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
-import { fdatasync, sizeOf } from '../sys/io.js';
+import { fdatasync } from '../sys/io.js';
 import { SERVER } from '../vfs/attr.js';
 import { attempt } from '../vfs/errors.js';
 import type { Later } from '../vfs/types.js';
@@ -94,11 +95,11 @@ export function renameOver(ledger: Ledger, handOver: HandOver, change: RenameCha
 
   /** Without a descriptor of the new file, no append may follow. */
   const carry = async (from: number, to = -1) => {
-    const permissions = await resumable(() => permissionsBehind(old.source, from));
-    const { mayFollow, size } = await resumable(() => ({
-      mayFollow: to < 0 ? () => false : whoMayFollow(old.source, permissions, to, replacer),
-      size: to < 0 ? 0 : sizeOf(to),
-    }));
+    const { permissions, mayFollow } = await resumable(() => {
+      const permissions = permissionsBehind(old.source, from);
+      return { permissions, mayFollow: to < 0 ? () => false : whoMayFollow(old.source, permissions, to, replacer) };
+    });
+    const size = to < 0 ? 0 : await sizeOfAsync(to);
     if (to >= 0) await race.learnFrom({ fd: to, size, writer: ledger.lastCommands.get(moved.inode) }, from);
     const owed = race.appends;
     const sort = () => race.sort(owed, ({ writer }) => mayFollow(writer));

@@ -7,14 +7,13 @@ import { hasBegun } from '../files/end-write.js';
 import { LARGE_WRITE } from '../files/file-handle.js';
 import type { LiveFile } from '../files/live-file.js';
 import { closing } from '../source/closing.js';
-import { resumable } from '../sys/guard/section.js';
 import { sizeOf } from '../sys/io.js';
 import { duplicate } from '../sys/linux/descriptors.js';
 import { callerFor } from '../vfs/callers.js';
 import { recorded } from '../vfs/checkpoint.js';
 import { fail } from '../vfs/errors.js';
 import { appends, KEEP_SIZE, reads, truncates } from '../vfs/flags.js';
-import { after } from '../vfs/later.js';
+import { after, resuming } from '../vfs/later.js';
 import { fromRecorded, toRecorded } from '../vfs/moments.js';
 import type { RecordKind } from '../vfs/records.js';
 import type { Attr, Caller, Later, Transfer } from '../vfs/types.js';
@@ -221,7 +220,6 @@ export class TrackedWriter extends TrackedReader {
     this.appendsFrom = Infinity;
     // In a plain folder they would not lie here any more.
     const cut = () => ({ ...truncation(file.inode, fd, at, callerFor(transfer.caller), 'truncate'), handle: this });
-    if (this.hasCarried) await resumable(() => file.files.changes.apply(cut()));
-    return resumable(() => this.writeNow(data, start, transfer));
+    return resuming(this.hasCarried && file.files.changes.apply(cut()), () => this.writeNow(data, start, transfer));
   }
 }

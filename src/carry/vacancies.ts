@@ -6,12 +6,12 @@ import fs from 'node:fs';
 import { wasDoneFor } from '../change/intent.js';
 import type { ReleaseListener } from '../files/base-handle.js';
 import type { LiveFile } from '../files/live-file.js';
+import { sizeOfAsync } from '../source/async-calls.js';
 import { closing, closingOnFailure } from '../source/closing.js';
 import type { Inode, Link } from '../source/inode.js';
 import type { Permissions } from '../source/permissions.js';
 import type { Identity } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
-import { sizeOf } from '../sys/io.js';
 import { routes } from '../sys/routes.js';
 import { isBlocked, isOnItsWay } from '../sys/thread-state.js';
 import { checkpoint, recorded } from '../vfs/checkpoint.js';
@@ -243,7 +243,7 @@ export class Vacancies {
       .logOf(to)
       .since(0, found.job)
       .find(({ at }) => at !== undefined);
-    const size = newer?.at ?? (await resumable(() => sizeOf(target)));
+    const size = newer?.at ?? (await sizeOfAsync(target));
     await race.learnFrom({ fd: target, size, writer: ledger.lastCommands.get(to.inode) }, fd);
 
     const handles = appendersOf(inode).filter((handle) => inode.nlink === 0 || handle.isOutside(found.job));

@@ -6,11 +6,10 @@ import { closingOnFailure } from '../source/closing.js';
 import type { Inode, Link } from '../source/inode.js';
 import type { Opened } from '../source/source.js';
 import type { Stat } from '../sys/disk.js';
-import { resumable } from '../sys/guard/section.js';
 import { closeSoon } from '../sys/io.js';
 import { codeOf, fail, Refusal } from '../vfs/errors.js';
 import { ACCESS_MODE, isFile, mayBlock, reads, writes } from '../vfs/flags.js';
-import { after, interruptible, recovering, undoing } from '../vfs/later.js';
+import { after, interruptible, recovering, resuming, undoing } from '../vfs/later.js';
 import type { Caller, Later } from '../vfs/types.js';
 import { liveOf, type LiveFile, type LiveFiles } from './live-file.js';
 
@@ -96,10 +95,7 @@ export function admit<T>(
       () => claim.access & READ && file.listeners.forEach((listener) => listener.readerRefused?.(claim)),
     );
     return after(claimed, () =>
-      undoing(
-        () => after(interruptible(file.settled(), caller), () => resumable(proceed, caller) as Later<T>),
-        unclaim,
-      ),
+      undoing(() => resuming(interruptible(file.settled(), caller), proceed, caller), unclaim),
     );
   });
 }

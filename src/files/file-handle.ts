@@ -2,7 +2,6 @@ import fs from 'node:fs';
 import { truncation } from '../change/change.js';
 import { closing } from '../source/closing.js';
 import type { Stat } from '../sys/disk.js';
-import { resumable } from '../sys/guard/section.js';
 import { closeNow, closeSoon, fdatasync, fsync, LARGE_FILE, positionOf, repoint, sizeOf } from '../sys/io.js';
 import { seekToEnd } from '../sys/position.js';
 import { seesIntoProcesses } from '../sys/process.js';
@@ -10,7 +9,7 @@ import { MADE_UP_INODES, withSize } from '../vfs/attr.js';
 import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import { fail } from '../vfs/errors.js';
 import { appends, reads, writes } from '../vfs/flags.js';
-import { after } from '../vfs/later.js';
+import { after, resuming } from '../vfs/later.js';
 import type { RecordKind } from '../vfs/records.js';
 import type { Attr, Caller, IoMode, Later, LockRequest, Node, Transfer } from '../vfs/types.js';
 import type { Admitted } from './admit.js';
@@ -147,7 +146,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
     const { caller } = transfer;
     if (hasBegun(caller)) return this.synced(this.writeAtEnd(caller.noted as EndWrite, data, transfer), transfer);
     const write = (): Later<number> =>
-      this.file.appendsPaused?.then(() => resumable(write)) ?? this.writeNow(data, offset, transfer);
+      this.file.appendsPaused ? resuming(this.file.appendsPaused, write) : this.writeNow(data, offset, transfer);
     return this.synced(this.role === 'writer' && this.file.busy ? this.file.inTurn(write) : write(), transfer);
   }
 

@@ -4,6 +4,7 @@ import type { Next } from '../change/apply.js';
 import { overwrittenBy, type Change, type RenameChange } from '../change/change.js';
 import type { LiveFile, LiveFiles } from '../files/live-file.js';
 import type { Discard, FilePolicy } from '../files/policy.js';
+import { statAtAsync } from '../source/async-calls.js';
 import { closing } from '../source/closing.js';
 import { pathOf, type Inode, type Link } from '../source/inode.js';
 import { closedFolders, distinct, permissionsOf, type Permissions } from '../source/permissions.js';
@@ -126,9 +127,8 @@ export class History implements FilePolicy {
       after(versions.settled(pathOf(link)), () => after(next(), () => versions.forget(pathOf(link))));
     if (!aside) return remove();
     pinSection();
-    return after(
-      resumable(() => statAt(aside.from)),
-      (successor) => (isFile(successor?.mode ?? 0) ? this.keepBefore(() => this.saved(file, aside), next) : remove()),
+    return after(statAtAsync(aside.from), (successor) =>
+      isFile(successor?.mode ?? 0) ? this.keepBefore(() => this.saved(file, aside), next) : remove(),
     );
   }
 

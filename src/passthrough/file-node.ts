@@ -8,12 +8,11 @@ import { openFile } from '../rewrite/open.js';
 import { StageHandle } from '../rewrite/stage-handle.js';
 import { closing } from '../source/closing.js';
 import type { Inode } from '../source/inode.js';
-import { resumable } from '../sys/guard/section.js';
 import { closeSoon } from '../sys/io.js';
 import { isOpenForWriting } from '../sys/linux/locks.js';
 import { recorded } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
-import { after, interruptible } from '../vfs/later.js';
+import { after, interruptible, resuming } from '../vfs/later.js';
 import {
   CACHE_ALL,
   CACHE_ATTR,
@@ -59,7 +58,7 @@ export class FileNode extends SourceNode {
     if (standIn) return standIn.node.getattr(caller);
     if (this.mayBeMapped && !this.inode.holder) this.mayBeMapped = this.hasWriters();
     const settled = liveOf(this.inode)?.settled();
-    return after(interruptible(settled, caller), () => resumable(() => super.getattr(caller), caller));
+    return resuming(interruptible(settled, caller), () => super.getattr(caller), caller);
   }
 
   birth(attr: Attr): bigint | undefined {

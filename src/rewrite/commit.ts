@@ -7,10 +7,11 @@ import type { Author, Splice } from '../change/change.js';
 import type { Plan } from '../change/intent.js';
 import type { LiveFile } from '../files/live-file.js';
 import { onlyTailsAt } from '../files/tail.js';
+import { linksOfAsync, sizeOfAsync } from '../source/async-calls.js';
 import type { Scratch } from '../source/scratch.js';
 import type { NewTime } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
-import { closeSoon, fdatasync, LARGE_FILE, linksOf, sizeOf } from '../sys/io.js';
+import { closeSoon, fdatasync, LARGE_FILE } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
 import { codeOf } from '../vfs/errors.js';
 import { ensuring } from '../vfs/later.js';
@@ -67,12 +68,8 @@ export class Commit {
     this.effect = new CommitEffect(rewrites, file, { owner, node, splice, clearsMode, unannounced, fd: scratch.fd });
   }
 
-  get behind(): number {
-    return Math.max(sizeOf(this.old) - this.carriedTo, 0);
-  }
-
   async carry(into = this.replacement.scratch.fd): Promise<void> {
-    const behind = await resumable(() => this.behind);
+    const behind = (await sizeOfAsync(this.old)) - this.carriedTo;
     if (behind > 0) this.carried(await this.file.source.disk.copy(this.old, this.carriedTo, into, this.size, behind));
   }
 
@@ -147,7 +144,7 @@ export async function commit(rewrites: Rewrites, file: LiveFile, old: number, re
   if (replacement.size === 0) work.inPlace ||= await onlyTailsAt(file, replacement.splice.end);
   await file.beforeSplice(old, replacement.splice, replacement.owner.appends);
   // The bulk is done while appends still flow, so that they pause only for what comes meanwhile.
-  if ((await resumable(() => work.behind)) > LARGE_FILE || replacement.size > LARGE_FILE) {
+  if ((await sizeOfAsync(old)) - work.carriedTo > LARGE_FILE || replacement.size > LARGE_FILE) {
     await work.carry();
     await fdatasync(replacement.scratch.fd);
   }
@@ -156,7 +153,7 @@ export async function commit(rewrites: Rewrites, file: LiveFile, old: number, re
     const sharedInPlace = work.inPlace || isSharedInPlace(file);
     const method = commitMethod({
       canCopyMetadata: file.source.disk.copiesMetadata,
-      links: await resumable(() => linksOf(old)),
+      links: await linksOfAsync(old),
       sharedInPlace,
       usedBehindTheMount: !sharedInPlace && (await resumable(() => isUsedBehindTheMount(work))),
     });

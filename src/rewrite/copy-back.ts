@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Intent } from '../change/intent.js';
 import type { Descriptor } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
-import { openScratch } from '../source/scratch.js';
+import { fstatAsync, openAsync, openScratchAsync, sizeOfAsync } from '../source/async-calls.js';
 import { resumable } from '../sys/guard/section.js';
 import { closeSoon, fsync, ftruncate, repoint, sizeOf } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
@@ -20,7 +20,7 @@ const READER_GRACE_MS = 100;
 
 /** Sets blocks aside, so that a full disk shows before the file is touched. */
 export async function reserve(space: Space, fd: number, size: number): Promise<void> {
-  const present = await resumable(() => sizeOf(fd));
+  const present = await sizeOfAsync(fd);
   if (size <= present) return;
   await space.allocate(fd, KEEP_SIZE, present, size - present)?.catch((error: unknown) => {
     if (['ENOSPC', 'EDQUOT', 'EFBIG'].includes(codeOf(error) ?? '')) throw error;
@@ -61,10 +61,10 @@ async function letReadersFinish(commit: Commit, inPlace: boolean): Promise<void>
 async function moveHoldersToCopy(commit: Commit, inPlace: boolean): Promise<void> {
   const { file, old } = commit;
   if (oldContentHolders(commit, inPlace).length === 0) return;
-  const { fd } = await resumable(() => openScratch(file.inode));
+  const { fd } = await openScratchAsync(file.inode);
   try {
     const { disk } = file.source;
-    const { size, mode, atime, mtime } = await resumable(() => disk.ref(old).stat());
+    const { size, mode, atime, mtime } = await fstatAsync(file.inode, old);
     await copyExactly(disk, old, 0, fd, 0, size);
     await resumable(() => (disk.ref(fd).utimes(atime, mtime), disk.ref(fd).chmod(mode & 0o777)));
     for (const holder of oldContentHolders(commit, inPlace)) {
@@ -80,14 +80,14 @@ export async function copyBack(commit: Commit): Promise<void> {
   const { file, replacement } = commit;
   const { source } = file;
   const inPlace = commit.inPlace || isSharedInPlace(file);
-  const target = await resumable(() => file.open(fs.constants.O_RDWR));
+  const target = await openAsync(file.inode, fs.constants.O_RDWR);
   try {
     await source.syncs.flush(file.inode.dev);
     await letReadersFinish(commit, inPlace);
     await moveHoldersToCopy(commit, inPlace);
     await commit.carry();
     await reserve(replacement.space, target, commit.size);
-    const extent = { oldSize: Math.min(commit.carriedTo, await resumable(() => sizeOf(target))), size: commit.size };
+    const extent = { oldSize: Math.min(commit.carriedTo, await sizeOfAsync(target)), size: commit.size };
     await commit.apply('copy', !inPlace, async (intent) => {
       await overwriteSafely(commit.rewrites, file, target, replacement.scratch.fd, extent, intent);
       repoint(replacement.scratch.fd, target);

@@ -8,8 +8,9 @@ import type { LiveFile, LiveFiles } from '../files/live-file.js';
 import type { Inode } from '../source/inode.js';
 import type { Stat } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
+import { sizeOf } from '../sys/io.js';
 import { appends, truncates, writes } from '../vfs/flags.js';
-import { after, recovering, undoing } from '../vfs/later.js';
+import { after, recovering, resuming, undoing } from '../vfs/later.js';
 import type { Caller, Later } from '../vfs/types.js';
 import { newReader } from './readers.js';
 import type { Rewrites } from './rewrites.js';
@@ -52,9 +53,7 @@ export function openFile(
     void files.changes.apply({ kind: 'open', inode, author: caller, flags });
     if (!truncates(flags)) return asFound(opens, opened, stat);
     const inPlace = () =>
-      after(files.changes.apply(truncation(inode, fd, 0, caller, 'open')), () =>
-        resumable(() => opens.handle(opened, file.source.disk.ref(fd).stat().size)),
-      );
+      resuming(files.changes.apply(truncation(inode, fd, 0, caller, 'open')), () => opens.handle(opened, sizeOf(fd)));
     if (appends(flags) || stat.nlink === 0) return inPlace();
     if (files.rules.isStaged(inode))
       return staged(

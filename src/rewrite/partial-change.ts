@@ -6,6 +6,7 @@ import type { LiveFile } from '../files/live-file.js';
 import { bitsLostTo } from '../files/set-id.js';
 import { TrackedRange } from '../files/tracked-range.js';
 import type { Claim } from '../sharing/share-table.js';
+import { statAsync } from '../source/async-calls.js';
 import type { Inode } from '../source/inode.js';
 import { openScratchFor, type Scratch } from '../source/scratch.js';
 import { resumable } from '../sys/guard/section.js';
@@ -140,7 +141,7 @@ export class PartialChange {
     this.checkNoWriter();
     const space = source.spaceOf(this.claim);
     const { fd } = await this.scratchFor(space);
-    await reserve(space, fd, (await resumable(() => source.stat(inode))).size + growth);
+    await reserve(space, fd, (await statAsync(inode)).size + growth);
     await this.expireName();
   }
 

@@ -6,11 +6,12 @@
  * `start` on. Its format is under a key of its own, so that no release takes it for a whole file.
  */
 import fs from 'node:fs';
+import { keepingMtimeAsync, sizeOfAsync } from '../source/async-calls.js';
+import { closingOnFailure } from '../source/closing.js';
 import { keepingMtime } from '../source/folder-times.js';
 import { createPrivate } from '../source/scratch.js';
 import { temporaryName, withKind } from '../source/temporary-names.js';
 import type { Disk, Folder } from '../sys/disk.js';
-import { resumable } from '../sys/guard/section.js';
 import { fsync, ftruncate, readSmall, sizeOf, syncFolder, tryFlock, writeAll } from '../sys/io.js';
 import { attempt, FsError } from '../vfs/errors.js';
 
@@ -59,14 +60,14 @@ export async function writeRedo(
   const { start = 0 } = header;
   const temporary = temporaryName('new');
   const name = withKind(temporary, 'redo');
-  const fd = await resumable(() => keepingMtime(place, () => createPrivate(place, temporary)));
+  const locked = (fd: number) => (attempt(() => tryFlock(fd, 'write')), fd);
+  const fd = await keepingMtimeAsync(place, () => closingOnFailure(createPrivate(place, temporary), locked));
   try {
-    await resumable(() => attempt(() => tryFlock(fd, 'write')));
     const line = Buffer.from(`${JSON.stringify(header)}\n`);
     await writeAll(fd, line, 0);
     await copyExactly(disk, content, 0, fd, line.length, header.size - start);
     await fsync(fd);
-    await resumable(() => keepingMtime(place, () => place.rename(temporary, place, name)));
+    await keepingMtimeAsync(place, () => place.rename(temporary, place, name));
     await syncFolder(place);
     return { header, fd, offset: line.length - start, name };
   } catch (error) {
@@ -96,10 +97,10 @@ export function workingSize({ oldSize, size }: RedoHeader): number {
 /** Gives `target` the record's content, and keeps what lies beyond the working size after it. */
 export async function applyRedo(disk: Disk, { header, fd, offset }: Redo, target: number): Promise<void> {
   const [working, { start = 0 }] = [workingSize(header), header];
-  if ((await resumable(() => sizeOf(target))) < working) await ftruncate(target, working);
+  if ((await sizeOfAsync(target)) < working) await ftruncate(target, working);
   await copyExactly(disk, fd, offset + start, target, start, header.size - start);
   if (working > header.size) {
-    const beyond = (await resumable(() => sizeOf(target))) - working;
+    const beyond = (await sizeOfAsync(target)) - working;
     const late = await disk.copy(target, working, fd, offset + header.size, beyond);
     await copyExactly(disk, fd, offset + header.size, target, header.size, late);
     await ftruncate(target, header.size + late);
@@ -109,6 +110,6 @@ export async function applyRedo(disk: Disk, { header, fd, offset }: Redo, target
 
 /** The removal is synced: replayed later, the record would undo what has been written since. */
 export async function removeRedo(place: Folder, name: string): Promise<void> {
-  await resumable(() => keepingMtime(place, () => place.unlink(name)));
+  await keepingMtimeAsync(place, () => place.unlink(name));
   await syncFolder(place);
 }

@@ -6,6 +6,7 @@ import type { Descriptor, FileListener } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
 import { bitsLostTo } from '../files/set-id.js';
 import type { Claim } from '../sharing/share-table.js';
+import { openAsync, sizeOfAsync } from '../source/async-calls.js';
 import { closing, closingOnFailure } from '../source/closing.js';
 import type { Inode } from '../source/inode.js';
 import { openScratchFor, type Scratch } from '../source/scratch.js';
@@ -333,7 +334,7 @@ export class Stage implements FileListener, CommitOwner {
     const size = await resumable(() => sizeOf(scratch.fd) + this.owed);
     await reserve(this.space, scratch.fd, size);
     if (inFileToo) {
-      const target = await resumable(() => file.open(fs.constants.O_WRONLY));
+      const target = await openAsync(file.inode, fs.constants.O_WRONLY);
       await closing(target, () => reserve(this.space, target, size));
     }
     if (this.unsynced > SYNC_AT_CLOSE) await fdatasync(scratch.fd);
@@ -379,7 +380,7 @@ export class Stage implements FileListener, CommitOwner {
   /** Gives false if there was nothing to replace. */
   private async replace(old: number, node: Node, closing: boolean): Promise<boolean> {
     const { file, appends, scratch, space, clearsMode, times } = this;
-    const own = await resumable(() => sizeOf(scratch.fd));
+    const own = await sizeOfAsync(scratch.fd);
     const replacesNothing = appends.spooled === 0 && appends.offset === 0 && !this.earlier;
     const facts = { wrote: this.writers.anyWrite, overlapped: this.overlapped, replacesNothing };
     if (own === 0 && closing && leavesAlone(facts)) return (this.touch(old), false);

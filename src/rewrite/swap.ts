@@ -3,13 +3,14 @@ import fs from 'node:fs';
 import type { Intent } from '../change/intent.js';
 import { descriptorFlags } from '../files/admit.js';
 import type { FileHandle } from '../files/file-handle.js';
+import { linksOfAsync, statAsync } from '../source/async-calls.js';
 import { canKeepMtime, keepingMtime } from '../source/folder-times.js';
 import type { Link } from '../source/inode.js';
 import { createPrivate } from '../source/scratch.js';
 import { temporaryName } from '../source/temporary-names.js';
 import type { Folder } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
-import { fsync, linksOf, readSmall, repoint, writeAllSync } from '../sys/io.js';
+import { fsync, readSmall, repoint, sizeOf, writeAllSync } from '../sys/io.js';
 import { attempt, codeOf, fail } from '../vfs/errors.js';
 import { recovering } from '../vfs/later.js';
 import { noteSwap } from './commit-effect.js';
@@ -22,7 +23,7 @@ export async function swap(commit: Commit): Promise<boolean> {
   const { rewrites, file, old, replacement } = commit;
   const { source, inode } = file;
   const link = await resumable(() => source.linkOf(inode));
-  if (!link || !canKeepMtime(await resumable(() => source.stat(link.parent)))) return false;
+  if (!link || !canKeepMtime(await statAsync(link.parent))) return false;
   const { scratch } = replacement;
   const temporary = temporaryName('new');
   const inFolder = <T>(change: (folder: Folder) => T) =>
@@ -46,7 +47,7 @@ export async function swap(commit: Commit): Promise<boolean> {
     };
     if (!(await resumable(() => attempt(prepare)))) return false;
     await fsync(into);
-    if ((await resumable(() => linksOf(old))) !== 1) return false;
+    if ((await linksOfAsync(old)) !== 1) return false;
 
     // Nothing in this step waits, so no request sees a half-done swap.
     const step = (intent: Intent) => {
@@ -73,8 +74,8 @@ export async function swap(commit: Commit): Promise<boolean> {
 
 /** Takes over what a program on the source appended during the sync. */
 function carryStragglers(commit: Commit, into: number): void {
-  const late = commit.behind;
-  if (late === 0) return;
+  const late = sizeOf(commit.old) - commit.carriedTo;
+  if (late <= 0) return;
   const bytes = readSmall(commit.old, late, commit.carriedTo);
   for (const fd of new Set([into, commit.replacement.scratch.fd])) writeAllSync(fd, bytes, commit.size);
   commit.carried(bytes.length);

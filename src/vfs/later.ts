@@ -1,9 +1,15 @@
+import { resumable } from '../sys/guard/section.js';
 import { FsError } from './errors.js';
 import type { Caller, Later } from './types.js';
 
 /** Like `then`, but runs `next` at once when the value is already there. */
 export function after<T, U>(value: Later<T>, next: (value: T) => Later<U>): Later<U> {
   return value instanceof Promise ? value.then(next) : next(value);
+}
+
+/** Like `after`, where `next` calls on the source: if that does not answer, `next` is run again when it does. */
+export function resuming<T>(wait: Later<unknown>, next: () => Later<T>, caller?: Caller): Later<T> {
+  return after(wait, () => resumable(next, caller) as Later<T>);
 }
 
 /** Like `catch`, for an action that may fail at once or later. */

@@ -4,6 +4,7 @@ import type { FileHandle } from '../files/file-handle.js';
 import { verdictAtClose } from '../rewrite/decisions.js';
 import { PartialChange, type Patch } from '../rewrite/partial-change.js';
 import { Writers, type WriterFacts } from '../rewrite/writers.js';
+import { fstatAsync } from '../source/async-calls.js';
 import { resumable } from '../sys/guard/section.js';
 import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import { codeOf, fail, messageOf, Refusal, type ErrorCode } from '../vfs/errors.js';
@@ -58,7 +59,7 @@ export class EditableView extends ReadingView {
   /** Lines are counted in the file as it is now, without what was appended since the edit began. */
   async plan(fd: number, change: PartialChange, written: Buffer, inserting: boolean, caller?: Caller): Promise<Patch> {
     const { inode } = change.file;
-    const stat = await resumable(() => inode.source.disk.ref(fd).stat());
+    const stat = await fstatAsync(inode, fd);
     const file = new SourceBytes(inode, fd, Math.min(change.range.end, stat.size), stat);
     return patchFor(
       { file, indexes: this.context.indexes, path: this.path(), name: nameOf(inode), caller },

@@ -3,6 +3,7 @@ import { fstatSync, type FSWatcher } from 'node:fs';
 import type { Splice } from '../change/change.js';
 import { Bookmark } from '../files/bookmark.js';
 import type { FileHandle } from '../files/file-handle.js';
+import { readSmallAsync, sizeOfAsync } from '../source/async-calls.js';
 import { resumable } from '../sys/guard/section.js';
 import { readOffThread, readSmall, sizeOf, writeAllSync } from '../sys/io.js';
 import { SERVER } from '../vfs/attr.js';
@@ -127,13 +128,16 @@ export class Track extends Bookmark {
   }
 
   private remember(): void {
-    const length = Math.min(this.offset, WITNESS);
-    this.witness = readSmall(this.handle.fd, length, this.offset - length);
+    this.witness = readSmall(this.handle.fd, ...this.witnessSpan);
+  }
+
+  private get witnessSpan(): [length: number, offset: number] {
+    return [Math.min(this.offset, WITNESS), Math.max(this.offset - WITNESS, 0)];
   }
 
   private async take(final: boolean, deliver: (lines: Buffer) => void): Promise<void> {
     const { fd } = this.handle;
-    const seen = await resumable(() => readSmall(fd, this.witness.length, this.offset - this.witness.length));
+    const seen = await readSmallAsync(fd, this.witness.length, this.offset - this.witness.length);
     if (!seen.equals(this.witness)) {
       [this.offset, this.atFileStart, this.witness] = [0, true, NOTHING];
       this.owesEnding = this.midLine && this.spooled === 0;
@@ -159,7 +163,7 @@ export class Track extends Bookmark {
   }
 
   private async readHere(): Promise<Buffer> {
-    const length = this.isPacked ? 0 : Math.min((await resumable(() => sizeOf(this.handle.fd))) - this.offset, CHUNK);
+    const length = this.isPacked ? 0 : Math.min((await sizeOfAsync(this.handle.fd)) - this.offset, CHUNK);
     return length > 0
       ? this.file.source.disk.read(this.handle.fd, length, this.offset, Buffer.allocUnsafeSlow(length))
       : NOTHING;
@@ -184,7 +188,9 @@ export class Track extends Bookmark {
       const text = bytes.equals(ZEROS.subarray(0, bytes.length)) ? -1 : bytes.findIndex((byte) => byte !== 0);
       this.offset += text < 0 ? bytes.length : text - (text % this.format.unit);
       if (text >= 0) this.atFileStart = false;
-      if (text >= 0 || bytes.length === 0) return resumable(() => this.remember());
+      if (text < 0 && bytes.length > 0) continue;
+      this.witness = await readSmallAsync(fd, ...this.witnessSpan);
+      return;
     }
   }
 

@@ -1,10 +1,9 @@
 /** Requests about a node's attributes. */
 import { errnoOfCode } from '../../sys/errno.js';
-import { resumable } from '../../sys/guard/section.js';
 import { fromTimespec } from '../../sys/time.js';
 import { checkExtent } from '../../vfs/attr.js';
 import { codeOf, fail } from '../../vfs/errors.js';
-import { after, recovering } from '../../vfs/later.js';
+import { after, recovering, resuming } from '../../vfs/later.js';
 import { checkAccess } from '../../vfs/permissions.js';
 import type { AttrChange, Handle, Later, Node } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
@@ -44,9 +43,7 @@ export function attrHandlers(context: Context): Handlers {
 
   function replyAttr(request: Request, handle?: Handle): Later<void> {
     const inode = inodes.get(request.nodeId);
-    const found = handle
-      ? after(handle.settled?.(), () => resumable(() => handle.attr(), request))
-      : inode.getattr(request);
+    const found = handle ? resuming(handle.settled?.(), () => handle.attr(), request) : inode.getattr(request);
     return after(found, (attr) => {
       const { node } = inode;
       const message = wire.begin();

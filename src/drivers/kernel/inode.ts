@@ -1,8 +1,7 @@
 /** One inode as the kernel knows it, and what it has been told of it. */
-import { resumable } from '../../sys/guard/section.js';
 import { attrOfAll } from '../../vfs/attr.js';
 import { recorded } from '../../vfs/checkpoint.js';
-import { after } from '../../vfs/later.js';
+import { resuming } from '../../vfs/later.js';
 import { isRecorded } from '../../vfs/record-format.js';
 import type { Attr, Caching, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.js';
 import type { PageShadow } from './page-shadow.js';
@@ -132,11 +131,8 @@ export class KernelInode {
   getattr(caller: Caller): Later<Attr> {
     const handle = this.representative();
     if (!handle) return this.subject().getattr(caller);
-    return after(handle.settled?.(), () =>
-      this.handles?.has(handle)
-        ? resumable(() => attrOfAll(handle, this.handles ?? [], caller), caller)
-        : this.getattr(caller),
-    );
+    const look = () => (this.handles?.has(handle) ? attrOfAll(handle, this.handles, caller) : this.getattr(caller));
+    return resuming(handle.settled?.(), look, caller);
   }
 
   /** A lookup must not change the size under a handle that has its own. */

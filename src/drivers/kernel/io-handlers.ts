@@ -1,11 +1,10 @@
 /** Requests on an open file. */
 import { constants } from 'node:fs';
-import { resumable } from '../../sys/guard/section.js';
 import { LOCK_TYPES } from '../../sys/linux/locks.js';
 import { checkExtent, LARGEST_FILE } from '../../vfs/attr.js';
 import { fail } from '../../vfs/errors.js';
 import { appends } from '../../vfs/flags.js';
-import { after } from '../../vfs/later.js';
+import { after, resuming } from '../../vfs/later.js';
 import type { Handle, LockRequest, Transfer } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
 import type { PageShadow } from './page-shadow.js';
@@ -60,7 +59,7 @@ export function ioHandlers(context: Context): Handlers {
     const lock = lockOf(request);
     request.unbounded = true;
     const taken = file.handle.lock ? file.handle.lock(lock, wait, request) : fail('ENOLCK');
-    const seen = after(taken, () => (lock.type === 'unlock' ? undefined : resumable(() => files.catchUp(file))));
+    const seen = lock.type === 'unlock' ? taken : resuming(taken, () => files.catchUp(file));
     return after(seen, () => context.reply(request));
   };
 
