@@ -25,6 +25,8 @@ export interface HistorySettings {
 /** The same failure for the same file is logged once in this time. */
 const REPEAT_MS = 10_000;
 
+const addTo = (archive: Archive, content: Content) => resumable(() => archive.add(content)) as Later<Entry>;
+
 export class Versions {
   /** Missing where history is off. */
   readonly archive?: Archive;
@@ -77,7 +79,7 @@ export class Versions {
   keepBefore(content: Content, destroy: () => Later<void>): Later<void> {
     const { archive } = this;
     const added = recovering(
-      () => resumable(() => archive?.add(content)) as Later<Entry | undefined>,
+      () => archive && addTo(archive, content),
       (error) => this.miss(content.path(), content.facts, error),
     );
     return after(added, (entry) => {
@@ -99,14 +101,7 @@ export class Versions {
     };
     const store = () =>
       archive
-        ? recovering(
-            () =>
-              after(
-                resumable(() => archive.add(content)),
-                (e) => this.follow(() => archive.confirm(e)),
-              ),
-            hold,
-          )
+        ? recovering(() => after(addTo(archive, content), (entry) => this.follow(() => archive.confirm(entry))), hold)
         : hold();
     const kept = recovering(
       () => after(store(), () => (this.made[unfinished ? 'unfinished' : 'overwritten']++, true)),

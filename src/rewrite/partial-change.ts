@@ -15,6 +15,7 @@ import { describeProcess, identify } from '../sys/process.js';
 import type { Space } from '../sys/space.js';
 import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import { fail, Refusal } from '../vfs/errors.js';
+import type { Recorded } from '../vfs/record-format.js';
 import type { RecordOf } from '../vfs/revival.js';
 import type { Caller, Later } from '../vfs/types.js';
 import { commit, queueCommit } from './commit.js';
@@ -79,6 +80,7 @@ export class PartialChange {
   /** In a later server: whether its handle is back too. */
   adopted = false;
   private scratch?: Scratch;
+  private closed?: Recorded;
 
   private constructor(
     private readonly rewrites: Rewrites,
@@ -125,6 +127,11 @@ export class PartialChange {
   toRecord() {
     const { file, claim, range, clearsMode, author, applied, over } = this;
     return ['partial change', file.inode, claim, range, clearsMode, author, applied, over] as const;
+  }
+
+  /** Its handle has been closed, and a later server must still find that, until the change is over. */
+  outlives(handle: Recorded): void {
+    if (!this.over) checkpoint.keep((this.closed = handle));
   }
 
   committed(): void {
@@ -204,6 +211,7 @@ export class PartialChange {
   end(): void {
     if (this.over) return;
     this.over = true;
+    if (this.closed) checkpoint.drop(this.closed);
     if (this.scratch) checkpoint.close(this.scratch.fd);
     this.file.shares.release(this.claim);
     this.file.listeners.delete(this.range);

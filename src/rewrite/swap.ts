@@ -3,7 +3,7 @@ import fs from 'node:fs';
 import type { Intent } from '../change/intent.js';
 import { descriptorFlags } from '../files/admit.js';
 import type { FileHandle } from '../files/file-handle.js';
-import { linksOfAsync, statAsync } from '../source/async-calls.js';
+import { linkOfAsync, linksOfAsync, statAsync } from '../source/async-calls.js';
 import { canKeepMtime, keepingMtime } from '../source/folder-times.js';
 import type { Link } from '../source/inode.js';
 import { createPrivate } from '../source/scratch.js';
@@ -22,7 +22,7 @@ import { copyExactly } from './redo.js';
 export async function swap(commit: Commit): Promise<boolean> {
   const { rewrites, file, old, replacement } = commit;
   const { source, inode } = file;
-  const link = await resumable(() => source.linkOf(inode));
+  const link = await linkOfAsync(inode);
   if (!link || !canKeepMtime(await statAsync(link.parent))) return false;
   const { scratch } = replacement;
   const temporary = temporaryName('new');

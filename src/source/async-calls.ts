@@ -22,6 +22,7 @@ export const readSmallAsync = awaitable(readSmall);
 export const fstatAsync = awaitable(({ source }: Inode, fd: number) => source.disk.ref(fd).stat());
 export const statAsync = awaitable((inode: Inode) => inode.source.stat(inode));
 export const statAtAsync = awaitable(statAt);
+export const linkOfAsync = awaitable((inode: Inode) => inode.source.linkOf(inode));
 export const openAsync = awaitable((inode: Inode, flags: number) => inode.source.openAsServer(inode, flags));
 export const openScratchAsync = awaitable(openScratch);
 export const keepingMtimeAsync = awaitable(keepingMtime) as <T>(folder: FileRef, change: () => T) => Later<T>;

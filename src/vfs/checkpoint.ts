@@ -222,7 +222,7 @@ export function recorded(_class: object, _name: string, field: PropertyDescripto
 /** Its values are roots of the checkpoint for as long as they are in it. */
 export class RootMap<K, V extends Recorded> extends Map<K, V> {
   override set(key: K, root: V): this {
-    this.delete(key);
+    if (this.has(key)) this.delete(key);
     checkpoint.keep(root);
     return super.set(key, root);
   }

@@ -5,7 +5,7 @@ import { PartialChange, type Patch } from '../rewrite/partial-change.js';
 import { resumable } from '../sys/guard/section.js';
 import { readSmall } from '../sys/io.js';
 import { exitSignal } from '../sys/process.js';
-import { checkpoint, recorded } from '../vfs/checkpoint.js';
+import { recorded } from '../vfs/checkpoint.js';
 import { fail, FsError, Refusal } from '../vfs/errors.js';
 import { writes } from '../vfs/flags.js';
 import { after, undoing } from '../vfs/later.js';
@@ -68,7 +68,7 @@ export class DrainHandle implements Handle {
       Object.assign(this, before);
       drainRanges.add(range);
       change.adopted = true;
-      if (this.closedAt !== undefined) checkpoint.keep(this);
+      if (this.closedAt !== undefined) change.outlives(this);
       return;
     }
     // A drain that is open has claimed its bytes, so this one starts after them.
@@ -88,9 +88,7 @@ export class DrainHandle implements Handle {
 
   /** For a later server. */
   resumeClose(): void {
-    if (this.closedAt === undefined) return;
-    if (this.change.applied || this.change.over) checkpoint.drop(this);
-    else this.release();
+    if (this.closedAt !== undefined && !this.change.applied && !this.change.over) this.release();
   }
 
   path(): string {
@@ -134,12 +132,11 @@ export class DrainHandle implements Handle {
     this.closedAt ??= toRecorded(performance.now());
     const { reader } = this;
     this.reader = undefined;
-    checkpoint.keep(this);
+    this.change.outlives(this);
     this.change.applyUnattended(
       (old) => Promise.resolve(resumable(() => this.plan(old))),
       'what a drain gave stays in the file',
     );
-    void this.change.file.inTurn(() => checkpoint.drop(this));
     reader?.release();
   }
 

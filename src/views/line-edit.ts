@@ -6,7 +6,7 @@ import { PartialChange, type Patch } from '../rewrite/partial-change.js';
 import { Writers, type WriterFacts } from '../rewrite/writers.js';
 import { fstatAsync } from '../source/async-calls.js';
 import { resumable } from '../sys/guard/section.js';
-import { checkpoint, recorded } from '../vfs/checkpoint.js';
+import { recorded } from '../vfs/checkpoint.js';
 import { codeOf, fail, messageOf, Refusal, type ErrorCode } from '../vfs/errors.js';
 import { appends, truncates, writes } from '../vfs/flags.js';
 import { GrowingBytes } from '../vfs/growing-bytes.js';
@@ -132,7 +132,7 @@ export class EditHandle implements Handle {
     // An fsync that was under way comes again.
     handle.committed = facts.committed && change.over;
     change.adopted = true;
-    if (facts.closedAt !== undefined) checkpoint.keep(handle);
+    if (facts.closedAt !== undefined) change.outlives(handle);
     return handle;
   }
 
@@ -147,9 +147,7 @@ export class EditHandle implements Handle {
   /** For a later server, once it has found out whether a commit that was under way took effect. */
   resumeClose(): void {
     this.committed ||= this.change.applied;
-    if (this.closedAt === undefined) return;
-    if (this.committed || this.change.over) checkpoint.drop(this);
-    else this.conclude();
+    if (this.closedAt !== undefined && !this.committed && !this.change.over) this.conclude();
   }
 
   path(): string {
@@ -243,11 +241,10 @@ export class EditHandle implements Handle {
     });
     const text = this.written();
     this.closedAt ??= toRecorded(performance.now());
-    checkpoint.keep(this);
+    change.outlives(this);
     if (!this.dirty) change.end();
     else if (verdict.discard) change.discard(verdict.discard, OUTCOME, verdict.cause, text);
     else change.applyUnattended((old) => this.node.plan(old, change, text, this.inserting), OUTCOME, text);
-    void change.file.inTurn(() => checkpoint.drop(this));
   }
 
   private written(): Buffer {

@@ -5,7 +5,7 @@
  * would disagree on those cannot share one, so a node may have several: see `homeFor`.
  */
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
-import { checkpoint } from '../../vfs/checkpoint.js';
+import { checkpoint, RootMap } from '../../vfs/checkpoint.js';
 import { FsError } from '../../vfs/errors.js';
 import { typeOf } from '../../vfs/flags.js';
 import type { Handle, Node } from '../../vfs/types.js';
@@ -25,7 +25,7 @@ const wholeNow = () => Math.ceil(performance.now());
 
 export class InodeTable {
   readonly dormant = new Dormant();
-  private readonly byId = new Map<number, KernelInode>();
+  private readonly byId = new RootMap<number, KernelInode>();
   /** The first of each list is the one that lookups give. */
   private readonly byNode = new InodeLists(IN_NODES);
   /** The inodes of a file's earlier versions that may be watched, oldest first, by its current version. */
@@ -105,7 +105,6 @@ export class InodeTable {
     if (inode.lookups > 0 || inode.handles) return;
     this.byId.delete(inode.id);
     this.unlist(inode);
-    checkpoint.drop(inode);
   }
 
   /** Takes in one that an earlier server gave the kernel. */
@@ -113,7 +112,6 @@ export class InodeTable {
     this.lastId = Math.max(this.lastId, inode.id);
     this.byId.set(inode.id, inode);
     if (inode.successor) this.outdated.add(inode.successor, inode);
-    checkpoint.keep(inode);
   }
 
   /** Gives a restored inode its node. */
@@ -155,7 +153,6 @@ export class InodeTable {
     inode.findable = findable;
     inode.usedAt = this.addedAt = wholeNow();
     this.bind(inode, inode.node);
-    if (inode.id !== ROOT_ID) checkpoint.keep(inode);
     if (!this.thinning && this.byId.size > MOST_AWAKE) void this.thin();
     return inode;
   }

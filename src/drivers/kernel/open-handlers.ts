@@ -1,11 +1,10 @@
 /** Opening and closing files. */
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { errnoOfCode } from '../../sys/errno.js';
-import { resumable } from '../../sys/guard/section.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
 import { fail, FsError } from '../../vfs/errors.js';
 import { appends, executes, truncates, writes } from '../../vfs/flags.js';
-import { after, ensuring, undoing } from '../../vfs/later.js';
+import { after, ensuring, resuming, undoing } from '../../vfs/later.js';
 import { CACHE_NOTHING, type Handle, type Later } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
 import type { KernelInode } from './inode.js';
@@ -73,9 +72,8 @@ export function openHandlers(context: Context): Handlers {
         (handle) => place(request, flags, handle, inode),
       );
     if (!executes(flags) || !files.hasWriterBeside(inode)) return proceed();
-    return sleep(CLOSING_MS)
-      .then(nextTurn)
-      .then(() => (files.hasWriterBeside(inode) ? fail('ETXTBSY') : resumable(proceed, request)));
+    const closed = sleep(CLOSING_MS).then(nextTurn);
+    return resuming(closed, () => (files.hasWriterBeside(inode) ? fail('ETXTBSY') : proceed()), request);
   }
 
   return {
