@@ -140,7 +140,9 @@ export class AppendLog implements FileListener {
 
   /** Where a read ended, if the file has only been appended to since. Writes that the kernel serves cannot be seen. */
   endOf({ extent }: Read): number | undefined {
-    const unseen = [...(liveOf(this.inode)?.handles ?? [])].some(({ role, lent }) => role === 'writer' && lent);
+    const unseen = [...(liveOf(this.inode)?.handles ?? [])].some(
+      ({ role, passthrough }) => role === 'writer' && passthrough,
+    );
     return extent?.[1] === this.edits && !unseen ? extent[0] : undefined;
   }
 

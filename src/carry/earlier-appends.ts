@@ -3,9 +3,9 @@ import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import { toRecorded } from '../vfs/moments.js';
 import type { AppendLog } from './append-log.js';
 import type { Process } from './jobs.js';
-import type { Ledger } from './ledger.js';
 import { Race } from './race.js';
 import type { JobRead } from './reads.js';
+import type { AppendTracker } from './tracker.js';
 
 /** A copy of what others appended between a job's read and the start of its rewrite. */
 export class Gathered implements EarlierAppends {
@@ -13,7 +13,7 @@ export class Gathered implements EarlierAppends {
   @recorded private accessor size: number;
 
   constructor(
-    private readonly ledger: Ledger,
+    private readonly tracker: AppendTracker,
     readonly fd: number,
     size: number,
     private readonly log: AppendLog,
@@ -54,6 +54,6 @@ export class Gathered implements EarlierAppends {
   /** The opener may have been a shell's child that had yet to run its command. */
   private raceOf(stage: Stage): Race {
     const process = { ...this.writer, name: stage.writers.command ?? this.writer.name };
-    return new Race(this.ledger, 'rewrite', this.log, this.found, stage, process);
+    return new Race(this.tracker, 'rewrite', this.log, this.found, stage, process);
   }
 }

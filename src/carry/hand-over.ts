@@ -10,11 +10,11 @@ import { attempt } from '../vfs/errors.js';
 import { reads } from '../vfs/flags.js';
 import { toRecorded } from '../vfs/moments.js';
 import { Job, seenProcess } from './jobs.js';
-import type { Ledger } from './ledger.js';
 import type { Replacer } from './monitor.js';
 import { permissionsBehind, whoMayFollow } from './rights.js';
 import { StrandedAppends } from './stranded.js';
 import { TrackedWriter } from './tracked-writer.js';
+import type { AppendTracker } from './tracker.js';
 
 /** An open that was on its way to a file when that was moved aside arrives within this time. */
 const LATE_OPEN_MS = 2000;
@@ -65,7 +65,7 @@ export const appendersOf = (inode: Inode): TrackedWriter[] =>
 export class HandOver {
   private readonly lineages = new WeakMap<Inode, Lineage>();
 
-  constructor(private readonly ledger: Ledger) {}
+  constructor(private readonly tracker: AppendTracker) {}
 
   successorOf(inode: Inode): Inode | undefined {
     const { current } = this.lineages.get(inode) ?? {};
@@ -105,12 +105,12 @@ export class HandOver {
     const link = to.inode.lastLink();
     for (const handle of handles) {
       if (link) StrandedAppends.watch(handle, link, replacer);
-      this.ledger.monitor.refused('handle', to.inode.path(), replacer, 0, reason);
+      this.tracker.monitor.refused('handle', to.inode.path(), replacer, 0, reason);
     }
   }
 
   private move(handle: TrackedWriter, to: LiveFile, moved: Moved): void {
-    const [{ replacer }, { monitor }] = [moved.lineage, this.ledger];
+    const [{ replacer }, { monitor }] = [moved.lineage, this.tracker];
     const mayFollow = (fd: number) =>
       whoMayFollow(to.source, permissionsBehind(to.source, handle.fd), fd, replacer, reads(handle.flags))(handle.claim);
     const fd = attempt(() => to.open(descriptorFlags(handle.flags)));

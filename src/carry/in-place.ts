@@ -15,14 +15,14 @@ import { MOST_SAVED, numbersOf, type Append } from './append-log.js';
 import { gather, isFull, lengthOf, readPieces, type Piece } from './copying.js';
 import { holdsText } from './evidence.js';
 import { KeptInPlace } from './kept-appends.js';
-import type { Ledger } from './ledger.js';
 import { Race } from './race.js';
+import type { AppendTracker } from './tracker.js';
 
 const { O_RDWR } = fs.constants;
 
 /** Makes `pieces` all that the file has from `start` on, so that a crash leaves the old or the new. */
 async function replaceEnd(
-  ledger: Ledger,
+  tracker: AppendTracker,
   file: LiveFile,
   target: number,
   start: number,
@@ -34,7 +34,7 @@ async function replaceEnd(
   await reserve(file.source.spaceOf(SERVER), target, size);
   try {
     await closing(await gather(file, target, pieces), (content) =>
-      overwriteSafely(ledger.rewrites, file, target, content, { start, oldSize, size }, intent),
+      overwriteSafely(tracker.rewrites, file, target, content, { start, oldSize, size }, intent),
     );
   } catch (error) {
     // Emptying a log is how a full disk is cured, so that must work with no room for a record.
@@ -47,7 +47,7 @@ async function replaceEnd(
 
 /** Writes `data` from `start` on, and moves what lies from `at` on to behind it. Appends must be paused. */
 export async function insert(
-  ledger: Ledger,
+  tracker: AppendTracker,
   file: LiveFile,
   at: number,
   data: Buffer,
@@ -63,7 +63,7 @@ export async function insert(
     ];
     const splice = { start: at, end: at, length: start + data.length - at };
     const change = { kind: 'splice', inode, author: callerFor(author), cause: 'insert', splice } as const;
-    const act = (intent: Intent) => replaceEnd(ledger, file, target, start, pieces, intent);
+    const act = (intent: Intent) => replaceEnd(tracker, file, target, start, pieces, intent);
     return files.changes.apply({ ...change, plan: { outcome: new Spliced(files.changes, change), asker, act } });
   });
 }
@@ -73,14 +73,14 @@ const isInFile = (fd: number, { at, length, bytes }: Append) =>
   at !== undefined && (!bytes || readSmall(fd, length, at).equals(bytes));
 
 /** Truncates as asked, and puts back what others appended since the caller's job read the file. */
-export function truncateKeeping(ledger: Ledger, change: SpliceChange, next: Next): Later<void> {
+export function truncateKeeping(tracker: AppendTracker, change: SpliceChange, next: Next): Later<void> {
   const {
     inode,
     author,
     splice: { start: size, end: before },
   } = change;
   const file = liveOf(inode);
-  const race = file && Race.of(ledger, 'truncate', file, author);
+  const race = file && Race.of(tracker, 'truncate', file, author);
   if (!race) return next();
   const { log, found } = race;
 
@@ -112,7 +112,7 @@ export function truncateKeeping(ledger: Ledger, change: SpliceChange, next: Next
       ? { start: size, end: before - length, length: 0, truncation: true }
       : { start: Math.min(size, before), end: before, length: length + Math.max(size - before, 0), truncation: true };
     const outcome = new KeptInPlace(file.files.changes, { ...change, splice }, log, numbersOf(kept), size);
-    const act = (intent: Intent) => replaceEnd(ledger, file, target, size, kept, intent);
+    const act = (intent: Intent) => replaceEnd(tracker, file, target, size, kept, intent);
     await next({ ...change, splice, plan: { outcome, asker: author, act } });
     race.carried(file, length);
     return true;

@@ -28,31 +28,31 @@ import { isCopier } from './evidence.js';
 import { HandOver } from './hand-over.js';
 import { truncateKeeping } from './in-place.js';
 import { currentProcess, seenProcess } from './jobs.js';
-import type { Ledger } from './ledger.js';
 import { Origin } from './origin.js';
 import { Race } from './race.js';
 import { Read } from './reads.js';
 import { renameOver } from './rename-over.js';
 import { TrackedReader } from './tracked-reader.js';
 import { TrackedWriter } from './tracked-writer.js';
+import type { AppendTracker } from './tracker.js';
 import { Vacancies } from './vacancies.js';
 
 export class Carry implements FilePolicy, OpenPolicy {
   readonly handOver: HandOver;
   readonly vacancies: Vacancies;
 
-  constructor(readonly ledger: Ledger) {
-    this.handOver = new HandOver(ledger);
-    this.vacancies = new Vacancies(ledger, this.handOver);
+  constructor(readonly tracker: AppendTracker) {
+    this.handOver = new HandOver(tracker);
+    this.vacancies = new Vacancies(tracker, this.handOver);
   }
 
   /** A handle on the file itself, which has `size` now. */
   handle(opened: Admitted, size: number, freeze?: Freeze): FileHandle {
-    const { ledger } = this;
+    const { tracker } = this;
     const { file, flags } = opened;
-    if (!ledger.covers(file.inode)) return new FileHandle(opened, freeze);
-    if (!writes(flags)) return new TrackedReader(ledger, opened, size, freeze);
-    const handle = new TrackedWriter(ledger, opened, size);
+    if (!tracker.covers(file.inode)) return new FileHandle(opened, freeze);
+    if (!writes(flags)) return new TrackedReader(tracker, opened, size, freeze);
+    const handle = new TrackedWriter(tracker, opened, size);
     handle.onRelease = this.writing(opened);
     if (appends(flags)) this.handOver.moveIfLate(handle);
     return handle;
@@ -60,7 +60,7 @@ export class Carry implements FilePolicy, OpenPolicy {
 
   /** Notes any open for writing. Gives whoever is to hear of its last close. */
   writing({ file, flags, claim }: Admitted): ReleaseListener | undefined {
-    this.ledger.noteWriter(file, claim);
+    this.tracker.noteWriter(file, claim);
     const vacancy = appends(flags) ? undefined : this.vacancies.find(({ newcomer }) => newcomer === file.inode);
     if (!vacancy) return undefined;
     vacancy.hides = false;
@@ -71,13 +71,13 @@ export class Carry implements FilePolicy, OpenPolicy {
 
   /** Whether the caller's job has just read a file that others are appending to. */
   rewritesUnderAppenders(file: LiveFile, caller: Caller): boolean {
-    const race = Race.underAppenders(this.ledger, 'rewrite', file, caller);
+    const race = Race.underAppenders(this.tracker, 'rewrite', file, caller);
     return race !== undefined && race.reason === undefined;
   }
 
   /** What a rewrite that began when the file had `size` must carry from before then. It needs the file's turn. */
   earlierAppends(file: LiveFile, size: number, caller: Caller): Later<EarlierAppends | undefined> {
-    const race = Race.of(this.ledger, 'rewrite', file, caller);
+    const race = Race.of(this.tracker, 'rewrite', file, caller);
     const found = race?.found;
     if (!race || !found) return undefined;
     const [{ log }, writer, since] = [race, seenProcess(caller.pid), performance.now()];
@@ -87,7 +87,7 @@ export class Carry implements FilePolicy, OpenPolicy {
       const { kept } = race.sort(owed);
       const fd = kept.length === 0 ? undefined : await race.unlessFull(gather(file, from, kept));
       await race.leave(file, race.sort(owed), { fd: from });
-      return fd === undefined ? undefined : new Gathered(this.ledger, fd, lengthOf(kept), log, found, writer, since);
+      return fd === undefined ? undefined : new Gathered(this.tracker, fd, lengthOf(kept), log, found, writer, since);
     });
   }
 
@@ -108,24 +108,24 @@ export class Carry implements FilePolicy, OpenPolicy {
   }
 
   using(file: LiveFile): void {
-    const log = this.ledger.find(file.inode);
+    const log = this.tracker.find(file.inode);
     if (log) file.listeners.add(log);
   }
 
   amend(change: Change, next: Next): Later<void> {
-    const { ledger, handOver } = this;
+    const { tracker, handOver } = this;
     if (change.kind === 'remove')
       return change.isFolder ? this.removingFolder(change, next) : this.unlinking(change, next);
-    if (change.kind === 'splice' && !change.plan) return truncateKeeping(ledger, change, next);
-    if (change.kind === 'rename' && overwrittenBy(change)) return renameOver(ledger, handOver, change, next);
+    if (change.kind === 'splice' && !change.plan) return truncateKeeping(tracker, change, next);
+    if (change.kind === 'rename' && overwrittenBy(change)) return renameOver(tracker, handOver, change, next);
     if (change.kind === 'replace' && change.cause === 'rewrite') this.noteViewRead(change);
     return next();
   }
 
   tell(change: Change): void {
-    const { vacancies, ledger } = this;
-    const { files } = ledger.rewrites;
-    if (change.kind === 'allocate' && change.mode !== KEEP_SIZE) ledger.find(change.inode)?.edited();
+    const { vacancies, tracker } = this;
+    const { files } = tracker.rewrites;
+    if (change.kind === 'allocate' && change.mode !== KEEP_SIZE) tracker.find(change.inode)?.edited();
     if (change.kind === 'create' && change.what.type === 'file' && change.made) {
       const vacancy = vacancies.at(change.link);
       if (vacancy) void files.using(change.made.inode, (file) => vacancies.fill(vacancy, file, change.author.pid));
@@ -138,8 +138,8 @@ export class Carry implements FilePolicy, OpenPolicy {
 
   /** `livefs rewrite` reads the file through its view. */
   private noteViewRead({ inode, author }: ReplaceChange): void {
-    const explicit = this.ledger.rewrites.of(liveOf(inode)).find(({ byName, pid }) => !byName && pid === author.pid);
-    const log = this.ledger.find(inode);
+    const explicit = this.tracker.rewrites.of(liveOf(inode)).find(({ byName, pid }) => !byName && pid === author.pid);
+    const log = this.tracker.find(inode);
     if (!explicit || !log) return;
     const read = new Read(seenProcess(author.pid), log.numberAt(explicit.appends.offset));
     read.time = read.openedAt;
@@ -174,10 +174,10 @@ export class Carry implements FilePolicy, OpenPolicy {
   }
 
   private renamed(file: LiveFile, from: Link, to: Link, caller: Caller): void {
-    const { vacancies, ledger } = this;
+    const { vacancies, tracker } = this;
     const vacancy = vacancies.at(to);
     if (vacancy?.facts.inode === file.inode) vacancies.end(vacancy);
-    else if (vacancy && ledger.readBy(vacancy.facts.inode, caller.pid)) void vacancies.complete(vacancy, file);
+    else if (vacancy && tracker.readBy(vacancy.facts.inode, caller.pid)) void vacancies.complete(vacancy, file);
     else vacancies.open(file, from, caller, false);
   }
 }

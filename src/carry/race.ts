@@ -7,11 +7,11 @@ import type { Append, AppendLog } from './append-log.js';
 import { isFull } from './copying.js';
 import { beginAlike, holdsLock, holdsText, isCopier, isVcs } from './evidence.js';
 import { currentProcess, seenProcess, type Process } from './jobs.js';
-import type { Ledger } from './ledger.js';
 import type { CarryKind, Replacer } from './monitor.js';
 import type { JobRead } from './reads.js';
 import { reasonNotToCarry, type Evidence } from './rule.js';
 import { salvage, type Leftover } from './salvage.js';
+import type { AppendTracker } from './tracker.js';
 
 export interface Sorted {
   readonly kept: Append[];
@@ -25,7 +25,7 @@ export class Race {
   private readonly children = new Map<number, boolean>();
 
   constructor(
-    private readonly ledger: Ledger,
+    private readonly tracker: AppendTracker,
     private readonly kind: CarryKind,
     readonly log: AppendLog,
     /** Without a read, nothing is owed, and only append handles may follow. */
@@ -34,26 +34,26 @@ export class Race {
     private readonly process: Process = currentProcess(actor.pid),
   ) {
     const { inode } = log;
-    this.evidence = { named: ledger.names(inode), byVcs: isVcs(process.name), holdsLock: holdsLock(process, inode) };
+    this.evidence = { named: tracker.names(inode), byVcs: isVcs(process.name), holdsLock: holdsLock(process, inode) };
   }
 
   /** Undefined unless the actor's job has just read the file, and others have appended since. */
-  static of(ledger: Ledger, kind: CarryKind, { inode }: LiveFile, actor: Actor): Race | undefined {
-    const log = ledger.find(inode);
-    const found = log?.appends.length ? ledger.readBy(inode, actor.pid) : undefined;
+  static of(tracker: AppendTracker, kind: CarryKind, { inode }: LiveFile, actor: Actor): Race | undefined {
+    const log = tracker.find(inode);
+    const found = log?.appends.length ? tracker.readBy(inode, actor.pid) : undefined;
     if (!log || !found || log.since(found.read.reached, found.job).length === 0) return undefined;
-    return new Race(ledger, kind, log, found, actor);
+    return new Race(tracker, kind, log, found, actor);
   }
 
   /** Undefined unless the actor's job has just read a file that others hold open to append, or have appended to. */
-  static underAppenders(ledger: Ledger, kind: CarryKind, file: LiveFile, actor: Actor): Race | undefined {
-    const found = ledger.isAppendedTo(file) ? ledger.readBy(file.inode, actor.pid) : undefined;
+  static underAppenders(tracker: AppendTracker, kind: CarryKind, file: LiveFile, actor: Actor): Race | undefined {
+    const found = tracker.isAppendedTo(file) ? tracker.readBy(file.inode, actor.pid) : undefined;
     if (!found) return undefined;
-    const log = ledger.logOf(file);
+    const log = tracker.logOf(file);
     const hasOthers =
       log.appends.some(({ process }) => !found.job.includes(process)) ||
       [...file.handles].some((handle) => handle.role === 'appender' && !found.job.includes(openerOf(handle)));
-    return hasOthers ? new Race(ledger, kind, log, found, actor) : undefined;
+    return hasOthers ? new Race(tracker, kind, log, found, actor) : undefined;
   }
 
   /** Why nothing at all is carried. */
@@ -101,8 +101,8 @@ export class Race {
 
   carried(file: LiveFile, bytes: number): void {
     if (bytes === 0) return;
-    if (this.found?.read.uncertain) this.ledger.monitor.counts.uncertain++;
-    this.ledger.monitor.carried(this.kind, file.inode.path(), this.author, bytes);
+    if (this.found?.read.uncertain) this.tracker.monitor.counts.uncertain++;
+    this.tracker.monitor.carried(this.kind, file.inode.path(), this.author, bytes);
   }
 
   /** Keeps the appends that are not carried within reach, and reports them. The job owes them no more. */
@@ -119,8 +119,8 @@ export class Race {
     const where = await salvage(file, this.author, leftover);
     const bytes = leftover.pieces.reduce((sum, { length }) => sum + length, 0);
     const outcome = `appends were not carried into the new file${where ? ` (${where})` : ''}`;
-    if (reason === undefined) this.ledger.monitor.lackedRights(file, this.actor, outcome);
-    this.ledger.monitor.refused(this.kind, file.inode.path(), this.author, bytes, reason, where);
+    if (reason === undefined) this.tracker.monitor.lackedRights(file, this.actor, outcome);
+    this.tracker.monitor.refused(this.kind, file.inode.path(), this.author, bytes, reason, where);
   }
 
   get author(): Replacer {

@@ -18,10 +18,10 @@ import { numbersOf, type AppendLog, type Numbers } from './append-log.js';
 import { copyPieces, lengthOf } from './copying.js';
 import { appendersOf, jobOf, NOT_CARRIED, type HandOver } from './hand-over.js';
 import type { Job } from './jobs.js';
-import type { Ledger } from './ledger.js';
 import { Race } from './race.js';
 import { permissionsBehind, whoMayFollow } from './rights.js';
 import type { TrackedWriter } from './tracked-writer.js';
+import type { AppendTracker } from './tracker.js';
 
 const { O_RDONLY, O_RDWR } = fs.constants;
 
@@ -39,7 +39,7 @@ interface Carried {
 /** What follows from the rename: the new file gets the old one's log and appenders. */
 export class RenamedOver implements Outcome {
   constructor(
-    private readonly ledger: Ledger,
+    private readonly tracker: AppendTracker,
     private readonly handOver: HandOver,
     private readonly old: Inode,
     private readonly moved: LiveFile,
@@ -52,10 +52,10 @@ export class RenamedOver implements Outcome {
   }
 
   tookEffect(): void {
-    const { ledger, old, moved, log, carried } = this;
+    const { tracker, old, moved, log, carried } = this;
     // A log that is rotated over a quiet file keeps its own record.
-    if (log.hasRecentAppends || !ledger.isAppendedTo(moved)) {
-      ledger.assign(log, moved.inode);
+    if (log.hasRecentAppends || !tracker.isAppendedTo(moved)) {
+      tracker.assign(log, moved.inode);
       log.follow({ start: 0, end: Infinity, length: 0, whole: true });
     }
     if (!carried) return;
@@ -69,29 +69,34 @@ export class RenamedOver implements Outcome {
     moved.expireAttr();
   }
 
-  mend(done: boolean): void {
+  recover(done: boolean): void {
     if (done || !this.carried?.kept.length) return;
     closing(this.moved.open(O_RDWR), (fd) => attempt(() => fs.ftruncateSync(fd, this.carried?.size)));
   }
 }
 
 /** It is the turn of both files, and the appends to `old` are paused. */
-export function renameOver(ledger: Ledger, handOver: HandOver, change: RenameChange, rename: Next): Later<void> {
+export function renameOver(
+  tracker: AppendTracker,
+  handOver: HandOver,
+  change: RenameChange,
+  rename: Next,
+): Later<void> {
   const [old, moved] = [change.replaced, change.moved].map((inode) => inode && liveOf(inode));
-  const log = old && ledger.find(old.inode);
-  if (!log || !moved || !ledger.covers(old.inode)) return rename();
+  const log = old && tracker.find(old.inode);
+  if (!log || !moved || !tracker.covers(old.inode)) return rename();
   const replacer = { uid: change.author.uid, gid: change.author.gid, pid: change.author.pid };
   const intending = (act: () => Later<void>, carried?: Carried) => {
-    const outcome = new RenamedOver(ledger, handOver, old.inode, moved, log, carried);
+    const outcome = new RenamedOver(tracker, handOver, old.inode, moved, log, carried);
     return withIntent(moved.inode, { outcome, proof: { link: change.to, ino: moved.inode.ino }, act });
   };
   if (log.appends.length === 0 && old.appenders === 0) return intending(() => rename());
 
-  const found = ledger.readBy(old.inode, replacer.pid, ledger.finishedAt(moved));
+  const found = tracker.readBy(old.inode, replacer.pid, tracker.finishedAt(moved));
   const job = found?.job ?? jobOf(replacer.pid);
   const losesLastName = old.inode.nlink === 1;
 
-  const race = new Race(ledger, 'rename', log, found, replacer);
+  const race = new Race(tracker, 'rename', log, found, replacer);
 
   /** Without a descriptor of the new file, no append may follow. */
   const carry = async (from: number, to = -1) => {
@@ -100,7 +105,7 @@ export function renameOver(ledger: Ledger, handOver: HandOver, change: RenameCha
       return { permissions, mayFollow: to < 0 ? () => false : whoMayFollow(old.source, permissions, to, replacer) };
     });
     const size = to < 0 ? 0 : await sizeOfAsync(to);
-    if (to >= 0) await race.learnFrom({ fd: to, size, writer: ledger.lastCommands.get(moved.inode) }, from);
+    if (to >= 0) await race.learnFrom({ fd: to, size, writer: tracker.lastCommands.get(moved.inode) }, from);
     const owed = race.appends;
     const sort = () => race.sort(owed, ({ writer }) => mayFollow(writer));
     await log.save(from, { start: 0, end: Infinity, length: 0, whole: true });

@@ -1,6 +1,6 @@
 /** Bringing back who read what, and what was appended since. A restart between a read and its rewrite loses nothing. */
 import type { FileHandle } from '../files/file-handle.js';
-import { MEND, type FileRevival } from '../files/revive.js';
+import { RECOVERY_ORDER, type FileRevival } from '../files/revive.js';
 import { fromRecorded } from '../vfs/moments.js';
 import type { RecordOf } from '../vfs/revival.js';
 import { AppendLog, type Addition } from './append-log.js';
@@ -18,7 +18,7 @@ import { TrackedReader, type Tracking } from './tracked-reader.js';
 import { TrackedWriter, type WriterTracking } from './tracked-writer.js';
 import type { Vacancy } from './vacancies.js';
 
-function reviveLogs({ revival }: FileRevival, { ledger }: Carry): void {
+function reviveLogs({ revival }: FileRevival, { tracker }: Carry): void {
   revival.define<SeenProcess>('process', ([, facts]) => new SeenProcess(facts));
   revival.define<Job>('job', (record) => Job.revived(record));
   revival.define<Read>('read', ([, process, reached, openedAt, time, uncertain, ceiling, lastPid, extent]) =>
@@ -35,24 +35,24 @@ function reviveLogs({ revival }: FileRevival, { ledger }: Carry): void {
   revival.define<Reads>('reads', ([, closed]) => new Reads(closed));
   revival.define<AppendLog>('append log', (record) => {
     const log = AppendLog.revived(record);
-    if (log.assigned) ledger.assign(log, log.inode);
-    if (log.lastWriter) ledger.lastWriters.set(log.inode, log.lastWriter);
+    if (log.assigned) tracker.assign(log, log.inode);
+    if (log.lastWriter) tracker.lastWriters.set(log.inode, log.lastWriter);
     return log;
   });
   revival.define<Addition>('addition', (record) => record[1].addAgain(record));
 }
 
 export function reviveCarry(files: FileRevival, carry: Carry): void {
-  const [{ revival }, { ledger, handOver, vacancies }] = [files, carry];
+  const [{ revival }, { tracker, handOver, vacancies }] = [files, carry];
   reviveLogs(files, carry);
 
   const moreOf = (record: RecordOf<FileHandle>) => record.at(-1);
   revival.define<FileHandle>('tracked reader', (record) =>
-    files.handle(record, (opened, freeze) => new TrackedReader(ledger, opened, 0, freeze, moreOf(record) as Tracking)),
+    files.handle(record, (opened, freeze) => new TrackedReader(tracker, opened, 0, freeze, moreOf(record) as Tracking)),
   );
   revival.define<FileHandle>('tracked writer', (record) => {
     const tracking = moreOf(record) as WriterTracking;
-    const handle = files.handle(record, (opened) => new TrackedWriter(ledger, opened, 0, tracking));
+    const handle = files.handle(record, (opened) => new TrackedWriter(tracker, opened, 0, tracking));
     const [from, fd] = [handle.cameFrom?.from, tracking[7]];
     if (!from || fd === undefined) return handle;
     handle.origin = new Origin(files.file(from), revival.descriptor(fd), handle);
@@ -68,7 +68,7 @@ export function reviveCarry(files: FileRevival, carry: Carry): void {
   revival.define<Gathered>(
     'gathered',
     ([, fd, size, log, found, writer, since]) =>
-      new Gathered(ledger, revival.descriptor(fd), size, log, found, writer, fromRecorded(since)),
+      new Gathered(tracker, revival.descriptor(fd), size, log, found, writer, fromRecorded(since)),
   );
   revival.define<KeptInPlace>(
     'kept in place',
@@ -78,8 +78,8 @@ export function reviveCarry(files: FileRevival, carry: Carry): void {
   revival.define<RenamedOver>('renamed over', ([, old, inode, log, carried]) => {
     const moved = files.file(inode);
     // What the rename sets off has to wait for this, as it would have.
-    void moved.inTurn(() => new Promise<void>((resolve) => revival.mend(MEND.stages, resolve)));
-    return new RenamedOver(ledger, handOver, old, moved, log, carried);
+    void moved.inTurn(() => new Promise<void>((resolve) => revival.recover(RECOVERY_ORDER.stages, resolve)));
+    return new RenamedOver(tracker, handOver, old, moved, log, carried);
   });
   // An open that was on its way has had to wait for this server.
   revival.define<Lineage>('lineage', ([, current, time, replacer, job]) => {

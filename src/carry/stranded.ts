@@ -7,7 +7,7 @@ import type { LiveFile } from '../files/live-file.js';
 import type { Link } from '../source/inode.js';
 import { reopenAsOwner, statAt } from '../source/source.js';
 import { attempt } from '../sys/errors.js';
-import { apart } from '../sys/guard/section.js';
+import { runDetached } from '../sys/guard/section.js';
 import { sizeOf } from '../sys/io.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { isFile } from '../vfs/flags.js';
@@ -49,6 +49,6 @@ export class StrandedAppends implements ReleaseListener {
       const leftover = { fd, pieces, permissions: permissionsBehind(source, fd) };
       return files.using(source.adopt(link.parent, link.name, stat), (file) => salvage(file, this.replacer, leftover));
     };
-    apart(() => after(attempt(keep), () => checkpoint.close(fd)));
+    runDetached(() => after(attempt(keep), () => checkpoint.close(fd)));
   }
 }

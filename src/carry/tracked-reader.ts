@@ -8,8 +8,8 @@ import type { RecordKind } from '../vfs/records.js';
 import type { Attr, Caller, IoMode, Later, LockRequest, Transfer } from '../vfs/types.js';
 import type { AppendLog } from './append-log.js';
 import { currentProcess, seenProcess } from './jobs.js';
-import type { Ledger } from './ledger.js';
 import { Read } from './reads.js';
+import type { AppendTracker } from './tracker.js';
 
 /** What a later server needs of one. */
 export type Tracking = readonly [
@@ -33,21 +33,21 @@ export class TrackedReader extends FileHandle {
   @recorded private accessor toldSize: number;
 
   constructor(
-    protected readonly ledger: Ledger,
+    protected readonly tracker: AppendTracker,
     opened: Admitted,
     size: number,
     freeze?: Freeze,
     before?: Tracking,
   ) {
     const { file, flags, claim } = opened;
-    const observed = !before && ledger.isAppendedTo(file);
+    const observed = !before && tracker.isAppendedTo(file);
     // On an inode of its own, only its own calls move the size that `sendfile` and `mmap` go by.
     super(opened, freeze ?? (observed && !writes(flags) ? { node: file.source.newVersion(file.inode) } : undefined));
     if (before) [this.observed, this.firstLog, this.sizeAtOpen, this.toldSize, this.reading] = before;
     else {
       this.observed = observed || this.role === 'appender';
       this.toldSize = this.sizeAtOpen = Math.min(freeze?.size ?? size, size);
-      this.firstLog = ledger.logOf(file);
+      this.firstLog = tracker.logOf(file);
       if (reads(flags) && claim.pid !== 0) {
         this.reading = new Read(currentProcess(claim.pid), this.firstLog.numberAt(this.sizeAtOpen));
         if (!this.observed) this.firstLog.readTo(this.reading, this.sizeAtOpen);
@@ -110,7 +110,7 @@ export class TrackedReader extends FileHandle {
     // A tail has shown all that came.
     if (reading && !this.observed && this.tail) [reading.reached, reading.uncertain] = [firstLog.total, false];
     if (reading) firstLog.reads.close(reading);
-    if (this.role === 'writer' && this.lent) firstLog.edited();
+    if (this.role === 'writer' && this.passthrough) firstLog.edited();
     super.release();
   }
 

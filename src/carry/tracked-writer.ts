@@ -21,11 +21,11 @@ import { isText, startOf } from './evidence.js';
 import type { Moved } from './hand-over.js';
 import { insert } from './in-place.js';
 import { appendingProcess, Job, seenProcess, type Process } from './jobs.js';
-import type { Ledger } from './ledger.js';
 import { Origin } from './origin.js';
 import { Race } from './race.js';
 import type { JobRead } from './reads.js';
 import { TrackedReader, type Tracking } from './tracked-reader.js';
+import type { AppendTracker } from './tracker.js';
 
 /** The first append to a quiet file waits this long for those who have only just begun to read it. */
 const READER_GRACE_MS = 250;
@@ -62,8 +62,8 @@ export class TrackedWriter extends TrackedReader {
   /** The read that its job had made when it was opened. */
   private readonly rewrites?: JobRead;
 
-  constructor(ledger: Ledger, opened: Admitted, size: number, before?: WriterTracking) {
-    super(ledger, opened, size, undefined, before?.[0]);
+  constructor(tracker: AppendTracker, opened: Admitted, size: number, before?: WriterTracking) {
+    super(tracker, opened, size, undefined, before?.[0]);
     const { file, flags, claim } = opened;
     this.isOutput = this.role === 'writer' && truncates(flags) && !reads(flags);
     if (before) {
@@ -73,7 +73,7 @@ export class TrackedWriter extends TrackedReader {
       return;
     }
     this.opener = seenProcess(claim.pid);
-    this.rewrites = this.role === 'writer' && !reads(flags) ? ledger.readBy(file.inode, claim.pid) : undefined;
+    this.rewrites = this.role === 'writer' && !reads(flags) ? tracker.readBy(file.inode, claim.pid) : undefined;
     this.served = this.isOutput || this.observed || this.rewrites !== undefined;
     if (truncates(flags)) this.refillsUntil = performance.now() + REFILL_MS;
     this.hasCarried = truncates(flags) && size > 0;
@@ -107,7 +107,7 @@ export class TrackedWriter extends TrackedReader {
     this.returnToOrigin();
     this.refillsUntil = performance.now() + REFILL_MS;
     return after(super.resize(size, caller), () => {
-      this.hasCarried = (this.ledger.find(this.file.inode)?.appends.at(-1)?.at ?? -1) >= size;
+      this.hasCarried = (this.tracker.find(this.file.inode)?.appends.at(-1)?.at ?? -1) >= size;
       this.appendsFrom = Infinity;
     });
   }
@@ -126,7 +126,7 @@ export class TrackedWriter extends TrackedReader {
   override write(data: Buffer, offset: number, transfer: Transfer): Later<number> {
     const atEnd = appends(transfer.flags) && !transfer.paging;
     if (!atEnd) this.returnToOrigin();
-    if (!atEnd) this.ledger.find(this.file.inode)?.edited();
+    if (!atEnd) this.tracker.find(this.file.inode)?.edited();
     if (transfer.paging || hasBegun(transfer.caller)) return super.write(data, offset, transfer);
     if (wasDoneFor(transfer.caller)) {
       if (this.isOutput) this.appendsFrom = offset + data.length;
@@ -135,14 +135,14 @@ export class TrackedWriter extends TrackedReader {
     const { file } = this;
     if (atEnd && (this.refillsUntil === 0 || performance.now() > this.refillsUntil))
       return after(this.letYoungReadersFinish(transfer.caller), () => super.write(data, offset, transfer));
-    const undisturbed = !file.busy && data.length < LARGE_WRITE && !this.ledger.find(file.inode)?.appends.length;
+    const undisturbed = !file.busy && data.length < LARGE_WRITE && !this.tracker.find(file.inode)?.appends.length;
     if (!this.served || (undisturbed && this.appendsFrom === Infinity)) return super.write(data, offset, transfer);
     const written = file.inTurn(() => file.withAppendsPaused(() => this.writeAround(data, offset, transfer)));
     return this.synced(written, transfer);
   }
 
   protected override appended(offset: number, data: Buffer, { caller }: Transfer): void {
-    const [log, process] = [this.ledger.logOf(this.file), appendingProcess(caller.pid)];
+    const [log, process] = [this.tracker.logOf(this.file), appendingProcess(caller.pid)];
     let unseenWriter = false;
     for (const handle of this.file.handles.size > this.file.appenders ? this.file.handles : []) {
       if (!(handle instanceof TrackedReader) || handle.role === 'appender') continue;
@@ -187,10 +187,10 @@ export class TrackedWriter extends TrackedReader {
   }
 
   private writeAround(data: Buffer, offset: number, transfer: Transfer): Later<number> {
-    const { ledger, file } = this;
+    const { tracker, file } = this;
     // A long-running output does not turn into a rewrite because its shell looks at the file.
     const isRewrite = !this.isOutput || this.rewrites?.read.isRecent;
-    const race = isRewrite ? Race.of(ledger, 'write', file, transfer.caller) : undefined;
+    const race = isRewrite ? Race.of(tracker, 'write', file, transfer.caller) : undefined;
     const inTheWay = race?.appends.find(({ at }) => at !== undefined)?.at;
     const start = appends(transfer.flags) ? (inTheWay ?? offset) : offset;
     if (race && inTheWay !== undefined && start <= inTheWay && inTheWay < start + data.length) {
@@ -198,17 +198,17 @@ export class TrackedWriter extends TrackedReader {
       return closing(file.open(constants.O_RDWR), (fd) => this.writeBefore(race, fd, inTheWay, data, start, transfer));
     }
     const interleaves = offset + data.length > this.appendsFrom;
-    if (interleaves) ledger.monitor.counts.interleaved++;
+    if (interleaves) tracker.monitor.counts.interleaved++;
     return this.writeNow(data, interleaves ? sizeOf(this.fd) : offset, transfer, interleaves);
   }
 
   /** Moves the appends that lie from `at` on out of the way, or else writes as in a plain folder. */
   private async writeBefore(race: Race, fd: number, at: number, data: Buffer, start: number, transfer: Transfer) {
-    const { ledger, file } = this;
+    const { tracker, file } = this;
     const [moved, owed] = [sizeOf(fd) - at, race.appends.filter((append) => append.at !== undefined)];
     race.learn({ binary: !isText(start === 0 ? data : await startOf(fd, start), data) });
     if (race.sort(owed).kept.length > 0)
-      await race.unlessFull(insert(ledger, file, at, data, transfer.caller, transfer.caller, start));
+      await race.unlessFull(insert(tracker, file, at, data, transfer.caller, transfer.caller, start));
     const sorted = race.sort(owed);
     if (sorted.kept.length > 0) {
       race.carried(file, moved);

@@ -21,10 +21,10 @@ import { lengthOf, readPieces } from './copying.js';
 import { appendersOf, NOT_CARRIED, type HandOver } from './hand-over.js';
 import { insert } from './in-place.js';
 import { currentProcess, seenProcess, type Process } from './jobs.js';
-import type { Ledger } from './ledger.js';
 import { Race } from './race.js';
 import { Read, RECENT_MS, type JobRead } from './reads.js';
 import { permissionsBehind, whoMayFollow } from './rights.js';
+import type { AppendTracker } from './tracker.js';
 
 const { O_RDONLY, O_RDWR } = fs.constants;
 /** The second step begins within this time. */
@@ -88,7 +88,7 @@ export class Vacancies {
   private readonly all = new Set<Vacancy>();
 
   constructor(
-    private readonly ledger: Ledger,
+    private readonly tracker: AppendTracker,
     private readonly handOver: HandOver,
   ) {}
 
@@ -102,7 +102,7 @@ export class Vacancies {
 
   /** Notes that a file is losing a name, if that may be the first step. */
   open(file: LiveFile, link: Link, { uid, gid, pid }: Identity, deleted: boolean): Vacancy | undefined {
-    const race = Race.underAppenders(this.ledger, 'rename', file, { uid, pid });
+    const race = Race.underAppenders(this.tracker, 'rename', file, { uid, pid });
     const fd =
       race && file.openOrGiveUp(O_RDONLY, { uid, pid }, 'appends will not be carried if the file is made anew');
     if (!race?.found || fd === undefined) return undefined;
@@ -124,7 +124,7 @@ export class Vacancies {
   /** A deletion must free the file's blocks at once. So the appends go to memory, unless handles may add to them. */
   async letGoOfContent(vacancy: Vacancy, file: LiveFile): Promise<void> {
     const [{ fd, found }, { process }] = [vacancy, vacancy.facts];
-    const log = this.ledger.find(file.inode);
+    const log = this.tracker.find(file.inode);
     if (fd === undefined || !log || file.appenders > 0) return;
     // Whether a backup is being put back can only be told from the old content.
     if (found.read.process.pid !== process.pid && log.wasCopied(process, () => true)) return;
@@ -155,7 +155,7 @@ export class Vacancies {
   isOwn(vacancy: Vacancy, thread: number): boolean {
     const process = seenProcess(thread);
     if (process.pid === vacancy.facts.process.pid) return true;
-    return !vacancy.facts.deleted && this.ledger.readBy(vacancy.facts.inode, thread) !== undefined;
+    return !vacancy.facts.deleted && this.tracker.readBy(vacancy.facts.inode, thread) !== undefined;
   }
 
   /** To the job, a file that is made on the name is still the one it read, so all that others append to it is owed. */
@@ -166,7 +166,7 @@ export class Vacancies {
     const reader = vacancy.facts.deleted ? { ...vacancy.facts.process, parent: undefined } : vacancy.found.read.process;
     const read = (vacancy.inherited = new Read(reader, 0));
     read.time = vacancy.found.read.time;
-    this.ledger.logOf(file).reads.close(read);
+    this.tracker.logOf(file).reads.close(read);
   }
 
   /** The job is writing the new file, which may take long. */
@@ -198,7 +198,7 @@ export class Vacancies {
     if (!this.all.delete(vacancy)) return undefined;
     // The job may have read the old file again, as when it compresses a log that it has rotated.
     vacancy.found =
-      (thread === undefined ? undefined : this.ledger.readBy(vacancy.facts.inode, thread)) ?? vacancy.found;
+      (thread === undefined ? undefined : this.tracker.readBy(vacancy.facts.inode, thread)) ?? vacancy.found;
     vacancy.into = to.inode;
     checkpoint.commit();
     const work = async () => closing(to.open(O_RDWR), (target) => this.carry(vacancy, to, target));
@@ -235,27 +235,27 @@ export class Vacancies {
 
   private async carry(vacancy: Vacancy, to: LiveFile, target: number): Promise<void> {
     const [{ fd, found }, { inode, permissions, replacer }] = [vacancy, vacancy.facts];
-    const { ledger, handOver } = this;
-    const log = (vacancy.log ??= ledger.find(inode) ?? new AppendLog(inode));
-    const race = new Race(ledger, 'rename', log, found, replacer, vacancy.facts.process);
+    const { tracker, handOver } = this;
+    const log = (vacancy.log ??= tracker.find(inode) ?? new AppendLog(inode));
+    const race = new Race(tracker, 'rename', log, found, replacer, vacancy.facts.process);
     // Appenders may have found the new file already.
-    const newer = ledger
+    const newer = tracker
       .logOf(to)
       .since(0, found.job)
       .find(({ at }) => at !== undefined);
     const size = newer?.at ?? (await sizeOfAsync(target));
-    await race.learnFrom({ fd: target, size, writer: ledger.lastCommands.get(to.inode) }, fd);
+    await race.learnFrom({ fd: target, size, writer: tracker.lastCommands.get(to.inode) }, fd);
 
     const handles = appendersOf(inode).filter((handle) => inode.nlink === 0 || handle.isOutside(found.job));
     if (race.reason === undefined) handOver.moveHandles(inode, to, handles, replacer, found.job);
     else handOver.leaveHandles(handles, to, race.author, race.reason);
-    ledger.drop(inode);
+    tracker.drop(inode);
 
     const owed = race.appends.map((append) => ({ ...append }));
     const mayFollow = await resumable(() => whoMayFollow(to.source, permissions, target, replacer));
     const sort = () => race.sort(owed, ({ writer }) => mayFollow(writer));
     const bytes = await readPieces(fd ?? -1, sort().kept);
-    if (bytes.length > 0) await race.unlessFull(insert(ledger, to, size, bytes, replacer, vacancy));
+    if (bytes.length > 0) await race.unlessFull(insert(tracker, to, size, bytes, replacer, vacancy));
     race.carried(to, lengthOf(sort().kept));
     await race.leave(to, sort(), { fd: fd ?? -1, permissions });
   }

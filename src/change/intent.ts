@@ -25,7 +25,7 @@ export type Proof =
 export interface Outcome extends Recorded {
   tookEffect(): void;
   /** In a later server, first: does what the earlier one may not have come to, whether or not the act was `done`. */
-  mend?(done: boolean, link?: Link): void;
+  recover?(done: boolean, link?: Link): void;
 }
 
 /** Whoever must not ask for the same change twice: a request, usually. */
@@ -69,7 +69,7 @@ export function reviveIntents(revival: Revival, order: number): readonly Intent[
     if (!outcome) return intent;
     checkpoint.keep(intent);
     // One that began later lies within the other, as a rename does within the carrying of appends.
-    revival.mend(order + 1 / (intents.push(intent) + 1), () => intent.resolve());
+    revival.recover(order + 1 / (intents.push(intent) + 1), () => intent.resolve());
     return intent;
   });
   return intents;
@@ -121,7 +121,7 @@ export class Intent {
   resolve(): void {
     const done = this.isProven();
     try {
-      this.outcome?.mend?.(done, this.proof && 'link' in this.proof ? this.proof.link : undefined);
+      this.outcome?.recover?.(done, this.proof && 'link' in this.proof ? this.proof.link : undefined);
       if (done) this.finish();
     } finally {
       this.end();

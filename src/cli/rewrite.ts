@@ -78,8 +78,8 @@ function checkSeparator(words: string[]): void {
   const [file = '', next, ...rest] = words.slice(words.indexOf('rewrite') + 1);
   if (file.startsWith('-')) throw new UsageError(`rewrite has no option ${file}; name the file first`);
   if (next === undefined || next === '--') return;
-  const mended = [file, '--', next, ...rest].map(quoted).join(' ');
-  throw new UsageError(`-- is missing between the file and the command; run: livefs rewrite ${mended}`);
+  const corrected = [file, '--', next, ...rest].map(quoted).join(' ');
+  throw new UsageError(`-- is missing between the file and the command; run: livefs rewrite ${corrected}`);
 }
 
 /** `words` is the whole command line. */

@@ -1,6 +1,6 @@
 import type { Io } from '../sharing/file-locks.js';
 import type { Claim } from '../sharing/share-table.js';
-import { apart } from '../sys/guard/section.js';
+import { runDetached } from '../sys/guard/section.js';
 import type { Space } from '../sys/space.js';
 import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import { writes } from '../vfs/flags.js';
@@ -81,7 +81,7 @@ export abstract class BaseHandle implements Handle {
     const { file, claim: author, flags } = this;
     if (writes(flags)) file.files.changes.tell({ kind: 'close', inode: file.inode, author, flags });
     file.shares.release(this.claim);
-    if (file.lockState?.involves(this)) void file.inTurn(() => apart(() => file.locks.unlockHandle(this)));
+    if (file.lockState?.involves(this)) void file.inTurn(() => runDetached(() => file.locks.unlockHandle(this)));
     this.onRelease?.released(file);
     file.letGo();
   }

@@ -45,7 +45,7 @@ export class FileHandle extends BaseHandle implements Descriptor {
   readonly role: Role;
   readonly fd: number;
   current = true;
-  lent = false;
+  passthrough = false;
   @recorded accessor tail: Tail | undefined;
   found?: Attr;
   private readonly version: Node;

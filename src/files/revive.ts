@@ -15,8 +15,7 @@ import { FileHandle, type Freeze } from './file-handle.js';
 import { LiveFile, liveOf, type LiveFiles } from './live-file.js';
 import { Tail } from './tail.js';
 
-/** When each kind of mending comes. */
-export const MEND = { intents: 1, stages: 2, locks: 3 } as const;
+export const RECOVERY_ORDER = { intents: 1, stages: 2, locks: 3 } as const;
 /** Whatever was closed and not yet committed resumes at the time of its close. */
 const AFTER_COMMITS = Number.MAX_VALUE;
 
@@ -47,7 +46,7 @@ export class FileRevival {
       ([, inode, splice]) => new Spliced(files.changes, { inode: this.file(inode).inode, splice }),
     );
     revival.define<Renamed>('renamed', (record) => Renamed.revived(files.changes, record));
-    this.intents = reviveIntents(revival, MEND.intents);
+    this.intents = reviveIntents(revival, RECOVERY_ORDER.intents);
     revival.define<LockTable>('locks', (record) => this.locks(record));
   }
 
@@ -109,7 +108,7 @@ export class FileRevival {
       }
       checkpoint.keep(table);
     });
-    revival.mend(MEND.locks, () => {
+    revival.recover(RECOVERY_ORDER.locks, () => {
       if (!table.holdOnSource())
         file.gaveUp({ uid: 0, pid: 0 }, 'a lock binds only the mount', new Error('a program on the source took it'));
     });

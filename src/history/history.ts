@@ -20,7 +20,7 @@ import { after, ensuring } from '../vfs/later.js';
 import { spell } from '../vfs/names.js';
 import { RENAME_EXCHANGE, type Later } from '../vfs/types.js';
 import { factsOf, openQuietly, type Content, type Occasion } from './content.js';
-import { isBackupOf, Saves, type Aside } from './saves.js';
+import { isBackupOf, Saves, type PendingSave } from './saves.js';
 import { nextTime } from './version.js';
 import type { Versions } from './versions.js';
 
@@ -122,13 +122,13 @@ export class History implements FilePolicy {
 
   private unlinking(file: LiveFile, link: Link, next: Next): Later<void> {
     const { versions } = this;
-    const aside = this.saves.leaving(file.inode, link);
+    const save = this.saves.leaving(file.inode, link);
     const remove = () =>
       after(versions.settled(pathOf(link)), () => after(next(), () => versions.forget(pathOf(link))));
-    if (!aside) return remove();
+    if (!save) return remove();
     pinSection();
-    return after(statAtAsync(aside.from), (successor) =>
-      isFile(successor?.mode ?? 0) ? this.keepBefore(() => this.saved(file, aside), next) : remove(),
+    return after(statAtAsync(save.from), (successor) =>
+      isFile(successor?.mode ?? 0) ? this.keepBefore(() => this.saved(file, save), next) : remove(),
     );
   }
 
@@ -160,21 +160,21 @@ export class History implements FilePolicy {
   }
 
   private filled(link: Link, by: Inode): void {
-    const aside = this.saves.refilled(link);
-    if (!aside || aside.inode === by) return;
-    void this.files.using(aside.inode, (file) => {
+    const save = this.saves.refilled(link);
+    if (!save || save.inode === by) return;
+    void this.files.using(save.inode, (file) => {
       const keep = (content?: OldContent) =>
         void (content && this.versions.keep(content, () => closeSoon(content.bytes)));
       return after(
-        resumable(() => this.saved(file, aside)),
+        resumable(() => this.saved(file, save)),
         keep,
       );
     });
   }
 
   /** Gives a name its history back after a save, and gives the content that the save replaced. */
-  private saved(file: LiveFile, aside: Aside): OldContent | undefined {
-    const { from, to, author, time } = aside;
+  private saved(file: LiveFile, save: PendingSave): OldContent | undefined {
+    const { from, to, author, time } = save;
     this.versions.move(pathOf(to), pathOf(from));
     // Never a link: after a kill it would be a live file under another name, where nobody looks for it.
     const content = this.contentOf(file, from, { event: 'save', author, links: [from, to] }, () => false);

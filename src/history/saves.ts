@@ -18,7 +18,7 @@ export const isBackupOf = (file: Link, backup: Link): boolean =>
   backup.name !== file.name && withoutBackupSuffix(backup.name) === file.name;
 
 /** A move that may be the first step of a save. A later server must know of it, or the history would go with the backup. */
-export class Aside {
+export class PendingSave {
   constructor(
     readonly inode: Inode,
     readonly from: Link,
@@ -36,56 +36,56 @@ const isSame = (one: Link, other: Link) => one.parent === other.parent && one.na
 
 export class Saves {
   /** The last move of each file that was lately moved. The oldest comes first. */
-  private readonly moves = new RootMap<Inode, Aside>();
+  private readonly moves = new RootMap<Inode, PendingSave>();
   /** Those to a backup's name, by the path that they left. */
-  private readonly backups = new Map<string, Aside>();
+  private readonly backups = new Map<string, PendingSave>();
 
   /** `replaced` says that another file had the name. */
   moved(inode: Inode, from: Link, to: Link, { uid, pid }: Author, replaced: boolean): void {
     this.forget(this.moves.get(inode));
-    for (const aside of this.moves.values()) {
-      if (ageOf(aside) < SAVE_MS && this.moves.size < MOST_MOVES) break;
-      this.forget(aside);
+    for (const save of this.moves.values()) {
+      if (ageOf(save) < SAVE_MS && this.moves.size < MOST_MOVES) break;
+      this.forget(save);
     }
     // `mv f.tmp f` puts a file in its place, and not aside.
     const arrives = to.name !== from.name && from.name.includes(to.name);
     if (arrives || (replaced && !to.name.includes(from.name))) return;
-    this.note(new Aside(inode, from, to, nextTime(), { uid, pid }));
+    this.note(new PendingSave(inode, from, to, nextTime(), { uid, pid }));
   }
 
   revive(revival: Revival): void {
     // The time names its version, and the earlier server may have left a torn one under that name.
-    revival.define<Aside>('aside', ([, inode, from, to, time, author]) =>
-      this.note(new Aside(inode, from, to, time + 1, author)),
+    revival.define<PendingSave>('aside', ([, inode, from, to, time, author]) =>
+      this.note(new PendingSave(inode, from, to, time + 1, author)),
     );
   }
 
   /** A file has taken this name. Gives the backup that had it before: that is a save whether or not the backup stays. */
-  refilled(link: Link): Aside | undefined {
-    const aside = this.backups.size > 0 ? this.backups.get(pathOf(link)) : undefined;
-    if (!aside) return undefined;
+  refilled(link: Link): PendingSave | undefined {
+    const save = this.backups.size > 0 ? this.backups.get(pathOf(link)) : undefined;
+    if (!save) return undefined;
     this.backups.delete(pathOf(link));
-    return this.moves.get(aside.inode) === aside ? this.leaving(aside.inode, aside.to) : undefined;
+    return this.moves.get(save.inode) === save ? this.leaving(save.inode, save.to) : undefined;
   }
 
   /** Gives the move that has just brought a file to the name that it now loses. */
-  leaving(inode: Inode, link: Link): Aside | undefined {
-    const aside = this.moves.get(inode);
-    if (!aside || !isSame(aside.to, link)) return undefined;
-    this.forget(aside);
-    return ageOf(aside) < SAVE_MS ? aside : undefined;
+  leaving(inode: Inode, link: Link): PendingSave | undefined {
+    const save = this.moves.get(inode);
+    if (!save || !isSame(save.to, link)) return undefined;
+    this.forget(save);
+    return ageOf(save) < SAVE_MS ? save : undefined;
   }
 
-  private note(aside: Aside): Aside {
-    const { inode, from, to } = aside;
-    this.moves.set(inode, aside);
+  private note(save: PendingSave): PendingSave {
+    const { inode, from, to } = save;
+    this.moves.set(inode, save);
     for (const [path, old] of this.backups)
       if ((ageOf(old) < SAVE_MS && this.backups.size < MOST_MOVES) || !this.backups.delete(path)) break;
-    if (isBackupOf(from, to) || HIDDEN.test(to.name)) this.backups.set(pathOf(from), aside);
-    return aside;
+    if (isBackupOf(from, to) || HIDDEN.test(to.name)) this.backups.set(pathOf(from), save);
+    return save;
   }
 
-  private forget(aside: Aside | undefined): void {
-    if (aside) this.moves.delete(aside.inode);
+  private forget(save: PendingSave | undefined): void {
+    if (save) this.moves.delete(save.inode);
   }
 }

@@ -2,7 +2,7 @@
 import { setImmediate as yieldToLoop } from 'node:timers/promises';
 import type { Stat } from '../sys/disk.js';
 import { answering, isHeld } from '../sys/guard/index.js';
-import { apart } from '../sys/guard/section.js';
+import { runDetached } from '../sys/guard/section.js';
 import { tookRoom } from '../sys/room.js';
 import { attempt } from '../vfs/errors.js';
 import { after } from '../vfs/later.js';
@@ -54,7 +54,7 @@ export class Sweeper {
   }
 
   private tick(): void {
-    if (this.ledger.bytes > 0) apart(() => this.bounds.trim());
+    if (this.ledger.bytes > 0) runDetached(() => this.bounds.trim());
     if (this.working) return;
     this.working = true;
     void this.work()

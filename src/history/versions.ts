@@ -1,7 +1,7 @@
 /** All versions of a mount's files, wherever they are. No failure in here reaches a program: it is counted and logged. */
 import type { Source } from '../source/source.js';
 import type { Stat } from '../sys/disk.js';
-import { apart, resumable, Stall } from '../sys/guard/section.js';
+import { resumable, runDetached, Stall } from '../sys/guard/section.js';
 import type { Activity, Actor } from '../vfs/activity.js';
 import { codeOf, messageOf } from '../vfs/errors.js';
 import { GlobRules } from '../vfs/globs.js';
@@ -57,7 +57,7 @@ export class Versions {
   readonly skips = (path: string): boolean =>
     !this.skipped.empty && (this.skipped.find(path) ?? this.skipped.find(withoutBackupSuffix(path)) ?? false);
 
-  /** A store that the user must mend stops the mount. A disk that is full for now does not. */
+  /** A store that the user must repair stops the mount. A disk that is full for now does not. */
   start(): void {
     try {
       this.archive?.start();
@@ -161,7 +161,7 @@ export class Versions {
 
   /** Nobody waits for the store to follow a change. */
   private follow(change: () => void): void {
-    apart(() => this.guard(change));
+    runDetached(() => this.guard(change));
   }
 
   private warn(what: string, error: unknown): void {

@@ -93,7 +93,7 @@ export class CommitEffect implements Outcome {
   }
 
   /** A swap moves the writers' descriptors one by one, and users.ts makes them read-only for a moment. */
-  mend(done: boolean, link?: Link): void {
+  recover(done: boolean, link?: Link): void {
     const { file, rewrites } = this;
     const { source } = file;
     const swapped = done && link !== undefined;

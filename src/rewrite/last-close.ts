@@ -13,7 +13,7 @@ const closes = new WeakMap<Stage, Caller>();
 
 export function commitIfLastClose(stage: Stage, closer: Caller): Later<void> {
   const { file } = stage;
-  const racesAWriter = () => [...file.handles].some(({ role, lent }) => role === 'writer' && lent);
+  const racesAWriter = () => [...file.handles].some(({ role, passthrough }) => role === 'writer' && passthrough);
   if (stage.state.kind !== 'staged' || stage.handles > 1 || closer.pid === 0 || !racesAWriter()) return undefined;
   closes.set(stage, closer);
   const { ino } = file.source.attrOf(file.source.disk.ref(stage.fd).stat());

@@ -1,5 +1,5 @@
 /** Bringing back rewrites that were open, and those that were closed and not yet committed. */
-import { MEND, type FileRevival } from '../files/revive.js';
+import { RECOVERY_ORDER, type FileRevival } from '../files/revive.js';
 import { TrackedRange } from '../files/tracked-range.js';
 import type { Claim } from '../sharing/share-table.js';
 import { checkpoint } from '../vfs/checkpoint.js';
@@ -42,7 +42,7 @@ export function reviveRewrites(files: FileRevival, rewrites: Rewrites): void {
       earlier,
     );
     if (stage.published) files.mayBeUnsynced(inode);
-    revival.mend(MEND.stages, () => stage.mend());
+    revival.recover(RECOVERY_ORDER.stages, () => stage.recover());
     revival.resume(facts.closed?.at ?? 0, () => stage.resume());
     return stage;
   });

@@ -16,7 +16,7 @@ import type { Stage } from './stage.js';
 
 const { R_OK, W_OK, O_SYNC, O_DSYNC } = fs.constants;
 
-/** A writer's handle on a stage. It is never lent to the kernel: a failed write has to be seen. */
+/** A writer's handle on a stage. It has no backing file: a failed write has to be seen. */
 export class StageHandle extends BaseHandle {
   readonly io: IoMode;
 

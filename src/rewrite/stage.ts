@@ -129,7 +129,7 @@ export class Stage implements FileListener, CommitOwner {
   }
 
   /** In a later server, once a commit that was cut short has been finished or given up. */
-  mend(): void {
+  recover(): void {
     const { file, scratch, base, appends, ownSize } = this;
     const isFile = file.inode.is(file.source.disk.ref(scratch.fd).stat());
     // It may have been cut short in going back to a scratch file.

@@ -47,10 +47,10 @@ export class VisibleStage extends Stage {
   }
 
   /** It may have been cut short in taking the file over. */
-  override mend(): void {
+  override recover(): void {
     const { inode, source } = this.file;
     if (this.state.kind === 'staged' && inode.is(source.disk.ref(this.fd).stat())) this.takeOver();
-    super.mend();
+    super.recover();
   }
 
   override resume(): void {

@@ -10,8 +10,8 @@ import { rounded, type Row } from '../stats/format.js';
 import type { StateSettings } from '../stats/state/index.js';
 import { beneath } from '../sys/covered.js';
 import { guardInherited, stopGuarding } from '../sys/guard/index.js';
-import { detach, mountAt } from '../sys/mounts.js';
 import { SERVER_FLAGS, VERSION } from '../sys/installed.js';
+import { detach, mountAt } from '../sys/mounts.js';
 import { Activity } from '../vfs/activity.js';
 import { fail, messageOf } from '../vfs/errors.js';
 import { within } from '../vfs/later.js';
@@ -164,7 +164,7 @@ export class Server {
     await succession.hold(activity, this.mountId, { device, endpoint: socket ?? this.endpoint?.fd }, revival);
     this.connection = connection;
     await filesystem.recover();
-    await revival.mendAll();
+    await revival.recoverAll();
     if (socket !== undefined) await this.listen(socket);
     revival.resumeAll();
     void connection.ended.then(this.askToStop);

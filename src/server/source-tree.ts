@@ -1,8 +1,8 @@
 /** Puts together the features that lie over a source. */
 import { Carry } from '../carry/index.js';
-import { Ledger } from '../carry/ledger.js';
 import { CarryMonitor } from '../carry/monitor.js';
 import { reviveCarry } from '../carry/revive.js';
+import { AppendTracker } from '../carry/tracker.js';
 import type { Driver } from '../drivers/driver.js';
 import { LiveFiles } from '../files/live-file.js';
 import { filePolicies } from '../files/policies.js';
@@ -75,10 +75,12 @@ export class SourceTree {
     });
     const files = new LiveFiles(rules, activity, notifier);
     const rewrites = (this.rewrites = new Rewrites(files, new Journal(path, disk)));
-    const carry = (this.carry = new Carry(new Ledger(rewrites, settings.appendSafe, capabilities.has('own-inodes'))));
+    const carry = (this.carry = new Carry(
+      new AppendTracker(rewrites, settings.appendSafe, capabilities.has('own-inodes')),
+    ));
     files.changes.add(...filePolicies(files), stagedMetadata(rewrites), carry);
-    carry.ledger.monitor.register(monitor.metrics);
-    monitor.report('carries', carry.ledger.monitor.report);
+    carry.tracker.monitor.register(monitor.metrics);
+    monitor.report('carries', carry.tracker.monitor.report);
     const policies = (this.policies = { files, rewrites, opens: carry });
     const visibility = new Visibility(settings, activity);
     // Each caller must ask for the name, since not all are shown it.

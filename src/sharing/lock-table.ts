@@ -1,5 +1,5 @@
 /** The fcntl locks, or the flocks, of one file. A flock is a lock on the whole range, owned by a handle. */
-import { apart, Stall } from '../sys/guard/section.js';
+import { runDetached, Stall } from '../sys/guard/section.js';
 import type { Actor } from '../vfs/activity.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { fail, Refusal } from '../vfs/errors.js';
@@ -198,7 +198,7 @@ export class LockTable {
   }
 
   private admit(): void {
-    if (this.waiters.size > 0) apart(() => this.grant());
+    if (this.waiters.size > 0) runDetached(() => this.grant());
     else this.grant();
   }
 

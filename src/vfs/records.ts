@@ -13,7 +13,7 @@ export const RECORDS = {
   request: 'unique buffer retry waited noted',
   inode: 'id node lookups parent name type findable named successor use',
   'dormant inodes': 'bytes woken',
-  'open file': 'fh saved inode uncached opener lent pollHandle state',
+  'open file': 'fh saved inode uncached opener passthrough pollHandle state',
   cursor: 'fh uid gid pid start places',
   redirect: 'thread parked suspicion',
   shadow: 'whole',

@@ -3,10 +3,10 @@
  *
  * Until the keeper has been told of this server's own checkpoint, a further death would start again from the earlier one.
  * So the functions given to `define` and `afterwards` only build objects. Whatever changes a file or a descriptor
- * waits for `mend`, and must leave a root in the checkpoint until it is done.
+ * waits for `recover`, and must leave a root in the checkpoint until it is done.
  */
+import { CHECKPOINT_FORMAT, CHECKPOINT_MAGIC, HEADER, RECORD_HEADER, SPOILED } from './checkpoint.js';
 import { FsError } from './errors.js';
-import { HEADER, CHECKPOINT_FORMAT, CHECKPOINT_MAGIC, RECORD_HEADER, SPOILED } from './checkpoint.js';
 import { Bytes, Reader, Weak, type Recorded, type SavedRecord } from './record-format.js';
 import type { Later } from './types.js';
 
@@ -35,7 +35,7 @@ export class Revival {
   private readonly claimed = new Set<number>();
   private readonly links: (() => void)[] = [];
   private readonly lastSteps: (() => void)[] = [];
-  private readonly mends: [order: number, work: () => Later<void>][] = [];
+  private readonly recoveries: [order: number, work: () => Later<void>][] = [];
   private readonly resumes: [order: number, work: () => void][] = [];
 
   constructor(
@@ -90,8 +90,8 @@ export class Revival {
   }
 
   /** Runs `work` to its end before any request is served, lower orders first. */
-  mend(order: number, work: () => Later<void>): void {
-    this.mends.push([order, work]);
+  recover(order: number, work: () => Later<void>): void {
+    this.recoveries.push([order, work]);
   }
 
   /** Starts `work` just ahead of the first request, lower orders first. */
@@ -106,8 +106,8 @@ export class Revival {
     for (const step of this.lastSteps) step();
   }
 
-  async mendAll(): Promise<void> {
-    for (const work of inOrder(this.mends)) await Promise.resolve().then(work).catch(this.lost);
+  async recoverAll(): Promise<void> {
+    for (const work of inOrder(this.recoveries)) await Promise.resolve().then(work).catch(this.lost);
   }
 
   resumeAll(): void {

@@ -188,7 +188,7 @@ export interface Handle {
   /** True for a `shared` handle whose every write must reach it, and may land elsewhere than asked. */
   readonly served?: boolean;
   /** Set by the driver when the kernel does so: no read or write then reaches the handle. */
-  lent?: boolean;
+  passthrough?: boolean;
   /** True when the size of a `private` handle rises while it is open. */
   readonly grows?: boolean;
   /** What `attr` would have given during the open, if that has looked anyway. The driver may take it away. */

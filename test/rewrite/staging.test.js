@@ -130,7 +130,9 @@ for (const driver of KERNEL_MODES) {
     t.equal(await w.sh('stat -c %.9Y $SRC $SRC/d | uniq'), '1000.000000000\n', 'a rewrite leaves its folder alone');
     t.notMatch(births, /^0/m);
     t.equal(await w.sh('stat -c %.9W f d/f'), births, 'and keeps the birth time');
-    const describe = (top) => `stat -c '%t %T %s %b %f %u %g %h %i %.9X %.9Y %.9Z %.9W' ${top}/{device,d,link}`;
+    // The mount hides what its own renames did to the folder's ctime.
+    const describe = (top) =>
+      `stat -c '%t %T %s %b %f %u %g %h %i %.9X %.9Y %.9W' ${top}/{device,d,link}; stat -c %.9Z ${top}/{device,link}`;
     t.equal(await w.sh(`mknod $SRC/device c 259 300; sleep 1; ${describe('.')}`), await w.sh(describe('$SRC')));
 
     const moved = await w.py(`

@@ -97,7 +97,7 @@ if (earlier) {
 note({});
 checkpoint.open({ map: (offset) => region(memory, offset), free() {} }, fault);
 await harness.tree.recover();
-await revival?.mendAll();
+await revival?.recoverAll();
 revival?.resumeAll();
 
 for (let replayed = revival !== undefined; driver.step < steps.length; note({ step: driver.step + 1, call: 0 })) {

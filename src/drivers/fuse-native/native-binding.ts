@@ -77,7 +77,7 @@ export function nativeBinding(Base: NativeFuse): Binding {
     };
     const unreadable = -errnoOfCode('ENOTSUP');
 
-    class Mended extends Base {
+    class Patched extends Base {
       _fuseOptions(): string {
         return `-o${[...mountOptions, 'direct_io', 'use_ino', ...(LINUX ? ['big_writes', 'atomic_o_trunc'] : [])].join()}`;
       }
@@ -136,7 +136,7 @@ export function nativeBinding(Base: NativeFuse): Binding {
       }
     }
     // Its own timeout would answer for us, and leave a commit to go on unseen.
-    const fuse = new Mended(mountpoint, operations, { timeout: false });
+    const fuse = new Patched(mountpoint, operations, { timeout: false });
     // This call cannot wait. One that has to is taken as done, and the getattr that follows it waits instead.
     const utimens = (path: string, atime: unknown, mtime: unknown) => {
       let outcome = 0;

@@ -1,4 +1,4 @@
-/** Kernel passthrough: lending the kernel a source file, which it then reads and writes by itself. */
+/** Kernel passthrough: giving the kernel a source file as a backing file, which it then reads and writes by itself. */
 import type { Identity } from '../../sys/disk.js';
 import type { FuseDevice } from '../../sys/linux/fuse-device.js';
 import { withinLimitsOf } from '../../sys/linux/identity.js';
@@ -23,7 +23,7 @@ export class Backing {
     this.off = reason;
   }
 
-  /** The kernel checks the right to lend before it looks at the descriptor, so -1 is a safe probe. */
+  /** The kernel checks the right to register one before it looks at the descriptor, so -1 is a safe probe. */
   enable(): void {
     this.off = undefined;
     try {
@@ -37,7 +37,7 @@ export class Backing {
    * Gives the id for OPEN's reply, or 0 when the file must be served the ordinary way. The kernel will
    * write with the credentials that this thread has now, whoever the writer is.
    */
-  lend(fd: number | undefined, opener: Identity): number {
+  register(fd: number | undefined, opener: Identity): number {
     if (this.off || fd === undefined || routes.get(fd)?.mayBeReopened) return 0;
     try {
       const id = withinLimitsOf(opener, () => this.device.openBacking(fd));
@@ -50,7 +50,7 @@ export class Backing {
     }
   }
 
-  recall(id: number): void {
+  unregister(id: number): void {
     if (id !== 0) this.device.closeBacking(id);
   }
 }

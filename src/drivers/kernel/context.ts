@@ -6,7 +6,7 @@ import type { Entry, Later, Node } from '../../vfs/types.js';
 import { Backing } from './backing.js';
 import { Buffers } from './buffers.js';
 import { Cursors } from './cursors.js';
-import { InodeTable } from './inodes.js';
+import { KernelInodes } from './inodes.js';
 import { OpenFiles } from './open-files.js';
 import type { Operation } from './protocol.js';
 import { Redirects } from './redirects.js';
@@ -42,7 +42,7 @@ export class LastAnswer {
 /** What the handlers of one mount share. */
 export class Context {
   readonly wire: Wire;
-  readonly inodes: InodeTable;
+  readonly inodes: KernelInodes;
   readonly backing: Backing;
   readonly files: OpenFiles;
   readonly redirects = new Redirects(({ handle, to }) => this.files.abandon(handle, to));
@@ -62,7 +62,7 @@ export class Context {
     readonly watchers: Watchers,
   ) {
     this.wire = new Wire(device, this.buffers.forAnswers, (unique) => this.lastAnswer.commit(unique));
-    this.inodes = new InodeTable(root);
+    this.inodes = new KernelInodes(root);
     this.backing = new Backing(device);
     this.files = new OpenFiles(this.inodes, this.backing, this.wire, watchers, activity);
   }

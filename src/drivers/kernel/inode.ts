@@ -27,7 +27,7 @@ export class Use {
     readonly io: IoMode,
     readonly backingId = 0,
     /** The user whose limits on disk space bind the kernel's own writes. */
-    readonly lentFor = 0,
+    readonly backingUser = 0,
     /** Present while a program could have it mapped for writing, through the page cache. */
     public shadow?: PageShadow,
   ) {}
@@ -88,7 +88,7 @@ export class KernelInode {
   /** A node that is not `Recorded` is left out, and is found again by its name. */
   toRecord() {
     const { id, node, lookups, parent, name, type, findable, named, successor } = this;
-    const use = this.use && ([this.use.io, this.use.backingId, this.use.lentFor, this.use.shadow] as const);
+    const use = this.use && ([this.use.io, this.use.backingId, this.use.backingUser, this.use.shadow] as const);
     return [
       'inode',
       id,

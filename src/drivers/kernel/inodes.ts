@@ -23,7 +23,7 @@ const LOOKS_PER_TURN = 1024;
 /** A fraction would take 16 bytes more in each inode. */
 const wholeNow = () => Math.ceil(performance.now());
 
-export class InodeTable {
+export class KernelInodes {
   readonly dormant = new Dormant();
   private readonly byId = new RootMap<number, KernelInode>();
   /** The first of each list is the one that lookups give. */

@@ -49,7 +49,7 @@ export class OpenFile {
     // A description that was taken over has the progress of that time, which must not win.
     const state = description && Object.assign({}, description, { progress });
     const saved = isRecorded(handle) ? (handle as Handle) : undefined;
-    return ['open file', fh, saved, inode, uncached, opener, handle.lent, pollHandle, state] as const;
+    return ['open file', fh, saved, inode, uncached, opener, handle.passthrough, pollHandle, state] as const;
   }
 
   /** A write or a close shows that the program did get its descriptor. */

@@ -9,7 +9,7 @@ import { executes, reads, writes } from '../../vfs/flags.js';
 import type { Attr, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.js';
 import type { Backing } from './backing.js';
 import { Use, type KernelInode, type PageDrop } from './inode.js';
-import type { InodeTable } from './inodes.js';
+import type { KernelInodes } from './inodes.js';
 import { OpenFile } from './open-file.js';
 import { PageShadow } from './page-shadow.js';
 import { FOPEN } from './protocol.js';
@@ -22,7 +22,7 @@ export interface OpenReply {
   readonly backingId: number;
 }
 
-/** Under direct I/O, a map still leads to the lent file. */
+/** Under direct I/O, a map still leads to the backing file. */
 const writesUnseen = ({ inode, record: { flags }, uncached }: OpenFile) =>
   inode.backingId !== 0 && writes(flags) && (!uncached || reads(flags));
 
@@ -32,7 +32,7 @@ export class OpenFiles {
   lastFh = 0;
 
   constructor(
-    private readonly inodes: InodeTable,
+    private readonly inodes: KernelInodes,
     private readonly backing: Backing,
     private readonly wire: Wire,
     private readonly watchers: Watchers,
@@ -60,14 +60,14 @@ export class OpenFiles {
 
   /** Puts a handle on an inode. The first one there decides how the inode is used. */
   attach(handle: Handle, inode: KernelInode, opener: Caller, io: IoMode = handle.io): void {
-    inode.use ??= new Use(io, io === 'shared' ? this.backing.lend(handle.backing, opener) : 0, opener.uid);
+    inode.use ??= new Use(io, io === 'shared' ? this.backing.register(handle.backing, opener) : 0, opener.uid);
     (inode.use.handles ??= new Set()).add(handle);
   }
 
   detach(handle: Handle, inode: KernelInode): void {
     inode.handles?.delete(handle);
     if (inode.handles?.size !== 0) return;
-    this.backing.recall(inode.backingId);
+    this.backing.unregister(inode.backingId);
     // Writes and truncation move the kernel's idea of the size.
     if (inode.io !== 'private') inode.toldSize = -1;
     inode.shadow?.end();
@@ -85,13 +85,13 @@ export class OpenFiles {
     if (handle.io === 'stream') flags |= FOPEN.STREAM | FOPEN.NONSEEKABLE;
     // The kernel's own writes have the limits of the first opener, and nobody makes room for them.
     const wrongLimits =
-      inode.backingId !== 0 && writes(openFlags) && (opener?.uid !== inode.use?.lentFor || isRoomShort());
+      inode.backingId !== 0 && writes(openFlags) && (opener?.uid !== inode.use?.backingUser || isRoomShort());
     const uncached = handle.io === 'shared' && (!atHome || wrongLimits || handle.served === true);
     if (handle.io !== 'shared' || uncached) flags |= FOPEN.DIRECT_IO;
     if (atHome && handle.io === 'private') this.announceSize(inode, handle.attr().size, opener?.pid);
     if (atHome && handle.io === 'shared' && this.refresh(inode, found ?? handle.attr()) && !inode.backingId)
       flags |= FOPEN.KEEP_CACHE;
-    if (inode.backingId && !(flags & FOPEN.DIRECT_IO)) handle.lent = true;
+    if (inode.backingId && !(flags & FOPEN.DIRECT_IO)) handle.passthrough = true;
     if (reads(openFlags) && writes(openFlags)) {
       if (inode.backingId) inode.node.mayBeMapped = true;
       else if (inode.use) inode.use.shadow ??= new PageShadow(inode.io !== 'shared');

@@ -115,7 +115,7 @@ export function openHandlers(context: Context): Handlers {
     flush(request) {
       const file = files.get(request.u64(0));
       file.use();
-      if (file.handle.lent && writes(file.record.flags)) {
+      if (file.handle.passthrough && writes(file.record.flags)) {
         files.changedThrough(file);
         wire.expireAttr(file.inode.id);
       }

@@ -17,7 +17,7 @@ import { Redirect } from './redirects.js';
 import { Request } from './request.js';
 import { Absent, MISSING, type Unbound } from './unbound.js';
 
-/** More than a server can have lent without recording it. */
+/** More than a server can have registered without recording them. */
 const UNRECORDED_BACKINGS = 8;
 
 function reviveFiles(context: Context, unbound: Unbound, revival: Revival): void {
@@ -47,10 +47,10 @@ function reviveFiles(context: Context, unbound: Unbound, revival: Revival): void
     return inode;
   });
 
-  revival.define<OpenFile>('open file', ([, fh, recorded, inode, uncached, opener, lent, pollHandle, state]) => {
+  revival.define<OpenFile>('open file', ([, fh, recorded, inode, uncached, opener, passthrough, pollHandle, state]) => {
     const [uid, gid, pid, flags, since, used] = opener;
     const handle = gid === undefined ? context.watchers.newHandle() : (recorded ?? new Absent(state));
-    if (lent) handle.lent = true;
+    if (passthrough) handle.passthrough = true;
     if (recorded && inode.node === MISSING) inodes.bind(inode, recorded.node);
     if (handle instanceof Absent && !state) handle.flush = () => handle.refuse();
     attach(handle, inode);
@@ -78,7 +78,7 @@ function reviveFiles(context: Context, unbound: Unbound, revival: Revival): void
     context.cursors.add(new Cursor(fh, { uid, gid, pid }, undefined, start, places)),
   );
 
-  revival.mend(Infinity, () => unbound.reopenMovable());
+  revival.recover(Infinity, () => unbound.reopenMovable());
 
   // An inode's only handle may have been parked, and have left no record.
   revival.resume(0, () => {
@@ -129,8 +129,8 @@ export function takeOver(
       lastCursor,
       lastBacking,
     ];
-    revival.mend(0, () => {
-      for (let id = lastBacking + 1; id <= lastBacking + UNRECORDED_BACKINGS; id++) backing.recall(id);
+    revival.recover(0, () => {
+      for (let id = lastBacking + 1; id <= lastBacking + UNRECORDED_BACKINGS; id++) backing.unregister(id);
     });
     return context.lastAnswer;
   });

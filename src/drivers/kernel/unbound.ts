@@ -27,7 +27,7 @@ export const MISSING: Node = { caching: CACHE_NOTHING, getattr: stale, lookup: s
 export class Absent implements Handle {
   readonly node = MISSING;
   readonly io: IoMode;
-  lent?: boolean;
+  passthrough?: boolean;
   reason = 'what it had open could not be taken over';
 
   constructor(private readonly state?: Description & { readonly progress: unknown }) {

@@ -188,7 +188,7 @@ export function resumable<T>(
 }
 
 /** For work that nobody waits for, and that its caller would not ask for again: only the work itself is set aside. */
-export function apart(work: () => unknown): void {
+export function runDetached(work: () => unknown): void {
   pinSection();
   void resumable(work);
 }

@@ -1,4 +1,4 @@
-/** /dev/fuse: mounting it, talking through it, and lending it files for kernel passthrough. */
+/** /dev/fuse: mounting it, talking through it, and giving it backing files for kernel passthrough. */
 import { spawnSync } from 'node:child_process';
 import fs from 'node:fs';
 import { SystemError } from '../errno.js';

@@ -19,7 +19,7 @@ const MOST_LOGS = 20_000;
 /** Unpacking an archive leaves an empty log for each file, and those should go young. */
 const FEW_LOGS = 500;
 
-export class Ledger {
+export class AppendTracker {
   /** The last open for writing of each file. Its close is when the file's content was finished. */
   readonly lastWriters = new WeakMap<Inode, Claim>();
   /** The program that made that open. */
