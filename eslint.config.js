@@ -38,9 +38,10 @@ export default typescript.config(
     rules: { 'no-restricted-syntax': ['error', NO_INTENT] },
   },
   {
-    // rewrite/ and history/ also have files of their own on the disk. The files left out write for a handle or a plan.
+    // rewrite/ and history/ also have files of their own on the disk. The files left out write for a handle,
+    // a plan or a spool.
     files: ['src/{passthrough,views,files,carry,sharing}/**/*.ts'],
-    ignores: ['src/files/{file-handle,end-write,set-id}.ts', 'src/carry/{in-place,rename-over,copying}.ts'],
+    ignores: ['src/files/{file-handle,end-write,set-id,bookmark}.ts', 'src/carry/{in-place,rename-over,copying}.ts'],
     rules: { 'no-restricted-syntax': ['error', NO_INTENT, ...NO_CHANGE] },
   },
 );

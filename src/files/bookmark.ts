@@ -1,5 +1,7 @@
 import type { Splice } from '../change/change.js';
 import { openScratch } from '../source/scratch.js';
+import { attempt } from '../sys/errors.js';
+import { readSmall, writeAllSync } from '../sys/io.js';
 import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import { moved, type FileListener } from './listener.js';
 import type { LiveFile } from './live-file.js';
@@ -72,6 +74,14 @@ export class Bookmark implements FileListener {
     if (saved > 0 || this.offset >= splice.start) this.offset = moved(this.offset, splice);
     this.saved = 0;
     this.onSplice?.(splice);
+  }
+
+  protected endSpoolWith(bytes: Buffer): void {
+    const { spool } = this;
+    if (!spool || readSmall(spool.fd, bytes.length, spool.end - bytes.length).equals(bytes)) return;
+    attempt(
+      () => (writeAllSync(spool.fd, bytes, spool.end), (this.spool = { ...spool, end: spool.end + bytes.length })),
+    );
   }
 
   dropSpool(): void {

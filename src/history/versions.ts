@@ -12,7 +12,7 @@ import type { DropReason } from './bounds.js';
 import { NoRoom, type Content, type MissReason } from './content.js';
 import { HeldOutputs } from './held-outputs.js';
 import { withoutBackupSuffix } from './saves.js';
-import type { Entry, Version } from './version.js';
+import type { Version } from './version.js';
 
 export interface HistorySettings {
   readonly history?: number;
@@ -25,7 +25,7 @@ export interface HistorySettings {
 /** The same failure for the same file is logged once in this time. */
 const REPEAT_MS = 10_000;
 
-const addTo = (archive: Archive, content: Content) => resumable(() => archive.add(content)) as Later<Entry>;
+const addTo = (archive: Archive, content: Content) => resumable(() => archive.add(content));
 
 export class Versions {
   /** Missing where history is off. */

@@ -98,7 +98,7 @@ export class FileNode extends SourceNode {
     if (size === undefined) return super.setattr(rest, caller);
     // Truncating moves mtime by itself, and needs no ownership for that.
     if (rest.mtime === 'now') delete rest.mtime;
-    const resized = handle instanceof BaseHandle ? handle.resize(size, caller) : this.truncate(size, caller);
+    const resized = handle instanceof BaseHandle ? handle.resize(size, caller) : this.resizeByName(size, caller);
     return after(resized, () => (Object.keys(rest).length > 0 ? this.setattr(rest, caller) : undefined));
   }
 
@@ -108,7 +108,7 @@ export class FileNode extends SourceNode {
   }
 
   /** The kernel locks the file during this call, so waiting would keep its holder from closing it. */
-  private truncate(size: number, caller: Caller): Later<void> {
+  private resizeByName(size: number, caller: Caller): Later<void> {
     const [{ files }, { inode }] = [this.policies, this];
     return admit(files, inode, O_WRONLY | O_NONBLOCK, caller, {}, ({ file, claim, fd }) =>
       after(files.changes.apply(truncation(inode, fd, size, caller, 'truncate')), () => {

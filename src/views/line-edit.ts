@@ -106,7 +106,7 @@ export class EditHandle implements Handle {
   @recorded private accessor size = 0;
   @recorded private accessor dirty: boolean;
   @recorded private accessor committed = false;
-  @recorded private accessor failure: unknown | undefined;
+  @recorded private accessor failure: unknown;
   private readonly inserting: boolean;
   private readonly writers: Writers;
   /** Gone after the last close. */

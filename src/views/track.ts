@@ -5,7 +5,7 @@ import { Bookmark } from '../files/bookmark.js';
 import type { FileHandle } from '../files/file-handle.js';
 import { readSmallAsync, sizeOfAsync } from '../source/async-calls.js';
 import { resumable } from '../sys/guard/section.js';
-import { readOffThread, readSmall, sizeOf, writeAllSync } from '../sys/io.js';
+import { readOffThread, readSmall, sizeOf } from '../sys/io.js';
 import { SERVER } from '../vfs/attr.js';
 import { recorded } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
@@ -91,19 +91,12 @@ export class Track extends Bookmark {
 
   override follow(splice: Splice): void {
     super.follow(splice);
-    const { spool, format } = this;
+    const { format } = this;
     if (splice.truncation) {
       // What is written next belongs to another file, and must not continue this one's last line.
       const ending = format.encode(Buffer.of(format.ending));
-      if (!spool || this.spooled === 0) this.owesEnding = this.midLine;
-      else if (!readSmall(spool.fd, ending.length, spool.end - ending.length).equals(ending)) {
-        attempt(
-          () => (
-            writeAllSync(spool.fd, ending, spool.end),
-            (this.spool = { ...spool, end: spool.end + ending.length })
-          ),
-        );
-      }
+      if (this.spooled === 0) this.owesEnding = this.midLine;
+      else this.endSpoolWith(ending);
     }
     this.atFileStart = this.offset === 0;
     this.rearm();
