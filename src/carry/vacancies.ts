@@ -243,12 +243,16 @@ export class Vacancies {
       .logOf(to)
       .since(0, found.job)
       .find(({ at }) => at !== undefined);
-    const size = newer?.at ?? (await sizeOfAsync(target));
-    await race.learnFrom({ fd: target, size, writer: tracker.lastCommands.get(to.inode) }, fd);
-
-    const handles = appendersOf(inode).filter((handle) => inode.nlink === 0 || handle.isOutside(found.job));
-    if (race.reason === undefined) handOver.moveHandles(inode, to, handles, replacer, found.job);
-    else handOver.leaveHandles(handles, to, race.author, race.reason);
+    const moveHandles = async () => {
+      const size = newer?.at ?? (await sizeOfAsync(target));
+      await race.learnFrom({ fd: target, size, writer: tracker.lastCommands.get(to.inode) }, fd);
+      const handles = appendersOf(inode).filter((handle) => inode.nlink === 0 || handle.isOutside(found.job));
+      if (race.reason === undefined) handOver.moveHandles(inode, to, handles, replacer, found.job);
+      else handOver.leaveHandles(handles, to, race.author, race.reason);
+      return size;
+    };
+    // What is appended from here on must wait to learn which file it goes to.
+    const size = await to.files.using(inode, (old) => old.withAppendsPaused(moveHandles));
     tracker.drop(inode);
 
     const owed = race.appends.map((append) => ({ ...append }));
