@@ -104,6 +104,8 @@ export class Intent {
   finish(): void {
     const { outcome } = this;
     if (!outcome) return;
+    // What follows must not be run twice, even if the source stops answering during it.
+    pinSection();
     this.done = true;
     this.end();
     outcome.tookEffect();

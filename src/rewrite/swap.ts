@@ -96,6 +96,8 @@ function exchange(commit: Commit, intent: Intent, folder: Folder, link: Link, te
     intent.expect({ link, ino: stat.ino });
     folder.rename(temporary, folder, link.name);
 
+    // A second run would find the name taken, and copy the content back over later appends.
+    pinSection();
     noteSwap(file, link, stat);
     for (const [handle, opened] of movers) repoint(handle.fd, opened);
     if (fd !== commit.replacement.scratch.fd) repoint(commit.replacement.scratch.fd, fd);

@@ -78,7 +78,7 @@ def appended_to(name, replace):
     def work():
         appender = os.open(name, APPEND)
         text = read(name)
-        subprocess.run(['sh', '-c', 'echo during'], stdout=appender, check=True)
+        subprocess.run(['sh', '-c', 'echo during & wait'], stdout=appender, check=True)
         replace(name, text.upper())
         os.write(appender, b'after\n')
         os.close(appender)
