@@ -7,6 +7,7 @@
  */
 import type { Inode, Link } from '../source/inode.js';
 import { statAt } from '../source/source.js';
+import { pinSection } from '../sys/guard/section.js';
 import { SERVER } from '../vfs/attr.js';
 import { callerFor } from '../vfs/callers.js';
 import { checkpoint, recorded } from '../vfs/checkpoint.js';

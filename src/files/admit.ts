@@ -8,15 +8,13 @@ import type { Opened } from '../source/source.js';
 import type { Stat } from '../sys/disk.js';
 import { closeSoon } from '../sys/io.js';
 import { codeOf, fail, Refusal } from '../vfs/errors.js';
-import { ACCESS_MODE, isFile, mayBlock, reads, writes } from '../vfs/flags.js';
+import { executes, isFile, mayBlock, reads, writes } from '../vfs/flags.js';
 import { after, interruptible, recovering, resuming, undoing } from '../vfs/later.js';
 import type { Caller, Later } from '../vfs/types.js';
 import { liveOf, type LiveFile, type LiveFiles } from './live-file.js';
 
 const { O_RDONLY, O_WRONLY, O_RDWR, O_APPEND, X_OK } = fs.constants;
 const O_NOATIME = (fs.constants as { O_NOATIME?: number }).O_NOATIME ?? 0;
-/** Linux marks the open that `execve` makes, which needs no right to read. */
-const FOR_EXECUTION = process.platform === 'linux' ? 0x20 : 0;
 /** An open that has to wait lets go of the file, and may have to chase it again. */
 const CHASES = 8;
 
@@ -34,8 +32,6 @@ export interface Admitted {
   readonly claim: Claim;
   readonly fd: number;
 }
-
-const executes = (flags: number): boolean => (flags & FOR_EXECUTION) !== 0 && !(flags & ACCESS_MODE);
 
 /** The flags of livefs's own descriptor. Truncation and syncing are done by hand, at the right moment. */
 export function descriptorFlags(flags: number): number {

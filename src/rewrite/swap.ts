@@ -9,7 +9,7 @@ import type { Link } from '../source/inode.js';
 import { createPrivate } from '../source/scratch.js';
 import { temporaryName } from '../source/temporary-names.js';
 import type { Folder } from '../sys/disk.js';
-import { resumable } from '../sys/guard/section.js';
+import { pinSection, resumable } from '../sys/guard/section.js';
 import { fsync, readSmall, repoint, sizeOf, writeAllSync } from '../sys/io.js';
 import { attempt, codeOf, fail } from '../vfs/errors.js';
 import { recovering } from '../vfs/later.js';
