@@ -1,6 +1,7 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import type { CommandModule } from 'yargs';
+import { ATTACH_FILE } from '../attach/protocol.js';
 import { aligned } from '../stats/format.js';
 import { attempt, codeOf, messageOf } from '../vfs/errors.js';
 import { printable } from '../vfs/names.js';
@@ -22,12 +23,23 @@ const EVENTS: Record<IndexRow['event'], string> = {
   uncarried: 'unfinished: appends not carried',
 };
 
+/** The top of a stats tree is known by the file through which programs attach. */
+function isStat(file: string): boolean {
+  const folder = path.dirname(file);
+  return folder !== file && (fs.existsSync(path.join(folder, 'self', ATTACH_FILE)) || isStat(folder));
+}
+
 /** The path of a view of `file`. Views are never listed, and a real file of the same name would be taken for it. */
 export function viewOf(file: string, suffix: string): string {
   const stat = attempt(() => fs.statSync(file));
   if (!stat) throw new Error(`cannot find ${file}; deleting a file deletes its history`);
   if (!stat.isFile()) throw new Error(`${file} is not a regular file, and only those have a history`);
-  const view = fs.realpathSync.native(file) + suffix;
+  const real = fs.realpathSync.native(file);
+  if (isStat(real))
+    throw new Error(
+      `${file} is in the stats tree, which keeps no versions; a metric's recent values are in series/NAME@past/15m`,
+    );
+  const view = real + suffix;
   if (attempt(() => fs.readdirSync(path.dirname(view)))?.includes(path.basename(view)))
     throw new Error(`a real file named ${view} is in the way; rename it`);
   return view;
