@@ -7,6 +7,7 @@ import { codeOf, fail } from '../vfs/errors.js';
 import { mayBlock, writes } from '../vfs/flags.js';
 import { after, ensuring, interruptible, recovering, undoing } from '../vfs/later.js';
 import { permits } from '../vfs/permissions.js';
+import { quotas } from '../vfs/quotas.js';
 import { Bytes } from '../vfs/record-format.js';
 import { CACHE_NOTHING } from '../vfs/types.js';
 import type { Attr, Caller, Entry, Handle, IoMode, Later, Node, Readiness, Transfer } from '../vfs/types.js';
@@ -31,9 +32,12 @@ export interface Target {
 
 let activity: Activity | undefined;
 
-/** A follower goes on after its generator has failed, so no call fails with that. */
-export function reportFollowersTo(given: Activity): void {
+/** Followers count towards their user's share, and report the failures that they outlast. */
+export function watchFollowers(given: Activity): void {
   activity = given;
+  quotas.followers.countWith((add) =>
+    given.handles.forEach(({ uid }, handle) => handle instanceof ChangeFollower && add(uid, 1)),
+  );
 }
 
 const isFollowable = (node?: MemoryNode): node is MemoryFile =>
@@ -69,6 +73,7 @@ class FollowFile implements Node {
     // A label's value may end in `@follow`, and whoever writes to such a name means to publish it.
     if (writes(flags))
       return this.target.folder.create?.(this.name, flags, { mode: 0o644, umask: 0 }, caller) ?? fail('EACCES');
+    quotas.followers.take(caller, 1, () => this.path);
     const follower = new ChangeFollower(this, callerFor(caller));
     return undoing(
       () => after(interruptible(follower.look(), caller), () => follower),
@@ -107,6 +112,10 @@ class ChangeFollower implements Handle {
 
   attr(): Attr {
     return this.node.getattr();
+  }
+
+  buffers(): Buffer[] {
+    return [this.current.buffer, ...this.queue];
   }
 
   /** Takes in what the name holds now. */
