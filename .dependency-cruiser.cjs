@@ -4,7 +4,7 @@ const LAYERS = [
   ['api'],
   ['keeper'],
   ['server'],
-  ['attach', 'series', 'views'],
+  ['attach', 'logs', 'series', 'views'],
   ['publish', 'passthrough'],
   ['carry', 'history'],
   ['rewrite'],

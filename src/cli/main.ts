@@ -10,6 +10,7 @@ import { locksCommand } from './locks.js';
 import { mountCommand, protectCommand } from './mount.js';
 import { reloadCommand } from './reload.js';
 import { rewriteCommand } from './rewrite.js';
+import { runCommand } from './run.js';
 import { statusCommand } from './status.js';
 import { topCommand } from './top.js';
 import { undoCommand } from './undo.js';
@@ -41,6 +42,7 @@ export async function main(args: string[]): Promise<number> {
     .command(locksCommand)
     .command(topCommand)
     .command(rewriteCommand(args))
+    .command(runCommand)
     .command(doctorCommand)
     .completion('completion', 'print a completion script for bash or zsh')
     .example('$0 protect ~/notes --daemon', '')

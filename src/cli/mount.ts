@@ -5,7 +5,7 @@ import { resolveSettings } from '../server/settings.js';
 import { runTool } from '../sys/programs.js';
 import { printable } from '../vfs/names.js';
 
-const FLAGS = Object.entries(OPTIONS).filter(([name]) => name !== 'files');
+const FLAGS = Object.entries(OPTIONS).filter(([name]) => name !== 'files' && name !== 'logs');
 const STAGING = ['atomic', 'inPlace'];
 
 function warn(warnings: string[]): void {

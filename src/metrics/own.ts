@@ -4,7 +4,7 @@ import type { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import { beneath } from '../sys/covered.js';
 import { OWN_PREFIX } from './model.js';
 
-const labelNames = ['app', 'cause', 'driver', 'kind', 'method', 'op', 'reason', 'version', 'worker'] as const;
+const labelNames = ['app', 'cause', 'driver', 'kind', 'method', 'op', 'path', 'reason', 'version', 'worker'] as const;
 type Labels = Partial<Record<(typeof labelNames)[number], string>>;
 /** Values with the same labels are added up. */
 export type Reading = number | (readonly [Labels, number])[];

@@ -18,6 +18,8 @@ export interface Publisher {
   readonly uid?: number;
   /** True if it brings each change by itself, and is never asked. */
   readonly pushes?: boolean;
+  /** True if it may use livefs's own prefix. */
+  readonly isOwn?: boolean;
   /** True if its series do not count towards the limit. */
   readonly unlimited?: boolean;
   /** False once it has been removed. What a writer who still has it open has claimed then gives way. */
@@ -164,7 +166,8 @@ export class TakenKeys {
   ): string | undefined {
     const names = this.namesOf(family);
     for (const { holders, name } of names) {
-      if (`${name}_`.startsWith(OWN_PREFIX)) return `names that start with ${OWN_PREFIX} belong to livefs`;
+      if (`${name}_`.startsWith(OWN_PREFIX) && !claim.publisher.isOwn)
+        return `names that start with ${OWN_PREFIX} belong to livefs`;
       for (const use of this.uses) {
         const rival = use.holders === holders ? undefined : rivalFor(use.holders, name);
         const theirs = rival && `${use.type} ${name.slice(0, name.length - use.suffix.length)} from ${rival.label()}`;

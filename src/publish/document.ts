@@ -3,12 +3,12 @@ import { MetricError, samplesIn, type Family } from '../metrics/model.js';
 import { whyUnsound } from '../metrics/soundness.js';
 import { due, type Steps } from '../metrics/steps.js';
 import { lineBeyond, parseMetrics } from '../metrics/text-parser.js';
-import { SnapshotHandle } from '../stats/snapshot-handle.js';
 import { writes } from '../vfs/flags.js';
 import type { Caller, Handle, Later } from '../vfs/types.js';
 import { DraftHandle } from './draft-handle.js';
 import { isTemporary, seriesAt } from './naming.js';
 import { NOTHING, Publication, type Parsed } from './publication.js';
+import { ReaderHandle } from './reader-handle.js';
 import { decode, readNumber } from './text.js';
 
 /** A Buffer costs more than this by itself, and a short one keeps all of the pool that it was cut from. */
@@ -19,6 +19,12 @@ const EMPTY: Parsed = {
   families: [],
   note: 'kept, but not exported: it is empty; did the command that wrote it fail?',
 };
+
+const STALE = 'it is empty, so its last number stays exported; did the command that wrote it fail?';
+const LONGEST_BLANK = 2;
+
+/** As `false > f` leaves it, or `echo "$(false)" > f`. */
+const isBlank = (content: Buffer) => content.length <= LONGEST_BLANK && content.toString().trim() === '';
 
 export abstract class Document extends Publication {
   private content: Buffer | string = '';
@@ -38,7 +44,9 @@ export abstract class Document extends Publication {
   }
 
   protected openHandle(flags: number, caller: Caller): Later<Handle> {
-    return writes(flags) || this.blank ? new DraftHandle(this, flags, caller) : new SnapshotHandle(this).opened(caller);
+    return writes(flags) || this.blank
+      ? new DraftHandle(this, flags, caller)
+      : new ReaderHandle(this, caller).opened(caller);
   }
 
   protected truncated(size: number): Buffer {
@@ -47,8 +55,27 @@ export abstract class Document extends Publication {
 }
 
 export class Value extends Document {
-  protected parse(content: Buffer, path: string): Parsed {
-    return content.length === 0 ? EMPTY : seriesAt(path, 'gauge', () => readNumber(decode(content)));
+  override get lastGood(): string | undefined {
+    return this.size <= LONGEST_BLANK && isBlank(this.snapshot()) ? this.exported?.toString() : undefined;
+  }
+
+  private get exported(): number | undefined {
+    return this.store.catalog.familiesOf(this)[0]?.series[0]?.value;
+  }
+
+  /** `sensor > values/x` empties the file when the sensor fails. Its series then stays as old as it is. */
+  protected parse(content: Buffer, path: string, replaced?: Publication): Parsed {
+    const earlier = replaced instanceof Value ? replaced : this;
+    const last = earlier.exported;
+    if (!isBlank(content)) {
+      const parsed = seriesAt(path, 'gauge', () => readNumber(decode(content)));
+      const wasNumber = () => last !== undefined || this.store.refused.has(earlier.label());
+      return parsed.note && (replaced ?? this.location.endsWith(`/${path}`)) && wasNumber()
+        ? { ...parsed, isFault: true }
+        : parsed;
+    }
+    if (last === undefined) return { ...EMPTY, isFault: this.store.refused.has(earlier.label()) };
+    return { note: STALE, ...seriesAt(path, 'gauge', () => last), isFault: true, since: earlier.updatedAt };
   }
 }
 

@@ -1,5 +1,6 @@
 import { constants } from 'node:fs';
 import { MemoryFolder } from '../stats/folder.js';
+import { BUILT_IN, JOBS_FOLDER } from '../stats/paths.js';
 import { newAttr } from '../vfs/attr.js';
 import { fail } from '../vfs/errors.js';
 import { isFile } from '../vfs/flags.js';
@@ -9,8 +10,11 @@ import { permits } from '../vfs/permissions.js';
 import { RENAME_NOREPLACE } from '../vfs/types.js';
 import type { Attr, AttrChange, Caller, Entry, Handle, Later, NewMode, Node } from '../vfs/types.js';
 import type { PublicationStore } from './store.js';
-import { CounterFile } from './counter.js';
+import { CounterFile, GaugeFile } from './counter.js';
+import { noteDenial } from './denials.js';
 import { Textfile, Value } from './document.js';
+import { HistogramFile } from './histogram.js';
+import { JobFile } from './job.js';
 import { changeAttr, owns } from './owned.js';
 import { Publication, type Standing } from './publication.js';
 import { StreamFile } from './stream.js';
@@ -31,8 +35,19 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
     readonly location: string,
     attr = newAttr(S_IFDIR | 0o1777),
     readonly parent?: PublicationFolder,
+    catchUp?: () => Later<void>,
   ) {
-    super(attr);
+    super(attr, catchUp);
+  }
+
+  override lookup(name: string, caller?: Caller): Later<Entry | undefined> {
+    return after(super.lookup(name, caller), (entry) => {
+      if (!caller) return entry;
+      const looked = entry
+        ? entry.node.examinedBy?.(caller)
+        : noteDenial(this.store, joinPath(this.location, name), this.attr, caller);
+      return after(looked, () => entry);
+    });
   }
 
   setattr(change: AttrChange, caller: Caller): void {
@@ -149,9 +164,20 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
   }
 }
 
-export function publicationFolders(store: PublicationStore): PublicationFolder[] {
-  const kinds = { values: Value, counters: CounterFile, textfile: Textfile, streams: StreamFile };
-  const folders = Object.entries(kinds).map(([name, kind]) => new PublicationFolder(store, kind, name));
+export function publicationFolders(store: PublicationStore, catchUp: () => Later<void>): PublicationFolder[] {
+  const kinds = {
+    values: Value,
+    counters: CounterFile,
+    textfile: Textfile,
+    streams: StreamFile,
+    gauges: GaugeFile,
+    histograms: HistogramFile,
+    [JOBS_FOLDER]: JobFile,
+  };
+  const folders = Object.entries(kinds).map(
+    ([name, kind]) =>
+      new PublicationFolder(store, kind, name, undefined, undefined, BUILT_IN.includes(name) ? undefined : catchUp),
+  );
   const each = (visit: (child: Publication | PublicationFolder) => void) => {
     for (let left = [...folders], folder; (folder = left.pop());)
       for (const child of folder.children.values()) {

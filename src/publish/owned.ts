@@ -14,7 +14,7 @@ type Rights = Pick<Attr, 'mode' | 'uid' | 'gid'>;
 
 interface Folder {
   readonly parent?: Folder;
-  getattr(): Rights;
+  readonly attr: Rights;
 }
 
 /** A publication, or what one would be after a rename. */
@@ -33,7 +33,7 @@ function grants({ mode, uid, gid }: Rights, bits: number, reader: Reader): boole
 export function showsTo(file: Placed, reader: Reader): boolean {
   if (seesAll(reader) || reader.uid === file.uid) return true;
   for (let folder: Folder | undefined = file.folder; folder; folder = folder.parent)
-    if (!grants(folder.getattr(), 0o5, reader)) return false;
+    if (!grants(folder.attr, 0o5, reader)) return false;
   return grants(file, 0o4, reader);
 }
 

@@ -16,6 +16,7 @@ import { Bytes } from '../vfs/record-format.js';
 import { CACHE_NAME, CACHE_NOTHING } from '../vfs/types.js';
 import type { Attr, AttrChange, Caching, Caller, Handle, Later } from '../vfs/types.js';
 import type { PublicationStore } from './store.js';
+import { mayNotWrite, noteDenial } from './denials.js';
 import type { PublicationFolder } from './folder.js';
 import { isTemporary } from './naming.js';
 import { changeAttr, showsTo, type Owned, type Placed } from './owned.js';
@@ -24,13 +25,16 @@ import { changeAttr, showsTo, type Owned, type Placed } from './owned.js';
 export interface Parsed {
   readonly families: readonly Family[];
   readonly note?: string;
+  /** It counts as refused, although it is kept. */
+  readonly isFault?: boolean;
+  /** Given where the series are those of an earlier update, made at this time. */
+  readonly since?: number;
 }
 
 /** New content that was checked, and whose series are claimed. It ends with `accept` or `discard`. */
-export interface Checked {
+export interface Checked extends Omit<Parsed, 'families'> {
   readonly content: Buffer;
   readonly claim: SeriesClaim;
-  readonly note?: string;
   /** What it was checked for. Undefined for a publication that was gone. */
   readonly location?: string;
 }
@@ -106,6 +110,11 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
     return undefined;
   }
 
+  /** For a value that is exported although its file is empty. */
+  get lastGood(): string | undefined {
+    return undefined;
+  }
+
   abstract snapshot(): Buffer;
   protected abstract openHandle(flags: number, caller: Caller): Later<Handle>;
   /** What it would hold if it were cut to `size`. Undefined where that does nothing. */
@@ -150,9 +159,13 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
     return withSize({ ino, mode, nlink: 1, uid, gid, rdev: 0, size: 0, blocks: 0, atime, mtime, ctime }, this.size);
   }
 
+  examinedBy(caller: Caller): Later<void> {
+    return caller.uid === this.uid ? undefined : noteDenial(this.store, this.location, this, caller);
+  }
+
   open(flags: number, caller: Caller): Later<Handle> {
-    if (!permits(this, (reads(flags) ? constants.R_OK : 0) | (writes(flags) ? constants.W_OK : 0), caller))
-      fail('EACCES');
+    if (writes(flags) && !permits(this, constants.W_OK, caller)) throw mayNotWrite(this.path(), this);
+    if (reads(flags) && !permits(this, constants.R_OK, caller)) fail('EACCES');
     return after(interruptible(this.store.arriving.get(this), caller), () => {
       // It was replaced or removed since the kernel looked. A reader may as well have come a moment earlier.
       if (!this.present && writes(flags)) {
@@ -199,9 +212,16 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
       const path = location.slice(location.indexOf('/') + 1);
       const reading = present ? this.parse(content, path, replacing) : NOTHING;
       const parsed = 'families' in reading ? reading : yield* reading;
-      const { families, note } = isTemporary(location) ? NOTHING : parsed;
+      const { families, note, isFault, since } = isTemporary(location) ? NOTHING : parsed;
       const claim = yield* this.store.catalog.claim(this, families, { author, replacing });
-      return { content, claim, note: note && !isTold ? WITHHELD : note, location: present ? location : undefined };
+      return {
+        content,
+        claim,
+        isFault,
+        since,
+        note: note && !isTold ? WITHHELD : note,
+        location: present ? location : undefined,
+      };
     } catch (error) {
       throw error instanceof MetricError && !isTold ? new MetricError(error.line, WITHHELD, error.code) : error;
     }
@@ -216,7 +236,7 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
     } finally {
       this.discard(offer);
     }
-    this.updated(this.keep(offer.content) || this.blank);
+    this.updated(this.keep(offer.content) || this.blank, offer.since);
     if (this.present) this.store.saver?.changed(this, actor);
     return true;
   }
@@ -231,18 +251,19 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
 
   /** Gives it a new name, in place of `replaced`, or throws and changes nothing. */
   move(folder: PublicationFolder, name: string, replaced: Publication | undefined, caller: Caller): Later<void> {
-    const [{ arriving }, { mode, uid, gid }] = [this.store, this];
-    const moved = { mode, uid, gid, folder, location: joinPath(folder.location, name) };
+    const { arriving } = this.store;
     return after(arriving.get(this) ?? (replaced && arriving.get(replaced)), () =>
-      this.refusing(moved, () => sliced(this.moving(folder, name, caller))),
+      this.refusing(this.placed(folder, name), () => sliced(this.moving(folder, name, caller))),
     );
   }
 
   /** Takes what an earlier mount left. It is kept even if it can no longer be exported. */
-  restore(content: Buffer, updatedAt: number, lines?: number): void {
+  restore(content: Buffer, updatedAt: number, lines?: number, lastGood?: string): void {
+    if (lastGood !== undefined) this.restore(Buffer.from(lastGood), updatedAt);
     try {
       const offer = whole(this.offer(content, SERVER));
       this.store.catalog.commit(offer.claim, updatedAt);
+      if (offer.isFault) this.store.refuse(this, new MetricError(1, offer.note ?? ''), SERVER);
       this.keep(offer.content, lines);
       this.updated(false, updatedAt);
     } catch (error) {
@@ -316,25 +337,32 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
     if (lifetime) this.expiry = setTimeout(() => this.remove('expired'), Math.max(left ?? 0, 1)).unref();
   }
 
+  private placed(folder: PublicationFolder, name: string): Placed {
+    const { mode, uid, gid } = this;
+    return { mode, uid, gid, folder, location: joinPath(folder.location, name) };
+  }
+
   private holds(offer: Checked, location: string): boolean {
     return offer.location === (this.present ? location : undefined) && this.store.catalog.holds(offer.claim);
   }
 
-  private export({ claim, note, location = this.location }: Checked, actor: Actor): void {
-    const { catalog, refused, activity } = this.store;
-    catalog.commit(claim);
+  private export({ claim, note, isFault, since }: Checked, actor: Actor, file: Placed = this): void {
+    const [{ catalog, refused, activity }, { location }] = [this.store, file];
+    catalog.commit(claim, since);
     if (refused.size > 0 && this.present) refused.delete(spell(location));
+    if (isFault) this.store.refuse(file, new MetricError(1, note ?? ''));
     if (note) activity.failed(new Refusal('EINVAL', this.store.shown(location), note), actor);
   }
 
   private *moving(folder: PublicationFolder, name: string, caller: Caller): Steps<void> {
     const [from, to] = [this.location, joinPath(folder.location, name)];
     const occupant = () => folder.children.get(name) as Publication | undefined;
+    let offer: Checked | undefined;
     for (let done = false; !done;) {
       const { version } = this;
-      const offer = this.blank ? undefined : yield* this.offer(this.snapshot(), caller, to, occupant());
+      offer = this.blank ? undefined : yield* this.offer(this.snapshot(), caller, to, occupant());
       done = !offer || (this.holds(offer, to) && version === this.version);
-      if (offer && done && this.present) this.export(offer, caller);
+      if (offer && done && this.present) this.export({ ...offer, isFault: false }, caller, this.placed(folder, name));
       if (offer) this.discard(offer);
     }
     if (!this.present) fail('ENOENT');
@@ -347,7 +375,9 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
     if (this.store.published.has(this)) this.store.renames++;
     folder.set(name, this);
     if (this.blank) return;
-    this.updated(false);
+    // The one that it replaced has taken the record of its own refusal with it.
+    if (offer?.isFault) this.store.refuse(this, new MetricError(1, offer.note ?? ''));
+    this.updated(false, offer?.since);
     this.store.saver?.changed(this, caller, from);
   }
 

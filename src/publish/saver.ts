@@ -27,16 +27,16 @@ interface Draft {
 type Saved = Publication | PublicationFolder;
 
 type Facts = Record<'mode' | 'uid' | 'gid', number> &
-  Record<'atime' | 'mtime' | 'ctime', string> & { updated?: number; lines?: number; end?: number };
+  Record<'atime' | 'mtime' | 'ctime', string> & { updated?: number; lines?: number; end?: number; last?: string };
 
 const CLOSED = 'closed/';
 
 function factsOf(node: Saved): Facts {
-  const { mode, uid, gid, atime, mtime, ctime } = node.getattr();
+  const { mode, uid, gid, atime, mtime, ctime } = node instanceof PublicationFolder ? node.attr : node;
   const facts = { mode, uid, gid, atime: String(atime), mtime: String(mtime), ctime: String(ctime) };
   return node instanceof PublicationFolder
     ? facts
-    : Object.assign(facts, { updated: node.updatedAt, lines: node.lines, end: node.log?.end });
+    : Object.assign(facts, { updated: node.updatedAt, lines: node.lines, end: node.log?.end, last: node.lastGood });
 }
 
 function attrFrom({
@@ -160,14 +160,14 @@ export class Saver {
       else if (Date.now() - updated >= lifetimeOf(path)) continue;
       else {
         const file = folder.addFile(name, attr);
-        file.restore(Buffer.concat(body), updated, lines);
+        file.restore(Buffer.concat(body), updated, lines, facts.last);
         if (facts.end !== undefined) file.log?.endAt(facts.end);
       }
       store.files++;
     }
     for (const [path, folder] of folders) {
       const facts = this.keeps(path) ? state.found.get(path)?.data : undefined;
-      if (facts) Object.assign(folder.getattr(), attrFrom(facts as Facts));
+      if (facts) Object.assign(folder.attr, attrFrom(facts as Facts));
     }
   }
 }

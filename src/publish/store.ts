@@ -12,6 +12,7 @@ import type { Saver } from './saver.js';
 
 export interface PublicationSettings {
   readonly expire: readonly (readonly [string, number])[];
+  readonly buckets: readonly (readonly [string, readonly number[]])[];
   readonly maxFileSize: number;
   readonly maxTotalSize: number;
   readonly maxFiles: number;
@@ -22,6 +23,8 @@ export interface PublicationSettings {
 const REFUSED_KEPT = 100;
 
 export class PublicationStore {
+  /** By a histogram's name. */
+  readonly buckets: GlobRules<readonly number[]>;
   readonly catalog: Catalog;
   readonly expiry: GlobRules<number>;
   readonly budgets: Budgets;
@@ -48,6 +51,7 @@ export class PublicationStore {
     this.catalog = new Catalog(limits.maxSeries);
     this.budgets = new Budgets(this);
     this.expiry = new GlobRules(limits.expire);
+    this.buckets = new GlobRules(limits.buckets);
   }
 
   /** A path in the stats tree, as users see it in the mount. */

@@ -1,6 +1,8 @@
 /** Reading what publishers write, in the forms that their tools save it. */
 import { isUtf8 } from 'node:buffer';
 import { MetricError, parseNumber, quote } from '../metrics/model.js';
+import type { Steps } from '../metrics/steps.js';
+import { eachLine } from '../metrics/text-parser.js';
 import { countLines } from '../stats/log-buffer.js';
 
 const NEWLINE = 0x0a;
@@ -49,3 +51,10 @@ export function readNumber(text: string, line = 1): number {
     : 'write one like 21.5';
   throw new MetricError(line, `${quote(trimmed)} is not a number: ${hint}`);
 }
+
+export function eachNumber(bytes: Buffer, visit: (value: number, text: string, line: number) => void): Steps<void> {
+  return eachLine(decode(bytes), (text, line) => visit(readNumber(text, line), text, line));
+}
+
+/** Fifteen digits is all that a float is sure of, and makes 0.1 + 0.2 come to 0.3. */
+export const formatSum = (sum: number): number => (Number.isInteger(sum) ? sum : Number(sum.toPrecision(15)));

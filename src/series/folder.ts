@@ -140,7 +140,7 @@ class PastFolder implements MemoryNode {
 
   private async text(path: string, ms: number, reader: Caller): Promise<string> {
     const { scraper, past } = this.parts;
-    await scraper.family(this.family, reader);
+    await Promise.all([scraper.family(this.family, reader), past.restored]);
     const current = await sliced(scraper.catalog.versionsOf(this.family));
     const pieces: string[] = [];
     let size = 0;

@@ -101,6 +101,8 @@ class Timeline {
 
 export class Past {
   bytes = 0;
+  /** Settles once it has what an earlier server had. */
+  restored?: Promise<void>;
   /** Is told of each sample that is taken in. */
   added?: (name: string, publisher: string, sample: Sample) => void;
   /** By the family's name, and then by the publisher's label, which outlasts a rename over its file. */
@@ -128,6 +130,7 @@ export class Past {
     this.bytes -= known?.bytes ?? 0;
     timeline.add(sample);
     this.bytes += timeline.bytes;
+    this.added?.(name, publisher, sample);
     // There is no timer, so that an idle mount stays idle.
     if (this.sweeping || (this.bytes <= this.mostBytes && Date.now() - this.sweptAt < SWEEP_MS)) return;
     this.sweeping = true;
@@ -190,7 +193,6 @@ export class Past {
       if (recent && at - recent.at < 1000 && now - at < BRIEF_MS) continue;
       const sample = yield* sampleOf(parts, at, held ? now : at, owner);
       this.add(name, publisher, sample);
-      this.added?.(name, publisher, sample);
     }
   }
 

@@ -1,27 +1,30 @@
 /** Puts the features together into the tree that a driver serves. */
 import { Attachments } from '../attach/index.js';
+import { Logs } from '../logs/index.js';
 import { OwnMetrics } from '../metrics/own.js';
 import type { Dialect } from '../metrics/text-writer.js';
+import { CommandMetric } from '../publish/command-metric.js';
 import { PublicationStore } from '../publish/store.js';
 import { publicationFolders, type PublicationFolder } from '../publish/folder.js';
 import { monitorPublications } from '../publish/monitor.js';
 import { Saver } from '../publish/saver.js';
+import type { Collector } from '../publish/scraper.js';
 import { monitorActivity, monitorProcess } from '../stats/activity-monitor.js';
 import { CommandRunner } from '../stats/command-runner.js';
 import { Commands } from '../stats/command.js';
 import { MemoryFolder } from '../stats/folder.js';
-import { reportFollowersTo } from '../stats/follow.js';
+import { watchFollowers } from '../stats/follow.js';
 import type { Row } from '../stats/format.js';
 import { GeneratedFile } from '../stats/generated-file.js';
 import { HOST_REPORTS } from '../stats/host.js';
 import type { Monitor } from '../stats/monitor.js';
-import { DEFAULT_TIMEOUT_MS, STATS_FOLDER, UNMOUNT_FILE } from '../stats/paths.js';
+import { BUILT_IN, DEFAULT_TIMEOUT_MS, JOBS_FOLDER, STATS_FOLDER, UNMOUNT_FILE } from '../stats/paths.js';
 import { addReport, reportFolder, valuesReport } from '../stats/reports.js';
 import { State, type StateSettings } from '../stats/state/index.js';
 import { StatsTree } from '../stats/tree.js';
 import { VERSION } from '../sys/installed.js';
 import { SERVER } from '../vfs/attr.js';
-import { toName } from '../vfs/names.js';
+import { splitPath, toName } from '../vfs/names.js';
 import type { Revival } from '../vfs/revival.js';
 import type { Caller, Later, Node } from '../vfs/types.js';
 import type { Application } from './messages.js';
@@ -49,6 +52,7 @@ export class Filesystem {
   private readonly folders: PublicationFolder[];
   private readonly attachments: Attachments;
   private readonly series: SeriesTree;
+  private readonly logs?: Logs;
 
   constructor(private readonly parts: FilesystemParts) {
     const { settings, driver, activity, notifier, application, succession } = parts;
@@ -77,9 +81,9 @@ export class Filesystem {
     const shared = { settings, catalog: store.catalog, budgets: store.budgets, activity, notifier };
     this.attachments = new Attachments(stats, shared, driver.capabilities.has('interrupts'), application);
     this.attachments.addTo(self, monitor);
-    const collectors = [{ collect: () => this.attachments.collect() }];
+    const collectors: Collector[] = [{ collect: () => this.attachments.collect() }];
     this.series = new SeriesTree(settings, stats, store, monitor.metrics, collectors, catchUp);
-    reportFollowersTo(activity);
+    watchFollowers(activity);
 
     if (settings.source === undefined) reportNoSource(monitor);
     else this.source = new SourceTree(settings.source, parts, stats.root, monitor);
@@ -98,12 +102,15 @@ export class Filesystem {
       succession.monitor(monitor.metrics);
     }
     stats.put('host', reportFolder(stats.shown('host'), HOST_REPORTS));
-    this.folders = publicationFolders(store);
-    for (const folder of this.folders) stats.put(folder.location, folder);
-    for (const { path, exec, folder, cacheMs, timeoutMs = DEFAULT_TIMEOUT_MS } of settings.files) {
-      const generate = () => this.commands.run(exec, folder, timeoutMs);
-      stats.put(toName(path), new GeneratedFile(stats.shown(toName(path)), { generate, cacheMs, timeoutMs }));
+    this.folders = publicationFolders(store, catchUp);
+    for (const folder of this.folders) {
+      if (BUILT_IN.includes(folder.location)) stats.put(folder.location, folder);
+      else if (folder.location === JOBS_FOLDER) self.hidden.set(splitPath(JOBS_FOLDER)[1], folder);
+      else stats.root.fallbacks?.set(folder.location, folder);
     }
+    collectors.push(...this.addCommands(monitor.metrics));
+    if (settings.logs.length > 0)
+      collectors.push((this.logs = new Logs(settings.logs, settings.source, store, monitor.metrics)));
   }
 
   /** Says how to bring back what an earlier server of this mount had open. */
@@ -124,13 +131,14 @@ export class Filesystem {
 
   async recover(): Promise<void> {
     await this.restore(this.parts.settings);
-    await this.source?.recover();
-    this.series.startSampling();
+    await Promise.all([this.logs?.start(), this.source?.recover()]);
+    this.series.start(this.parts.succession);
   }
 
   async finish(): Promise<void> {
     this.commands.endAll();
     this.series.finish();
+    this.logs?.finish();
     this.attachments.close();
     try {
       await this.source?.finish();
@@ -140,11 +148,29 @@ export class Filesystem {
     }
   }
 
+  private addCommands({ gauge }: OwnMetrics): CommandMetric[] {
+    const { stats, store, commands } = this;
+    const metrics: CommandMetric[] = [];
+    for (const { path, exec, folder, metric, cacheMs, timeoutMs = DEFAULT_TIMEOUT_MS } of this.parts.settings.files) {
+      const generate = () => commands.run(exec, folder, timeoutMs);
+      const file = stats.put(
+        toName(path),
+        new GeneratedFile(stats.shown(toName(path)), { generate, cacheMs, timeoutMs }),
+      );
+      if (metric !== undefined) metrics.push(new CommandMetric(store, path, metric, file));
+    }
+    gauge('command_error', "Whether a command's metric is missing, because it failed or printed no number.", () =>
+      metrics.map(({ path, failing }) => [{ path }, Number(failing)]),
+    );
+    return metrics;
+  }
+
   private async restore({ state: path, restartable = false, resumed = false }: StateSettings): Promise<void> {
     if (path === undefined) return;
     const state = (this.state = await State.open(path, resumed, this.parts.activity));
     this.store.saver = new Saver(state, this.store, this.folders, restartable);
     this.attachments.restore(state);
+    this.logs?.restore(state);
     await state.start();
   }
 }

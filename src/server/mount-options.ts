@@ -10,7 +10,14 @@ export interface CommandFile {
   exec: readonly string[];
   cache?: Duration;
   timeout?: Duration;
+  /** Exports the number that it prints, under a name like `room_celsius` or `room_celsius,room=kitchen`. */
+  metric?: string;
 }
+
+/** Turns the lines that `match` finds into a metric. Named groups are labels, but for `value`, which is the number. */
+export type LogRuleOption = { match: string } & (
+  { counter: string } | { gauge: string } | { histogram: string; buckets?: readonly number[] }
+);
 
 /** The options of `livefs mount`, in camelCase. A duration is a string like `'8s'`, or milliseconds. */
 export interface ServerOptions {
@@ -54,6 +61,8 @@ export interface ServerOptions {
   historyVersions?: number;
   historySkip?: string | readonly string[];
   expire?: RulesOption<Duration>;
+  /** The bounds of `histograms/`, by a glob for the metric's name. */
+  buckets?: RulesOption<readonly number[]>;
   /** How long samples are kept for `series/NAME@past`, and in how much memory. */
   past?: Duration;
   pastSize?: number | string;
@@ -68,6 +77,8 @@ export interface ServerOptions {
   maxAttached?: number;
   config?: string;
   files?: Readonly<Record<string, CommandFile>>;
+  /** By the log's path. A relative one is the source's. */
+  logs?: Readonly<Record<string, readonly LogRuleOption[]>>;
   logLevel?: 'trace' | 'debug' | 'info' | 'warn' | 'error' | 'fatal' | 'silent';
   logFile?: string;
 }

@@ -1,31 +1,18 @@
 /** Every option of a mount, once: the command line, the config file and the library all read this table. */
 import path from 'node:path';
 import { DRIVER_NAMES } from '../drivers/select.js';
+import type { Log } from '../logs/rules.js';
 import { SHARE_MODES, type ShareMode } from '../sharing/modes.js';
-import { PathMap, whyNotPath } from '../stats/paths.js';
 import { MOUNT_FLAGS, parseMountFlag } from '../sys/mount-flags.js';
-import { messageOf } from '../vfs/errors.js';
 import type { ServerOptions } from './mount-options.js';
+import { parseCommands, parseLogs, type Command } from './sections.js';
 import * as values from './values.js';
+import { isMap, listOf, OptionError, under, type Origin } from './values.js';
+
+export { OptionError };
 
 /** A mistake in what the user asked for, as against a failure to do it. */
 export class UsageError extends Error {}
-
-/** A wrong value, and the keys that lead to it. */
-export class OptionError extends Error {
-  constructor(
-    readonly keys: (string | number)[],
-    message: string,
-  ) {
-    super(message);
-  }
-}
-
-export interface Origin {
-  /** What relative paths are relative to. */
-  readonly folder: string;
-  readonly fromProgram: boolean;
-}
 
 interface Option<T> {
   readonly describe: string;
@@ -36,33 +23,10 @@ interface Option<T> {
   readonly initial: T;
 }
 
-export interface Command {
-  readonly path: string;
-  readonly exec: string[];
-  readonly folder: string;
-  readonly cacheMs?: number;
-  readonly timeoutMs?: number;
-}
-
 const LOG_LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'] as const;
 const MiB = 1 << 20;
 const DAY_MS = 86_400_000;
 const LARGEST_BUFFER = 256 * MiB;
-
-function under<T>(key: string | number, parse: () => T): T {
-  try {
-    return parse();
-  } catch (error) {
-    throw new OptionError([key, ...(error instanceof OptionError ? error.keys : [])], messageOf(error));
-  }
-}
-
-const isMap = (value: unknown): value is Record<string, unknown> =>
-  typeof value === 'object' && value !== null && !Array.isArray(value);
-
-function listOf<T>(value: unknown, parse: (item: unknown) => T): T[] {
-  return Array.isArray(value) ? value.map((item, index) => under(index, () => parse(item))) : [parse(value)];
-}
 
 function rulesOf<T>(value: unknown, example: string, parse: (item: unknown) => T): [string, T][] {
   const rule = ([glob, item]: [string, unknown]): [string, T] => [values.parseGlob(glob), parse(item)];
@@ -70,42 +34,6 @@ function rulesOf<T>(value: unknown, example: string, parse: (item: unknown) => T
   return listOf(value, (item) =>
     isMap(item) ? rulesOf(item, example, parse) : [rule(values.splitRule(item, example))],
   ).flat();
-}
-
-function parseCommand(at: string, value: unknown, { folder, fromProgram }: Origin): Command {
-  if (!isMap(value)) values.expected('something like { exec: [df, -h], cache: 30s }', value);
-  const { exec, cache, timeout, ...rest } = value;
-  for (const key of Object.keys(rest))
-    throw new OptionError([key], 'there is no such key; a file has exec, cache and timeout');
-  const word = (item: unknown) =>
-    typeof item === 'number' || typeof item === 'boolean' || item === ''
-      ? String(item)
-      : values.parseText(item, 'a word');
-  return {
-    path: at,
-    folder,
-    exec: under('exec', () =>
-      Array.isArray(exec) && exec.length > 0
-        ? listOf(exec, word)
-        : values.expected('a list of words like [df, -h], which no shell reads', exec),
-    ),
-    cacheMs: cache === undefined ? undefined : under('cache', () => values.parseDuration(cache, fromProgram)),
-    timeoutMs:
-      timeout === undefined ? undefined : under('timeout', () => values.parsePositiveDuration(timeout, fromProgram)),
-  };
-}
-
-function parseCommands(value: unknown, origin: Origin): Command[] {
-  if (!isMap(value)) values.expected('a map from file names to commands', value);
-  const taken = new PathMap<true>();
-  return Object.entries(value).map(([at, command]) =>
-    under(at, () => {
-      const problem = whyNotPath(at, taken);
-      if (problem) throw new Error(problem);
-      taken.set(at, true);
-      return parseCommand(at, command, origin);
-    }),
-  );
 }
 
 const option = <T>(spec: Option<T>) => spec;
@@ -148,7 +76,7 @@ export const OPTIONS = {
   metricsCert: place('FILE', 'serve the endpoint over TLS, with this PEM certificate chain'),
   metricsKey: place('FILE', 'the PEM private key of --metrics-cert'),
   metricsTokenFile: place('FILE', 'let only those scrape who send the bearer token in FILE'),
-  state: place('DIR', 'keep values, counters and text files in DIR, across unmounts and reboots'),
+  state: place('DIR', 'keep publications in DIR, across unmounts and reboots'),
   restart: option<boolean | undefined>({
     describe: 'outlast crashes and livefs reload, with every file left open (on with protect)',
     initial: undefined,
@@ -224,6 +152,13 @@ export const OPTIONS = {
     initial: [],
     parse: (rules, { fromProgram }) => rulesOf(rules, 'values/*=5m', (text) => values.parseDuration(text, fromProgram)),
   }),
+  buckets: option<[string, number[]][]>({
+    describe: 'the bounds of these histograms/, like wait_seconds=0.1,1,10',
+    value: 'GLOB=BOUNDS',
+    repeats: true,
+    initial: [],
+    parse: (rules) => rulesOf(rules, 'wait_seconds=0.1,1,10', values.parseBuckets),
+  }),
   past: option({
     describe: 'keep samples this long, for series/NAME@past; 0 is off (15m)',
     value: 'DURATION',
@@ -243,8 +178,9 @@ export const OPTIONS = {
   maxFiles: count('most published files and folders (100000)', 100_000),
   maxSeries: count('most published series (200000)', 200_000),
   maxAttached: count('most attached processes (1000)', 1000),
-  config: place('FILE', 'YAML or JSON with these options and files:; flags win'),
+  config: place('FILE', 'YAML or JSON with these options, files: and logs:; flags win'),
   files: option<Command[]>({ describe: '', initial: [], parse: parseCommands }),
+  logs: option<Log[]>({ describe: '', initial: [], parse: parseLogs }),
   logLevel: option<(typeof LOG_LEVELS)[number] | undefined>({
     describe: LOG_LEVELS.join(', '),
     value: 'LEVEL',

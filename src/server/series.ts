@@ -3,11 +3,13 @@ import type { OwnMetrics } from '../metrics/own.js';
 import { Scraper, type Collector } from '../publish/scraper.js';
 import type { PublicationStore } from '../publish/store.js';
 import { SeriesFolder } from '../series/folder.js';
+import { copyPastTo, restorePast } from '../series/handover.js';
 import { Past } from '../series/past.js';
 import type { StatsTree } from '../stats/tree.js';
 import { SERVER } from '../vfs/attr.js';
 import type { Later } from '../vfs/types.js';
 import type { Settings } from './options.js';
+import type { Succession } from './succession.js';
 import { parseAge } from './values.js';
 
 export class SeriesTree {
@@ -35,7 +37,14 @@ export class SeriesTree {
     own.gauge('past_bytes', 'Memory that the samples of series/NAME@past hold.', () => past.bytes);
   }
 
-  startSampling(): void {
+  /** Call it once an earlier server has ended. */
+  start(succession?: Succession): void {
+    const { past, store } = this;
+    if (succession) copyPastTo(past, succession.past);
+    if (succession?.earlierPast !== undefined)
+      past.restored = restorePast(past, succession.earlierPast).catch((error: unknown) =>
+        store.activity.failed(error, SERVER),
+      );
     let busy = false;
     const sample = () => {
       if (busy) return;

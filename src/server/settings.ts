@@ -122,6 +122,11 @@ async function checked(options: Options, real: string, nameOf: NameOf): Promise<
   if (options.source === undefined) {
     const needy = options.history ? 'history' : SOURCE_RULES.find((name) => options[name].length > 0);
     if (needy) throw new UsageError(`${nameOf(needy)} applies to the files of a source; add ${nameOf('source')}`);
+    const log = options.logs.find(({ path }) => !path.startsWith('/'));
+    if (log)
+      throw new UsageError(
+        `logs: ${log.path} is relative to the source; give its whole path, or add ${nameOf('source')}`,
+      );
     return { ...options, mountpoint: real };
   }
   const source = await realMountpoint(options.source);

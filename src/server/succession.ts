@@ -31,6 +31,8 @@ interface FullMemo extends Memo {
 
 export class Succession {
   readonly earlier?: FullMemo;
+  /** For a copy of the recent samples. */
+  readonly past = SharedMemory.create('livefs past').fd;
   private privateState?: string;
   /** Whether the keeper has the device. */
   private held = false;
@@ -56,6 +58,10 @@ export class Succession {
 
   get covered(): number | undefined {
     return this.handed.get('covered');
+  }
+
+  get earlierPast(): number | undefined {
+    return this.handed.get('past');
   }
 
   get status() {
@@ -121,7 +127,7 @@ export class Succession {
     );
     const [{ privateState }, { metrics }] = [this, this.settings];
     const memo: FullMemo = { format: CHECKPOINT_FORMAT, checkpoint: memory.fd, mountId, privateState, metrics };
-    await this.link.holding(memo, { ...descriptors, covered: coveredDescriptor() });
+    await this.link.holding(memo, { ...descriptors, covered: coveredDescriptor(), past: this.past });
     this.held = true;
     for (const fd of revival?.unclaimed ?? []) closeSoon(fd);
   }

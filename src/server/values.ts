@@ -1,6 +1,7 @@
 /** The kinds of value that options take. Each parser throws a message that says how to write one. */
 import { inspect } from 'node:util';
-import { quote } from '../metrics/model.js';
+import { parseNumber, quote } from '../metrics/model.js';
+import { messageOf } from '../vfs/errors.js';
 import { compileGlob } from '../vfs/globs.js';
 
 /** A lone capital M is left out: to many programs it means months. */
@@ -17,9 +18,41 @@ const TIME_TERM = /(\d+(?:\.\d+)?|\.\d+)\s*([a-z]+)\s*/giy;
 const SIZE = /^(?:(\d+)\s*(?:B|bytes?)?|(\d+(?:\.\d+)?|\.\d+)\s*([KMGT])(?:i?B?))$/i;
 /** About the longest that a timer can be set for. */
 const LONGEST_MS = 24 * 86_400_000;
+const MOST_BUCKETS = 200;
 const SHORTEST_PERIOD_MS = 100;
 
 export type Duration = number | string;
+
+/** A wrong value, and the keys that lead to it. */
+export class OptionError extends Error {
+  constructor(
+    readonly keys: (string | number)[],
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+export interface Origin {
+  /** What relative paths are relative to. */
+  readonly folder: string;
+  readonly fromProgram: boolean;
+}
+
+export function under<T>(key: string | number, parse: () => T): T {
+  try {
+    return parse();
+  } catch (error) {
+    throw new OptionError([key, ...(error instanceof OptionError ? error.keys : [])], messageOf(error));
+  }
+}
+
+export const isMap = (value: unknown): value is Record<string, unknown> =>
+  typeof value === 'object' && value !== null && !Array.isArray(value);
+
+export function listOf<T>(value: unknown, parse: (item: unknown) => T): T[] {
+  return Array.isArray(value) ? value.map((item, index) => under(index, () => parse(item))) : [parse(value)];
+}
 
 const shown = (value: unknown) =>
   typeof value === 'string' ? quote(value) : inspect(value, { breakLength: Infinity, depth: 1 });
@@ -105,6 +138,19 @@ export function parseAddress(value: unknown): { host: string; port: number } {
     ) ?? [];
   if (!(Number(port) <= 65535)) expected('PORT or HOST:PORT, like 9464 or 0.0.0.0:9464', value);
   return { host: bracketed ?? (host === undefined || host === '' ? '127.0.0.1' : host), port: Number(port) };
+}
+
+/** A list, or numbers with commas between. There is always a bucket for +Inf, so that may be given last. */
+export function parseBuckets(value: unknown): number[] {
+  const items: unknown[] = Array.isArray(value) ? value : typeof value === 'string' ? value.split(',') : [value];
+  const bounds = items.map((item) =>
+    typeof item === 'number' ? item : typeof item === 'string' ? (parseNumber(item.trim()) ?? NaN) : NaN,
+  );
+  if (bounds.at(-1) === Infinity) bounds.pop();
+  const rise = bounds.every((bound, at) => Number.isFinite(bound) && bound > (bounds[at - 1] ?? -Infinity));
+  return rise && bounds.length > 0 && bounds.length <= MOST_BUCKETS
+    ? bounds
+    : expected(`1 to ${MOST_BUCKETS} rising numbers, like 0.1,1,10`, value);
 }
 
 export function parseGlob(value: unknown): string {

@@ -45,7 +45,7 @@ export class MemoryFolder<Child extends MemoryNode = MemoryNode> implements Memo
 
   /** `catchUp` waits for additions that have been announced elsewhere and may not have arrived. */
   constructor(
-    protected readonly attr = newAttr(constants.S_IFDIR | 0o555),
+    readonly attr = newAttr(constants.S_IFDIR | 0o555),
     private readonly catchUp?: () => Later<void>,
   ) {}
 

@@ -4,6 +4,9 @@ export const DEFAULT_TIMEOUT_MS = 5000;
 export const STATS_FOLDER = '.livefs';
 /** Opening this file asks the server to unmount. It is not listed, so that `grep -r` cannot. */
 export const UNMOUNT_FILE = '.unmount';
+/** Not listed, since `cat self/*` would fail on a folder. */
+export const JOBS_FOLDER = 'self/jobs';
+/** No program may take these names. It may take those that came later, such as `series`. */
 export const BUILT_IN = ['metrics', 'self', 'host', 'values', 'counters', 'textfile', 'streams'];
 
 export function isValidName(name: string): boolean {

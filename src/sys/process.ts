@@ -126,6 +126,12 @@ export function hasNotExecuted(thread: number): boolean {
   return (Number(statFields(thread)[9 - 3]) & PF_FORKNOEXEC) !== 0;
 }
 
+/** Whether this process gets the signals that are typed at its terminal. */
+export function isInForeground(): boolean {
+  const fields = statFields(process.pid);
+  return fields.length > 1 ? fields[5 - 3] === fields[8 - 3] : process.stdin.isTTY;
+}
+
 let ptrace: boolean | undefined;
 
 /** Without CAP_SYS_PTRACE, a process with other ids or more capabilities hides its descriptors and its exit code. */

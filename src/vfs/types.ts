@@ -86,6 +86,8 @@ export interface Node {
   recall?(name: string, file: OnDisk): Node;
 
   getattr(caller: Caller): Later<Attr>;
+  /** Runs before the attributes are given to a caller, whom the kernel may then refuse by itself. */
+  examinedBy?(caller: Caller): Later<void>;
   setattr?(change: AttrChange, caller: Caller, handle?: Handle): Later<void>;
   access?(mask: number, caller: Caller): Later<void>;
   /** The birth time to show, where it is not that of `attr`. */

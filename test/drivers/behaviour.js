@@ -85,7 +85,10 @@ export function behaviour(t, driver) {
     ];
     for (const reader of readers)
       t.equal(await w.sh(`(${reader}) | md5sum`), await w.sh(`(${reader}) | md5sum`, { cwd: w.dir }), reader);
-    t.equal(await w.sh('ls'), 'counters\nhost\nmetrics\nn\nself\nseries\nstreams\ntextfile\nvalues\n');
+    t.equal(
+      await w.sh('ls'),
+      'counters\ngauges\nhistograms\nhost\nmetrics\nn\nself\nseries\nstreams\ntextfile\nvalues\n',
+    );
     t.match(await w.sh('cat host/loadavg'), /^\d+\.\d\d \d+\.\d\d \d+\.\d\d\n$/);
     t.match((await w.try('echo x > self/status')).stderr, /Permission denied/);
   });

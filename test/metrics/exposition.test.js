@@ -102,11 +102,11 @@ t.test('quoted names are escaped as the scraper asks', async (t) => {
 t.test('a command that fails and empties a publication is reported', async (t) => {
   const w = await stats(t);
   await w.sh('echo 1 > values/q; echo r 1 > textfile/r.prom; false > values/q || false > textfile/r.prom || true');
-  t.same(await samples(w), []);
-  t.match(
-    await w.report('errors'),
-    ['values/q', 'textfile/r.prom'].map((path) => ({ path, reason: /not exported: it is empty/ })),
-  );
+  t.same(await samples(w), ['q 1']);
+  t.match(await w.report('errors'), [
+    { path: 'values/q', reason: /it is empty, so its last number stays/ },
+    { path: 'textfile/r.prom', reason: /not exported: it is empty/ },
+  ]);
 });
 
 t.test('no control character in a name reaches a terminal raw', async (t) => {

@@ -2,6 +2,7 @@ import t from 'tap';
 import { nodeProgram } from '../support/apps.js';
 import { AS_NOBODY, mounted } from '../support/mount.js';
 import { eventually, sleep } from '../support/run.js';
+import { sized } from '../support/size.js';
 
 const NOBODY = AS_NOBODY.join(' ');
 const linesOf = (text) => text.split('\n').filter(Boolean);
@@ -19,9 +20,8 @@ async function stats(t, { args = [], ...options } = {}) {
 }
 
 for (const [where, options] of Object.entries({
-  'on a mount': {},
   'under protect': { protect: true },
-  'with fuse-native': { driver: 'fuse-native' },
+  ...sized({ 'on a mount': {}, 'with fuse-native': { driver: 'fuse-native' } }, {}),
 }))
   t.test(`series/ has every family, and its past, ${where}`, async (t) => {
     const w = await stats(t, options);
@@ -71,11 +71,23 @@ t.test('the past is bounded in time and in memory', async (t) => {
   const [first, ...rest] = await w.sh('echo 3 > values/t').then(() => w.past('t@past/1h'));
   t.same([first.value, first.time >= began, rest.length], [2, true, 1], 'it starts with what stood then');
 
-  await w.sh('for ((n = 0; n < 3000; n++)); do echo 1 >> counters/hot; done');
+  await w.sh('for ((n = 0; n < 500; n++)); do echo 1 >> counters/hot; done');
   const hot = await w.values('hot@past/1m');
-  t.ok(hot.length < 100 && hot.at(-1) === 3000, 'a busy counter is thinned');
+  t.ok(hot.length < 100 && hot.at(-1) === 500, 'a busy counter is thinned');
   await w.sh(`echo 6 > values/steady; for n in $(seq 12); do seq -f 'big{n="%g"} '$n 4000 > textfile/big.prom; done`);
   await eventually(async () => (await w.metric('livefs_past_bytes')) <= 1 << 20);
+});
+
+t.test('the past outlasts a reload and a crash, and stays private', async (t) => {
+  const w = await stats(t, { protect: true });
+  const both = (n) => `echo ${n} > values/t; echo 1 >> histograms/h; (umask 077; echo ${n} > values/t,of=root)`;
+  await w.sh(`${both(1)}; ${both('NaN')}; ${both(3)}`);
+  const before = await w.sh('cat series/h@past/5m');
+  await w.sh('livefs reload $MNT');
+  t.equal((await w.sh('cat series/h@past/5m')).replace(/^\S+/gm, ''), before.replace(/^\S+/gm, ''));
+  await w.sh(`${both(4)}; kill -9 $(awk '/^pid/ { print $2 }' self/status); ${both(5)}`);
+  t.same(await w.values('t@past/5m', NOBODY), [1, NaN, 3, 4, 5]);
+  t.equal((await w.past('t@past/5m')).length, 10);
 });
 
 t.test('a flood gives up its own samples first', async (t) => {

@@ -2,6 +2,7 @@ import t from 'tap';
 import { nodeProgram } from '../support/apps.js';
 import { mounted } from '../support/mount.js';
 import { sleep } from '../support/run.js';
+import { sized } from '../support/size.js';
 
 async function following(w, path, first) {
   const job = w.bg(`exec 3< ${path}@follow; echo open >&2; exec cat <&3`);
@@ -12,8 +13,7 @@ async function following(w, path, first) {
 
 for (const [where, options] of Object.entries({
   'on a mount': { source: false },
-  'under protect': { protect: true },
-  'with fuse-native': { source: false, driver: 'fuse-native' },
+  ...sized({ 'under protect': { protect: true }, 'with fuse-native': { source: false, driver: 'fuse-native' } }, {}),
 }))
   t.test(`@follow gives each change, ${where}`, async (t) => {
     const w = await mounted(t, options);
@@ -89,4 +89,26 @@ t.test('poll() works, and a slow reader gets the latest', async (t) => {
     while ready(0.2): text += os.read(fd, 1 << 20)
     out(seen + [len(text) < 100000, text[-5:].decode()])`);
   t.same(seen, ['1\n', 'EAGAIN', false, true, '\nend\n']);
+});
+
+t.test('tail -f shows each value, and nobody else sees the file grow', async (t) => {
+  const w = await mounted(t, { protect: true });
+  w.cwd = w.env.STATS;
+  await w.sh('echo 10 > values/t; echo 1 >> counters/c');
+  const tails = ['-f values/t', '-n +1 --follow=name values/t', '-qF counters/c'].map((words) =>
+    w.bg(`exec tail -s 0.1 ${words}`),
+  );
+  await Promise.all(tails.map((tail) => tail.shows('1')));
+  await sleep(400);
+  const shown = await w.sh(`
+    exec 3< values/t; read -r first <&3
+    for n in 9 12345 7; do echo $n > values/t; echo 1 >> counters/c; done; sleep 0.3
+    stat -c %s counters/c; cat - values/t <&3; tail -1 values/t; livefs reload $MNT; echo 17 > values/t; echo 5 >> counters/c`);
+  t.equal(shown, '2\n7\n7\n');
+  const wanted = ['10\n9\n12345\n7\n17\n', '10\n9\n12345\n7\n17\n', '1\n2\n3\n4\n9\n'];
+  await Promise.all(tails.map((tail, at) => tail.shows(wanted[at].slice(-3))));
+  t.same(
+    tails.map(({ stdout, stderr }) => stdout + stderr),
+    wanted,
+  );
 });

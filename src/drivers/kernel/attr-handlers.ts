@@ -58,7 +58,8 @@ export function attrHandlers(context: Context): Handlers {
   function getattr(request: Request): Later<void> {
     const handle = request.u32(0) & GETATTR_FH ? files.get(request.u64(8)).handle : undefined;
     // Under direct I/O, only lseek(SEEK_END) asks by handle.
-    return after(handle?.seekingEnd?.(request), () => replyAttr(request, handle));
+    const ready = handle ? handle.seekingEnd?.(request) : context.node(request).examinedBy?.(request);
+    return after(ready, () => replyAttr(request, handle));
   }
 
   /** A size of 0 asks how large the value is. */
