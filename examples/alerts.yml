@@ -1,3 +1,4 @@
+# After a change: promtool test rules alerts.test.yml
 groups:
   - name: livefs
     rules:
@@ -10,6 +11,7 @@ groups:
         expr: livefs_publication_error > 0
         annotations:
           summary: '{{ $labels.path }} was refused at line {{ $labels.line }}; self/errors says why'
+      # It fires until the value expires, so --expire must be much longer than this.
       - alert: SensorSilent
         expr: time() - livefs_publication_update_timestamp_seconds{path=~"values/.*"} > 300
         annotations:
