@@ -1,12 +1,25 @@
-// What groups/attach.js and groups/publish.js share.
+// What groups/ask.js, attach.js and publish.js share.
 import { freeAddress } from '../test/support/apps.js';
-import { output } from '../test/support/run.js';
+import { eventually, output } from '../test/support/run.js';
 import { here, LONG } from './rig.js';
 
 export const statsWork =
   (...args) =>
   async () =>
     Number(await output(['/usr/bin/python3', '-B', here('stats-work.py'), ...args], LONG));
+
+/** Starts Pushgateway, and gives its address. */
+export async function pushgateway(w) {
+  const address = await freeAddress();
+  w.start(['prometheus-pushgateway', `--web.listen-address=${address}`, '--persistence.file='], { ...LONG, cwd: '/' });
+  await eventually(() =>
+    fetch(`http://${address}/-/ready`).then(
+      ({ ok }) => ok,
+      () => false,
+    ),
+  );
+  return address;
+}
 
 /** Starts node_exporter over 100 files of 100 series, which it leaves in the source's `prom/`, and gives its URL. */
 export async function nodeExporter(w, labelsOf) {

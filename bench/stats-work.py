@@ -1,4 +1,4 @@
-"""The timed work of groups/attach.js and groups/publish.js. Each prints one number, as in work.py."""
+"""The timed work of groups/ask.js, attach.js and publish.js. Each prints one number, as in work.py."""
 import http.client
 import os
 import subprocess
@@ -8,18 +8,29 @@ import time
 clock = time.perf_counter
 
 
-def increment(path):
+def increment(path, step='1'):
     """The shell times its own loop, so that its start does not count."""
-    loop = 'a=$EPOCHREALTIME; for ((i = 0; i < 3000; i++)); do echo 1 >> "$0"; done; echo $a $EPOCHREALTIME'
-    start, end = subprocess.check_output(['bash', '-ec', loop, path]).split()
+    loop = 'a=$EPOCHREALTIME; for ((i = 0; i < 3000; i++)); do echo $1 >> "$0"; done; echo $a $EPOCHREALTIME'
+    start, end = subprocess.check_output(['bash', '-ec', loop, path, step]).split()
     return (float(end) - float(start)) / 3000
 
 
-def push(address):
+def histogram(count):
+    bounds = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, float('inf')]
+    buckets = ''.join('wait_bucket{le="%s"} %d\n' % (bound, count * (bound >= 0.2)) for bound in bounds)
+    return '# TYPE wait histogram\n%swait_sum %g\nwait_count %d\n' % (buckets, count * 0.2, count)
+
+
+def counter(count):
+    return '# TYPE jobs_total counter\njobs_total %d\n' % count
+
+
+def push(address, kind='counter'):
+    texts = [globals()[kind](count).encode() for count in range(1000)]
     connection = http.client.HTTPConnection(address)
     start = clock()
-    for count in range(1000):
-        connection.request('POST', '/metrics/job/bench', b'# TYPE jobs_total counter\njobs_total %d\n' % count)
+    for text in texts:
+        connection.request('POST', '/metrics/job/bench', text)
         response = connection.getresponse()
         assert response.status == 200 and not response.read()
     return (clock() - start) / 1000

@@ -1,21 +1,12 @@
-import { freeAddress } from '../../test/support/apps.js';
 import { memoryOf } from '../../test/support/mount.js';
-import { eventually } from '../../test/support/run.js';
-import { against, livefs, LONG, medians, megabytes, newWorkspace, under, work } from '../rig.js';
-import { nodeExporter, statsWork } from '../stats-rig.js';
+import { against, livefs, medians, megabytes, newWorkspace, under, work } from '../rig.js';
+import { nodeExporter, pushgateway, statsWork } from '../stats-rig.js';
 
 const stats = (...args) => livefs(undefined, { source: false, args: ['--metrics', '0', ...args] });
 
 async function increments() {
   const [w, kept] = [await stats(), await stats('--state', `${newWorkspace().dir}/state`)];
-  const address = await freeAddress();
-  w.start(['prometheus-pushgateway', `--web.listen-address=${address}`, '--persistence.file='], { ...LONG, cwd: '/' });
-  await eventually(() =>
-    fetch(`http://${address}/-/ready`).then(
-      ({ ok }) => ok,
-      () => false,
-    ),
-  );
+  const address = await pushgateway(w);
   const times = await medians({
     livefs: statsWork('increment', `${w.mnt}/counters/x`),
     kept: statsWork('increment', `${kept.mnt}/counters/x`),
