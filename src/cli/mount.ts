@@ -4,6 +4,7 @@ import { flagOf, OPTIONS, type Settings } from '../server/options.js';
 import { resolveSettings } from '../server/settings.js';
 import { runTool } from '../sys/programs.js';
 import { printable } from '../vfs/names.js';
+import { OPTION_GROUPS } from './option-groups.js';
 
 const FLAGS = Object.entries(OPTIONS).filter(([name]) => name !== 'files' && name !== 'logs');
 const STAGING = ['atomic', 'inPlace'];
@@ -47,6 +48,7 @@ function withFlags(parser: Argv, hidden: string[]): Argv {
         : { type: 'boolean', describe }),
     });
   }
+  for (const [heading, names] of Object.entries(OPTION_GROUPS)) parser.group(names.map(flagOf), heading);
   return parser;
 }
 

@@ -38,6 +38,8 @@ t.test('a mistake gives one line, with its cure', async (t) => {
   }
   t.same(mountsUnder(w.dir), []);
   t.match(await w.sh('livefs mount --help'), /Examples:[^]*--share-wait 8s/);
+  const groups = /^Scraping:\n +--metrics [^]*^Serving a folder:\n +--source-wait [^]*^Undo:\n +--history /m;
+  t.match(await w.sh('livefs protect --help'), groups, 'options are grouped by job');
   t.equal(
     await w.sh(
       'eval "$(SHELL=bash livefs completion)"; COMP_WORDS=(livefs mount x --share-w); COMP_CWORD=3; _livefs_yargs_completions; echo $COMPREPLY',
