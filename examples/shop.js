@@ -59,6 +59,7 @@ function buildReport(seconds) {
 
 const server = http.createServer(function route(request, response) {
   const { pathname, searchParams } = new URL(request.url, 'http://localhost');
+  console.log(`${new Date().toISOString()} ${request.method} ${pathname}`);
   if (pathname === '/report') response.end(`${buildReport(Math.min(searchParams.get('seconds') ?? 5, 60))} rows\n`);
   else if (request.method !== 'POST' || pathname !== '/orders') response.writeHead(404).end();
   else response.end(`${takeOrder(searchParams.get('client') ?? 'guest')}\n`);

@@ -7,10 +7,11 @@ import { NAPI_CAPABILITIES } from '../../dist/drivers/fuse-native/napi-binding.j
 import { NATIVE_CAPABILITIES } from '../../dist/drivers/fuse-native/native-binding.js';
 import { kernelDriver } from '../../dist/drivers/kernel/index.js';
 import { flagOf, OPTIONS } from '../../dist/server/options.js';
-import { becomeNobody, mountsUnder, ROOT, workspace } from '../support/mount.js';
+import { becomeNobody, ENTRY, mountsUnder, ROOT, workspace } from '../support/mount.js';
 import { sized } from '../support/size.js';
 
-const PAGES = ['README.md', ...fs.readdirSync(path.join(ROOT, 'docs')).map((name) => `docs/${name}`)];
+const DOCS = fs.readdirSync(path.join(ROOT, 'docs')).filter((name) => name.endsWith('.md'));
+const PAGES = ['README.md', ...DOCS.map((name) => `docs/${name}`)];
 const read = (page) => fs.readFileSync(path.join(ROOT, page), 'utf8');
 
 /** The commands of a page's console blocks, each with the output shown under it. */
@@ -30,6 +31,8 @@ for (const page of PAGES.filter((each) => read(each).includes('```console'))) {
       const w = workspace(t);
       w.env.HOME = w.dir;
       if (user === 'nobody') await becomeNobody(w);
+      // The commands are typed in a clone.
+      fs.symlinkSync(path.resolve(w.entry ?? ENTRY, '../../examples'), path.join(w.dir, 'examples'));
       const steps = stepsOf(page);
       const script = steps.map(({ command }) => `${command}printf '\\0%d\\0' $?\n`).join('');
       const { stdout } = await w.try(`exec 2>&1\n${script}`, { timeout: 180_000 });
