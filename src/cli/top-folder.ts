@@ -13,12 +13,22 @@ const LONGEST_TEXT = 40;
 const WAIT_MS = 1000;
 const DEBUG_FILES = ['stack', 'runtime'];
 
-/** A number, a few words, series, or lines like `key: number`. Undefined for anything else. */
+function histogramIn(name: string, text: string): Reading {
+  const rows = [...text.matchAll(/^le=(\S+) (\d+)$/gm)];
+  const [bounds, values] = [1, 2].map((at) => rows.map((row) => parseNumber(row[at] ?? '') ?? NaN)) as [
+    number[],
+    number[],
+  ];
+  return { name, value: values.at(-1) ?? 0, rising: true, spread: { bounds, values, sum: undefined } };
+}
+
+/** A number, a few words, series, a file of `histograms/`, or lines like `key: number`. Undefined for anything else. */
 function readingsIn(name: string, text: string, rising: boolean): Reading[] | undefined {
   const trimmed = text.trim();
   const value = parseNumber(trimmed);
   if (value !== undefined) return [{ name, value, rising }];
   if (name.endsWith('.prom') || /^# TYPE /m.test(text)) return seriesIn(text);
+  if (text.startsWith('le=') && text.includes('\ncount ')) return [histogramIn(name, text)];
   if (!trimmed.includes('\n')) return [{ name, value: trimmed.length > LONGEST_TEXT ? '…' : trimmed, rising: false }];
   const fields = [...text.matchAll(/^(\w+): (-?[\d.]+)$/gm)];
   if (fields.length === 0) return undefined;

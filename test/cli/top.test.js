@@ -76,6 +76,8 @@ t.test('livefs top on a folder, with --match, and without itself', async (t) => 
     '\nVALUES NOW\n0/queue/depth 7\n1/queue/depth 7\ndepth{app="shop",worker="0"} 0\ndepth{app="shop",worker="1"} 0\njobs_total{app="shop"} 3\n',
   );
   t.match(await top('$STATS/values'), /^\nVALUES NOW\nv 5\n/);
+  await w.sh('echo 0.2 >> $STATS/histograms/h');
+  t.match(await top('$STATS/histograms'), /^\nHISTOGRAMS COUNT P50 P99\nh 1 0.175 0.24[89]\n/);
   t.match(await top('$STATS/host'), /^memory total_bytes \d+$/m);
   t.match(await top('$MNT/logs'), /^\nHOT FILES .*\nlogs\/a 1 .*\n$/);
   t.equal(await top('$MNT --match nothing'), '\nnothing to show\n');
