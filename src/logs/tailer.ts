@@ -113,22 +113,24 @@ export class Tailer {
 
   /** The file was truncated or rewritten where it lies. */
   private startAgain(log: OpenLog): boolean {
-    const copy = this.waitsUntil > 0 ? undefined : this.findCopy(log);
+    const copy = this.findCopy(log);
+    const end = copy ? Math.min(fs.fstatSync(copy.fd).size, log.offset) : log.offset;
+    // What came between the copy and the truncation has been counted, and livefs puts it back just after the truncation.
+    const late = log.recent.subarray(log.recent.length - (log.offset - end));
+    const [first, lines] = [log.bytesAt(0, late.length), log.recentLines(true)];
+    const isUnsettled = copy ? first.length < late.length : lines.size > 0;
+    this.waitsUntil = isUnsettled && this.waitsUntil === 0 ? Date.now() + SETTLE_MS : 0;
+    if (this.waitsUntil > 0) {
+      copy?.close();
+      setTimeout(this.wake, SETTLE_MS + 1);
+      return false;
+    }
     if (copy) {
-      // What came between the copy and the truncation has been counted, and livefs carries it into the emptied file.
-      const end = Math.min(fs.fstatSync(copy.fd).size, log.offset);
-      const late = log.recent.subarray(log.recent.length - (log.offset - end));
       copy.seek(end);
       this.rotated.push(copy);
-      log.seek(log.bytesAt(0, late.length).equals(late) ? late.length : 0);
-      return true;
-    }
-    const lines = log.recentLines(true);
-    const mustWait = this.waitsUntil === 0 && lines.size > 0;
-    this.waitsUntil = mustWait ? Date.now() + SETTLE_MS : 0;
-    if (mustWait) setTimeout(this.wake, SETTLE_MS + 1);
-    else log.seekPast(lines, 3);
-    return !mustWait;
+      log.seek(first.equals(late) ? late.length : 0);
+    } else log.seekPast(lines, 3);
+    return true;
   }
 
   private takeUpName(): boolean {

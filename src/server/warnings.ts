@@ -2,6 +2,7 @@
 import fs from 'node:fs';
 import { cureFor, describeUser, usersOf } from '../sys/folder-users.js';
 import { mountsBelow } from '../sys/mounts.js';
+import { processStatus } from '../sys/process.js';
 import { attempt } from '../vfs/errors.js';
 import type { Settings } from './options.js';
 
@@ -22,9 +23,12 @@ function seesSameFolder(pid: number, folder: string): boolean {
   return other?.dev === own?.dev && other?.ino === own?.ino;
 }
 
+/** Such as the reader of logs. */
+const isOurs = (pid: number) => processStatus(pid)?.parent === process.pid;
+
 function bypassers(folder: string, launcher?: number): string[] {
   return usersOf(folder)
-    .filter(({ pid }) => pid !== launcher && seesSameFolder(pid, folder))
+    .filter(({ pid }) => pid !== launcher && !isOurs(pid) && seesSameFolder(pid, folder))
     .map((user) => {
       const effect = user.sockets.length > 0 ? 'nobody can connect to it' : 'it bypasses livefs';
       return `${describeUser(user)}; ${effect} until it ${cureFor(user)}`;

@@ -81,6 +81,10 @@ t.test('each line counts once, across rotations, rewrites and restarts', async (
   await step('copytruncate', `${add()}; cp app.log app.log.2; : > app.log; ${add()}; ${add()}`);
   await step('a line during copytruncate', `cp app.log app.log.3; ${add()}`);
   await step('which is carried', `tail -50 app.log > $DIR/late; cat $DIR/late > $SRC/app.log; ${add()}`);
+  await step('another', `cp app.log app.log.5; ${add()}`);
+  const slowly = `f = open('app.log', 'r+'); late = ''.join(f.readlines()[-50:]); f.seek(0); f.truncate(); time.sleep(0.05); f.write(late)`;
+  await w.py(`${slowly}; f.close(); out(0)`, { cwd: w.src });
+  await step('which is carried a moment after the truncation', add());
   await step('a deletion', `${add()}; rm app.log; ${add()}`);
   await step('a truncation', `: > app.log; ${add()}; ${add()}`);
   for (const end of ['livefs reload .', `kill -9 $(awk '/^pid/ { print $2 }' .livefs/self/status)`, `kill -9 READER`]) {
@@ -91,6 +95,7 @@ t.test('each line counts once, across rotations, rewrites and restarts', async (
   await w.sh(`cd $SRC; ${add()}; mv app.log app.log.4; ${add()}`, { cwd: w.dir });
   await mount();
   await counted(t, w, count, 'a rotation while it was not mounted');
+  t.notMatch(w.server.stderr, 'bypasses', 'the reader is no stranger in the folder');
   t.equal(await w.metric('livefs_log_lines_total{path="app.log"}'), count + 3);
 
   const pid = await reader();
