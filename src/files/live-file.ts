@@ -72,6 +72,8 @@ export class LiveFile implements Holder {
   private readonly turns = new Turns();
   private holds = 0;
   private pins = 0;
+  private pauses = 0;
+  private resumeAppends?: () => void;
   /** The current version, once it may have no name, for those who have no descriptor of that. */
   private kept?: { readonly base: Descriptor };
 
@@ -152,14 +154,14 @@ export class LiveFile implements Holder {
     return this.busy ? this.inTurn(() => undefined) : undefined;
   }
 
-  /** Only a job whose turn it is may call this. */
+  /** Appends go on once every job that has paused them is done. */
   withAppendsPaused<T>(job: () => Later<T>): Later<T> {
-    if (this.appendsPaused) return job();
-    let resume!: () => void;
-    this.appendsPaused = withoutPinning(() => new Promise((resolve) => (resume = resolve)));
+    if (this.pauses++ === 0)
+      this.appendsPaused = withoutPinning(() => new Promise((resolve) => (this.resumeAppends = resolve)));
     return ensuring(job, () => {
+      if (--this.pauses > 0) return;
       this.appendsPaused = undefined;
-      resume();
+      this.resumeAppends?.();
     });
   }
 
