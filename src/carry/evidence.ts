@@ -11,7 +11,6 @@ const VCS_PROGRAM = /^(?:git(?:-.*)?|[cr]?hg|svn|bzr|brz|cvs|jj|fossil|darcs|pij
 const COPIER = /^(?:g?cp|g?mv|g?install|rsync|rclone|scp|dd|(?:bsd|g)?tar|cpio|pax|unzip|ditto)$/;
 /** Text is told from this much at each end of the content. */
 const SAMPLE = 8192;
-const CHUNK = 1 << 20;
 
 export const isVcsPath = (path: string): boolean => VCS_PATH.test(path);
 export const isVcs = (command: string): boolean => VCS_PROGRAM.test(command);
@@ -48,12 +47,4 @@ export const startOf = (fd: number, size: number): Promise<Buffer> => readOffThr
 /** Whether the first `size` bytes of a file are text. */
 export async function holdsText(fd: number, size: number): Promise<boolean> {
   return isText(await startOf(fd, size), size > SAMPLE ? await readOffThread(fd, SAMPLE, size - SAMPLE) : undefined);
-}
-
-export async function beginAlike(one: number, other: number, size: number): Promise<boolean> {
-  for (let at = 0; at < size; at += CHUNK) {
-    const length = Math.min(CHUNK, size - at);
-    if (!(await readOffThread(one, length, at)).equals(await readOffThread(other, length, at))) return false;
-  }
-  return true;
 }

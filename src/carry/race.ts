@@ -1,11 +1,12 @@
 /** One job's replacement of a file: which appends follow the new content, and what becomes of the others. */
 import type { FileHandle } from '../files/file-handle.js';
 import type { LiveFile } from '../files/live-file.js';
+import { areAlike } from '../rewrite/redo.js';
 import type { NewContent } from '../rewrite/stage.js';
 import type { Actor } from '../vfs/activity.js';
 import type { Append, AppendLog } from './append-log.js';
 import { isFull } from './copying.js';
-import { beginAlike, holdsLock, holdsText, isCopier, isVcs } from './evidence.js';
+import { holdsLock, holdsText, isCopier, isVcs } from './evidence.js';
 import { currentProcess, seenProcess, type Process } from './jobs.js';
 import type { CarryKind, Replacer } from './monitor.js';
 import type { JobRead } from './reads.js';
@@ -76,7 +77,7 @@ export class Race {
     if (this.reason !== undefined) return;
     const isWhole = (end: number) => (growing ? size <= end : size === end);
     const mayBeCopy = size > 0 && (isCopier(writer) || writer === 'cat') && this.log.wasCopied(this.process, isWhole);
-    const exactCopy = mayBeCopy && old !== undefined && (await beginAlike(fd, old, size));
+    const exactCopy = mayBeCopy && old !== undefined && (await areAlike(fd, 0, old, 0, size));
     this.learn({ exactCopy, binary: !(await holdsText(fd, size)) });
   }
 

@@ -1,10 +1,9 @@
 import { constants } from 'node:fs';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { truncation } from '../change/change.js';
 import { wasDoneFor } from '../change/intent.js';
 import type { Admitted } from '../files/admit.js';
 import { hasBegun } from '../files/end-write.js';
-import { LARGE_WRITE } from '../files/file-handle.js';
+import { LARGE_WRITE, type FileHandle } from '../files/file-handle.js';
 import type { LiveFile } from '../files/live-file.js';
 import { closing } from '../source/closing.js';
 import { sizeOf } from '../sys/io.js';
@@ -13,7 +12,7 @@ import { callerFor } from '../vfs/callers.js';
 import { recorded } from '../vfs/checkpoint.js';
 import { fail } from '../vfs/errors.js';
 import { appends, KEEP_SIZE, reads, truncates } from '../vfs/flags.js';
-import { after, resuming } from '../vfs/later.js';
+import { after, resuming, waitWhile } from '../vfs/later.js';
 import { fromRecorded, toRecorded } from '../vfs/moments.js';
 import type { RecordKind } from '../vfs/records.js';
 import type { Attr, Caller, Later, Transfer } from '../vfs/types.js';
@@ -177,13 +176,9 @@ export class TrackedWriter extends TrackedReader {
   /** Their reads cannot be seen, so an append that they may or may not get would be doubled. */
   private letYoungReadersFinish({ pid }: Caller): Later<void> {
     const { file } = this;
-    const young = () =>
-      file.handles.size > file.appenders &&
-      [...file.handles].some((handle) => handle instanceof TrackedReader && handle.isUnobservedSince(YOUNG_MS, pid));
-    if (!young()) return undefined;
-    return (async () => {
-      for (const start = performance.now(); young() && performance.now() - start < READER_GRACE_MS;) await sleep(1);
-    })();
+    const isYoung = (handle: FileHandle) => handle instanceof TrackedReader && handle.isUnobservedSince(YOUNG_MS, pid);
+    if (file.handles.size <= file.appenders) return undefined;
+    return waitWhile(() => [...file.handles].some(isYoung), READER_GRACE_MS);
   }
 
   private writeAround(data: Buffer, offset: number, transfer: Transfer): Later<number> {

@@ -1,6 +1,5 @@
 /** Committing by copying into the file itself, where a swap would lose something. */
 import fs from 'node:fs';
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { Intent } from '../change/intent.js';
 import type { Descriptor } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
@@ -10,6 +9,7 @@ import { closeSoon, fsync, ftruncate, repoint, sizeOf } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
 import { codeOf, FsError } from '../vfs/errors.js';
 import { KEEP_SIZE } from '../vfs/flags.js';
+import { waitWhile } from '../vfs/later.js';
 import type { Commit } from './commit.js';
 import { applyRedo, copyExactly, REDO_FORMAT, removeRedo, TAIL_FORMAT, writeRedo, type RedoHeader } from './redo.js';
 import type { Rewrites } from './rewrites.js';
@@ -42,20 +42,11 @@ function oldContentHolders(commit: Commit, inPlace: boolean): Descriptor[] {
   return [...readers, ...stages.map(({ base }) => base)].filter(({ current }) => current);
 }
 
-async function letReadersFinish(commit: Commit, inPlace: boolean): Promise<void> {
-  const { file } = commit;
-  const exposed = () => {
-    const kept = new Set(oldContentHolders(commit, inPlace));
-    return [...file.handles].some(
-      (handle) =>
-        handle.role === 'reader' &&
-        handle.current &&
-        !kept.has(handle) &&
-        !handle.tail &&
-        !file.lockState?.involves(handle),
-    );
-  };
-  for (const start = performance.now(); exposed() && performance.now() - start < READER_GRACE_MS;) await sleep(1);
+/** Whether someone is reading who can neither be moved to a copy, nor expects the file to change. */
+function hasExposedReaders(commit: Commit, inPlace: boolean): boolean {
+  const [{ handles, lockState }, kept] = [commit.file, new Set(oldContentHolders(commit, inPlace))];
+  const readers = [...handles].filter(({ role, current, tail }) => role === 'reader' && current && !tail);
+  return readers.some((handle) => !kept.has(handle) && !lockState?.involves(handle));
 }
 
 async function moveHoldersToCopy(commit: Commit, inPlace: boolean): Promise<void> {
@@ -83,7 +74,7 @@ export async function copyBack(commit: Commit): Promise<void> {
   const target = await openAsync(file.inode, fs.constants.O_RDWR);
   try {
     await source.syncs.flush(file.inode.dev);
-    await letReadersFinish(commit, inPlace);
+    await waitWhile(() => hasExposedReaders(commit, inPlace), READER_GRACE_MS);
     await moveHoldersToCopy(commit, inPlace);
     await commit.carry();
     await reserve(replacement.space, target, commit.size);

@@ -5,17 +5,16 @@ import type { Logger } from 'pino';
 import { reopenAsOwner } from '../source/source.js';
 import { parseTemporaryName, withKind } from '../source/temporary-names.js';
 import { namesIn, type Disk, type Folder, type Stat } from '../sys/disk.js';
-import { fsync, readOffThread, sizeOf, tryFlock } from '../sys/io.js';
+import { fsync, sizeOf, tryFlock } from '../sys/io.js';
 import { isRunning } from '../sys/process.js';
 import { SERVER } from '../vfs/attr.js';
 import { attempt, messageOf } from '../vfs/errors.js';
 import { isFile, isFolder } from '../vfs/flags.js';
 import { joinPath, spell } from '../vfs/names.js';
 import type { Journal } from './journal.js';
-import { applyRedo, readRedo, removeRedo, type Redo, type RedoHeader } from './redo.js';
+import { applyRedo, areAlike, readRedo, removeRedo, type Redo, type RedoHeader } from './redo.js';
 
 const { O_RDWR, O_NONBLOCK } = fs.constants;
-const COMPARE_CHUNK = 1 << 20;
 
 /** Whether the livefs that made a name is still at work, on another mount of this source. */
 function isInUse(pid: number, stat: Stat): boolean {
@@ -119,11 +118,7 @@ export class Recovery {
 
 /** A file that has its new content and was cut to size is left alone, with whatever was appended since. */
 async function wasFinished({ header, fd, offset }: Redo, target: number): Promise<boolean> {
-  const size = sizeOf(target);
+  const [size, { start = 0 }] = [sizeOf(target), header];
   if (size < header.size || (header.oldSize > header.size && size >= header.oldSize)) return false;
-  for (let at = header.start ?? 0; at < header.size; at += COMPARE_CHUNK) {
-    const length = Math.min(COMPARE_CHUNK, header.size - at);
-    if (!(await readOffThread(fd, length, offset + at)).equals(await readOffThread(target, length, at))) return false;
-  }
-  return true;
+  return areAlike(fd, offset + start, target, start, header.size - start);
 }

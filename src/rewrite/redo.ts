@@ -12,12 +12,13 @@ import { keepingMtime } from '../source/folder-times.js';
 import { createPrivate } from '../source/scratch.js';
 import { temporaryName, withKind } from '../source/temporary-names.js';
 import type { Disk, Folder } from '../sys/disk.js';
-import { fsync, ftruncate, readSmall, sizeOf, syncFolder, tryFlock, writeAll } from '../sys/io.js';
+import { fsync, ftruncate, readOffThread, readSmall, sizeOf, syncFolder, tryFlock, writeAll } from '../sys/io.js';
 import { attempt, FsError } from '../vfs/errors.js';
 
 export const REDO_FORMAT = 1;
 export const TAIL_FORMAT = 1;
 const HEADER_LIMIT = 1 << 20;
+const COMPARE_CHUNK = 1 << 20;
 
 export interface RedoHeader {
   readonly livefsRedo?: number;
@@ -48,6 +49,21 @@ export async function copyExactly(
 ): Promise<void> {
   if ((await disk.copy(from, fromOffset, to, toOffset, length)) < length)
     throw new FsError('EIO', 'a file became shorter while it was copied');
+}
+
+/** Whether two files have the same `length` bytes, each from its offset on. */
+export async function areAlike(
+  one: number,
+  at: number,
+  other: number,
+  otherAt: number,
+  length: number,
+): Promise<boolean> {
+  for (let done = 0; done < length; done += COMPARE_CHUNK) {
+    const read = (fd: number, from: number) => readOffThread(fd, Math.min(COMPARE_CHUNK, length - done), from + done);
+    if (!(await read(one, at)).equals(await read(other, otherAt))) return false;
+  }
+  return true;
 }
 
 /** Writes a record under a `.redo` name, which it gets only once it is whole. The descriptor holds a lock on it. */

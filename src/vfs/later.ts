@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { resumable } from '../sys/guard/section.js';
 import { FsError } from './errors.js';
 import type { Caller, Later } from './types.js';
@@ -57,6 +58,13 @@ export function within<T>(ms: number, work: Later<T>, late: () => T): Later<T> {
       () => (clearTimeout(timer), resolve(work)),
     );
   });
+}
+
+/** Waits until `test` fails, but no longer than `ms`. */
+export function waitWhile(test: () => boolean, ms: number): Later<void> {
+  const deadline = performance.now() + ms;
+  const look = (): Later<void> => (test() && performance.now() < deadline ? sleep(1).then(look) : undefined);
+  return look();
 }
 
 /** Runs jobs one at a time, in order of arrival. A job that finds none ahead runs at once. */
