@@ -5,6 +5,7 @@ import { closing } from '../source/closing.js';
 import type { Inode } from '../source/inode.js';
 import type { Identity } from '../sys/disk.js';
 import { identify } from '../sys/process.js';
+import { identityOf } from '../vfs/callers.js';
 import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import { attempt } from '../vfs/errors.js';
 import { reads } from '../vfs/flags.js';
@@ -23,17 +24,10 @@ export const NOT_CARRIED = 'appends were not carried into the new file';
 
 /** Shared by all the files that have had one name, so that none of them leads to a chain of the others. */
 export class Lineage {
-  @recorded accessor current: Inode;
-  @recorded accessor time: number;
-  @recorded accessor replacer: Identity;
+  @recorded accessor current!: Inode;
+  @recorded accessor time = 0;
+  @recorded accessor replacer!: Identity;
   @recorded accessor job: Job | undefined;
-
-  constructor(current: Inode, time: number, replacer: Identity, job?: Job) {
-    this.current = current;
-    this.time = time;
-    this.replacer = replacer;
-    this.job = job;
-  }
 
   toRecord() {
     return ['lineage', this.current, toRecorded(this.time), this.replacer, this.job] as const;
@@ -74,9 +68,8 @@ export class HandOver {
 
   /** Notes that `to` has the name of `from`, and lets `handles` go on in it. */
   moveHandles(from: Inode, to: LiveFile, handles: TrackedWriter[], replacer: Identity, job?: Job): void {
-    const lineage = this.lineages.get(from) ?? new Lineage(to.inode, 0, replacer);
-    const { uid, gid, pid } = replacer;
-    Object.assign(lineage, { current: to.inode, time: performance.now(), replacer: { uid, gid, pid }, job });
+    const lineage = this.lineages.get(from) ?? new Lineage();
+    Object.assign(lineage, { current: to.inode, time: performance.now(), replacer: identityOf(replacer), job });
     const moved = this.note(new Moved(from, lineage));
     for (const handle of handles) this.move(handle, to, moved);
   }

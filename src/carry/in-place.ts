@@ -74,17 +74,12 @@ const isInFile = (fd: number, { at, length, bytes }: Append) =>
 
 /** Truncates as asked, and puts back what others appended since the caller's job read the file. */
 export function truncateKeeping(tracker: AppendTracker, change: SpliceChange, next: Next): Later<void> {
-  const {
-    inode,
-    author,
-    splice: { start: size, end: before },
-  } = change;
-  const file = liveOf(inode);
-  const race = file && Race.of(tracker, 'truncate', file, author);
+  const [file, { start: size, end: before }] = [liveOf(change.inode), change.splice];
+  const race = file && Race.of(tracker, 'truncate', file, change.author);
   if (!race) return next();
   const { log, found } = race;
 
-  const keep = async (target: number) => {
+  return closing(file.open(O_RDWR), async (target) => {
     log.splitAt(size);
     const owed = race.appends;
     const intact = owed.every((append) => isInFile(target, append) && (append.at ?? 0) + append.length <= before);
@@ -93,29 +88,22 @@ export function truncateKeeping(tracker: AppendTracker, change: SpliceChange, ne
     );
     const cutToRead = size > 0 && found !== undefined && log.endOf(found.read) === size;
     race.learn({ cutToRead, binary: size > 0 && !(await holdsText(target, Math.min(size, before))) });
-    const { kept } = race.sort(cutOff);
-    const done = kept.length > 0 && (await race.unlessFull(putBack(target, cutOff, intact)));
-    if (done) return;
-    await race.leave(file, race.sort(cutOff), { fd: target });
-    return next();
-  };
+    const { kept, left } = race.sort(cutOff);
+    await race.leave(file, { kept, left }, { fd: target });
+    if (kept.length === 0) return next();
 
-  const putBack = async (target: number, cutOff: Append[], intact: boolean) => {
-    const sorted = race.sort(cutOff);
-    const { kept } = sorted;
-    await race.leave(file, sorted, { fd: target });
     const length = lengthOf(kept);
     // Where they are the file's whole end, those who follow it need to hear only of what lies before them.
     const moveUp = intact && kept[0]?.at === before - length;
-    if (moveUp && size === before - length) return (race.carried(file, length), true);
     const splice: Splice = moveUp
       ? { start: size, end: before - length, length: 0, truncation: true }
       : { start: Math.min(size, before), end: before, length: length + Math.max(size - before, 0), truncation: true };
     const outcome = new KeptInPlace(file.files.changes, { ...change, splice }, log, numbersOf(kept), size);
     const act = (intent: Intent) => replaceEnd(tracker, file, target, size, kept, intent);
-    await next({ ...change, splice, plan: { outcome, asker: author, act } });
-    race.carried(file, length);
-    return true;
-  };
-  return closing(file.open(O_RDWR), keep);
+    const putBack = async () => next({ ...change, splice, plan: { outcome, asker: change.author, act } });
+    if (!moveUp || size < before - length) await race.unlessFull(putBack());
+    if (race.reason === undefined) return race.carried(file, length);
+    await race.leave(file, race.sort(kept), { fd: target });
+    return next();
+  });
 }

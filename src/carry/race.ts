@@ -5,7 +5,7 @@ import { areAlike } from '../rewrite/redo.js';
 import type { NewContent } from '../rewrite/stage.js';
 import type { Actor } from '../vfs/activity.js';
 import type { Append, AppendLog } from './append-log.js';
-import { isFull } from './copying.js';
+import { isFull, lengthOf } from './copying.js';
 import { holdsLock, holdsText, isCopier, isVcs } from './evidence.js';
 import { currentProcess, seenProcess, type Process } from './jobs.js';
 import type { CarryKind, Replacer } from './monitor.js';
@@ -118,7 +118,7 @@ export class Race {
   /** The same for bytes that have been copied out of the file. With no reason, rights were lacking. */
   async report(file: LiveFile, leftover: Leftover, reason: string | undefined): Promise<void> {
     const where = await salvage(file, this.author, leftover);
-    const bytes = leftover.pieces.reduce((sum, { length }) => sum + length, 0);
+    const bytes = lengthOf(leftover.pieces);
     const outcome = `appends were not carried into the new file${where ? ` (${where})` : ''}`;
     if (reason === undefined) this.tracker.monitor.lackedRights(file, this.actor, outcome);
     this.tracker.monitor.refused(this.kind, file.inode.path(), this.author, bytes, reason, where);

@@ -12,6 +12,7 @@ import type { Identity } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
 import { fdatasync } from '../sys/io.js';
 import { SERVER } from '../vfs/attr.js';
+import { identityOf } from '../vfs/callers.js';
 import { attempt } from '../vfs/errors.js';
 import type { Later } from '../vfs/types.js';
 import { numbersOf, type AppendLog, type Numbers } from './append-log.js';
@@ -85,7 +86,7 @@ export function renameOver(
   const [old, moved] = [change.replaced, change.moved].map((inode) => inode && liveOf(inode));
   const log = old && tracker.find(old.inode);
   if (!log || !moved || !tracker.covers(old.inode)) return rename();
-  const replacer = { uid: change.author.uid, gid: change.author.gid, pid: change.author.pid };
+  const replacer = identityOf(change.author);
   const intending = (act: () => Later<void>, carried?: Carried) => {
     const outcome = new RenamedOver(tracker, handOver, old.inode, moved, log, carried);
     return withIntent(moved.inode, { outcome, proof: { link: change.to, ino: moved.inode.ino }, act });

@@ -83,7 +83,7 @@ export function reviveCarry(files: FileRevival, carry: Carry): void {
   });
   // An open that was on its way has had to wait for this server.
   revival.define<Lineage>('lineage', ([, current, time, replacer, job]) => {
-    const lineage = new Lineage(current, fromRecorded(time), replacer, job);
+    const lineage = Object.assign(new Lineage(), { current, time: fromRecorded(time), replacer, job });
     revival.resume(0, () => lineage.waited());
     return lineage;
   });

@@ -1,8 +1,8 @@
 import type { Inode, Link } from '../source/inode.js';
 import type { Identity, Stat } from '../sys/disk.js';
-import { callerFor } from '../vfs/callers.js';
+import { callerFor, identityOf } from '../vfs/callers.js';
 import { isFile, isFolder } from '../vfs/flags.js';
-import { RENAME_EXCHANGE, type Caller } from '../vfs/types.js';
+import { RENAME_EXCHANGE } from '../vfs/types.js';
 import type { Changes } from './apply.js';
 import type { Outcome } from './intent.js';
 
@@ -20,16 +20,11 @@ export class Renamed implements Outcome {
   constructor(
     private readonly changes: Changes,
     private readonly rename: Rename,
-    private readonly caller: Caller,
+    private readonly caller: Identity,
   ) {}
 
-  static revived(changes: Changes, [, rename, who]: ReturnType<Renamed['toRecord']>): Renamed {
-    return new Renamed(changes, rename, callerFor(who));
-  }
-
   toRecord() {
-    const caller: Identity = { uid: this.caller.uid, gid: this.caller.gid, pid: this.caller.pid };
-    return ['renamed', this.rename, caller] as const;
+    return ['renamed', this.rename, identityOf(this.caller)] as const;
   }
 
   tookEffect(): void {
@@ -39,9 +34,8 @@ export class Renamed implements Outcome {
     if (exchange) move(second, target, origin);
     else source.unlinked(target.parent, target.name, replaced);
     move(first, origin, target);
-    const flags = exchange ? RENAME_EXCHANGE : 0;
-    const files = { moved: ifFile(first), replaced: ifFile(second) };
-    this.changes.tell({ kind: 'rename', author: this.caller, from: origin, to: target, flags, ...files });
+    const files = { moved: ifFile(first), replaced: ifFile(second), flags: exchange ? RENAME_EXCHANGE : 0 };
+    this.changes.tell({ kind: 'rename', author: callerFor(this.caller), from: origin, to: target, ...files });
   }
 }
 

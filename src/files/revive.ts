@@ -45,7 +45,7 @@ export class FileRevival {
       'spliced',
       ([, inode, splice]) => new Spliced(files.changes, { inode: this.file(inode).inode, splice }),
     );
-    revival.define<Renamed>('renamed', (record) => Renamed.revived(files.changes, record));
+    revival.define<Renamed>('renamed', ([, rename, caller]) => new Renamed(files.changes, rename, caller));
     this.intents = reviveIntents(revival, RECOVERY_ORDER.intents);
     revival.define<LockTable>('locks', (record) => this.locks(record));
   }

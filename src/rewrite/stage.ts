@@ -14,6 +14,7 @@ import type { Identity, NewTime, Stat } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
 import { closeSoon, fdatasync, fsync, repoint, sizeOf } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
+import { identityOf } from '../vfs/callers.js';
 import { checkpoint, recorded } from '../vfs/checkpoint.js';
 import { codeOf, FsError, messageOf, Refusal } from '../vfs/errors.js';
 import { ensuring } from '../vfs/later.js';
@@ -108,7 +109,7 @@ export class Stage implements FileListener, CommitOwner {
     this.current = { kind: 'staged', node: this.node, hidden: true };
     this.appends = new Bookmark(file, stat.size, false, (splice) => splice.truncation ?? this.go({ on: 'replaced' }));
     ({ uid: this.uid, pid: this.pid } = caller);
-    this.opener = { uid: caller.uid, gid: caller.gid, pid: caller.pid };
+    this.opener = identityOf(caller);
     this.writers = new Writers(caller.pid, this);
     this.clearsMode = bitsLostTo(caller, stat);
     this.timer = setTimeout(() => this.warnOfSlowness(), SLOW_MS).unref();
