@@ -8,10 +8,11 @@ import type { Plan } from '../change/intent.js';
 import type { LiveFile } from '../files/live-file.js';
 import { onlyTailsAt } from '../files/tail.js';
 import { linksOfAsync, sizeOfAsync } from '../source/async-calls.js';
+import { closing } from '../source/closing.js';
 import type { Scratch } from '../source/scratch.js';
 import type { NewTime } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
-import { closeSoon, fdatasync, LARGE_FILE } from '../sys/io.js';
+import { fdatasync, LARGE_FILE } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
 import { codeOf } from '../vfs/errors.js';
 import { ensuring } from '../vfs/later.js';
@@ -110,11 +111,7 @@ export async function queueCommit<T>(
   for (const policy of file.files.changes.policies) policy.queued?.(file);
   const run = async () => {
     const old = await resumable(() => openUnlessDeleted(file));
-    try {
-      return await job(old);
-    } finally {
-      if (old !== undefined) closeSoon(old);
-    }
+    return old === undefined ? job(old) : closing(old, job);
   };
   return file.inTurn(() =>
     ensuring(

@@ -4,6 +4,7 @@ import type { Intent } from '../change/intent.js';
 import type { Descriptor } from '../files/listener.js';
 import type { LiveFile } from '../files/live-file.js';
 import { fstatAsync, openAsync, openScratchAsync, sizeOfAsync } from '../source/async-calls.js';
+import { closing } from '../source/closing.js';
 import { resumable } from '../sys/guard/section.js';
 import { closeSoon, fsync, ftruncate, repoint, sizeOf } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
@@ -53,7 +54,7 @@ async function moveHoldersToCopy(commit: Commit, inPlace: boolean): Promise<void
   const { file, old } = commit;
   if (oldContentHolders(commit, inPlace).length === 0) return;
   const { fd } = await openScratchAsync(file.inode);
-  try {
+  await closing(fd, async () => {
     const { disk } = file.source;
     const { size, mode, atime, mtime } = await fstatAsync(file.inode, old);
     await copyExactly(disk, old, 0, fd, 0, size);
@@ -62,17 +63,14 @@ async function moveHoldersToCopy(commit: Commit, inPlace: boolean): Promise<void
       repoint(holder.fd, fd);
       holder.current = false;
     }
-  } finally {
-    closeSoon(fd);
-  }
+  });
 }
 
 export async function copyBack(commit: Commit): Promise<void> {
   const { file, replacement } = commit;
   const { source } = file;
   const inPlace = commit.inPlace || isSharedInPlace(file);
-  const target = await openAsync(file.inode, fs.constants.O_RDWR);
-  try {
+  await closing(await openAsync(file.inode, fs.constants.O_RDWR), async (target) => {
     await source.syncs.flush(file.inode.dev);
     await waitWhile(() => hasExposedReaders(commit, inPlace), READER_GRACE_MS);
     await moveHoldersToCopy(commit, inPlace);
@@ -83,9 +81,7 @@ export async function copyBack(commit: Commit): Promise<void> {
       await overwriteSafely(commit.rewrites, file, target, replacement.scratch.fd, extent, intent);
       repoint(replacement.scratch.fd, target);
     });
-  } finally {
-    fs.closeSync(target);
-  }
+  });
 }
 
 /** Copies `content` into the file, from `start` on, behind a record that the next mount can finish. */

@@ -12,7 +12,7 @@ import type { Inode } from '../source/inode.js';
 import { openScratchFor, type Scratch } from '../source/scratch.js';
 import type { Identity, NewTime, Stat } from '../sys/disk.js';
 import { resumable } from '../sys/guard/section.js';
-import { closeSoon, fdatasync, fsync, repoint, sizeOf } from '../sys/io.js';
+import { fdatasync, fsync, repoint, sizeOf } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
 import { identityOf } from '../vfs/callers.js';
 import { checkpoint, recorded } from '../vfs/checkpoint.js';
@@ -34,6 +34,7 @@ import { recordOfState, stateOfRecord, type RevivedStage, type StageFacts } from
 import { next, type StageEvent, type StageState } from './stage-state.js';
 import { Writers } from './writers.js';
 
+const { O_RDONLY, O_WRONLY } = fs.constants;
 const SLOW_MS = 30_000;
 /** More than this is synced during close(), so that the commit is short and the writer hears of errors. */
 const SYNC_AT_CLOSE = 1 << 20;
@@ -102,7 +103,7 @@ export class Stage implements FileListener, CommitOwner {
     before?: RevivedStage,
   ) {
     this.space = file.source.spaceOf(caller);
-    this.base = before?.base ?? { fd: file.open(fs.constants.O_RDONLY), current: true, size: stat.size };
+    this.base = before?.base ?? { fd: file.open(O_RDONLY), current: true, size: stat.size };
     this.scratch = before?.scratch ?? closingOnFailure(this.base.fd, () => openScratchFor(file.inode, this.space));
     this.since = before?.since ?? Date.now();
     this.node = before?.node ?? file.source.newVersion(file.inode);
@@ -334,10 +335,7 @@ export class Stage implements FileListener, CommitOwner {
     const { file, scratch } = this;
     const size = await resumable(() => sizeOf(scratch.fd) + this.owed);
     await reserve(this.space, scratch.fd, size);
-    if (inFileToo) {
-      const target = await openAsync(file.inode, fs.constants.O_WRONLY);
-      await closing(target, () => reserve(this.space, target, size));
-    }
+    if (inFileToo) await closing(await openAsync(file.inode, O_WRONLY), (fd) => reserve(this.space, fd, size));
     if (this.unsynced > SYNC_AT_CLOSE) await fdatasync(scratch.fd);
     this.unsynced = 0;
   }
@@ -427,13 +425,11 @@ export class Stage implements FileListener, CommitOwner {
 
   private async restage(node = this.file.source.newVersion(this.file.inode)): Promise<void> {
     const { fd, linkable } = openScratchFor(this.file.inode, this.space);
-    try {
+    await closing(fd, async () => {
       const size = this.state.kind === 'displaced' ? this.base.size : this.appends.offset;
       await this.file.source.disk.copy(this.base.fd, 0, fd, 0, size);
       repoint(this.scratch.fd, fd);
-    } finally {
-      closeSoon(fd);
-    }
+    });
     this.scratch = { fd: this.scratch.fd, linkable };
     this.go({ on: 'restaged', node });
     this.file.expireAttr();
