@@ -87,7 +87,7 @@ export class VersionFile implements Viewable {
   }
 
   getxattr(name: string, caller: Caller): Buffer | undefined {
-    return this.present.getxattr?.(name, caller);
+    return this.present.getxattr(name, caller);
   }
 }
 

@@ -73,7 +73,6 @@ export class ReadingView extends View {
 
 export class ReadingHandle implements Handle {
   readonly io: IoMode = 'private';
-  readonly flush?: (caller: Caller) => Later<void>;
 
   /** A later server has the file as it was opened, and works the `content` out again at the first read. */
   constructor(
@@ -82,7 +81,6 @@ export class ReadingHandle implements Handle {
     private readonly size: number,
     private content?: Content,
   ) {
-    this.flush = file.flush?.bind(file);
     // It is then opened again by its path.
     if (!isRecorded(file)) Object.assign(this, { toRecord: undefined });
   }

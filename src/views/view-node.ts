@@ -90,12 +90,12 @@ export class View implements Node {
   access(mask: number, caller: Caller): Later<void> {
     if (isFolder(this.base.mode)) return undefined;
     if (mask & constants.X_OK || (mask & constants.W_OK && !(this.base.mode & 0o222))) fail('EACCES');
-    return after(this.viewed.access?.(mask, caller), () => after(this.getattr(caller), () => undefined));
+    return after(this.viewed.access(mask, caller), () => after(this.getattr(caller), () => undefined));
   }
 
   /** The kernel must let in whoever the file's ACL lets in. */
   getxattr(name: string, caller: Caller): Buffer | undefined {
-    return name === ACL && !isFolder(this.base.mode) ? this.viewed.getxattr?.(name, caller) : undefined;
+    return name === ACL && !isFolder(this.base.mode) ? this.viewed.getxattr(name, caller) : undefined;
   }
 }
 

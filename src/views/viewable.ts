@@ -13,8 +13,8 @@ export interface Viewable {
   open(flags: number, caller: Caller): Later<OpenBytes>;
   /** As `open`, for a `stat` of a view, which should not count as a reader. `open` serves where this is missing. */
   peek?(caller: Caller): Later<OpenBytes>;
-  access?(mask: number, caller: Caller): Later<void>;
-  getxattr?(name: string, caller: Caller): Buffer | undefined;
+  access(mask: number, caller: Caller): Later<void>;
+  getxattr(name: string, caller: Caller): Buffer | undefined;
 }
 
 /** One version of a file, open for reading. */
@@ -28,7 +28,6 @@ export interface OpenBytes {
   serve?(position: number, length: number, transfer: Transfer): Later<Buffer>;
   /** Missing where the bytes of `identity` never change. It gives undefined when no index may be shared. */
   state?(): FileState | undefined;
-  flush?(caller: Caller): Later<void>;
   release(): void;
 }
 
