@@ -11,6 +11,9 @@ export interface Bytes {
   read(position: number, length: number, into: Buffer): Later<Buffer>;
 }
 
+export const copyOf = (bytes: Bytes, position: number, length: number): Later<Buffer> =>
+  bytes.read(position, length, Buffer.allocUnsafe(length));
+
 /** Keeps one request's long work from holding up the others, and ends it at a signal. */
 export class Pace {
   private interrupted = false;

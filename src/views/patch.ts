@@ -3,6 +3,7 @@ import { isUtf8 } from 'node:buffer';
 import type { Patch } from '../rewrite/partial-change.js';
 import { FsError, Refusal } from '../vfs/errors.js';
 import type { Range } from './address.js';
+import { copyOf } from './bytes.js';
 import { divided } from './content.js';
 import { Ambiguity, FAULTS, recordsOf } from './csv.js';
 import type { Division } from './division.js';
@@ -70,8 +71,7 @@ async function checkNoStrayQuote({ text, dialect }: Rows, extent: Extent): Promi
 /** Puts the new text in the place of a range, or after it, in the file's own encoding and line ending. */
 export async function patchFor(reading: Reading, { noun, range, written, inserting }: Edit): Promise<Patch> {
   const { file, name, path } = reading;
-  const length = Math.min(FIRST_LOOK, file.size);
-  refuseIfCompressed(await file.read(0, length, Buffer.allocUnsafe(length)), name, path);
+  refuseIfCompressed(await copyOf(file, 0, Math.min(FIRST_LOOK, file.size)), name, path);
   return divided(reading, noun, async (division) => {
     const text = division.text.checkReadable();
     await checkIsText(text, [0]);

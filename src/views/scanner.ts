@@ -4,7 +4,7 @@ import { beneath } from '../sys/covered.js';
 import { installed } from '../sys/installed.js';
 import { after } from '../vfs/later.js';
 import type { Later } from '../vfs/types.js';
-import type { Bytes, Pace } from './bytes.js';
+import { copyOf, type Bytes, type Pace } from './bytes.js';
 import type { TextFormat } from './format.js';
 
 /** Small enough to stay in the processor's cache between being read and being counted. */
@@ -141,6 +141,6 @@ export class Scanner {
 
   /** A copy of some bytes. */
   read(position: number, length: number): Later<Buffer> {
-    return after(this.pace.step(), () => this.bytes.read(position, length, Buffer.allocUnsafe(length)));
+    return after(this.pace.step(), () => copyOf(this.bytes, position, length));
   }
 }

@@ -2,7 +2,7 @@
 import { Refusal } from '../vfs/errors.js';
 import { after } from '../vfs/later.js';
 import type { Caller, Later, Transfer } from '../vfs/types.js';
-import { Pace, type Bytes } from './bytes.js';
+import { copyOf, Pace, type Bytes } from './bytes.js';
 import { compressionOf } from './file-kind.js';
 import { endingSamples, FIRST_LOOK, formatOfHead, withEndingOf, type TextFormat } from './format.js';
 import { GzipIndex, GzipText } from './gzip.js';
@@ -27,9 +27,6 @@ export interface Reading {
   readonly name: string;
   readonly caller?: Caller;
 }
-
-const copyOf = (bytes: Bytes, position: number, length: number) =>
-  bytes.read(position, length, Buffer.allocUnsafe(length));
 
 async function learnFormat(bytes: Bytes, head: Buffer, name: string, size: () => Later<number>): Promise<TextFormat> {
   const compression = compressionOf(head, name);
@@ -69,14 +66,8 @@ export class TextFile {
     const index = indexes.ready(file);
     const known = index?.findingsFor(file.size);
     if (!known?.format) return TextFile.examine(reading, pace, index);
-    return new TextFile(
-      reading,
-      known.format,
-      known,
-      pace,
-      index,
-      known.gzip && unpack(reading, file, known.gzip, pace),
-    );
+    const gzip = known.gzip && unpack(reading, file, known.gzip, pace);
+    return new TextFile(reading, known.format, known, pace, index, gzip);
   }
 
   private static async examine(reading: Reading, pace: Pace, index?: FileIndex): Promise<TextFile> {

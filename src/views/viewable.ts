@@ -1,5 +1,6 @@
 /** All that reading views need of a file. The source's files are one kind; anything else that has bytes can be another. */
 import type { Attr, Caller, Later, Transfer } from '../vfs/types.js';
+import type { Bytes } from './bytes.js';
 
 /** Something that has a name and can be opened for reading. */
 export interface Viewable {
@@ -18,12 +19,10 @@ export interface Viewable {
 }
 
 /** One version of a file, open for reading. */
-export interface OpenBytes {
+export interface OpenBytes extends Bytes {
   readonly size: number;
   /** Indexes are kept under this object, so give the same one at each open. */
   readonly identity: object;
-  /** Short only at the end of the file. The bytes may come in `into`, which is large enough, or in a new buffer. */
-  read(position: number, length: number, into: Buffer): Later<Buffer>;
   /** As `read`, on behalf of a program's own read of a view. The result is good until the next call. */
   serve?(position: number, length: number, transfer: Transfer): Later<Buffer>;
   /** Missing where the bytes of `identity` never change. It gives undefined when no index may be shared. */
