@@ -25,7 +25,7 @@ import { Lines } from './lines.js';
 import { SourceBytes } from './source-file.js';
 import { TextFile } from './text-file.js';
 import { Track } from './track.js';
-import { ViewNode, type ViewContext, type ViewKind } from './view-node.js';
+import { READ_ONLY, ViewNode, type ViewContext, type ViewKind } from './view-node.js';
 import { watchQuietly } from './watch.js';
 
 const { O_RDONLY, O_NONBLOCK, S_IFREG } = constants;
@@ -50,12 +50,8 @@ class FollowView extends ViewNode {
     readonly target: Target,
     file?: Inode,
   ) {
-    super(
-      context,
-      file ?? target.folder,
-      file ? '@follow' : `/${target.name}@follow`,
-      (mode) => S_IFREG | (file ? mode & 0o444 : 0o444),
-    );
+    const mode = file ? READ_ONLY : () => S_IFREG | 0o444;
+    super(context, file ?? target.folder, file ? '@follow' : `/${target.name}@follow`, mode);
   }
 
   override path(): string {
