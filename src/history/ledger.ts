@@ -47,10 +47,9 @@ export class Ledger {
 
   /** The versions of a file, or of all files in a folder. */
   within(path: string): Entry[] {
-    const own = this.of(path);
-    if ((this.folders.get(path) ?? 0) === own.length) return [...own];
+    const found = [...this.of(path)];
+    if ((this.folders.get(path) ?? 0) === found.length) return found;
     const prefix = `${path}/`;
-    const found = [...own];
     for (const [file, entries] of this.files) if (file.startsWith(prefix)) found.push(...entries);
     return found;
   }

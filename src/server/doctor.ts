@@ -109,12 +109,8 @@ export function hostChecks(): Check[] {
     cure: 'install Node 20.19 or later',
   };
   if (process.platform === 'linux') return [node, ...linuxChecks()];
-  return [
-    node,
-    ...(process.platform === 'darwin'
-      ? darwinChecks()
-      : [{ name: 'system', ok: false, found: process.platform, cure: 'use Linux or macOS' }]),
-  ];
+  if (process.platform === 'darwin') return [node, ...darwinChecks()];
+  return [node, { name: 'system', ok: false, found: process.platform, cure: 'use Linux or macOS' }];
 }
 
 export function firstProblem({ allowOther }: { allowOther: boolean }): Check | undefined {

@@ -48,11 +48,8 @@ export class TextFormat {
   /** The code unit at a byte offset. */
   unitAt(raw: Buffer, at: number): number | undefined {
     if (at < 0 || at + this.unit > raw.length) return undefined;
-    return this.encoding === 'bytes'
-      ? raw[at]
-      : this.encoding === 'utf-16le'
-        ? raw.readUInt16LE(at)
-        : raw.readUInt16BE(at);
+    if (this.encoding === 'bytes') return raw[at];
+    return this.encoding === 'utf-16le' ? raw.readUInt16LE(at) : raw.readUInt16BE(at);
   }
 
   /** How much of `raw` can be decoded without cutting a character of UTF-16 in two. */

@@ -8,9 +8,7 @@ export function watchQuietly(
   changed: (name: string | null, renamed: boolean) => void,
 ): FSWatcher | undefined {
   const path = ref.locator();
-  const watcher =
-    path === undefined
-      ? undefined
-      : attempt(() => watch(path, 'latin1', (event, name) => changed(name, event === 'rename')));
+  if (path === undefined) return undefined;
+  const watcher = attempt(() => watch(path, 'latin1', (event, name) => changed(name, event === 'rename')));
   return watcher?.on('error', () => changed(null, true));
 }
