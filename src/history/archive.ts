@@ -48,7 +48,7 @@ export class Archive {
   start(): void {
     if (!this.writable) return void attempt(() => this.store.top);
     this.sweeper.start();
-    this.store.usage();
+    this.store.top.statfs();
   }
 
   stop(): void {
@@ -89,17 +89,13 @@ export class Archive {
     return versions.slice(-this.bounds.limits.versions);
   }
 
-  private has(path: string): boolean {
-    return this.store.has(path);
-  }
-
   forget(path: string): void {
     for (const entry of this.store.list(path).entries) this.bounds.drop(entry);
     this.ledger.set(path, []);
   }
 
   move(from: string, to: string): void {
-    if (!this.has(from)) return;
+    if (!this.store.has(from)) return;
     this.store.move(from, to);
     this.ledger.move(this.ledger.within(from), from, to);
     this.bounds.check(to);
@@ -107,7 +103,7 @@ export class Archive {
   }
 
   exchange(one: string, other: string): void {
-    if (!this.has(one) && !this.has(other)) return;
+    if (!this.store.has(one) && !this.store.has(other)) return;
     const [ones, others] = [this.ledger.within(one), this.ledger.within(other)];
     this.store.exchange(one, other);
     this.ledger.move(ones, one, other);

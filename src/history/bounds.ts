@@ -126,7 +126,7 @@ export class Bounds implements Reclaimable {
   private capacity(): number {
     const time = performance.now();
     if (time > this.room.until) {
-      const usage = attempt(() => this.store.usage());
+      const usage = attempt(() => this.store.top.statfs());
       this.room = { bytes: usage ? spareRoom(usage, this.ledger.bytes) : Infinity, until: time + USAGE_FRESH_MS };
     }
     return Math.min(this.limits.bytes, this.room.bytes);

@@ -42,10 +42,10 @@ export class Saves {
 
   /** `replaced` says that another file had the name. */
   moved(inode: Inode, from: Link, to: Link, { uid, pid }: Author, replaced: boolean): void {
-    this.forget(this.moves.get(inode));
+    this.moves.delete(inode);
     for (const save of this.moves.values()) {
       if (ageOf(save) < SAVE_MS && this.moves.size < MOST_MOVES) break;
-      this.forget(save);
+      this.moves.delete(save.inode);
     }
     // `mv f.tmp f` puts a file in its place, and not aside.
     const arrives = to.name !== from.name && from.name.includes(to.name);
@@ -72,7 +72,7 @@ export class Saves {
   leaving(inode: Inode, link: Link): PendingSave | undefined {
     const save = this.moves.get(inode);
     if (!save || !isSame(save.to, link)) return undefined;
-    this.forget(save);
+    this.moves.delete(inode);
     return ageOf(save) < SAVE_MS ? save : undefined;
   }
 
@@ -83,9 +83,5 @@ export class Saves {
       if ((ageOf(old) < SAVE_MS && this.backups.size < MOST_MOVES) || !this.backups.delete(path)) break;
     if (isBackupOf(from, to) || HIDDEN.test(to.name)) this.backups.set(pathOf(from), save);
     return save;
-  }
-
-  private forget(save: PendingSave | undefined): void {
-    if (save) this.moves.delete(save.inode);
   }
 }

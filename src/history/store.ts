@@ -8,7 +8,7 @@ import fs from 'node:fs';
 import { closing } from '../source/closing.js';
 import { openPrivateFolder } from '../source/private-folder.js';
 import type { Source } from '../source/source.js';
-import { namesIn, type Folder, type Stat, type Usage } from '../sys/disk.js';
+import { namesIn, type Folder, type Stat } from '../sys/disk.js';
 import { LARGE_FILE, writeAllSync } from '../sys/io.js';
 import { attempt, codeOf, fail } from '../vfs/errors.js';
 import { joinPath, splitPath } from '../vfs/names.js';
@@ -42,10 +42,6 @@ export class Store {
     return (this.opened ??= source.at(source.root, (top) =>
       openPrivateFolder(source.disk, top, 'history', this.writable),
     ));
-  }
-
-  usage(): Usage {
-    return this.top.statfs();
   }
 
   /** Whether the file, or anything in the folder, may have versions. */
