@@ -5,7 +5,7 @@ import { overwrittenBy, type Change, type RenameChange } from '../change/change.
 import type { LiveFile, LiveFiles } from '../files/live-file.js';
 import type { Discard, FilePolicy } from '../files/policy.js';
 import { statAtAsync } from '../source/async-calls.js';
-import { closing } from '../source/closing.js';
+import { closing, closingOnFailure } from '../source/closing.js';
 import { pathOf, type Inode, type Link } from '../source/inode.js';
 import { closedFolders, distinct, permissionsOf, type Permissions } from '../source/permissions.js';
 import { reopenAsOwner, statAt } from '../source/source.js';
@@ -87,18 +87,13 @@ export class History implements FilePolicy {
 
   /** Its caller is not run again, and may close the output. So if the source hangs, this waits with a copy of that. */
   discarded(discard: Discard): string | undefined {
-    const { inode } = discard.file;
+    const { file, reason: event, author, permissions } = discard;
+    const { inode } = file;
     const [link] = inode.links;
     if (!link || inode.paths().some(this.versions.skips)) return undefined;
     pinSection();
-    const [time, closed] = [nextTime(), discard.file.busy ? this.closedAtClose.get(discard.file) : []];
-    const occasion = {
-      event: discard.reason,
-      author: discard.author,
-      links: [link],
-      closed,
-      permissions: discard.permissions,
-    };
+    const [time, closed] = [nextTime(), file.busy ? this.closedAtClose.get(file) : []];
+    const occasion = { event, author, links: [link], closed, permissions };
     let output = discard.content;
     const kept = resumable(() => this.keepOutput(inode, output, occasion, time));
     if (kept instanceof Promise && typeof output === 'number') void closing((output = duplicate(output)), () => kept);
@@ -193,21 +188,18 @@ export class History implements FilePolicy {
   ): OldContent | undefined {
     const path = () => pathOf(link);
     if (!this.versions.archive || this.versions.skips(path())) return undefined;
-    let fd: number | undefined;
     try {
-      const bytes = (fd = openQuietly(file));
-      const ref = file.source.disk.ref(fd);
-      const stat = ref.stat();
-      if (stat.size > 0 && stat.nlink > 0) {
+      return closingOnFailure(openQuietly(file), (fd) => {
+        const ref = file.source.disk.ref(fd);
+        const stat = ref.stat();
+        if (stat.size === 0 || stat.nlink === 0) return void closeSoon(fd);
         const facts = factsOf(occasion, stat, permissionsOf(ref, stat));
-        return { path, time: nextTime(), facts, bytes, stat, isFinal: () => stat.nlink === 1 && isFinal(bytes) };
-      }
+        return { path, time: nextTime(), facts, bytes: fd, stat, isFinal: () => stat.nlink === 1 && isFinal(fd) };
+      });
     } catch (error) {
-      if (fd !== undefined) closeSoon(fd);
       if (error instanceof Stall) throw error;
       return this.versions.miss(path(), occasion.author, error);
     }
-    return void closeSoon(fd);
   }
 
   /** A source that hangs sets aside one of these steps, and none is taken twice. */
