@@ -268,15 +268,9 @@ export async function serve(settings: Settings, circumstances: Circumstances): P
   // Node's global is a getter, which every request would call a dozen times.
   Object.defineProperty(globalThis, 'performance', { value: performance });
   const starting = Server.start(settings, circumstances);
+  const started = starting.catch(() => undefined);
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'])
-    process.on(
-      signal,
-      () =>
-        void starting.then(
-          (server) => server.stop(),
-          () => undefined,
-        ),
-    );
+    process.on(signal, () => void started.then((server) => server?.stop()));
   const server = await starting;
   // What first runs from here on serves requests, and is worth compiling at once.
   for (const flag of ['--always-sparkplug', '--no-lazy-feedback-allocation']) setFlagsFromString(flag);
