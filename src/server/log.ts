@@ -35,11 +35,7 @@ export function createLog({ logFile, logLevel }: Settings, defaultLevel: string)
   };
   let sink: ReturnType<typeof destination>;
   try {
-    sink = destination(
-      logFile === undefined
-        ? { dest: 2, sync: false, maxLength: BACKLOG }
-        : { dest: logFile, sync: true, maxLength: BACKLOG },
-    );
+    sink = destination({ dest: logFile ?? 2, sync: logFile !== undefined, maxLength: BACKLOG });
   } catch (error) {
     throw new Error(`cannot open the log file: ${messageOf(error)}; name one in a folder that you can write to`);
   }
