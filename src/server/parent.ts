@@ -14,8 +14,8 @@ export interface Mounted {
 }
 
 /** A message to a parent that has gone is simply lost. */
-function send(message: FromServer, sent: () => void = () => undefined): void {
-  process.send?.(message, undefined, undefined, sent);
+function send(message: FromServer): Promise<void> {
+  return new Promise((resolve) => process.send?.(message, undefined, undefined, () => resolve()));
 }
 
 export async function runForParent(mount: (occasion: Occasion) => Promise<Mounted>): Promise<number> {
@@ -33,12 +33,10 @@ export async function runForParent(mount: (occasion: Occasion) => Promise<Mounte
       process.on('message', (message: ToServer) => message.type === 'stop' && mounted.stop());
       void orphaned.then(() => mounted.stop());
     }
-    send({ type: 'ready', metricsUrl: mounted.metricsUrl, warnings: mounted.warnings });
+    void send({ type: 'ready', metricsUrl: mounted.metricsUrl, warnings: mounted.warnings });
     return await mounted.status;
   } catch (error) {
-    await new Promise<void>((resolve) =>
-      send({ type: 'failed', message: messageOf(error), usage: error instanceof UsageError }, resolve),
-    );
+    await send({ type: 'failed', message: messageOf(error), usage: error instanceof UsageError });
     return 1;
   }
 }
