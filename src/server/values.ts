@@ -57,6 +57,9 @@ export function listOf<T>(value: unknown, parse: (item: unknown) => T): T[] {
 const shown = (value: unknown) =>
   typeof value === 'string' ? quote(value) : inspect(value, { breakLength: Infinity, depth: 1 });
 
+/** Empty for what is neither text nor a number. */
+const asText = (value: unknown) => (typeof value === 'string' || typeof value === 'number' ? String(value) : '');
+
 export function expected(what: string, value: unknown): never {
   throw new Error(`expected ${what}, not ${shown(value)}`);
 }
@@ -106,8 +109,7 @@ export function parseAge(value: unknown, fromProgram: boolean): number {
 }
 
 export function parseSize(value: unknown): number {
-  const [, whole, amount, unit] =
-    SIZE.exec(typeof value === 'string' || typeof value === 'number' ? String(value).trim() : '') ?? [];
+  const [, whole, amount, unit] = SIZE.exec(asText(value).trim()) ?? [];
   const bytes = Math.floor(Number(whole ?? amount) * 1024 ** (unit ? 'KMGT'.indexOf(unit.toUpperCase()) + 1 : 0));
   return bytes > 0 && Number.isSafeInteger(bytes) ? bytes : expectedAmount('a size like 4096, 64K or 4M', value);
 }
@@ -132,10 +134,7 @@ export function parseChoice<T extends string>(value: unknown, choices: readonly 
 }
 
 export function parseAddress(value: unknown): { host: string; port: number } {
-  const [, host, bracketed, port] =
-    /^(?:(?:([^\s:[\]]*)|\[([\w:.%]+)\]):)?(\d{1,5})$/.exec(
-      typeof value === 'string' || typeof value === 'number' ? String(value) : '',
-    ) ?? [];
+  const [, host, bracketed, port] = /^(?:(?:([^\s:[\]]*)|\[([\w:.%]+)\]):)?(\d{1,5})$/.exec(asText(value)) ?? [];
   if (!(Number(port) <= 65535)) expected('PORT or HOST:PORT, like 9464 or 0.0.0.0:9464', value);
   return { host: bracketed ?? (host === undefined || host === '' ? '127.0.0.1' : host), port: Number(port) };
 }
