@@ -27,18 +27,17 @@ export interface IndexRow extends Pick<Facts, 'event' | 'unfinished' | 'size' | 
 
 function rowOf([version, { time, facts }]: [number, Version]): IndexRow {
   const { event, unfinished, size, uid, pid, command } = facts;
-  const [made, modified] = [new Date(time / 1000), new Date(Number(BigInt(facts.mtime) / 1_000_000n))];
-  const process = { pid: pid || null, command: command === '?' ? null : command };
   return {
     version,
     id: String(time),
-    time: made.toJSON(),
-    modified: modified.toJSON(),
+    time: new Date(time / 1000).toJSON(),
+    modified: new Date(Number(BigInt(facts.mtime) / 1_000_000n)).toJSON(),
     size,
     event,
     unfinished,
     uid,
-    ...process,
+    pid: pid || null,
+    command: command === '?' ? null : command,
   };
 }
 
