@@ -3,7 +3,7 @@ import { constants } from 'node:fs';
 import { CAP, isCapable } from '../sys/capabilities.js';
 import type { FileRef, Identity, Stat } from '../sys/disk.js';
 import { supplementaryGroups } from '../sys/process.js';
-import { codeOf } from '../vfs/errors.js';
+import { attempt } from '../vfs/errors.js';
 import type { Inode } from './inode.js';
 
 const { R_OK, X_OK } = constants;
@@ -25,12 +25,8 @@ export interface Rights {
 }
 
 function aclOf(ref: FileRef): string | undefined {
-  try {
-    return process.platform === 'linux' ? ref.getxattr(ACL)?.toString('base64') : undefined;
-  } catch (error) {
-    if (codeOf(error) === 'ENOTSUP' || codeOf(error) === 'EOPNOTSUPP') return undefined;
-    throw error;
-  }
+  if (process.platform !== 'linux') return undefined;
+  return attempt(() => ref.getxattr(ACL), ['ENOTSUP', 'EOPNOTSUPP'])?.toString('base64');
 }
 
 export function permissionsOf(ref: FileRef, { uid, gid, mode }: Stat): Permissions {

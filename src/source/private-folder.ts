@@ -2,19 +2,11 @@
 import fs from 'node:fs';
 import type { Disk, Folder } from '../sys/disk.js';
 import { SERVER } from '../vfs/attr.js';
-import { attempt, codeOf } from '../vfs/errors.js';
+import { attempt } from '../vfs/errors.js';
 import { isFolder } from '../vfs/flags.js';
 import { keepingMtime } from './folder-times.js';
 
 export const PRIVATE_FOLDER = '.livefs';
-
-function make(parent: Folder, name: string): void {
-  try {
-    keepingMtime(parent, () => parent.mkdir(name, 0o700));
-  } catch (error) {
-    if (codeOf(error) !== 'EEXIST') throw error;
-  }
-}
 
 /** Once the folder is plain again, `git add -A` must not pick up old versions. */
 function hideFromGit(folder: Folder): void {
@@ -31,7 +23,7 @@ function hideFromGit(folder: Folder): void {
 
 /** The check is of what was opened, so nothing can be put in its place in between. */
 function enter(disk: Disk, parent: Folder, name: string, shown: string, create: boolean): Folder {
-  if (create && !parent.statOf(name)) make(parent, name);
+  if (create && !parent.statOf(name)) attempt(() => keepingMtime(parent, () => parent.mkdir(name, 0o700)), ['EEXIST']);
   const folder = disk.reach(parent, name);
   try {
     const { mode, uid } = folder.stat();

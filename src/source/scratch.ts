@@ -5,7 +5,7 @@ import { beneath } from '../sys/covered.js';
 import type { Folder } from '../sys/disk.js';
 import { sameInEachRun } from '../sys/guard/section.js';
 import type { Space } from '../sys/space.js';
-import { attempt, codeOf } from '../vfs/errors.js';
+import { attempt } from '../vfs/errors.js';
 import { closingOnFailure } from './closing.js';
 import { keepingMtime } from './folder-times.js';
 import type { Inode } from './inode.js';
@@ -13,7 +13,7 @@ import { temporaryName } from './temporary-names.js';
 
 const { O_RDWR, O_CREAT, O_EXCL } = fs.constants;
 /** A full disk is not among these: that is the writer's to hear about. */
-const UNUSABLE_FOLDER = new Set(['EACCES', 'EPERM', 'EROFS', 'ENOENT', 'ESTALE']);
+const UNUSABLE_FOLDER = ['EACCES', 'EPERM', 'EROFS', 'ENOENT', 'ESTALE'] as const;
 
 /** A file with no name, which vanishes with its descriptor whatever happens to livefs. */
 export interface Scratch {
@@ -60,12 +60,9 @@ export function openScratch(inode: Inode): Scratch {
   const parent = inode.links[0]?.parent;
   const beside = parent && attempt(() => source.at(parent, (folder) => folder.openUnnamed()));
   if (beside !== undefined) return { fd: beside, linkable: true };
-  try {
-    // Only at the top is a name found again if livefs dies in the instant that it has one.
-    return { fd: source.at(source.root, openNameless), linkable: false };
-  } catch (error) {
-    if (!UNUSABLE_FOLDER.has(codeOf(error) ?? '')) throw error;
-  }
+  // Only at the top is a name found again if livefs dies in the instant that it has one.
+  const atTop = attempt(() => source.at(source.root, openNameless), UNUSABLE_FOLDER);
+  if (atTop !== undefined) return { fd: atTop, linkable: false };
   const temporary = source.disk.top(temporaryFolder());
   try {
     return { fd: openNameless(temporary), linkable: false };

@@ -25,7 +25,7 @@ import { RecentFolders } from './recent-folders.js';
 export type Opened = [fd: number, stat: Stat];
 
 /** Errors that mean a path no longer leads where it did. */
-const MOVED = new Set(['ENOENT', 'ENOTDIR', 'ELOOP', 'ESTALE', 'ENXIO', 'EISDIR']);
+const MOVED = ['ENOENT', 'ENOTDIR', 'ELOOP', 'ESTALE', 'ENXIO', 'EISDIR'] as const;
 
 /** What a new file or folder takes of the disk, roughly. */
 const NEW_NAME = 4096;
@@ -174,9 +174,8 @@ export class Source {
   /** Opens what has the name now, with the caller's rights, and keeps it if it is `wanted`. */
   openLink({ parent, name }: Link, flags: number, who: Identity, wanted: (stat: Stat) => boolean): Opened | undefined {
     // If a pipe has taken the name, opening it must not block.
-    const fd = unlessMoved(() =>
-      this.lookInto(parent, who, (folder) => folder.open(name, flags | constants.O_NONBLOCK)),
-    );
+    const open = (folder: Folder) => folder.open(name, flags | constants.O_NONBLOCK);
+    const fd = attempt(() => this.lookInto(parent, who, open), MOVED);
     if (fd === undefined) return undefined;
     const stat = closingOnFailure(fd, () => attempt(() => this.disk.ref(fd).stat()));
     if (stat && wanted(stat)) return [fd, stat];
@@ -206,7 +205,7 @@ export class Source {
     const open = inode.holder?.descriptor();
     for (const link of this.held(inode) ? [] : inode.links) {
       const go = () => this.disk.reach(this.top, pathOf(link), entering);
-      const ref = open === undefined ? unlessMoved(go) : attempt(go);
+      const ref = open === undefined ? attempt(go, MOVED) : attempt(go);
       const stat = ref && this.statIfSame(ref, inode, link);
       if (stat) return [ref, stat];
     }
@@ -250,15 +249,6 @@ export class Source {
       this.root.become((stat = this.top.stat()));
     }
     return [this.disk.reach(this.top, ''), stat];
-  }
-}
-
-function unlessMoved<T>(action: () => T): T | undefined {
-  try {
-    return action();
-  } catch (error) {
-    if (MOVED.has(codeOf(error) ?? '')) return undefined;
-    throw error;
   }
 }
 

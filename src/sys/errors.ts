@@ -23,12 +23,13 @@ export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
-/** Runs `action`, and gives undefined if a system call in it fails. */
-export function attempt<T>(action: () => T): T | undefined {
+/** Runs `action`, and gives undefined if a system call in it fails: with any code, or with one of `only`. */
+export function attempt<T>(action: () => T, only?: readonly ErrorCode[]): T | undefined {
   try {
     return action();
   } catch (error) {
-    if (codeOf(error)) return undefined;
+    const code = codeOf(error);
+    if (code && (!only || only.includes(code))) return undefined;
     throw error;
   }
 }

@@ -2,7 +2,7 @@
 import { errnoOfCode } from '../../sys/errno.js';
 import { fromTimespec } from '../../sys/time.js';
 import { checkExtent } from '../../vfs/attr.js';
-import { codeOf, fail } from '../../vfs/errors.js';
+import { attempt, codeOf, fail } from '../../vfs/errors.js';
 import { after, recovering, resuming } from '../../vfs/later.js';
 import { checkAccess } from '../../vfs/permissions.js';
 import type { AttrChange, Handle, Later, Node } from '../../vfs/types.js';
@@ -29,13 +29,9 @@ function parseChange(request: Request): AttrChange {
 }
 
 function xattrOf(node: Node, name: string, request: Request): Buffer | undefined {
-  try {
-    return node.getxattr?.(name, request);
-  } catch (error) {
-    // The kernel would fail its permission check with this, on a source that has no ACLs.
-    if (name.startsWith(ACL) && ['ENOTSUP', 'EOPNOTSUPP'].includes(codeOf(error) ?? '')) return undefined;
-    throw error;
-  }
+  const get = () => node.getxattr?.(name, request);
+  // The kernel would fail its permission check with these, on a source that has no ACLs.
+  return name.startsWith(ACL) ? attempt(get, ['ENOTSUP', 'EOPNOTSUPP']) : get();
 }
 
 export function attrHandlers(context: Context): Handlers {

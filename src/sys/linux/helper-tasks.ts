@@ -3,20 +3,13 @@ import { spawnSync } from 'node:child_process';
 import fs from 'node:fs';
 import type { Folder } from '../disk.js';
 import { SystemError } from '../errno.js';
+import { attempt } from '../errors.js';
 import { bind, lastError } from '../libc.js';
 import { HOLDER_NAME, processStatus } from '../process.js';
 import { linuxDisk } from './disk.js';
 
 const lgetxattr = bind('long lgetxattr(const void *, const char *, void *, size_t)');
 const { O_WRONLY, O_RDWR, O_NONBLOCK } = fs.constants;
-
-function quietly<T>(action: () => T): T | undefined {
-  try {
-    return action();
-  } catch {
-    return undefined;
-  }
-}
 
 function using<T>(ref: Folder, action: (ref: Folder) => T): T {
   try {
@@ -29,10 +22,10 @@ function using<T>(ref: Folder, action: (ref: Folder) => T): T {
 /** The descriptors that a process has of files with this inode number. Throws if it may not be asked. */
 function descriptorsOf(pid: number, ino: string): { position: number; writes: boolean }[] {
   return fs.readdirSync(`/proc/${pid}/fdinfo`).flatMap((fd) => {
-    const info = quietly(() => fs.readFileSync(`/proc/${pid}/fdinfo/${fd}`, 'latin1')) ?? '';
+    const info = attempt(() => fs.readFileSync(`/proc/${pid}/fdinfo/${fd}`, 'latin1')) ?? '';
     if (!info.includes(`\nino:\t${ino}\n`)) return [];
     // Pipes, sockets and devices have small numbers of their own.
-    if (!/^\/(?!dev\/(?!shm))/.test(quietly(() => fs.readlinkSync(`/proc/${pid}/fd/${fd}`)) ?? '')) return [];
+    if (!/^\/(?!dev\/(?!shm))/.test(attempt(() => fs.readlinkSync(`/proc/${pid}/fd/${fd}`)) ?? '')) return [];
     const [, position, flags = '0'] = /^pos:\t(\d+)\nflags:\t(\d+)/.exec(info) ?? [];
     return { position: Number(position), writes: (parseInt(flags, 8) & (O_WRONLY | O_RDWR)) !== 0 };
   });
@@ -51,12 +44,12 @@ export const TASKS = {
       const raise = (file: Folder, closed: boolean) => {
         const stat = file.stat();
         if (stat.dev !== dev || (stat.mode & fs.constants.S_IFMT) !== fs.constants.S_IFREG) return;
-        quietly(() => file.utimes(undefined, 'now'));
+        attempt(() => file.utimes(undefined, 'now'));
         // A program cannot be run while it is open for writing.
         if (closed && !(stat.mode & 0o111)) fs.closeSync(file.reopen(O_WRONLY | O_NONBLOCK));
       };
       for (const { path, closed } of targets)
-        quietly(() => using(linuxDisk.reach(top, path), (file) => raise(file, closed)));
+        attempt(() => using(linuxDisk.reach(top, path), (file) => raise(file, closed)));
     });
   },
 
@@ -70,7 +63,7 @@ export const TASKS = {
   isOpenForWriting(ino: string, likely: number[]): boolean {
     const holds = (pid: number) =>
       pid !== process.ppid &&
-      quietly(() => descriptorsOf(pid, ino))?.some(({ writes }) => writes) &&
+      attempt(() => descriptorsOf(pid, ino))?.some(({ writes }) => writes) &&
       processStatus(pid)?.name !== HOLDER_NAME;
     return likely.some(holds) || fs.readdirSync('/proc').map(Number).filter(Boolean).some(holds);
   },

@@ -6,7 +6,7 @@
  * It sleeps in a read of a socket, and ends by itself when the other end of that is closed.
  */
 import fs from 'node:fs';
-import { codeOf } from '../errors.js';
+import { attempt, codeOf } from '../errors.js';
 import { addressOf, bind, check } from '../libc.js';
 import { HOLDER_NAME } from '../process.js';
 import { O_PATH } from './abi.js';
@@ -56,11 +56,8 @@ export const reap = (holder: number): boolean => waitpid(holder, null, WNOHANG) 
 
 /** A descriptor outlives a chmod. An owner can always let itself in. */
 function openAsOwner(link: string, flags: number): number {
-  try {
-    return fs.openSync(link, flags);
-  } catch (error) {
-    if (codeOf(error) !== 'EACCES') throw error;
-  }
+  const fd = attempt(() => fs.openSync(link, flags), ['EACCES']);
+  if (fd !== undefined) return fd;
   const mode = fs.statSync(link).mode & 0o7777;
   fs.chmodSync(link, mode | 0o600);
   try {
@@ -98,11 +95,7 @@ export function takeDescriptors(holder: number): Map<number, number> {
   const pidfd = syscall(PIDFD_OPEN, holder, 0, 0);
   for (const fd of numbers.filter((number) => number > 2 && isFileOrFolder(holder, number))) {
     const copy = syscall(PIDFD_GETFD, pidfd, fd, 0);
-    try {
-      taken.set(fd, copy >= 0 ? copy : openAgain(holder, fd));
-    } catch (error) {
-      if (!codeOf(error)) throw error;
-    }
+    attempt(() => taken.set(fd, copy >= 0 ? copy : openAgain(holder, fd)));
   }
   if (pidfd >= 0) fs.closeSync(pidfd);
   return taken;
