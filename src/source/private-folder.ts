@@ -1,6 +1,6 @@
 /** The real `.livefs/` at the top of a source. The stats tree hides it, and only the server may enter it. */
 import fs from 'node:fs';
-import type { Disk, Folder } from '../sys/disk.js';
+import { using, type Disk, type Folder } from '../sys/disk.js';
 import { SERVER } from '../vfs/attr.js';
 import { attempt } from '../vfs/errors.js';
 import { isFolder } from '../vfs/flags.js';
@@ -44,11 +44,8 @@ function enter(disk: Disk, parent: Folder, name: string, shown: string, create: 
  * A symlink, another user's folder, or one that others may enter, is refused in words for the user.
  */
 export function openPrivateFolder(disk: Disk, top: Folder, name: string, create = true): Folder {
-  const outer = enter(disk, top, PRIVATE_FOLDER, PRIVATE_FOLDER, create);
-  try {
+  return using(enter(disk, top, PRIVATE_FOLDER, PRIVATE_FOLDER, create), (outer) => {
     if (create) attempt(() => hideFromGit(outer));
     return enter(disk, outer, name, `${PRIVATE_FOLDER}/${name}`, create);
-  } finally {
-    outer.close();
-  }
+  });
 }

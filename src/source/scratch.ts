@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
 import { beneath } from '../sys/covered.js';
-import type { Folder } from '../sys/disk.js';
+import { using, type Folder } from '../sys/disk.js';
 import { sameInEachRun } from '../sys/guard/section.js';
 import type { Space } from '../sys/space.js';
 import { attempt } from '../vfs/errors.js';
@@ -63,10 +63,5 @@ export function openScratch(inode: Inode): Scratch {
   // Only at the top is a name found again if livefs dies in the instant that it has one.
   const atTop = attempt(() => source.at(source.root, openNameless), UNUSABLE_FOLDER);
   if (atTop !== undefined) return { fd: atTop, linkable: false };
-  const temporary = source.disk.top(temporaryFolder());
-  try {
-    return { fd: openNameless(temporary), linkable: false };
-  } finally {
-    temporary.close();
-  }
+  return { fd: using(source.disk.top(temporaryFolder()), openNameless), linkable: false };
 }

@@ -3,7 +3,7 @@
  * to look again would not do: it does that once, and a busy name is replaced again meanwhile.
  * For the same reason a successor is held first and identified afterwards.
  */
-import type { Identity, FileRef, Stat } from '../sys/disk.js';
+import { using, type FileRef, type Identity, type Stat } from '../sys/disk.js';
 import { attempt, codeOf, fail } from '../vfs/errors.js';
 import { isFile, isSymlink, typeOf } from '../vfs/flags.js';
 import { pathOf, type Inode } from './inode.js';
@@ -20,12 +20,10 @@ export function lookAtOrSuccessor<T>(inode: Inode, who: Identity, look: (ref: Fi
     const byName = isFile(inode.mode) || isSymlink(inode.mode);
     const ref = gone && byName ? attempt(() => reachSuccessor(inode, who)) : undefined;
     if (!ref) throw error;
-    try {
+    return using(ref, () => {
       const stat = ref.stat();
       return typeOf(stat.mode) === typeOf(inode.mode) ? look(ref, stat) : fail('ESTALE');
-    } finally {
-      ref.close();
-    }
+    });
   }
 }
 

@@ -124,14 +124,20 @@ export interface Disk {
   seek?(fd: number, offset: number, to: 'data' | 'hole'): number;
 }
 
-export function namesIn(folder: Folder): string[] {
-  const reader = folder.read();
+/** Closes `opened` after `action`, which must not wait. */
+export function using<R extends { close(): void }, T>(opened: R, action: (opened: R) => T): T {
   try {
+    return action(opened);
+  } finally {
+    opened.close();
+  }
+}
+
+export function namesIn(folder: Folder): string[] {
+  return using(folder.read(), (reader) => {
     const names: string[] = [];
     for (let batch = reader.next(); batch.length > 0; batch = reader.next())
       for (const { name } of batch) names.push(name);
     return names.filter((name) => name !== '.' && name !== '..');
-  } finally {
-    reader.close();
-  }
+  });
 }

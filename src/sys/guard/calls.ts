@@ -1,6 +1,6 @@
 /** What a filesystem's thread can be asked to do. Each call takes a descriptor first, and plain data after it. */
 import fs from 'node:fs';
-import type { DirEntry, Stat } from '../disk.js';
+import { using, type DirEntry, type Stat } from '../disk.js';
 import { attempt } from '../errors.js';
 import { linuxDisk } from '../linux/disk.js';
 import { fdOf, LinuxRef, OpenRef, readEntries, seekEntries } from '../linux/file-ref.js';
@@ -33,13 +33,10 @@ const CALLS = {
 
   /** No filesystem answers `statfs` from a cache. The `stat` is for when it has stopped answering. */
   probe(fd: number, path: string): Stat {
-    const ref = linuxDisk.reach(at(fd), path);
-    try {
+    return using(linuxDisk.reach(at(fd), path), (ref) => {
       ref.statfs();
       return ref.stat();
-    } finally {
-      ref.close();
-    }
+    });
   },
 
   close: (fd: number) => fs.closeSync(fd),

@@ -1,7 +1,7 @@
 /** Going on where a filesystem that went away left off. This runs on the filesystem's thread. */
 import fs from 'node:fs';
 import path from 'node:path';
-import { namesIn, type Folder, type Stat } from '../disk.js';
+import { namesIn, using, type Folder, type Stat } from '../disk.js';
 import { SystemError } from '../errno.js';
 import { attempt } from '../errors.js';
 import { positionOf, repoint, setPosition } from '../io.js';
@@ -29,8 +29,7 @@ function openIfSame(folder: Folder, name: string, flags: number, file: FileIdent
 /** Points `fd` at the same file on the new mount, and gives its path. It may have been renamed within its folder. */
 export function reopenInPlace(fd: number, top: number, was: string, flags: number, file: FileIdentity): string {
   const [parent, name] = [path.dirname(was), path.basename(was) || '.'];
-  const folder = linuxDisk.reach(new LinuxRef(top, false), parent === '.' ? '' : parent, true);
-  try {
+  return using(linuxDisk.reach(new LinuxRef(top, false), parent === '.' ? '' : parent, true), (folder) => {
     for (const names of [() => [name], () => namesIn(folder)])
       for (const candidate of names()) {
         const fresh = openIfSame(folder, candidate, flags, file);
@@ -41,9 +40,7 @@ export function reopenInPlace(fd: number, top: number, was: string, flags: numbe
         return candidate === name ? was : path.join(parent, candidate);
       }
     throw new SystemError('ESTALE');
-  } finally {
-    folder.close();
-  }
+  });
 }
 
 /** How many of the first bytes of `data` the file has had since it was `size` long, and where they end. */

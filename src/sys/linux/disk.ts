@@ -1,5 +1,5 @@
 import fs from 'node:fs';
-import type { Disk, Folder } from '../disk.js';
+import { using, type Disk, type Folder } from '../disk.js';
 import { copyByReading, readOffThread } from '../io.js';
 import { addressOf, bind, check, lastError, stringSlot } from '../libc.js';
 import { makeRoom } from '../room.js';
@@ -33,12 +33,8 @@ function walk(top: number, path: string, entering: boolean): Folder {
   let ref = new LinuxRef(top, false);
   const names = path.split('/');
   for (const [at, name] of names.entries()) {
-    const parent = ref;
-    try {
-      ref = new LinuxRef(parent.open(name, O_PATH | (entering || at < names.length - 1 ? O_DIRECTORY : 0)), true);
-    } finally {
-      parent.close();
-    }
+    const flags = O_PATH | (entering || at < names.length - 1 ? O_DIRECTORY : 0);
+    ref = using(ref, (parent) => new LinuxRef(parent.open(name, flags), true));
   }
   return ref;
 }

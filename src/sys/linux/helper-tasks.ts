@@ -1,7 +1,7 @@
 /** What the helper process does. Paths within the mount are byte strings. */
 import { spawnSync } from 'node:child_process';
 import fs from 'node:fs';
-import type { Folder } from '../disk.js';
+import { using, type Folder } from '../disk.js';
 import { SystemError } from '../errno.js';
 import { attempt } from '../errors.js';
 import { bind, lastError } from '../libc.js';
@@ -10,14 +10,6 @@ import { linuxDisk } from './disk.js';
 
 const lgetxattr = bind('long lgetxattr(const void *, const char *, void *, size_t)');
 const { O_WRONLY, O_RDWR, O_NONBLOCK } = fs.constants;
-
-function using<T>(ref: Folder, action: (ref: Folder) => T): T {
-  try {
-    return action(ref);
-  } finally {
-    ref.close();
-  }
-}
 
 /** The descriptors that a process has of files with this inode number. Throws if it may not be asked. */
 function descriptorsOf(pid: number, ino: string): { position: number; writes: boolean }[] {
