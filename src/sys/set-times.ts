@@ -13,16 +13,18 @@ const { AT_FDCWD, AT_SYMLINK_NOFOLLOW, UTIME_NOW, UTIME_OMIT } = process.platfor
 const utimensat = bind('int utimensat(int, const void *, const void *, int)');
 const futimens = bind('int futimens(int, const void *)');
 const slot = stringSlot();
+const times = Buffer.alloc(32);
 
-const timespec = (time: NewTime) =>
-  (typeof time === 'bigint' ? toTimespec(time) : [0, time ? UTIME_NOW : UTIME_OMIT]).map(BigInt);
+function putTime(time: NewTime, at: number): void {
+  const [seconds, nanoseconds] = typeof time === 'bigint' ? toTimespec(time) : [0n, time ? UTIME_NOW : UTIME_OMIT];
+  times.writeBigInt64LE(seconds, at);
+  times.writeBigInt64LE(BigInt(nanoseconds), at + 8);
+}
 
-/** `target` is a descriptor, or a path whose last symlink is not followed. */
-export function setTimes(target: string | number, atime: NewTime, mtime: NewTime): void {
-  const times = new Uint8Array(BigInt64Array.of(...timespec(atime), ...timespec(mtime)).buffer);
-  check(
-    typeof target === 'number'
-      ? futimens(target, times)
-      : utimensat(AT_FDCWD, slot(target), times, AT_SYMLINK_NOFOLLOW),
-  );
+/** `target` is a descriptor, or a path whose last symlink is followed only if `follow` is set. */
+export function setTimes(target: string | number, atime: NewTime, mtime: NewTime, follow = false): void {
+  putTime(atime, 0);
+  putTime(mtime, 16);
+  if (typeof target === 'number') check(futimens(target, times));
+  else check(utimensat(AT_FDCWD, slot(target), times, follow ? 0 : AT_SYMLINK_NOFOLLOW));
 }

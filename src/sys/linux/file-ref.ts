@@ -3,21 +3,19 @@ import fs from 'node:fs';
 import type { DirEntry, Folder, FolderReader, NewTime, Stat, Usage } from '../disk.js';
 import { SystemError } from '../errno.js';
 import { bind, check, stringSlot } from '../libc.js';
-import { toTimespec } from '../time.js';
+import { setTimes } from '../set-times.js';
 import { usageOf } from '../usage.js';
 import { WithXattrs } from '../xattr.js';
 import * as abi from './abi.js';
 import { statAt } from './stat.js';
 
 const { O_RDONLY, O_RDWR, O_DIRECTORY, O_NOFOLLOW, O_NOCTTY } = fs.constants;
-const { SYS, AT_FDCWD, O_CLOEXEC, UTIME_NOW, UTIME_OMIT } = abi;
+const { SYS, AT_FDCWD, O_CLOEXEC } = abi;
 
 const openat = bind('int openat(int, const void *, int, int)');
 const close = bind('int close(int)');
 const lseek = bind('int64_t lseek(int, int64_t, int)');
 const fchownat = bind('int fchownat(int, const void *, int, int, int)');
-const utimensat = bind('int utimensat(int, const void *, const void *, int)');
-const futimens = bind('int futimens(int, const void *)');
 const fchmod = bind('int fchmod(int, int)');
 const faccessat = bind('int faccessat(int, const void *, int, int)');
 const readlinkat = bind('long readlinkat(int, const void *, void *, size_t)');
@@ -32,18 +30,6 @@ const getdents = bind('long syscall(long, long, void *, long)');
 const first = stringSlot();
 const second = stringSlot();
 const scratch = Buffer.alloc(32768);
-
-function putTime(time: NewTime, at: number): void {
-  const [seconds, nanoseconds] = typeof time === 'bigint' ? toTimespec(time) : [0n, time ? UTIME_NOW : UTIME_OMIT];
-  scratch.writeBigInt64LE(seconds, at);
-  scratch.writeBigInt64LE(BigInt(nanoseconds), at + 8);
-}
-
-function timespecs(atime: NewTime, mtime: NewTime): Buffer {
-  putTime(atime, 0);
-  putTime(mtime, 16);
-  return scratch;
-}
 
 /** A folder from another Disk is as good as one on another device. */
 export function fdOf(folder: Folder): number {
@@ -88,7 +74,7 @@ export class LinuxRef extends WithXattrs implements Folder {
   }
 
   utimes(atime: NewTime, mtime: NewTime): void {
-    check(utimensat(AT_FDCWD, first(this.locator()), timespecs(atime, mtime), 0));
+    setTimes(this.locator(), atime, mtime, true);
   }
 
   access(mask: number): void {
@@ -174,7 +160,7 @@ export class OpenRef extends LinuxRef {
   }
 
   override utimes(atime: NewTime, mtime: NewTime): void {
-    check(futimens(this.fd, timespecs(atime, mtime)));
+    setTimes(this.fd, atime, mtime);
   }
 }
 
