@@ -95,7 +95,7 @@ export function positionOf(fd: number): number {
   return check(lseek(fd, 0, 1));
 }
 
-export function setPosition(fd: number, position: number): void {
+export function setPosition(fd: number, position: number | bigint): void {
   check(lseek(fd, position, 0));
 }
 

@@ -2,8 +2,9 @@
 import fs from 'node:fs';
 import { using, type DirEntry, type Stat } from '../disk.js';
 import { attempt } from '../errors.js';
+import { setPosition } from '../io.js';
 import { linuxDisk } from '../linux/disk.js';
-import { fdOf, LinuxRef, OpenRef, readEntries, seekEntries } from '../linux/file-ref.js';
+import { fdOf, LinuxRef, OpenRef, readEntries } from '../linux/file-ref.js';
 // It adds a call of its own.
 import '../position.js';
 import { routableCalls } from '../routes.js';
@@ -29,7 +30,7 @@ const CALLS = {
   rename: (fd: number, name: string, to: number, newName: string, flags: number) =>
     at(fd).rename(name, at(to), newName, flags),
   link: (fd: number, folder: number, name: string) => at(fd).linkInto(at(folder), name),
-  entries: (fd: number, place: bigint): DirEntry[] => (seekEntries(fd, place), readEntries(fd)),
+  entries: (fd: number, place: bigint): DirEntry[] => (setPosition(fd, place), readEntries(fd)),
 
   /** No filesystem answers `statfs` from a cache. The `stat` is for when it has stopped answering. */
   probe(fd: number, path: string): Stat {

@@ -2,6 +2,7 @@
 import fs from 'node:fs';
 import type { DirEntry, Folder, FolderReader, NewTime, Stat, Usage } from '../disk.js';
 import { SystemError } from '../errno.js';
+import { setPosition } from '../io.js';
 import { bind, check, stringSlot } from '../libc.js';
 import { setTimes } from '../set-times.js';
 import { usageOf } from '../usage.js';
@@ -14,7 +15,6 @@ const { SYS, AT_FDCWD, O_CLOEXEC } = abi;
 
 const openat = bind('int openat(int, const void *, int, int)');
 const close = bind('int close(int)');
-const lseek = bind('int64_t lseek(int, int64_t, int)');
 const fchownat = bind('int fchownat(int, const void *, int, int, int)');
 const fchmod = bind('int fchmod(int, int)');
 const faccessat = bind('int faccessat(int, const void *, int, int)');
@@ -118,8 +118,8 @@ export class LinuxRef extends WithXattrs implements Folder {
     return {
       folder: new LinuxRef(fd, false),
       next: () => readEntries(fd),
-      rewind: () => seekEntries(fd, 0n),
-      seek: (place) => seekEntries(fd, place),
+      rewind: () => setPosition(fd, 0),
+      seek: (place) => setPosition(fd, place),
       close: () => close(fd),
     };
   }
@@ -162,10 +162,6 @@ export class OpenRef extends LinuxRef {
   override utimes(atime: NewTime, mtime: NewTime): void {
     setTimes(this.fd, atime, mtime);
   }
-}
-
-export function seekEntries(fd: number, place: bigint): void {
-  check(lseek(fd, place, 0));
 }
 
 export function readEntries(fd: number): DirEntry[] {
