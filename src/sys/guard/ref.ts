@@ -1,7 +1,7 @@
 /** A file or folder whose calls may lead into a filesystem that can hang. */
 import fs from 'node:fs';
 import type { DirEntry, Folder, FolderReader, NewTime, Stat, Usage } from '../disk.js';
-import { O_PATH, O_TMPFILE } from '../linux/abi.js';
+import { O_PATH } from '../linux/abi.js';
 import { fdOf, LinuxRef } from '../linux/file-ref.js';
 import { ambient } from '../routes.js';
 import type { Opened } from './calls.js';
@@ -10,7 +10,7 @@ import { openSection, pinSection, Stall } from './section.js';
 import type { CallOptions, Volume } from './volume.js';
 import type { Volumes } from './volumes.js';
 
-const { O_RDONLY, O_RDWR, O_CREAT, O_DIRECTORY } = fs.constants;
+const { O_RDONLY, O_CREAT, O_DIRECTORY } = fs.constants;
 const RENAME_EXCHANGE = 2;
 const UNREACHED = -1;
 
@@ -209,10 +209,6 @@ export class GuardedRef extends LinuxRef {
     const volume = this.volumes.at(path) ?? this.volume;
     if (!volume) return super.open(name, flags, mode);
     return open(this.volumes, volume, ['open', this.reached(), name, flags, mode], path, flags).fd;
-  }
-
-  override openUnnamed(): number {
-    return this.open('.', O_TMPFILE | O_RDWR, 0o600);
   }
 
   override read(): FolderReader {
