@@ -1,5 +1,4 @@
 /** Requests about a node's attributes. */
-import { errnoOfCode } from '../../sys/errno.js';
 import { fromTimespec } from '../../sys/time.js';
 import { checkExtent } from '../../vfs/attr.js';
 import { attempt, codeOf, fail } from '../../vfs/errors.js';
@@ -110,7 +109,7 @@ export function attrHandlers(context: Context): Handlers {
     getxattr(request) {
       const value = xattrOf(context.node(request), request.name(8), request);
       if (value) replyValue(request, value);
-      else wire.replyError(request.unique, errnoOfCode('ENODATA'));
+      else wire.replyError(request.unique, 'ENODATA');
     },
 
     listxattr(request) {

@@ -1,5 +1,4 @@
 /** Requests about names in a folder. */
-import { errnoOfCode } from '../../sys/errno.js';
 import { helper } from '../../sys/linux/helper.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
 import { fail } from '../../vfs/errors.js';
@@ -45,7 +44,7 @@ export function nameHandlers(context: Context, unbound: Unbound): Handlers {
       return after(folder.node.lookup?.(name, request), (entry) => {
         if (!entry) {
           redirects.missed(request.pid, name);
-          return wire.replyError(request.unique, errnoOfCode('ENOENT'));
+          return wire.replyError(request.unique, 'ENOENT');
         }
         unbound.found(request.nodeId, name, entry);
         folder.noteFound(entry.node.caching.name);

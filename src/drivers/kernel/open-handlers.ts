@@ -1,6 +1,5 @@
 /** Opening and closing files. */
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
-import { errnoOfCode } from '../../sys/errno.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
 import { fail, FsError } from '../../vfs/errors.js';
 import { appends, executes, truncates, writes } from '../../vfs/flags.js';
@@ -50,7 +49,7 @@ export function openHandlers(context: Context): Handlers {
     // The file may change before the second try.
     if (handle.found) handle.found = undefined;
     redirects.begin(request.pid, { handle, flags, from: opened, to: home });
-    wire.replyError(request.unique, errnoOfCode('ESTALE'));
+    wire.replyError(request.unique, 'ESTALE');
   }
 
   function open(request: Request): Later<void> {

@@ -1,7 +1,6 @@
 /** The request loop of one mount. */
 import { availableParallelism } from 'node:os';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
-import { errnoOfCode } from '../../sys/errno.js';
 import { helper } from '../../sys/linux/helper.js';
 import { hasOnlyRoutineSignals, processStatus } from '../../sys/process.js';
 import { OpStats, type Activity } from '../../vfs/activity.js';
@@ -305,7 +304,7 @@ export class Session implements Connection {
     // The kernel would never send this kind of request again, to any file.
     if (code === 'ENOSYS' && this.routes.has(request.opcode)) code = 'EOPNOTSUPP';
     if (code === 'ESTALE' || code === 'ENOENT') code = whenGone(this.context, request, code, this.settings.allowOther);
-    this.context.wire.replyError(request.unique, errnoOfCode(code));
+    this.context.wire.replyError(request.unique, code);
   }
 
   /**

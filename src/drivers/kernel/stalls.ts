@@ -1,5 +1,4 @@
 /** Requests that wait for a part of the source that does not answer, and letting their callers be killed. */
-import { errnoOfCode } from '../../sys/errno.js';
 import { isHeld, noticeMounts, requireAnswer } from '../../sys/guard/index.js';
 import { Section, sectionsEnabled } from '../../sys/guard/section.js';
 import { exitSignal, wantsOut } from '../../sys/process.js';
@@ -124,7 +123,7 @@ export class Stalls {
     if (section.isSetAside && opcode !== OPCODES.flush) return section.drop(new FsError('EINTR'));
     // The work goes on, and the kernel ignores its answer. An open or a lookup would be counted though never used.
     if (!isHeld(path) || !(ON_HANDLE.has(opcode) || GIVE_NOTHING.has(opcode))) return;
-    this.context.wire.replyError(unique, errnoOfCode('EINTR'));
+    this.context.wire.replyError(unique, 'EINTR');
     this.waiting.delete(request);
   }
 }

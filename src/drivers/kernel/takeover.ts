@@ -1,6 +1,5 @@
 /** Bringing back what the kernel has from an earlier server, and the requests that it still waits for. */
 import fs from 'node:fs';
-import { errnoOfCode } from '../../sys/errno.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
 import { Refusal } from '../../vfs/errors.js';
 import type { RecordOf, Revival } from '../../vfs/revival.js';
@@ -100,7 +99,7 @@ const mayHaveSpun = ({ opcode, waited }: Request, spins: number) =>
 function refuseSuspect({ activity, wire }: Context, request: Request): void {
   const reason = 'the server was spinning with this call under way, so it is not tried again';
   activity.failed(new Refusal('EIO', '', reason), request);
-  wire.replyError(request.unique, errnoOfCode('EIO'));
+  wire.replyError(request.unique, 'EIO');
   checkpoint.expire(request);
 }
 

@@ -1,5 +1,5 @@
 /** Writing replies and notifications. */
-import { errnoOfCode } from '../../sys/errno.js';
+import { errnoOfCode, type ErrorCode } from '../../sys/errno.js';
 import type { FuseDevice } from '../../sys/linux/fuse-device.js';
 import { routes } from '../../sys/routes.js';
 import { toTimespec } from '../../sys/time.js';
@@ -147,8 +147,8 @@ export class Wire {
     return this.device.sendFrom(this.begin().seal(unique, 0, size).bytes.subarray(0, OUT_HEADER), fd, offset, size);
   }
 
-  replyError(unique: number, errno: number): void {
-    this.answer(this.begin(), unique, -errno);
+  replyError(unique: number, code: ErrorCode): void {
+    this.answer(this.begin(), unique, -errnoOfCode(code));
   }
 
   /** Whether a request was read and still waits for its answer. An answer to its interrupt changes nothing. */
