@@ -1,19 +1,12 @@
 /** What a call is told when the thing that the kernel found for it has lost its name since. */
 import type { Context } from './context.js';
-import { ALL_OPCODES as OPCODES } from './protocol.js';
+import { ALL_OPCODES as OPCODES, opcodes } from './protocol.js';
 import type { Request } from './request.js';
 
 /** These are about the file itself, so ENOENT can only mean that it has gone. Its name may be another's by now. */
-const ON_THE_FILE: ReadonlySet<number> = new Set([
-  OPCODES.setattr,
-  OPCODES.getxattr,
-  OPCODES.listxattr,
-  OPCODES.setxattr,
-  OPCODES.removexattr,
-  OPCODES.statfs,
-]);
+const ON_THE_FILE = opcodes('setattr', 'getxattr', 'listxattr', 'setxattr', 'removexattr', 'statfs');
 /** With other users, the kernel sends these to check the rights for an open(). */
-const RIGHTS: ReadonlySet<number> = new Set([OPCODES.getattr, OPCODES.statx, OPCODES.getxattr]);
+const RIGHTS = opcodes('getattr', 'statx', 'getxattr');
 
 /** ESTALE makes the kernel look the path up again, once: the second one would reach the program. See redirects.ts. */
 export function whenGone(

@@ -63,6 +63,8 @@ export const ALL_OPCODES = { ...OPCODES, statx: 52 } as const;
 
 export type Operation = keyof typeof ALL_OPCODES;
 
+export const opcodes = (...names: Operation[]): ReadonlySet<number> => new Set(names.map((name) => ALL_OPCODES[name]));
+
 /** Bit numbers in INIT's `flags`, running on into `flags2`. */
 export const INIT = {
   ASYNC_READ: 0,

@@ -21,7 +21,7 @@ import { helperHandlers } from './helper-handlers.js';
 import { ioHandlers } from './io-handlers.js';
 import { nameHandlers } from './name-handlers.js';
 import { openHandlers } from './open-handlers.js';
-import { ALL_OPCODES as OPCODES, IN_HEADER, type Operation } from './protocol.js';
+import { ALL_OPCODES as OPCODES, IN_HEADER, opcodes, type Operation } from './protocol.js';
 import { replayHandlers } from './replay-handlers.js';
 import { Request } from './request.js';
 import { Stalls } from './stalls.js';
@@ -40,10 +40,10 @@ const SHORT_SLICE_MS = 0.25;
 const SIGNAL_RECHECK_MS = 25;
 const WRITE_BACK_MS = 3000;
 
-const UNANSWERED: ReadonlySet<number> = new Set([OPCODES.forget, OPCODES.batch_forget, OPCODES.interrupt]);
+const UNANSWERED = opcodes('forget', 'batch_forget', 'interrupt');
 /** No program makes these. */
 const KERNELS_OWN: ReadonlySet<number> = new Set([...UNANSWERED, OPCODES.init, OPCODES.release, OPCODES.releasedir]);
-const OPENS: ReadonlySet<number> = new Set([OPCODES.open, OPCODES.create, OPCODES.opendir]);
+const OPENS = opcodes('open', 'create', 'opendir');
 
 const UNCOUNTED = new OpStats();
 

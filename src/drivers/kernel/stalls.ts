@@ -7,13 +7,11 @@ import { appends, truncates } from '../../vfs/flags.js';
 import { joinPath } from '../../vfs/names.js';
 import type { Later } from '../../vfs/types.js';
 import type { Context } from './context.js';
-import { ALL_OPCODES as OPCODES, ROOT_ID, type Operation } from './protocol.js';
+import { ALL_OPCODES as OPCODES, opcodes, ROOT_ID } from './protocol.js';
 import type { Request } from './request.js';
 
 const RECHECK_MS = 25;
 const DEEPEST = 2048;
-
-const opcodes = (...names: Operation[]): ReadonlySet<number> => new Set(names.map((name) => OPCODES[name]));
 
 const WITHOUT_SOURCE = opcodes('init', 'destroy', 'forget', 'batch_forget', 'interrupt', 'releasedir');
 const ON_HANDLE = opcodes(

@@ -13,12 +13,12 @@ import { CACHE_NOTHING, type Caller, type Entry, type Handle, type IoMode, type 
 import type { Context } from './context.js';
 import type { KernelInode } from './inode.js';
 import type { Description, OpenFile } from './open-file.js';
-import { OPCODES } from './protocol.js';
+import { opcodes } from './protocol.js';
 import type { Request } from './request.js';
 
 const { O_CREAT, O_EXCL, S_IFREG } = constants;
 /** These name a second inode at the start of their body. */
-const WITH_TWO: ReadonlySet<number> = new Set([OPCODES.rename, OPCODES.rename2, OPCODES.link]);
+const WITH_TWO = opcodes('rename', 'rename2', 'link');
 
 const stale = () => fail('ESTALE');
 export const MISSING: Node = { caching: CACHE_NOTHING, getattr: stale, lookup: stale, open: stale, opendir: stale };
