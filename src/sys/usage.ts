@@ -10,6 +10,17 @@ const loads = Buffer.alloc(24);
 /** Linux's magic numbers for NFS, CIFS, SMB2, 9p, Ceph and FUSE. */
 const REMOTE = new Set([0x6969, 0xff534d42, 0xfe534d42, 0x01021997, 0x00c36400, 0x65735546]);
 
+/** What a mount without a source shows. */
+export const NO_USAGE: Usage = {
+  blockSize: 4096,
+  blocks: 0,
+  freeBlocks: 0,
+  availableBlocks: 0,
+  files: 0,
+  freeFiles: 0,
+  remote: false,
+};
+
 /** One system call, where `os.loadavg()` opens and parses a file. */
 export function loadAverages(): number[] {
   getloadavg(loads, 3);

@@ -4,6 +4,7 @@ import { errnoOfCode } from '../../sys/errno.js';
 import { MountFlags } from '../../sys/mount-flags.js';
 import { detach, mountAt } from '../../sys/mounts.js';
 import { portableDisk } from '../../sys/portable-disk.js';
+import { NO_USAGE } from '../../sys/usage.js';
 import type { Activity } from '../../vfs/activity.js';
 import { SERVER } from '../../vfs/attr.js';
 import { codeOf, fail, FsError } from '../../vfs/errors.js';
@@ -20,15 +21,6 @@ import { PathTree } from './path-tree.js';
 const SHORT_WAIT_MS = 250;
 /** Neither binding says when it is unmounted, so the mount table is asked. */
 const CHECK_MOUNT_MS = 2000;
-const NO_USAGE: Usage = {
-  blockSize: 4096,
-  blocks: 0,
-  freeBlocks: 0,
-  availableBlocks: 0,
-  files: 0,
-  freeFiles: 0,
-  remote: false,
-};
 
 class PendingCall implements Call {
   readonly uid = SERVER.uid;

@@ -40,20 +40,14 @@ function stat(attr: Attr): object {
 /** The fields have 32 bits, so a large disk is counted in larger blocks. */
 function statfs(usage: Usage): object {
   const scale = 2 ** Math.max(Math.ceil(Math.log2((usage.blocks + 1) / U32)), 0);
-  const [blocks, freeBlocks, availableBlocks] = [
-    usage.blocks / scale,
-    usage.freeBlocks / scale,
-    usage.availableBlocks / scale,
-  ];
-  const [files, freeFiles] = [Math.min(usage.files, U32 - 1), Math.min(usage.freeFiles, U32 - 1)];
   return statfsFields({
     ...usage,
     blockSize: usage.blockSize * scale,
-    blocks,
-    freeBlocks,
-    availableBlocks,
-    files,
-    freeFiles,
+    blocks: usage.blocks / scale,
+    freeBlocks: usage.freeBlocks / scale,
+    availableBlocks: usage.availableBlocks / scale,
+    files: Math.min(usage.files, U32 - 1),
+    freeFiles: Math.min(usage.freeFiles, U32 - 1),
   });
 }
 

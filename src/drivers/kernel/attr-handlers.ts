@@ -1,5 +1,6 @@
 /** Requests about a node's attributes. */
 import { fromTimespec } from '../../sys/time.js';
+import { NO_USAGE } from '../../sys/usage.js';
 import { checkExtent } from '../../vfs/attr.js';
 import { attempt, codeOf, fail } from '../../vfs/errors.js';
 import { after, recovering, resuming } from '../../vfs/later.js';
@@ -94,14 +95,7 @@ export function attrHandlers(context: Context): Handlers {
 
     statfs(request) {
       const usage = context.node(request).statfs?.(request) ?? inodes.get(ROOT_ID).node.statfs?.();
-      const {
-        blockSize = 4096,
-        blocks = 0,
-        freeBlocks = 0,
-        availableBlocks = 0,
-        files = 0,
-        freeFiles = 0,
-      } = usage ?? {};
+      const { blockSize, blocks, freeBlocks, availableBlocks, files, freeFiles } = usage ?? NO_USAGE;
       const message = wire.begin().u64(blocks).u64(freeBlocks).u64(availableBlocks).u64(files).u64(freeFiles);
       context.reply(request, message.u32(blockSize).u32(NAME_MAX).u32(blockSize).zeros(28));
     },
