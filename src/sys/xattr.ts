@@ -1,5 +1,4 @@
 /** Extended attributes. macOS's calls take a position and options that Linux's lack. */
-import { SystemError } from './errno.js';
 import { bind, check, lastError, stringSlot, type Argument } from './libc.js';
 
 const DARWIN = process.platform === 'darwin';
@@ -56,10 +55,8 @@ export abstract class WithXattrs {
     const [calls, subject] = this.calls();
     const list = (into: Buffer | null) => calls.list(subject, into, into?.length ?? 0, ...onDarwin(calls.options));
     const size = list(null) === 0 ? 0 : list(scratch);
-    if (size >= 0) return scratch.toString('latin1', 0, size).split('\0').slice(0, -1);
-    const code = lastError();
-    if (code === 'ENOTSUP' || code === 'EOPNOTSUPP') return [];
-    throw new SystemError(code);
+    if (size < 0 && ['ENOTSUP', 'EOPNOTSUPP'].includes(lastError())) return [];
+    return scratch.toString('latin1', 0, check(size)).split('\0').slice(0, -1);
   }
 
   setxattr(name: string, value: Buffer, flags: number): void {

@@ -6,7 +6,7 @@
  */
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { checkpoint, RootMap } from '../../vfs/checkpoint.js';
-import { FsError } from '../../vfs/errors.js';
+import { fail } from '../../vfs/errors.js';
 import { typeOf } from '../../vfs/flags.js';
 import type { Handle, Node } from '../../vfs/types.js';
 import { Dormant, Pack, PER_PACK, type Sleeper } from './dormant.js';
@@ -39,9 +39,7 @@ export class KernelInodes {
   }
 
   get(id: number): KernelInode {
-    const inode = this.find(id);
-    if (!inode) throw new FsError('ESTALE');
-    return inode;
+    return this.find(id) ?? fail('ESTALE');
   }
 
   find(id: number): KernelInode | undefined {

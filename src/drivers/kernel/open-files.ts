@@ -4,7 +4,7 @@ import type { Activity } from '../../vfs/activity.js';
 import { CLOCK_TICK, now } from '../../vfs/attr.js';
 import { without } from '../../vfs/busy-tables.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
-import { FsError } from '../../vfs/errors.js';
+import { fail } from '../../vfs/errors.js';
 import { executes, reads, writes } from '../../vfs/flags.js';
 import type { Attr, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.js';
 import type { Backing } from './backing.js';
@@ -40,9 +40,7 @@ export class OpenFiles {
   ) {}
 
   get(fh: number): OpenFile {
-    const file = this.byFh.get(fh);
-    if (!file) throw new FsError('EBADF');
-    return file;
+    return this.byFh.get(fh) ?? fail('EBADF');
   }
 
   /** Whether its file has a writer that the kernel would not count, being on another inode than a program would run from. */
