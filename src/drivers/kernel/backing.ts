@@ -19,10 +19,6 @@ export class Backing {
     return this.off ?? this.refused;
   }
 
-  disable(reason: string): void {
-    this.off = reason;
-  }
-
   /** The kernel checks the right to register one before it looks at the descriptor, so -1 is a safe probe. */
   enable(): void {
     this.off = undefined;

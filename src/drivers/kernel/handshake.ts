@@ -56,7 +56,7 @@ export function handshake(context: Context, request: Request, settings: DriverSe
   );
 
   context.agreed = { minor: Math.min(minor, MINOR), features: agreed };
-  if (noPassthrough) context.backing.disable(noPassthrough);
+  if (noPassthrough) context.backing.off = noPassthrough;
   else context.backing.enable();
 }
 
