@@ -2,8 +2,7 @@
  * Telling a server that is stopped or spinning from one that is slow. Silence is no evidence: a server may be waiting for a
  * processor or for its source, and the next would wait as well. Time is counted in ticks, so a suspend counts as one.
  */
-import { readFileSync } from 'node:fs';
-import { attempt } from '../vfs/errors.js';
+import { statFields } from '../sys/process.js';
 import type { ServerProcess } from './server-process.js';
 
 const TICK_MS = 1000;
@@ -14,8 +13,7 @@ const SPIN = 300;
 export type Hang = 'stopped' | 'spinning';
 
 function mainThread(pid = 0): { stopped: boolean; time: number } {
-  const stat = attempt(() => readFileSync(`/proc/${pid}/task/${pid}/stat`, 'latin1')) ?? '';
-  const fields = stat.slice(stat.lastIndexOf(')') + 2).split(' ');
+  const fields = statFields(pid, `task/${pid}/stat`);
   return { stopped: fields[0] === 'T' || fields[0] === 't', time: Number(fields[14 - 3]) + Number(fields[15 - 3]) };
 }
 

@@ -99,8 +99,8 @@ export function lineage(thread: number): number[] {
 }
 
 /** The fields of /proc/PID/stat, from the third on: the command before them may hold anything. */
-function statFields(pid: number): string[] {
-  const text = readProc(pid, 'stat') ?? '';
+export function statFields(pid: number, file = 'stat'): string[] {
+  const text = readProc(pid, file) ?? '';
   return text.slice(text.lastIndexOf(')') + 2).split(' ');
 }
 
