@@ -4,8 +4,8 @@ import type { LiveFile } from '../files/live-file.js';
 import type { Link } from '../source/inode.js';
 import { closedFolders, distinct, type Permissions } from '../source/permissions.js';
 import type { Stat } from '../sys/disk.js';
+import { attempt } from '../sys/errors.js';
 import { identify } from '../sys/process.js';
-import { codeOf } from '../vfs/errors.js';
 import type { Event, Facts } from './version.js';
 
 const { O_RDONLY, O_NONBLOCK } = fs.constants;
@@ -41,12 +41,7 @@ export class NoRoom extends Error {
 
 /** Leaves the file's atime alone, where the server has the right to. */
 export function openQuietly(file: LiveFile): number {
-  try {
-    return file.open(O_RDONLY | O_NONBLOCK | O_NOATIME);
-  } catch (error) {
-    if (codeOf(error) !== 'EPERM') throw error;
-    return file.open(O_RDONLY | O_NONBLOCK);
-  }
+  return attempt(() => file.open(O_RDONLY | O_NONBLOCK | O_NOATIME), ['EPERM']) ?? file.open(O_RDONLY | O_NONBLOCK);
 }
 
 export interface Occasion {

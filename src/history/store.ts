@@ -8,7 +8,7 @@ import fs from 'node:fs';
 import { closing } from '../source/closing.js';
 import { openPrivateFolder } from '../source/private-folder.js';
 import type { Source } from '../source/source.js';
-import { namesIn, type Folder, type Stat } from '../sys/disk.js';
+import { namesIn, using, type Folder, type Stat } from '../sys/disk.js';
 import { LARGE_FILE, writeAllSync } from '../sys/io.js';
 import { attempt, codeOf, fail } from '../vfs/errors.js';
 import { joinPath, splitPath } from '../vfs/names.js';
@@ -55,11 +55,7 @@ export class Store {
 
   namesIn(place: string): string[] {
     const folder = this.statOf(place) && attempt(() => this.source.disk.reach(this.top, place));
-    try {
-      return (folder && attempt(() => namesIn(folder))) ?? [];
-    } finally {
-      folder?.close();
-    }
+    return (folder && attempt(() => using(folder, namesIn))) ?? [];
   }
 
   list(path: string): Listed {

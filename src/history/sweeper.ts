@@ -1,6 +1,6 @@
 /** The store's upkeep, between requests: no mount waits for it, however large the store is. */
 import { setImmediate as yieldToLoop } from 'node:timers/promises';
-import type { Stat } from '../sys/disk.js';
+import { using, type Stat } from '../sys/disk.js';
 import { answering, isHeld } from '../sys/guard/index.js';
 import { runDetached } from '../sys/guard/section.js';
 import { tookRoom } from '../sys/room.js';
@@ -110,11 +110,7 @@ export class Sweeper {
   private statInSource(path: string): Stat | undefined {
     const { source } = this.store;
     const ref = attempt(() => source.at(source.root, (top) => source.disk.reach(top, path)));
-    try {
-      return ref && attempt(() => ref.stat());
-    } finally {
-      ref?.close();
-    }
+    return ref && attempt(() => using(ref, () => ref.stat()));
   }
 
   private async goesOn(): Promise<boolean> {

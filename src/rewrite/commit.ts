@@ -11,10 +11,10 @@ import { linksOfAsync, sizeOfAsync } from '../source/async-calls.js';
 import { closing } from '../source/closing.js';
 import type { Scratch } from '../source/scratch.js';
 import type { NewTime } from '../sys/disk.js';
+import { attempt } from '../sys/errors.js';
 import { resumable } from '../sys/guard/section.js';
 import { fdatasync, LARGE_FILE } from '../sys/io.js';
 import type { Space } from '../sys/space.js';
-import { codeOf } from '../vfs/errors.js';
 import { ensuring } from '../vfs/later.js';
 import type { Node } from '../vfs/types.js';
 import { CommitEffect, type CommitOwner, type Method } from './commit-effect.js';
@@ -124,14 +124,8 @@ export async function queueCommit<T>(
 }
 
 function openUnlessDeleted({ source, inode }: LiveFile): number | undefined {
-  try {
-    return source.at(inode, (_, { nlink }) =>
-      nlink === 0 ? undefined : source.openAsServer(inode, fs.constants.O_RDONLY),
-    );
-  } catch (error) {
-    if (codeOf(error) === 'ENOENT') return undefined;
-    throw error;
-  }
+  const open = () => source.openAsServer(inode, fs.constants.O_RDONLY);
+  return attempt(() => source.at(inode, (_, { nlink }) => (nlink === 0 ? undefined : open())), ['ENOENT']);
 }
 
 /** Call it from the job of `queueCommit`. Afterwards the scratch descriptor has the file itself open. */

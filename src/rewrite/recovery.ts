@@ -4,7 +4,7 @@ import os from 'node:os';
 import type { Logger } from 'pino';
 import { reopenAsOwner } from '../source/source.js';
 import { parseTemporaryName, withKind } from '../source/temporary-names.js';
-import { namesIn, type Disk, type Folder, type Stat } from '../sys/disk.js';
+import { namesIn, using, type Disk, type Folder, type Stat } from '../sys/disk.js';
 import { fsync, sizeOf, tryFlock } from '../sys/io.js';
 import { isRunning } from '../sys/process.js';
 import { SERVER } from '../vfs/attr.js';
@@ -52,12 +52,7 @@ export class Recovery {
 
   private within<T>(top: Folder, path: string, action: (ref: Folder) => T): T | undefined {
     if (path.split('/').some((name) => name === '..') || path.startsWith('/')) return undefined;
-    const ref = this.disk.reach(top, path);
-    try {
-      return action(ref);
-    } finally {
-      ref.close();
-    }
+    return using(this.disk.reach(top, path), action);
   }
 
   private async finish(place: Folder, name: string, stat: Stat): Promise<void> {

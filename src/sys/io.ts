@@ -19,6 +19,7 @@ const HAS_STATX = process.platform === 'linux' && KNOWN_PROCESSOR;
 const LINUX_CLOEXEC = 0o2000000;
 const FLOCK = { read: 1, write: 2, unlock: 8 };
 const LOCK_NB = 4;
+const SEEK_END = 2;
 const COPY_CHUNK = 1 << 20;
 /** Freeing a file larger than this takes long enough to leave the serving thread for. */
 export const LARGE_FILE = 4 << 20;
@@ -94,6 +95,9 @@ export const linksOf = routable(
 export function positionOf(fd: number): number {
   return check(lseek(fd, 0, 1));
 }
+
+/** Moves a descriptor to the end of its file, and gives that position. */
+export const seekToEnd = routable('seekToEnd', (fd): number => check(lseek(fd, 0, SEEK_END)));
 
 export function setPosition(fd: number, position: number | bigint): void {
   check(lseek(fd, position, 0));

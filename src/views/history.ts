@@ -5,7 +5,7 @@ import type { Version } from '../history/version.js';
 import { pathOf, type Inode, type Link } from '../source/inode.js';
 import { couldRead } from '../source/permissions.js';
 import { listingOf } from '../stats/folder.js';
-import type { Stat } from '../sys/disk.js';
+import { using, type FileRef, type Stat } from '../sys/disk.js';
 import { fail, Refusal } from '../vfs/errors.js';
 import { isFile } from '../vfs/flags.js';
 import { after, interruptible } from '../vfs/later.js';
@@ -64,18 +64,14 @@ class HistoryFolder extends ViewNode {
   /** The whole way to the file is taken again: a caller may have stayed in here while it was moved out of reach. */
   private checkNow(caller: Caller): Stat {
     const { source } = this.inode;
+    const check = (ref: FileRef) => {
+      const stat = ref.stat();
+      if (!isFile(stat.mode)) fail('ENOENT');
+      ref.access(constants.R_OK);
+      return stat;
+    };
     return source.at(source.root, (top) =>
-      source.as(caller, () => {
-        const ref = source.disk.reach(top, pathOf(this.link));
-        try {
-          const stat = ref.stat();
-          if (!isFile(stat.mode)) fail('ENOENT');
-          ref.access(constants.R_OK);
-          return stat;
-        } finally {
-          ref.close();
-        }
-      }),
+      source.as(caller, () => using(source.disk.reach(top, pathOf(this.link)), check)),
     );
   }
 

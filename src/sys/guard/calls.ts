@@ -5,8 +5,6 @@ import { attempt } from '../errors.js';
 import { setPosition } from '../io.js';
 import { linuxDisk } from '../linux/disk.js';
 import { fdOf, LinuxRef, OpenRef, readEntries } from '../linux/file-ref.js';
-// It adds a call of its own.
-import '../position.js';
 import { routableCalls } from '../routes.js';
 import { appendOnce, reopenInPlace } from './recover.js';
 
