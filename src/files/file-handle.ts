@@ -2,7 +2,17 @@ import fs from 'node:fs';
 import { truncation } from '../change/change.js';
 import { closing } from '../source/closing.js';
 import type { Stat } from '../sys/disk.js';
-import { closeNow, closeSoon, fdatasync, fsync, LARGE_FILE, positionOf, repoint, seekToEnd, sizeOf } from '../sys/io.js';
+import {
+  closeNow,
+  closeSoon,
+  fdatasync,
+  fsync,
+  LARGE_FILE,
+  positionOf,
+  repoint,
+  seekToEnd,
+  sizeOf,
+} from '../sys/io.js';
 import { seesIntoProcesses } from '../sys/process.js';
 import { MADE_UP_INODES, withSize } from '../vfs/attr.js';
 import { checkpoint, recorded } from '../vfs/checkpoint.js';
