@@ -229,3 +229,13 @@ t.test('the library protects a folder, and gives it back', async (t) => {
   t.equal(await w.sh('node app.mjs'), '3\na\nb\n\n');
   t.same(mountsUnder(w.dir), []);
 });
+
+t.test("a protected folder has FUSE's type, and yet gives the events that git's fsmonitor needs", async (t) => {
+  const w = await mounted(t, { protect: true });
+  t.equal(await w.sh('stat -f -c %t .'), '65735546\n');
+  const watch = w.bg('inotifywait -m -e create -e close_write -e move -e delete --format %e .');
+  await watch.shows('established');
+  await w.sh('echo a > f; mv f g; rm g');
+  await watch.shows('DELETE');
+  t.equal(watch.stdout, 'CREATE\nCLOSE_WRITE,CLOSE\nMOVED_FROM\nMOVED_TO\nDELETE\n');
+});
