@@ -93,7 +93,7 @@ export function renameOver(
   };
   if (log.appends.length === 0 && old.appenders === 0) return intending(() => rename());
 
-  const found = tracker.readBy(old.inode, replacer.pid, tracker.finishedAt(moved));
+  const found = tracker.readBehind(moved, old.inode, replacer.pid);
   const job = found?.job ?? jobOf(replacer.pid);
   const losesLastName = old.inode.nlink === 1;
 
@@ -106,7 +106,7 @@ export function renameOver(
       return { permissions, mayFollow: to < 0 ? () => false : whoMayFollow(old.source, permissions, to, replacer) };
     });
     const size = to < 0 ? 0 : await sizeOfAsync(to);
-    if (to >= 0) await race.learnFrom({ fd: to, size, writer: tracker.lastCommands.get(moved.inode) }, from);
+    if (to >= 0) await race.learnFrom({ fd: to, size, writer: tracker.lastOpeners.get(moved.inode)?.name }, from);
     const owed = race.appends;
     const sort = () => race.sort(owed, ({ writer }) => mayFollow(writer));
     await log.save(from, { start: 0, end: Infinity, length: 0, whole: true });

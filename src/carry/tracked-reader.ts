@@ -47,10 +47,11 @@ export class TrackedReader extends FileHandle {
     else {
       this.observed = observed || this.role === 'appender';
       this.toldSize = this.sizeAtOpen = Math.min(freeze?.size ?? size, size);
-      this.firstLog = tracker.logOf(file);
+      const [log, reached] = tracker.startOfRead(file, this.sizeAtOpen);
+      this.firstLog = log;
       if (reads(flags) && claim.pid !== 0) {
-        this.reading = new Read(currentProcess(claim.pid), this.firstLog.numberAt(this.sizeAtOpen));
-        if (!this.observed) this.firstLog.readTo(this.reading, this.sizeAtOpen);
+        this.reading = new Read(currentProcess(claim.pid), reached);
+        if (!this.observed && log.inode === file.inode) log.readTo(this.reading, this.sizeAtOpen);
       }
     }
     const { reading, firstLog: log } = this;

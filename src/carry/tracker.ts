@@ -9,7 +9,7 @@ import { attempt } from '../vfs/errors.js';
 import { GlobRules } from '../vfs/globs.js';
 import { AppendLog } from './append-log.js';
 import { isVcsPath } from './evidence.js';
-import { currentProcess, seenProcess } from './jobs.js';
+import { currentProcess, seenProcess, type Process } from './jobs.js';
 import { CarryMonitor } from './monitor.js';
 import { RECENT_MS, type JobRead } from './reads.js';
 import { reasonNotToCarry } from './rule.js';
@@ -22,10 +22,12 @@ const FEW_LOGS = 500;
 export class AppendTracker {
   /** The last open for writing of each file. Its close is when the file's content was finished. */
   readonly lastWriters = new WeakMap<Inode, Claim>();
-  /** The program that made that open. */
-  readonly lastCommands = new WeakMap<Inode, string>();
+  /** The process that made that open. */
+  readonly lastOpeners = new WeakMap<Inode, Process>();
   readonly monitor = new CarryMonitor();
   private readonly logs = new RootMap<Inode, AppendLog>();
+  /** For files whose log has gone to the one that replaced them: that log, and the number that it had come to. */
+  private readonly replaced = new WeakMap<Inode, readonly [AppendLog, number]>();
   private readonly rules: GlobRules<boolean>;
   private sweepAt = FEW_LOGS;
   private sweeper?: NodeJS.Timeout;
@@ -63,8 +65,18 @@ export class AppendTracker {
     return this.assign(new AppendLog(inode), inode);
   }
 
+  /**
+   * The log that a read belongs in, and the first number that a file of `size` lacks. An open that was on its way to a
+   * file when that was replaced still reads what had the name.
+   */
+  startOfRead(file: LiveFile, size: number): readonly [AppendLog, number] {
+    const late = file.inode.nlink === 0 ? this.replaced.get(file.inode) : undefined;
+    return late ?? [this.logOf(file), this.logOf(file).numberAt(size)];
+  }
+
   /** Gives a log to a file, in place of the one that it has. */
   assign(log: AppendLog, inode: Inode): AppendLog {
+    if (log.inode !== inode) this.replaced.set(log.inode, [log, log.total]);
     for (const former of [log.inode, inode]) this.drop(former);
     log.inode = inode;
     log.assigned = true;
@@ -76,7 +88,7 @@ export class AppendTracker {
 
   noteWriter({ inode }: LiveFile, claim: Claim): void {
     this.lastWriters.set(inode, claim);
-    if (this.covers(inode)) this.lastCommands.set(inode, currentProcess(claim.pid).name);
+    if (this.covers(inode)) this.lastOpeners.set(inode, currentProcess(claim.pid));
     const log = this.logs.get(inode);
     // The log of a file that is being appended to is long, and nobody asks when its content was finished.
     if (!log || log.appends.length > 0) return;
@@ -100,6 +112,14 @@ export class AppendTracker {
   readBy(inode: Inode, thread: number, writtenAt?: number): JobRead | undefined {
     const reads = this.covers(inode) ? this.logs.get(inode)?.reads : undefined;
     return reads && !reads.isEmpty ? reads.of(seenProcess(thread), writtenAt) : undefined;
+  }
+
+  /** The read that the content of `moved` was made from. Jobs that share a temporary name may rename each other's. */
+  readBehind(moved: LiveFile, old: Inode, thread: number): JobRead | undefined {
+    const [writer, writtenAt] = [this.lastOpeners.get(moved.inode), this.finishedAt(moved)];
+    const own = this.readBy(old, thread, writtenAt);
+    if (!own || !writer || own.job.includes(writer)) return own;
+    return this.logs.get(old)?.reads.of(writer, writtenAt) ?? own;
   }
 
   drop(inode: Inode): void {

@@ -245,7 +245,7 @@ export class Vacancies {
       .find(({ at }) => at !== undefined);
     const moveHandles = async () => {
       const size = newer?.at ?? (await sizeOfAsync(target));
-      await race.learnFrom({ fd: target, size, writer: tracker.lastCommands.get(to.inode) }, fd);
+      await race.learnFrom({ fd: target, size, writer: tracker.lastOpeners.get(to.inode)?.name }, fd);
       const handles = appendersOf(inode).filter((handle) => inode.nlink === 0 || handle.isOutside(found.job));
       if (race.reason === undefined) handOver.moveHandles(inode, to, handles, replacer, found.job);
       else handOver.leaveHandles(handles, to, race.author, race.reason);

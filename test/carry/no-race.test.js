@@ -139,6 +139,21 @@ t.test('appends that are not carried get no new readers in history', async (t) =
   });
 });
 
+t.test('an append that the new content has already is not doubled', async (t) => {
+  const w = await mounted(t, { protect: true });
+  const found = await w.py(`
+    other = lambda *call: join([fork(*call)])
+    def replace(name, text):
+        write('t', text); os.rename('t', name)
+    write('late', 'old,'); first = os.open('late', os.O_RDONLY); time.sleep(1); other(write, 'late', 'X,', 'a')
+    other(lambda: replace('late', read('late')))
+    replace('late', read('/proc/self/fd/%d' % first))
+    write('shared', 'old,'); read('shared'); other(write, 'shared', 'X,', 'a')
+    other(lambda: write('t', read('shared'))); os.rename('t', 'shared')
+    out([read('late'), read('shared')])`);
+  t.same(found, ['old,X,', 'old,X,'], "after a read of the file just replaced, and a rename of another job's content");
+});
+
 t.test('rebases with a post-rewrite hook', async (t) => {
   const w = await mounted(t, { protect: true });
   const script = `
@@ -175,15 +190,19 @@ t.test('a moved handle that holds a lock is shown the file that has the lock', a
   t.equal((await play(w, script, w.mnt))[0], 'False old new');
 });
 
-t.test('shells that share a history file have each line once', async (t) => {
+// zsh drops its own lock by closing another descriptor, so it does race, and in a plain folder it loses lines now and then.
+t.test('shells that share a history file double no line', async (t) => {
   const w = await mounted(t, { protect: true });
   w.put('../.zshrc', 'HISTFILE=$PWD/history HISTSIZE=1000 SAVEHIST=1000; setopt sharehistory histfcntllock\n');
-  for (let run = 0; run < Number(process.env.ZSH_RUNS ?? sized(27, 3)); run++) {
+  const counts = [];
+  for (let run = 0; run < sized(100, 4); run++) {
     const script = `rm -f history
       for s in a b c; do seq -f ": $s%g" 40 | ZDOTDIR=$DIR setsid zsh -di 2> /dev/null > /dev/null & done; wait
       grep -o '[abc][0-9]*$' history | sort | uniq -c | awk '{ n[$1]++ } END { for (k in n) print k, n[k] }'`;
-    t.equal(await w.sh(script), '1 120\n');
+    counts.push(await w.sh(script));
   }
+  t.match(counts.join(''), /^(1 \d+\n)+$/, 'each line that is there is there once');
+  t.ok(counts.includes('1 120\n'), 'and all are there');
 });
 
 t.test('where there is no room to carry, a rewrite does what it would in a plain folder', async (t) => {
