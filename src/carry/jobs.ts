@@ -73,10 +73,10 @@ export function seenProcess(thread: number, depth = 0): Process {
   return process;
 }
 
-/** A child that was seen before its `exec` has another name by now. */
+/** A shell's child that was seen at a redirection, before its `exec`, has another name by now. */
 export function currentProcess(thread: number): Process {
   const process = seenProcess(thread);
-  const name = process.name === process.parent?.name ? nameOfThread(thread) : undefined;
+  const name = process.startedByShell && process.name === process.parent?.name ? nameOfThread(thread) : undefined;
   if (name === undefined || name === process.name) return process;
   const renamed = new SeenProcess({ ...process, name, isFork: undefined });
   known.set(thread, renamed);
