@@ -88,6 +88,8 @@ export class TrackedWriter extends TrackedReader {
     const origin = this.origin ?? new Origin(this.file, duplicate(this.fd), this);
     if (this.moveTo(to, fd)) [this.origin, this.cameFrom] = [origin, this.cameFrom ?? moved];
     else if (origin !== this.origin) origin.close();
+    // The kernel may remember the file that it was last shown, whose inode number is now free to be used again.
+    origin.file.expireAttr();
     return this.file === to;
   }
 

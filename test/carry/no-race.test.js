@@ -165,19 +165,19 @@ t.test('rebases with a post-rewrite hook', async (t) => {
 
 for (const [what, replace] of [
   ['under the lock', 'mv t$$ q'],
-  ['by a job that has no lock', 'echo t$$ > $DIR/ask; read < $DIR/done'],
+  ['by a job that has no lock', 'echo t$$ > $DIR/ask; read < $DIR/t$$'],
 ]) {
   t.test(`a lock file that is replaced ${what} still lets one in at a time`, async (t) => {
     const w = await mounted(t, { protect: true });
     w.put(
       '../worker',
-      `for i in $(seq 40); do
+      `mkfifo $DIR/t$$; for i in $(seq 40); do
         while exec 9>> q; flock 9; ! [ q -ef /dev/fd/9 ]; do :; done
         echo $(($(cat count) + 1)) > count; : > t$$; ${replace}; exec 9>&-
       done`,
     );
-    await w.sh('echo 0 > count; mkfifo $DIR/ask $DIR/done');
-    w.bg('exec 3<> $DIR/ask; while read -u 3 t; do mv $t q; echo > $DIR/done; done');
+    await w.sh('echo 0 > count; mkfifo $DIR/ask');
+    w.bg('exec 3<> $DIR/ask; while read -u 3 t; do mv $t q; echo > $DIR/$t; done');
     t.equal(await w.sh('for w in 1 2 3; do bash -e $DIR/worker & done; wait; cat count'), '120\n');
   });
 }
