@@ -1,6 +1,6 @@
 /** One job's replacement of a file: which appends follow the new content, and what becomes of the others. */
 import type { FileHandle } from '../files/file-handle.js';
-import type { LiveFile } from '../files/live-file.js';
+import { liveOf, type LiveFile } from '../files/live-file.js';
 import { areAlike } from '../rewrite/redo.js';
 import type { NewContent } from '../rewrite/stage.js';
 import type { Actor } from '../vfs/activity.js';
@@ -36,6 +36,7 @@ export class Race {
   ) {
     const { inode } = log;
     this.evidence = { named: tracker.names(inode), byVcs: isVcs(process.name), holdsLock: holdsLock(process, inode) };
+    this.learn({ lockFile: log.appends.length === 0 && liveOf(inode)?.lockState?.inUse });
   }
 
   /** Undefined unless the actor's job has just read the file, and others have appended since. */

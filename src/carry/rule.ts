@@ -13,6 +13,8 @@ export interface Evidence {
   /** The append was made by a child that the job started after its read, and waited for. */
   readonly byChild?: boolean;
   readonly holdsLock?: boolean;
+  /** Others hold or await locks on the file, and nobody has lately appended to it. */
+  readonly lockFile?: boolean;
   /** The new content is, byte for byte, what a copier read, and a copier is writing it back. */
   readonly exactCopy?: boolean;
   /** The file is cut to where the job's read ended, and nothing was written since. */
@@ -27,6 +29,7 @@ const CASES: readonly (readonly [applies: (evidence: Evidence) => boolean | unde
   [(is) => is.vcsFile && !is.named, "the file is a version-control system's own"],
   [(is) => is.byVcs, 'a version-control program put the file back'],
   [(is) => is.holdsLock, 'the job holds a lock on the file'],
+  [(is) => is.lockFile, 'the file is only used for its locks'],
   [(is) => is.byChild, 'the job waited for the child that appended'],
   [(is) => is.exactCopy, 'the job put back an exact copy'],
   [(is) => is.cutToRead, 'the job cut the file to where its read ended'],

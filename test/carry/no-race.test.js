@@ -85,7 +85,10 @@ const CARRIED = [
   ],
   [rewriteAfter(`os.system('echo X >> f & wait')`), 'old X'],
   [`printf 'caf\\351\\n' > f; cat f > t; other 'X\\n'; mv t f; exec < <(tr '\\351' e < f)`, 'cafe X'],
-  [`holder 'os.write(fd, b"X")' 'fcntl.flock(fd, fcntl.LOCK_EX)'; sed -i s/old/new/ f; go`, 'new X'],
+  [
+    `holder 'os.write(fd, b"X")' 'fcntl.flock(fd, fcntl.LOCK_EX); os.write(fd, b"W")'; sed -i s/old/new/ f; go`,
+    'new WX',
+  ],
 ];
 
 const play = async (w, script, top) => {
@@ -185,7 +188,7 @@ for (const [what, replace] of [
 t.test('a moved handle that holds a lock is shown the file that has the lock', async (t) => {
   const w = await mounted(t, { protect: true });
   const same = `print(os.fstat(fd).st_ino == os.stat('f').st_ino, file=sys.stderr)`;
-  const lock = 'fcntl.flock(fd, fcntl.LOCK_EX)';
+  const lock = 'fcntl.flock(fd, fcntl.LOCK_EX); os.write(fd, b" ")';
   const script = `exec 2>&1; holder "${same}; print(os.pread(fd, 9, 0).decode(), file=sys.stderr)" '${lock}'; sed -i s/old/new/ f; go`;
   t.equal((await play(w, script, w.mnt))[0], 'False old new');
 });

@@ -15,6 +15,7 @@ t.test('appends are carried unless there is evidence against it', async (t) => {
     ['byVcs named', /version-control program/],
     ['byChild named', /child/],
     ['holdsLock named', /lock/],
+    ['lockFile named', /only used for its locks/],
     ['exactCopy named', /exact copy/],
     ['cutToRead named', /where its read ended/],
     ['lacksRights named', /readers/],
