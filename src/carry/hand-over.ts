@@ -20,7 +20,6 @@ import type { AppendTracker } from './tracker.js';
 /** An open that was on its way to a file when that was moved aside arrives within this time. */
 const LATE_OPEN_MS = 2000;
 const LONGEST_RESTART_MS = 2000;
-export const NOT_CARRIED = 'appends were not carried into the new file';
 
 /** Shared by all the files that have had one name, so that none of them leads to a chain of the others. */
 export class Lineage {

@@ -78,7 +78,7 @@ export function currentProcess(thread: number): Process {
   const process = seenProcess(thread);
   const name = process.startedByShell && process.name === process.parent?.name ? nameOfThread(thread) : undefined;
   if (name === undefined || name === process.name) return process;
-  const renamed = new SeenProcess({ ...process, name, isFork: undefined });
+  const renamed = new SeenProcess({ ...process, name });
   known.set(thread, renamed);
   return renamed;
 }

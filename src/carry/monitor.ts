@@ -21,6 +21,7 @@ interface Decision extends Replacer {
   readonly reason: string;
 }
 
+export const NOT_CARRIED = 'appends were not carried into the new file';
 const DECISIONS_KEPT = 100;
 const COLUMNS = ['time', 'path', 'kind', 'carried', 'bytes', 'pid', 'command', 'reason'];
 const LACKS_RIGHTS = reasonNotToCarry({ lacksRights: true }) ?? '';

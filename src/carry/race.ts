@@ -8,7 +8,7 @@ import type { Append, AppendLog } from './append-log.js';
 import { isFull, lengthOf } from './copying.js';
 import { holdsLock, holdsText, isCopier, isVcs } from './evidence.js';
 import { currentProcess, seenProcess, type Process } from './jobs.js';
-import type { CarryKind, Replacer } from './monitor.js';
+import { NOT_CARRIED, type CarryKind, type Replacer } from './monitor.js';
 import type { JobRead } from './reads.js';
 import { reasonNotToCarry, type Evidence } from './rule.js';
 import { salvage, type Leftover } from './salvage.js';
@@ -120,7 +120,7 @@ export class Race {
   async report(file: LiveFile, leftover: Leftover, reason: string | undefined): Promise<void> {
     const where = await salvage(file, this.author, leftover);
     const bytes = lengthOf(leftover.pieces);
-    const outcome = `appends were not carried into the new file${where ? ` (${where})` : ''}`;
+    const outcome = `${NOT_CARRIED}${where ? ` (${where})` : ''}`;
     if (reason === undefined) this.tracker.monitor.lackedRights(file, this.actor, outcome);
     this.tracker.monitor.refused(this.kind, file.inode.path(), this.author, bytes, reason, where);
   }

@@ -1,3 +1,4 @@
+/** The system calls that make each change, and the intent that goes before those which must not be made twice. */
 import fs from 'node:fs';
 import type { Link } from '../source/inode.js';
 import type { FileRef, Folder, Stat } from '../sys/disk.js';
@@ -13,7 +14,6 @@ import { freeingLater } from './freeing.js';
 import { Spliced, withIntent } from './intent.js';
 import { Renamed } from './renamed.js';
 
-/** The system calls that make each change, and the intent that goes before those which must not be made twice. */
 const { O_CREAT, O_EXCL } = fs.constants;
 const UNCHANGED = -1;
 
