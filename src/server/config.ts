@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit, type Document } from 'yaml';
 import { decodeText } from '../publish/text.js';
-import { utf16WithoutMark } from '../views/encoding.js';
+import { utf16WithoutMark } from '../views/text/encoding.js';
 import { messageOf } from '../vfs/errors.js';
 import { OptionError, parseOptions, UsageError, type Options } from './options.js';
 

@@ -11,7 +11,7 @@ import { isFile } from '../vfs/flags.js';
 import { after, interruptible } from '../vfs/later.js';
 import type { Caller, DirEntry, Entry, Later, Listing } from '../vfs/types.js';
 import { INDEX, indexOf, VersionFile, WholeFile } from './history-version.js';
-import { lookUpReadingView } from './reading-view.js';
+import { lookUpReadingView } from './read/reading-view.js';
 import { ViewNode, type ViewContext, type ViewKind } from './view-node.js';
 
 const REMEMBERED = 100;

@@ -1,10 +1,10 @@
 /** Every kind of view. A new one is a file that exports a `ViewKind`, and a line here. */
-import { drain } from './drain.js';
-import { follow } from './follow.js';
+import { drain } from './edit/drain.js';
+import { follow } from './follow/follow.js';
 import { history } from './history.js';
 import { rewrite } from './rewrite-view.js';
 import { share } from './share-view.js';
-import { line, part, row } from './text-views.js';
+import { line, part, row } from './read/text-views.js';
 import type { ViewKind } from './view-node.js';
 
 /** By the word after the `@`. */

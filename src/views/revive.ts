@@ -6,14 +6,14 @@ import type { Inode } from '../source/inode.js';
 import type { Stat } from '../sys/disk.js';
 import { fail } from '../vfs/errors.js';
 import type { Attr } from '../vfs/types.js';
-import { DrainHandle, DrainView } from './drain.js';
-import type { Offsets } from './follow-target.js';
-import { Follower } from './follow.js';
-import { EditableView, EditHandle } from './line-edit.js';
-import { ReadingHandle, ReadingView, selectAgain } from './reading-view.js';
+import { DrainHandle, DrainView } from './edit/drain.js';
+import type { Offsets } from './follow/follow-target.js';
+import { Follower } from './follow/follow.js';
+import { EditableView, EditHandle } from './edit/line-edit.js';
+import { ReadingHandle, ReadingView, selectAgain } from './read/reading-view.js';
 import { ExplicitRewrite } from './rewrite-view.js';
 import { ReaderBytes, SourceFile } from './source-file.js';
-import type { Track } from './track.js';
+import type { Track } from './follow/track.js';
 import { READ_ONLY, type ViewContext } from './view-node.js';
 
 /** A view takes its attributes from its file, which may have no name by now. */

@@ -6,7 +6,7 @@ import type { Inode } from '../source/inode.js';
 import { attempt, Refusal } from '../vfs/errors.js';
 import { writes } from '../vfs/flags.js';
 import { CACHE_NOTHING, type Caching, type Caller, type Handle, type Later } from '../vfs/types.js';
-import { AddressError } from './address.js';
+import { AddressError } from './read/address.js';
 import type { ViewContext, ViewKind } from './view-node.js';
 
 class SharedFile extends FileNode {

@@ -3,7 +3,7 @@ import { listingOf } from '../stats/folder.js';
 import { fail, Refusal } from '../vfs/errors.js';
 import { after } from '../vfs/later.js';
 import type { Caller, Entry, Later, Listing } from '../vfs/types.js';
-import { AddressError } from './address.js';
+import { AddressError } from './read/address.js';
 import { View } from './view-node.js';
 import type { Viewable } from './viewable.js';
 

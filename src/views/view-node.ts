@@ -15,7 +15,7 @@ import {
   type Later,
   type Node,
 } from '../vfs/types.js';
-import type { LineIndexes } from './line-index.js';
+import type { LineIndexes } from './text/line-index.js';
 import { SourceFile } from './source-file.js';
 import type { Viewable } from './viewable.js';
 import type { Visibility } from './visibility.js';

@@ -1,6 +1,6 @@
 /** All that reading views need of a file. The source's files are one kind; anything else that has bytes can be another. */
 import type { Attr, Caller, Later, Transfer } from '../vfs/types.js';
-import type { Bytes } from './bytes.js';
+import type { Bytes } from './text/bytes.js';
 
 /** Something that has a name and can be opened for reading. */
 export interface Viewable {

@@ -1,6 +1,6 @@
 import { watch, type FSWatcher } from 'node:fs';
-import type { FileRef } from '../sys/disk.js';
-import { attempt } from '../vfs/errors.js';
+import type { FileRef } from '../../sys/disk.js';
+import { attempt } from '../../vfs/errors.js';
 
 /** Gives undefined where there is no watch to be had, for want of a path or of room in the kernel. */
 export function watchQuietly(

@@ -1,17 +1,17 @@
 /** `@line`, `@row` and `@part`, of anything that can be opened for reading. */
 import { constants } from 'node:fs';
-import { fail } from '../vfs/errors.js';
-import { writes } from '../vfs/flags.js';
-import { after, ensuring, undoing } from '../vfs/later.js';
-import { quotas } from '../vfs/quotas.js';
-import { isRecorded } from '../vfs/record-format.js';
-import type { Attr, Caller, Entry, Handle, IoMode, Later, Transfer } from '../vfs/types.js';
+import { fail } from '../../vfs/errors.js';
+import { writes } from '../../vfs/flags.js';
+import { after, ensuring, undoing } from '../../vfs/later.js';
+import { quotas } from '../../vfs/quotas.js';
+import { isRecorded } from '../../vfs/record-format.js';
+import type { Attr, Caller, Entry, Handle, IoMode, Later, Transfer } from '../../vfs/types.js';
 import { parseAddress, parsePart, type Address } from './address.js';
 import { contentAt, divided, type Content } from './content.js';
-import type { LineIndexes } from './line-index.js';
-import { keptFolder, ViewFolder } from './view-folder.js';
-import { READ_ONLY, View } from './view-node.js';
-import type { OpenBytes, Viewable } from './viewable.js';
+import type { LineIndexes } from '../text/line-index.js';
+import { keptFolder, ViewFolder } from '../view-folder.js';
+import { READ_ONLY, View } from '../view-node.js';
+import type { OpenBytes, Viewable } from '../viewable.js';
 
 const { O_RDONLY, O_NONBLOCK } = constants;
 const READING_VIEW = /^(.+)@(line|row|part)$/s;

@@ -3,7 +3,7 @@
  * checkpoints, and a read starts from the nearest. Node's own zlib cannot be copied; pako's is plain data.
  */
 import * as pako from 'pako';
-import { Refusal } from '../vfs/errors.js';
+import { Refusal } from '../../vfs/errors.js';
 import type { Bytes, Pace } from './bytes.js';
 
 /** A small file can unpack to a thousand times its size, and the time to read it must have an end. */

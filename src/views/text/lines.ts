@@ -1,6 +1,6 @@
 /** Finding lines. */
-import { after } from '../vfs/later.js';
-import type { Later } from '../vfs/types.js';
+import { after } from '../../vfs/later.js';
+import type { Later } from '../../vfs/types.js';
 import { Division } from './division.js';
 import { CR } from './format.js';
 import { countOf, FIRST_STEP, SCAN_BLOCK, STATES, type Block } from './scanner.js';

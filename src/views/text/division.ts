@@ -1,7 +1,7 @@
 /** What lines and rows have in common: how an address becomes a stretch of the text. */
-import { after } from '../vfs/later.js';
-import type { Later } from '../vfs/types.js';
-import type { Range } from './address.js';
+import { after } from '../../vfs/later.js';
+import type { Later } from '../../vfs/types.js';
+import type { Range } from '../read/address.js';
 import type { Extent, TextFile } from './text-file.js';
 
 /** A range of up to this many is walked, not looked up a second time. */

@@ -1,9 +1,9 @@
 /** How one CSV file is written: its separator, where its rows start, and which of them is the header. */
-import { after } from '../vfs/later.js';
-import type { Later } from '../vfs/types.js';
+import { after } from '../../vfs/later.js';
+import type { Later } from '../../vfs/types.js';
 import { firstRecords, isBlank, usualWidth, type Sample } from './csv.js';
 import { detectSeparator } from './separator.js';
-import type { TextFile } from './text-file.js';
+import type { TextFile } from '../text/text-file.js';
 
 const SAMPLE = 64 << 10;
 /** Excel's way to name the separator. It does not show that line as a row. */

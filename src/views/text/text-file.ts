@@ -1,7 +1,7 @@
 /** An open file as text: unpacked if it is gzip, with its encoding and its index. */
-import { Refusal } from '../vfs/errors.js';
-import { after } from '../vfs/later.js';
-import type { Caller, Later, Transfer } from '../vfs/types.js';
+import { Refusal } from '../../vfs/errors.js';
+import { after } from '../../vfs/later.js';
+import type { Caller, Later, Transfer } from '../../vfs/types.js';
 import { copyOf, Pace, type Bytes } from './bytes.js';
 import { compressionOf } from './file-kind.js';
 import { endingSamples, FIRST_LOOK, formatOfHead, withEndingOf, type TextFormat } from './format.js';
@@ -9,7 +9,7 @@ import { GzipIndex, GzipText } from './gzip.js';
 import { FileIndex, type Findings, type LineIndexes } from './line-index.js';
 import { SCAN_BLOCK, Scanner } from './scanner.js';
 import type { Mark, StrideTable } from './stride-table.js';
-import type { OpenBytes } from './viewable.js';
+import type { OpenBytes } from '../viewable.js';
 
 /** Bytes from `start` up to `end`. */
 export interface Extent {

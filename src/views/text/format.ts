@@ -1,6 +1,6 @@
 /** How a file spells its lines. Lines are bytes, but for a byte-order mark, UTF-16, and files with only CR. */
-import { readSmall } from '../sys/io.js';
-import type { ErrorCode } from '../vfs/errors.js';
+import { readSmall } from '../../sys/io.js';
+import type { ErrorCode } from '../../vfs/errors.js';
 import { isUtf32, utf16WithoutMark, withoutLeadingNuls, type Utf16 } from './encoding.js';
 
 export const LF = 0x0a;

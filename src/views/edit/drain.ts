@@ -1,19 +1,19 @@
 /** `f@drain`: reading a file to the end, and then removing just what was read. */
-import type { FileHandle } from '../files/file-handle.js';
-import { TrackedRange } from '../files/tracked-range.js';
-import { PartialChange, type Patch } from '../rewrite/partial-change.js';
-import { resumable } from '../sys/guard/section.js';
-import { readSmall } from '../sys/io.js';
-import { exitSignal } from '../sys/process.js';
-import { recorded } from '../vfs/checkpoint.js';
-import { fail, FsError, Refusal } from '../vfs/errors.js';
-import { writes } from '../vfs/flags.js';
-import { after, undoing } from '../vfs/later.js';
-import { toRecorded } from '../vfs/moments.js';
-import type { Attr, Caller, Handle, IoMode, Later, Transfer } from '../vfs/types.js';
-import { refuseIfCompressed } from './file-kind.js';
-import { nameOf, readerFor } from './source-file.js';
-import { READ_ONLY, ViewNode, type ViewKind } from './view-node.js';
+import type { FileHandle } from '../../files/file-handle.js';
+import { TrackedRange } from '../../files/tracked-range.js';
+import { PartialChange, type Patch } from '../../rewrite/partial-change.js';
+import { resumable } from '../../sys/guard/section.js';
+import { readSmall } from '../../sys/io.js';
+import { exitSignal } from '../../sys/process.js';
+import { recorded } from '../../vfs/checkpoint.js';
+import { fail, FsError, Refusal } from '../../vfs/errors.js';
+import { writes } from '../../vfs/flags.js';
+import { after, undoing } from '../../vfs/later.js';
+import { toRecorded } from '../../vfs/moments.js';
+import type { Attr, Caller, Handle, IoMode, Later, Transfer } from '../../vfs/types.js';
+import { refuseIfCompressed } from '../text/file-kind.js';
+import { nameOf, readerFor } from '../source-file.js';
+import { READ_ONLY, ViewNode, type ViewKind } from '../view-node.js';
 
 const END_SIZE = 4096;
 const drainRanges = new WeakSet<TrackedRange>();

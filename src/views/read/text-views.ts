@@ -1,8 +1,8 @@
 /** `f@line`, `f@row` and `f@part`, for a file of the source. */
-import { EditableView } from './line-edit.js';
+import { EditableView } from '../edit/line-edit.js';
 import { ReadingView, select } from './reading-view.js';
-import { SourceFile } from './source-file.js';
-import type { ViewKind } from './view-node.js';
+import { SourceFile } from '../source-file.js';
+import type { ViewKind } from '../view-node.js';
 
 const textView = (kind: string): ViewKind => ({
   byName: true,

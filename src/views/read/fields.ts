@@ -1,15 +1,15 @@
 /** One field of a line, or one cell of a row. Text is a byte string here, so any code page passes untouched. */
-import { quote } from '../metrics/model.js';
-import { Refusal } from '../vfs/errors.js';
-import { after } from '../vfs/later.js';
-import { isText, toText } from '../vfs/names.js';
-import type { Later } from '../vfs/types.js';
+import { quote } from '../../metrics/model.js';
+import { Refusal } from '../../vfs/errors.js';
+import { after } from '../../vfs/later.js';
+import { isText, toText } from '../../vfs/names.js';
+import type { Later } from '../../vfs/types.js';
 import type { Column } from './address.js';
-import { Ambiguity, FAULTS, isBlank, readRecord } from './csv.js';
-import { dialectOf, tableKindOf, type Dialect } from './dialect.js';
-import { CR } from './format.js';
-import { Rows } from './rows.js';
-import type { Extent, TextFile } from './text-file.js';
+import { Ambiguity, FAULTS, isBlank, readRecord } from '../table/csv.js';
+import { dialectOf, tableKindOf, type Dialect } from '../table/dialect.js';
+import { CR } from '../text/format.js';
+import { Rows } from '../table/rows.js';
+import type { Extent, TextFile } from '../text/text-file.js';
 
 export const LONGEST_WITH_FIELDS = 4 << 20;
 const NAMES_SHOWN = 20;

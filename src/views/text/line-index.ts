@@ -1,12 +1,12 @@
 /** Keeping what was learnt of files, for as long as it is true and there is room. */
 import { createHash } from 'node:crypto';
-import { CLOCK_TICK, now } from '../vfs/attr.js';
-import type { Later } from '../vfs/types.js';
-import type { Dialect } from './dialect.js';
+import { CLOCK_TICK, now } from '../../vfs/attr.js';
+import type { Later } from '../../vfs/types.js';
+import type { Dialect } from '../table/dialect.js';
 import type { TextFormat } from './format.js';
 import type { GzipIndex } from './gzip.js';
 import type { StrideTable } from './stride-table.js';
-import type { FileState, OpenBytes } from './viewable.js';
+import type { FileState, OpenBytes } from '../viewable.js';
 
 /** The least recently used indexes go when all together pass this. It covers about 200 GiB of files. */
 export const INDEX_MEMORY = 32 << 20;

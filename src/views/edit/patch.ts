@@ -1,17 +1,17 @@
 /** Working out what an edit puts where, and refusing files that it would damage. */
 import { isUtf8 } from 'node:buffer';
-import type { Patch } from '../rewrite/partial-change.js';
-import { FsError, Refusal } from '../vfs/errors.js';
-import type { Range } from './address.js';
-import { copyOf } from './bytes.js';
-import { divided } from './content.js';
-import { Ambiguity, FAULTS, recordsOf } from './csv.js';
-import type { Division } from './division.js';
-import { LONGEST_WITH_FIELDS } from './fields.js';
-import { binaryKindOf, refuseIfCompressed } from './file-kind.js';
-import { FIRST_LOOK, formatByMark, formatOfHead } from './format.js';
-import { Rows } from './rows.js';
-import type { Extent, Reading, TextFile } from './text-file.js';
+import type { Patch } from '../../rewrite/partial-change.js';
+import { FsError, Refusal } from '../../vfs/errors.js';
+import type { Range } from '../read/address.js';
+import { copyOf } from '../text/bytes.js';
+import { divided } from '../read/content.js';
+import { Ambiguity, FAULTS, recordsOf } from '../table/csv.js';
+import type { Division } from '../text/division.js';
+import { LONGEST_WITH_FIELDS } from '../read/fields.js';
+import { binaryKindOf, refuseIfCompressed } from '../text/file-kind.js';
+import { FIRST_LOOK, formatByMark, formatOfHead } from '../text/format.js';
+import { Rows } from '../table/rows.js';
+import type { Extent, Reading, TextFile } from '../text/text-file.js';
 
 /** Four characters of UTF-16, or its line ending. */
 const UTF16_NEARBY = /(?:[^\0]\0){4}|\r\0\n\0/;

@@ -1,15 +1,15 @@
 /** What a view gives its reader. */
-import { fail, Refusal } from '../vfs/errors.js';
-import { after, recovering } from '../vfs/later.js';
-import type { Later, Transfer } from '../vfs/types.js';
+import { fail, Refusal } from '../../vfs/errors.js';
+import { after, recovering } from '../../vfs/later.js';
+import type { Later, Transfer } from '../../vfs/types.js';
 import type { Address, Column } from './address.js';
-import { Ambiguity } from './csv.js';
-import type { Division } from './division.js';
+import { Ambiguity } from '../table/csv.js';
+import type { Division } from '../text/division.js';
 import { cellOfRow, fieldOfLine } from './fields.js';
-import { Lines } from './lines.js';
-import { Rows } from './rows.js';
-import { SCAN_BLOCK } from './scanner.js';
-import { TextFile, type Extent, type Reading } from './text-file.js';
+import { Lines } from '../text/lines.js';
+import { Rows } from '../table/rows.js';
+import { SCAN_BLOCK } from '../text/scanner.js';
+import { TextFile, type Extent, type Reading } from '../text/text-file.js';
 
 export interface Content {
   readonly size: number;

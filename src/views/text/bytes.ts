@@ -1,6 +1,6 @@
 import { setImmediate as yieldToLoop } from 'node:timers/promises';
-import { fail } from '../vfs/errors.js';
-import type { Caller, Later } from '../vfs/types.js';
+import { fail } from '../../vfs/errors.js';
+import type { Caller, Later } from '../../vfs/types.js';
 
 /** Reading a stats file takes four requests, and each can wait this long. */
 const SLICE_MS = 0.4;

@@ -1,17 +1,17 @@
 /** One file that a follower reads: the present one, or one that was rotated away. */
 import { fstatSync, type FSWatcher } from 'node:fs';
-import type { Splice } from '../change/change.js';
-import { Bookmark } from '../files/bookmark.js';
-import type { FileHandle } from '../files/file-handle.js';
-import { readSmallAsync, sizeOfAsync } from '../source/async-calls.js';
-import { resumable } from '../sys/guard/section.js';
-import { readOffThread, readSmall, sizeOf } from '../sys/io.js';
-import { SERVER } from '../vfs/attr.js';
-import { recorded } from '../vfs/checkpoint.js';
-import { attempt } from '../vfs/errors.js';
-import type { RecordOf } from '../vfs/revival.js';
-import { compressionOf } from './file-kind.js';
-import { CR, detectFormat, FIRST_LOOK, LF, TextFormat } from './format.js';
+import type { Splice } from '../../change/change.js';
+import { Bookmark } from '../../files/bookmark.js';
+import type { FileHandle } from '../../files/file-handle.js';
+import { readSmallAsync, sizeOfAsync } from '../../source/async-calls.js';
+import { resumable } from '../../sys/guard/section.js';
+import { readOffThread, readSmall, sizeOf } from '../../sys/io.js';
+import { SERVER } from '../../vfs/attr.js';
+import { recorded } from '../../vfs/checkpoint.js';
+import { attempt } from '../../vfs/errors.js';
+import type { RecordOf } from '../../vfs/revival.js';
+import { compressionOf } from '../text/file-kind.js';
+import { CR, detectFormat, FIRST_LOOK, LF, TextFormat } from '../text/format.js';
 import { watchQuietly } from './watch.js';
 
 /** A line longer than this is handed out in pieces, before its end is known. */

@@ -1,6 +1,6 @@
 /** The sparse index: for each stride of a file, how many line endings or records come before it. */
-import { after } from '../vfs/later.js';
-import type { Later } from '../vfs/types.js';
+import { after } from '../../vfs/later.js';
+import type { Later } from '../../vfs/types.js';
 import { countOf, SCAN_BLOCK, type Block, type Scanner } from './scanner.js';
 
 /** The table has an entry for this many bytes, so a lookup searches no more. */

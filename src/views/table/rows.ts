@@ -1,12 +1,12 @@
 /** Finding the records of a CSV file. */
-import { after } from '../vfs/later.js';
-import type { Later } from '../vfs/types.js';
+import { after } from '../../vfs/later.js';
+import type { Later } from '../../vfs/types.js';
 import { Ambiguity, FAULTS } from './csv.js';
 import { dialectOf, type Dialect } from './dialect.js';
-import { Division } from './division.js';
-import { countOf, STATES, type Block } from './scanner.js';
-import { StrideTable, type Mark, type Tallier } from './stride-table.js';
-import type { TextFile } from './text-file.js';
+import { Division } from '../text/division.js';
+import { countOf, STATES, type Block } from '../text/scanner.js';
+import { StrideTable, type Mark, type Tallier } from '../text/stride-table.js';
+import type { TextFile } from '../text/text-file.js';
 
 /** States of `records` in count.wat. */
 const IN_QUOTES = 1;

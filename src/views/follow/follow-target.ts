@@ -1,13 +1,13 @@
 /** Which files a follower is after, and how far it got in those that it has let go. */
-import { due, sliced, type Steps } from '../metrics/steps.js';
-import type { Inode } from '../source/inode.js';
-import { namesIn, type Folder, type Identity, type Stat } from '../sys/disk.js';
-import { resumable } from '../sys/guard/section.js';
-import { checkpoint } from '../vfs/checkpoint.js';
-import { messageOf, Refusal } from '../vfs/errors.js';
-import { isFile } from '../vfs/flags.js';
-import { compileGlob } from '../vfs/globs.js';
-import { joinPath, toText } from '../vfs/names.js';
+import { due, sliced, type Steps } from '../../metrics/steps.js';
+import type { Inode } from '../../source/inode.js';
+import { namesIn, type Folder, type Identity, type Stat } from '../../sys/disk.js';
+import { resumable } from '../../sys/guard/section.js';
+import { checkpoint } from '../../vfs/checkpoint.js';
+import { messageOf, Refusal } from '../../vfs/errors.js';
+import { isFile } from '../../vfs/flags.js';
+import { compileGlob } from '../../vfs/globs.js';
+import { joinPath, toText } from '../../vfs/names.js';
 
 const OFFSETS_KEPT = 10_000;
 /** A match of a long glob is worth a look at the clock. */

@@ -1,6 +1,6 @@
 /** The names inside `f@line/`, `f@row/` and `f@part/`. They are byte strings. */
-import { quote } from '../metrics/model.js';
-import { toText } from '../vfs/names.js';
+import { quote } from '../../metrics/model.js';
+import { toText } from '../../vfs/names.js';
 
 /** Lines and rows count from 1 at the top, or from -1 at the bottom. */
 export interface Range {

@@ -1,6 +1,6 @@
 /** Recognising files that are not text, from their first bytes. */
 import { isUtf8 } from 'node:buffer';
-import { Refusal } from '../vfs/errors.js';
+import { Refusal } from '../../vfs/errors.js';
 import { isOddControl, withoutLeadingNuls } from './encoding.js';
 
 /** Enough for every signature below. */

@@ -1,9 +1,9 @@
 /** Searching text for line endings and records, a block at a time, without holding up other requests. */
 import { readFileSync } from 'node:fs';
-import { beneath } from '../sys/covered.js';
-import { installed } from '../sys/installed.js';
-import { after } from '../vfs/later.js';
-import type { Later } from '../vfs/types.js';
+import { beneath } from '../../sys/covered.js';
+import { installed } from '../../sys/installed.js';
+import { after } from '../../vfs/later.js';
+import type { Later } from '../../vfs/types.js';
 import { copyOf, type Bytes, type Pace } from './bytes.js';
 import type { TextFormat } from './format.js';
 
