@@ -20,7 +20,18 @@ const pause = (w, action) => () =>
 /** With shared pages divided among those who share them. */
 const shareOf = (pid) => 1024 * Number(/^Pss:\s*(\d+)/m.exec(fs.readFileSync(`/proc/${pid}/smaps_rollup`, 'utf8'))[1]);
 
+async function manyValues() {
+  const w = await livefs(undefined, { protect: true });
+  await w.py(`for index in range(100_000): write('.livefs/values/v,n=%d' % index, '1')`, LONG);
+  const { crash } = await medians({ crash: pause(w, 'os.kill(pid, signal.SIGKILL)') }, 3);
+  const kept = Number(await w.sh("grep -c '^v{' .livefs/metrics", LONG));
+  if (kept !== 100_000) throw new Error(`only ${kept} values outlasted the restarts`);
+  under('pause after `kill -9`, with 100,000 files in `values/`', crash, 2);
+  await w.server.stop();
+}
+
 export default async function restart() {
+  await manyValues();
   const [plain, kept] = [await livefs(), await livefs(undefined, { args: ['--restart'] })];
   for (const w of [plain, kept]) {
     w.put('small', 'x'.repeat(1000));

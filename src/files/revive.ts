@@ -1,7 +1,8 @@
 /** Bringing back open files: their handles, claims and locks, and the changes that were under way. */
 import { reviveIntents, Spliced, type Intent } from '../change/intent.js';
 import { Renamed } from '../change/renamed.js';
-import type { Locker, LockTable } from '../sharing/lock-table.js';
+import { Holding, type LockedRange, type Locker } from '../sharing/holding.js';
+import type { LockTable } from '../sharing/lock-table.js';
 import { Claim } from '../sharing/share-table.js';
 import { Inode } from '../source/inode.js';
 import { checkpoint } from '../vfs/checkpoint.js';
@@ -48,6 +49,11 @@ export class FileRevival {
     revival.define<Renamed>('renamed', ([, rename, caller]) => new Renamed(files.changes, rename, caller));
     this.intents = reviveIntents(revival, RECOVERY_ORDER.intents);
     revival.define<LockTable>('locks', (record) => this.locks(record));
+    revival.define<Holding>('lock owner', (record) => this.holding(record));
+    revival.define<LockedRange>(
+      'locked range',
+      ([, holding, type, start, end]) => void holding.add({ type, start, end }),
+    );
   }
 
   /** It stays in use until requests are served. */
@@ -94,24 +100,37 @@ export class FileRevival {
     return this.intents.some(({ inode, proof }) => String(inode.ino) === ino && !(proof && 'certain' in proof));
   }
 
+  private fileOf(inode: object): LiveFile {
+    return this.file(inode instanceof Inode ? inode : fail('ESTALE'));
+  }
+
   private locks([, inode, kind, holdings, onSource]: RecordOf<LockTable>): LockTable {
-    const [{ revival }, file] = [this, this.file(inode instanceof Inode ? inode : fail('ESTALE'))];
+    const [{ revival }, file] = [this, this.fileOf(inode)];
     const table = file.locks[kind];
     if (onSource) table.onSource.resume(revival.descriptor(onSource.fd), onSource.writable);
-    revival.afterwards(() => {
-      for (const [owner, ranges, pid, since, uid, { target }] of holdings) {
-        // Its handle was closed, and the lock was to go once the file's commits were done.
-        const handle: Locker = target ?? { claim: { uid, pid } };
-        if (!target) revival.resume(AFTER_COMMITS / 2, () => void file.inTurn(() => table.unlockHandle(handle)));
-        if (target instanceof FileHandle) target.keepsLocksOn(file);
-        table.holdings.set(owner, { ranges, pid, since, handle });
-      }
-      checkpoint.keep(table);
-    });
+    for (const [owner, ranges, ...facts] of holdings) {
+      const holding = this.holding(['lock owner', table, owner, ...facts]);
+      for (const range of ranges) holding.add(range);
+    }
+    checkpoint.keep(table);
     revival.recover(RECOVERY_ORDER.locks, () => {
       if (!table.holdOnSource())
         file.gaveUp({ uid: 0, pid: 0 }, 'a lock binds only the mount', new Error('a program on the source took it'));
     });
     return table;
+  }
+
+  private holding([, table, owner, pid, since, uid, weak]: RecordOf<Holding>): Holding {
+    const [{ revival }, file] = [this, this.fileOf(table.file)];
+    const closed: Locker = { claim: { uid, pid } };
+    const holding = new Holding(table, owner, pid, closed, since);
+    table.holdings.set(owner, holding);
+    revival.afterwards(() => {
+      holding.handle = weak.target ?? closed;
+      if (weak.target instanceof FileHandle) weak.target.keepsLocksOn(file);
+      // Its handle was closed, and the lock was to go once the file's commits were done.
+      if (!weak.target) revival.resume(AFTER_COMMITS / 2, () => void file.inTurn(() => table.unlockHandle(closed)));
+    });
+    return holding;
   }
 }

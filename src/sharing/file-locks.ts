@@ -3,7 +3,8 @@ import { describeProcess } from '../sys/process.js';
 import { Refusal } from '../vfs/errors.js';
 import type { Recorded } from '../vfs/record-format.js';
 import type { Caller, Later, LockRequest } from '../vfs/types.js';
-import { LockTable, type LockContext, type Locker } from './lock-table.js';
+import type { Locker } from './holding.js';
+import { LockTable, type LockContext } from './lock-table.js';
 import type { OpenSource } from './source-lock.js';
 
 /** Some reading or writing that a mandatory lock may forbid. */

@@ -1,31 +1,17 @@
 /** The fcntl locks, or the flocks, of one file. A flock is a lock on the whole range, owned by a handle. */
 import { runDetached, Stall } from '../sys/guard/section.js';
-import type { Actor } from '../vfs/activity.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { fail, Refusal } from '../vfs/errors.js';
 import { quotas } from '../vfs/quotas.js';
-import { Weak, type Recorded } from '../vfs/record-format.js';
+import type { Recorded, Weak } from '../vfs/record-format.js';
 import type { Caller, Later, LockRequest } from '../vfs/types.js';
-import { firstClash, gapsIn, WHOLE_FILE, without, withRange, type Range, type Span } from './ranges.js';
+import { Holding, type Locker } from './holding.js';
+import { gapsIn, WHOLE_FILE, type Range, type Span } from './ranges.js';
 import { SourceLock, type OpenSource } from './source-lock.js';
 import { Wait, type WaitStats } from './waits.js';
 
 /** A lock held on the source cannot be waited for without a thread, so it is asked about this often. */
 const RETRY_MS = 4;
-
-/** An open file, through which locks are taken. */
-export interface Locker {
-  readonly claim: Actor;
-  path?(): string;
-}
-
-export interface Holding {
-  ranges: Range[];
-  pid: number;
-  /** The handle last used. Locks that belong to an open file, not to a process, go with it. */
-  handle: Locker;
-  readonly since: number;
-}
 
 export interface Wish {
   readonly owner: bigint;
@@ -33,6 +19,8 @@ export interface Wish {
   readonly pid: number;
   readonly handle: Locker;
 }
+
+type ListedHolding = [owner: bigint, ranges: Range[], pid: number, since: number, uid: number, handle: Weak<Locker>];
 
 export type Clash = Range & { pid: number };
 
@@ -75,18 +63,14 @@ export class LockTable {
     private readonly context: LockContext,
     open: OpenSource,
     /** What stands for the file in a record. */
-    private readonly file: Recorded,
+    readonly file: Recorded,
   ) {
     this.onSource = new SourceLock(kind, open);
   }
 
-  /** Those who wait ask again by themselves. */
+  /** Those who wait ask again by themselves. Holdings have their own records; earlier releases listed them here. */
   toRecord() {
-    const holdings = Array.from(
-      this.holdings,
-      ([owner, { ranges, pid, since, handle }]) =>
-        [owner, ranges, pid, since, handle.claim.uid, new Weak(handle)] as const,
-    );
+    const holdings: ListedHolding[] = [];
     return ['locks', this.file, this.kind, holdings, this.onSource.held] as const;
   }
 
@@ -123,7 +107,8 @@ export class LockTable {
   unlock(owner: bigint, span = WHOLE_FILE): void {
     const holding = this.holdings.get(owner);
     // Unlocking the middle of a range leaves two.
-    if (holding?.ranges.some(({ start, end }) => start < span.start && end > span.end)) takeLock(holding.handle);
+    if (holding?.overlapping(span).some(({ start, end }) => start < span.start && end > span.end))
+      takeLock(holding.handle);
     if (this.remove(owner, span)) this.admit();
   }
 
@@ -134,8 +119,8 @@ export class LockTable {
   /** The first lock against `range` that `isOwn` does not excuse, here or on the source. */
   clash(range: Range, isOwn: (owner: bigint, holding: Holding) => boolean): Clash | undefined {
     for (const [owner, holding] of this.holdings) {
-      const found = isOwn(owner, holding) ? undefined : firstClash(holding.ranges, range);
-      if (found) return { ...found, pid: holding.pid };
+      const found = isOwn(owner, holding) ? undefined : holding.clash(range);
+      if (found) return { type: found.type, start: found.start, end: found.end, pid: holding.pid };
     }
     if (this.kind === 'flock') return undefined;
     try {
@@ -147,8 +132,7 @@ export class LockTable {
 
   private blockers({ owner, range }: Wish): bigint[] {
     const owners: bigint[] = [];
-    for (const [other, { ranges }] of this.holdings)
-      if (other !== owner && firstClash(ranges, range)) owners.push(other);
+    for (const [other, holding] of this.holdings) if (other !== owner && holding.clash(range)) owners.push(other);
     return owners;
   }
 
@@ -169,20 +153,22 @@ export class LockTable {
   private tryLock(wish: Wish): boolean {
     const { owner, range, pid, handle } = wish;
     if (this.blockers(wish).length > 0 || !this.onSource.take(range, () => this.allRanges())) return false;
-    const { ranges = [], since = Date.now() } = this.holdings.get(owner) ?? {};
-    this.holdings.set(owner, { ranges: withRange(ranges, range), pid, handle, since });
+    const holding = this.holdings.get(owner) ?? new Holding(this, owner, pid, handle);
+    this.holdings.set(owner, Object.assign(holding, { pid, handle }));
+    holding.add(range);
     return true;
   }
 
   private remove(owner: bigint, span: Span): boolean {
     const holding = this.holdings.get(owner);
     if (!holding) return false;
-    const left = without(holding.ranges, span);
-    const held = [...this.holdings.values()].flatMap((each) => (each === holding ? left : each.ranges));
+    const held: Range[] = [];
+    for (const other of this.holdings.values())
+      if (other !== holding) for (const range of other.overlapping(span)) held.push(range);
     // The source comes first: if it does not answer, all this is run again.
     for (const free of gapsIn(span, held)) this.onSource.drop(free);
-    holding.ranges = left;
-    if (left.length === 0) this.holdings.delete(owner);
+    holding.remove(span);
+    if (holding.ranges.length === 0) this.holdings.delete(owner);
     return true;
   }
 

@@ -57,6 +57,13 @@ export function withRange(ranges: readonly Range[], added: Range): Range[] {
   return [...before, { type: added.type, start, end }, ...behind];
 }
 
-export function firstClash(ranges: readonly Range[], wanted: Range): Range | undefined {
-  return ranges.find((range) => overlap(range, wanted) && (range.type === 'write' || wanted.type === 'write'));
+/** The index of the first of `spans`, which are in order, that ends at `offset` or later. */
+export function firstEndingFrom(spans: readonly Span[], offset: bigint): number {
+  let [low, high] = [0, spans.length];
+  while (low < high) {
+    const middle = (low + high) >> 1;
+    if ((spans[middle] as Span).end < offset) low = middle + 1;
+    else high = middle;
+  }
+  return low;
 }

@@ -24,6 +24,8 @@ export const RECORDS = {
   'source node': 'inode mayBeMapped',
   claim: 'access byRules uid gid pid since closedAt own',
   locks: 'file kind holdings held',
+  'lock owner': 'table owner pid since uid handle',
+  'locked range': 'holding type start end',
   // change/
   intent: 'inode outcome proof done',
   spliced: 'inode splice',

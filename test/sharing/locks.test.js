@@ -1,5 +1,6 @@
 import t from 'tap';
 import { mounted } from '../support/mount.js';
+import { kept } from '../support/restart.js';
 import { eventually } from '../support/run.js';
 
 t.test('locks meet those on the source, in both directions', async (t) => {
@@ -75,4 +76,27 @@ t.test('--mandatory-locks binds programs that never asked', async (t) => {
     Array(8).fill('ok').join(' '),
   ]);
   t.match(await w.reasons(), /holds a mandatory fcntl write lock/);
+});
+
+t.test('hundreds of ranges split and merge as in a plain folder, on the source and across restarts too', async (t) => {
+  const w = await kept(t);
+  const [outcomes, plain, through, beneath] = await w.across(`
+    TYPES = fcntl.F_RDLCK, fcntl.F_WRLCK, fcntl.F_UNLCK
+    def call(fd, command, kind, start, length):
+        return struct.unpack('hhqqi', fcntl.fcntl(fd, command, struct.pack('hhqqi', kind, 0, start, length, 0)))[0]
+    def held(path):
+        fd = os.open(path, os.O_RDWR)
+        return [[call(fd, fcntl.F_OFD_GETLK, kind, at, 1) for kind in TYPES[:2]] for at in range(1000)]
+    paths, dice, outcomes = [os.environ['DIR'] + '/plain', 'f'], random.Random(1), [[], []]
+    owners = [[os.open(path, os.O_RDWR | os.O_CREAT) for path in paths] for _ in range(3)]
+    for step in range(1500):
+        if step in (700, 1499): crash()
+        lock = dice.choice(TYPES), dice.randrange(1000), dice.choice([1, 1, 1, 2, 3, 30])
+        for fd, seen in zip(dice.choice(owners), outcomes): seen.append(code(call, fd, fcntl.F_OFD_SETLK, *lock))
+    out([outcomes, *map(held, [*paths, SRC + '/f'])])`);
+  t.ok(outcomes[0].includes('EAGAIN'));
+  t.strictSame(outcomes[1], outcomes[0]);
+  t.strictSame(through, plain);
+  t.strictSame(beneath, plain);
+  t.equal((await w.report('status')).restarts, 2);
 });
