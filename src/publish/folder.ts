@@ -15,14 +15,14 @@ import { noteDenial } from './denials.js';
 import { Textfile, Value } from './document.js';
 import { HistogramFile } from './histogram.js';
 import { JobFile } from './job.js';
-import { changeAttr, owns } from './owned.js';
+import { changeAttr, owns, type Owned } from './owned.js';
 import { Publication, type Standing } from './publication.js';
 import { StreamFile } from './stream.js';
 
 const { S_IFDIR, S_IFREG, O_EXCL, O_WRONLY, W_OK } = constants;
 const NAME_MAX = 255;
 
-type Kind = new (store: PublicationStore, folder: PublicationFolder, name: string, attr: Attr) => Publication;
+type Kind = new (store: PublicationStore, folder: PublicationFolder, name: string, attr: Owned) => Publication;
 
 /** A folder in which anyone who may write to it publishes. Only its owner, or root, removes or renames a publication. */
 export class PublicationFolder extends MemoryFolder<Publication | PublicationFolder> {
@@ -101,7 +101,7 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
   }
 
   /** These two check nothing, and count nothing. */
-  addFile(name: string, attr: Attr): Publication {
+  addFile(name: string, attr: Owned): Publication {
     const publication = new this.kind(this.store, this, name, attr);
     this.set(name, publication);
     return publication;

@@ -6,7 +6,7 @@ import { ChangeCounter } from '../stats/change-counter.js';
 import type { LogBuffer } from '../stats/log-buffer.js';
 import type { MemoryFile } from '../stats/snapshot-handle.js';
 import type { Actor } from '../vfs/activity.js';
-import { MADE_UP_INODES, now, SERVER, withSize } from '../vfs/attr.js';
+import { MADE_UP_INODES, newInodeNumber, now, SERVER, withSize } from '../vfs/attr.js';
 import { fail, Refusal } from '../vfs/errors.js';
 import { reads, writes } from '../vfs/flags.js';
 import { after, interruptible, recovering } from '../vfs/later.js';
@@ -71,17 +71,16 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
   private stood?: Standing;
   private expiry?: NodeJS.Timeout;
   private counted = 0;
-  private readonly number: number;
+  private readonly number = newInodeNumber();
 
   constructor(
     readonly store: PublicationStore,
     public folder: PublicationFolder,
     public name: string,
-    attr: Attr,
+    attr: Owned,
   ) {
     super();
     ({ mode: this.mode, uid: this.uid, gid: this.gid, atime: this.atime, mtime: this.mtime, ctime: this.ctime } = attr);
-    this.number = Number(attr.ino - MADE_UP_INODES);
   }
 
   get changes(): ChangeCounter {

@@ -5,9 +5,9 @@ import type { Actor } from '../vfs/activity.js';
 import { newAttr } from '../vfs/attr.js';
 import { isFolder } from '../vfs/flags.js';
 import { splitPath } from '../vfs/names.js';
-import type { Attr } from '../vfs/types.js';
 import type { PublicationStore } from './store.js';
 import { PublicationFolder } from './folder.js';
+import type { Owned } from './owned.js';
 import type { Publication } from './publication.js';
 
 /** Who made a change, and with what. */
@@ -39,29 +39,29 @@ function factsOf(node: Saved): Facts {
     : Object.assign(facts, { updated: node.updatedAt, lines: node.lines, end: node.log?.end, last: node.lastGood });
 }
 
-function attrFrom({
-  mode,
-  uid,
-  gid,
-  atime,
-  mtime,
-  ctime,
-}: Facts): Omit<Attr, 'ino' | 'nlink' | 'rdev' | 'size' | 'blocks'> {
-  return { mode, uid, gid, atime: BigInt(atime), mtime: BigInt(mtime), ctime: BigInt(ctime) };
+function attrFrom({ mode, uid, gid, atime, mtime, ctime }: Facts): Owned {
+  const modified = BigInt(mtime);
+  return { mode, uid, gid, atime: BigInt(atime), mtime: modified, ctime: ctime === mtime ? modified : BigInt(ctime) };
 }
 
 const bodyOf = (node: Saved) => (node instanceof PublicationFolder ? undefined : node.snapshot());
 
 /** A text whose close was acknowledged counts, unless the publication has changed since. */
-function takeInClosed(found: Map<string, Item>): void {
-  const closed = [...found].filter(([key]) => key.startsWith(CLOSED)).map(([, item]) => item);
-  const current = closed.filter(({ data }) => {
-    return (found.get(data.path as string)?.data.updated ?? 0) === data.updated;
+function takeInClosed(state: State): void {
+  const { found } = state;
+  const byPath = new Map<string, { keys: string[]; current?: Item }>();
+  found.forEach(({ data, body }, key) => {
+    if (!key.startsWith(CLOSED)) return;
+    const path = data.path as string;
+    const [known, texts] = [found.get(path), byPath.get(path) ?? { keys: [] }];
+    byPath.set(path, texts);
+    texts.keys.push(key);
+    if ((known?.data.updated ?? 0) === data.updated)
+      texts.current = { data: { ...(known?.data ?? data), updated: data.closed }, body };
   });
-  for (const { data, body } of current) {
-    const known = found.get(data.path as string);
-    const facts = { ...(known?.data ?? data), updated: data.closed };
-    found.set(data.path as string, { data: facts, body });
+  for (const [path, { keys, current }] of byPath) {
+    if (current) found.set(path, current);
+    state.write({ set: current && path, data: current?.data, drop: keys }, current && Buffer.concat(current.body));
   }
 }
 
@@ -143,31 +143,30 @@ export class Saver {
   /** The limits do not apply: lowering one must not lose what was kept. */
   private restore(): void {
     const { store, state } = this;
-    takeInClosed(state.found);
-    const lifetimeOf = (path: string) => (store.expiry.find(path) ?? 0) || Infinity;
+    takeInClosed(state);
     const folders = new Map(this.tops.map((top) => [top.location, top]));
-    // Folders come first, and each after its parent, whose path is shorter.
-    const rank = ([path, { data }]: [string, Item]) => (isFolder(Number(data.mode)) ? path.length : Number.MAX_VALUE);
-    const items = [...state.found].filter(([path]) => this.keeps(path)).sort((a, b) => rank(a) - rank(b));
-    for (const [path, { data, body }] of items) {
+    const saved: [path: string, attr: Owned][] = [];
+    state.found.forEach(({ data }, path) => {
+      if (isFolder(Number(data.mode)) && this.keeps(path)) saved.push([path, attrFrom(data as Facts)]);
+    });
+    // A folder comes after its parent, whose path is shorter.
+    for (const [path, attr] of saved.sort(([a], [b]) => a.length - b.length)) {
       const [parent, name] = splitPath(path);
-      const folder = folders.get(parent);
+      const folder = folders.get(parent)?.addFolder(name, newAttr(attr.mode));
       if (!folder) continue;
-      const facts = data as Facts;
-      const { updated = 0, lines } = facts;
-      const attr = Object.assign(newAttr(facts.mode), attrFrom(facts));
-      if (isFolder(facts.mode)) folders.set(path, folder.addFolder(name, attr));
-      else if (Date.now() - updated >= lifetimeOf(path)) continue;
-      else {
-        const file = folder.addFile(name, attr);
-        file.restore(Buffer.concat(body), updated, lines, facts.last);
-        if (facts.end !== undefined) file.log?.endAt(facts.end);
-      }
+      folders.set(path, folder);
       store.files++;
     }
-    for (const [path, folder] of folders) {
-      const facts = this.keeps(path) ? state.found.get(path)?.data : undefined;
-      if (facts) Object.assign(folder.attr, attrFrom(facts as Facts));
-    }
+    state.found.forEach(({ data, body }, path) => {
+      const [[parent, name], facts] = [splitPath(path), data as Facts];
+      const [folder, { updated = 0 }] = [folders.get(parent), facts];
+      if (!folder || isFolder(facts.mode) || !this.keeps(path)) return;
+      if (Date.now() - updated >= ((store.expiry.find(path) ?? 0) || Infinity)) return;
+      const file = folder.addFile(name, attrFrom(facts));
+      file.restore(Buffer.concat(body), updated, facts.lines, facts.last);
+      if (facts.end !== undefined) file.log?.endAt(facts.end);
+      store.files++;
+    });
+    for (const [path, attr] of saved) Object.assign(folders.get(path)?.attr ?? {}, attr);
   }
 }

@@ -12,14 +12,17 @@ export const CLOCK_TICK = 20_000_000n;
 
 /** Inode numbers for files that are not on a disk start here, clear of any source's own. */
 export const MADE_UP_INODES = 1n << 62n;
-let lastInode = MADE_UP_INODES;
+let lastInode = 0;
+
+/** Counted from MADE_UP_INODES. */
+export const newInodeNumber = (): number => ++lastInode;
 
 /** Attributes for a file or folder that exists only in memory. */
 export function newAttr(mode: number, owner: { uid: number; gid: number } = SERVER): Attr {
   const time = now();
   const { uid, gid } = owner;
   return {
-    ino: ++lastInode,
+    ino: MADE_UP_INODES + BigInt(newInodeNumber()),
     mode,
     nlink: 1,
     uid,

@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import t from 'tap';
-import { Damage, decode, encodeHeader, HEADER_SIZE } from '../../dist/stats/state/format.js';
+import { Damage, decode, encodeChange, encodeHeader, HEADER_SIZE } from '../../dist/stats/state/format.js';
 import { samples } from '../support/apps.js';
 import { ROOT, serve, workspace } from '../support/mount.js';
 import { eventually, sleep } from '../support/run.js';
@@ -144,26 +144,26 @@ t.test('a full disk stops no publisher, and the state catches up', async (t) => 
   t.equal(await w.sh('tail -1 textfile/a; cat counters/c'), '5000\n2\n');
 });
 
-t.test('for a restart under a mount that stays, it also has streams and request numbers', async (t) => {
-  const w = workspace(t);
-  const server = async (resumed) => {
-    const job = w.start([
-      'node',
-      '--input-type=module',
-      '-e',
-      `
+async function restartable(w, resumed, requests = []) {
+  const job = w.start([
+    'node',
+    '--input-type=module',
+    '-e',
+    `
       import { serve } from '${ROOT}/dist/server/server.js';
       import { resolveSettings } from '${ROOT}/dist/server/settings.js';
       const settings = { ...(await resolveSettings('mnt', { state: 'state' }, true, String)), restartable: true, resumed: ${resumed} };
       const { filesystem } = await serve(settings, { logLevel: 'warn' });
       console.log('ready', process.argv.slice(1).map((id) => filesystem.state.wasApplied(Number(id))).join());`,
-      ...requests,
-    ]);
-    await job.shows('ready');
-    return job;
-  };
-  let requests = [];
-  const first = await server(false);
+    ...requests,
+  ]);
+  await job.shows('ready');
+  return job;
+}
+
+t.test('for a restart under a mount that stays, it also has streams and request numbers', async (t) => {
+  const w = workspace(t);
+  const first = await restartable(w, false);
   const writer = w.bgPy(`
     os.chdir('mnt'); write('streams/s', 'a\\n', 'a'); write('streams/s', 'b\\n', 'a'); write('counters/c', '1\\n', 'a')
     out('written'); time.sleep(60)`);
@@ -171,7 +171,28 @@ t.test('for a restart under a mount that stays, it also has streams and request 
   await first.kill();
   await writer.kill();
   const last = decode(fs.readFileSync(`${w.dir}/state/state`)).requests.at(-1);
-  requests = [last, last + 2].map(String);
-  t.match((await server(true)).stdout, 'ready true,false');
+  const requests = [last, last + 2].map(String);
+  t.match((await restartable(w, true, requests)).stdout, 'ready true,false');
   t.equal(await w.sh('cd mnt; cat streams/s counters/c; grep -c "lines_total.* 2$" metrics'), 'a\nb\n1\n1\n');
+});
+
+t.test('a restart goes on in the same log, past a torn record, and takes in a closed text once', async (t) => {
+  const w = workspace(t);
+  const data = { mode: 0o100644, uid: 0, gid: 0, atime: '1', mtime: '1', ctime: '1', updated: 1 };
+  const records = [
+    encodeChange({ set: 'values/v', data }, Buffer.from('1\n')),
+    encodeChange({ set: 'closed/1', data: { ...data, path: 'values/v', closed: 2 } }, Buffer.from('2\n')),
+  ];
+  fs.mkdirSync(`${w.dir}/state`);
+  fs.writeFileSync(
+    `${w.dir}/state/state`,
+    Buffer.concat([encodeHeader(0), ...records, Buffer.from('0123abcd 2 {"se')]),
+  );
+  const { ino } = fs.statSync(`${w.dir}/state/state`);
+  const first = await restartable(w, true);
+  await w.sh('chmod 600 mnt/values/v; echo 3 > mnt/values/w; cat mnt/values/w');
+  await first.kill();
+  await restartable(w, true);
+  t.equal(await w.sh('cd mnt/values; cat v w; stat -c %a v'), '2\n3\n600\n');
+  t.equal(fs.statSync(`${w.dir}/state/state`).ino, ino);
 });

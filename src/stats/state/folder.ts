@@ -50,6 +50,14 @@ export class StateFolder {
     }
   }
 
+  /** Opens the file that `read` has read, without its last `torn` bytes. */
+  reopen(torn: number): [fd: number, size: number] {
+    const fd = fs.openSync(this.at(FILE), O_WRONLY | O_NOFOLLOW);
+    const size = fs.fstatSync(fd).size - torn;
+    fs.ftruncateSync(fd, size);
+    return [fd, size];
+  }
+
   beginNext(): number {
     this.discardNext();
     return fs.openSync(this.at(NEXT), O_WRONLY | O_CREAT | O_EXCL, 0o600);

@@ -4,7 +4,7 @@ import { crc32 } from 'node:zlib';
 const VERSION = 1;
 const NEWLINE = Buffer.from('\n');
 const HEADER = /^livefs-state (\d+) (\d{16}) ([0-9a-f]{8})\n/;
-const RECORD = /^([0-9a-f]{8}) (\d+) (\{.*)\n$/s;
+const RECORD = /^([0-9a-f]{8}) (\d+) \{/;
 
 export type Data = Record<string, unknown>;
 
@@ -53,11 +53,12 @@ export function encodeChange(change: Change, body?: Buffer): Buffer {
 }
 
 function decodeChange(file: Buffer, at: number): { change: Change; body: Buffer; end: number } | undefined {
-  const bodyAt = file.indexOf(NEWLINE, at) + 1;
-  const [, sum, size, json] = RECORD.exec(bodyAt > 0 ? file.toString('utf8', at, bodyAt) : '') ?? [];
+  const bodyAt = file.indexOf(0x0a, at) + 1;
+  const line = bodyAt > 0 ? file.toString('utf8', at, bodyAt) : '';
+  const [start, sum = '', size] = RECORD.exec(line) ?? [];
   const end = bodyAt + Number(size) + 1;
-  if (!json || end > file.length || hex(crc32(file.subarray(at + 8, end))) !== sum) return undefined;
-  return { change: JSON.parse(json) as Change, body: file.subarray(bodyAt, end - 1), end };
+  if (!start || end > file.length || crc32(file.subarray(at + 8, end)) !== parseInt(sum, 16)) return undefined;
+  return { change: JSON.parse(line.slice(start.length - 1)) as Change, body: file.subarray(bodyAt, end - 1), end };
 }
 
 function apply({ set, extend, data, drop }: Change, body: Buffer, items: Map<string, Item>): void {

@@ -31,12 +31,14 @@ export interface StateSettings {
 }
 
 class LogFile {
-  size = HEADER_SIZE;
   synced = 0;
   /** Once a record is missing, no later one may follow. */
   failure?: Error;
 
-  constructor(readonly fd: number) {}
+  constructor(
+    readonly fd: number,
+    public size = HEADER_SIZE,
+  ) {}
 
   append(record: Buffer): void {
     if (this.failure) return;
@@ -79,7 +81,10 @@ export class State {
       if (damage) activity.failed(new Refusal('EIO', '', damage), SERVER);
       if (torn > 0)
         activity.log.warn({ state: path }, `a crash cut the state's last ${torn} bytes short; all before them is used`);
-      return new State(folder, activity, items, resumed ? requests.slice(-REQUESTS_KEPT) : []);
+      const state = new State(folder, activity, items, resumed ? requests.slice(-REQUESTS_KEPT) : []);
+      // Callers are waiting, so the log goes on where it ends, and is written afresh while they are served.
+      if (resumed) state.file = attempt(() => new LogFile(...folder.reopen(torn)));
+      return state;
     } catch (error) {
       throw new Error(
         `cannot use the state folder ${path}: ${messageOf(error)}${messageOf(error).includes('; ') ? '' : '; name another'}`,
@@ -100,6 +105,7 @@ export class State {
   /** Call it once the features have taken what was found. A full disk does not stop a mount, but any other fault does. */
   async start(): Promise<void> {
     this.found.clear();
+    if (this.file) return this.schedule(SYNC_AFTER_MS);
     await this.compact().catch((error: unknown) => {
       if (!['ENOSPC', 'EDQUOT'].includes(codeOf(error) ?? ''))
         throw new Error(`cannot write to the state folder: ${messageOf(error)}; name one that the server's user owns`);
@@ -181,13 +187,17 @@ export class State {
   }
 
   private *fill(next: LogFile): Steps<void> {
-    for (const request of this.requests) next.append(encodeChange({ request }));
+    const records = this.requests.map((request) => encodeChange({ request }));
+    const flush = () => next.append(Buffer.concat(records.splice(0)));
     for (const list of this.sources)
       for (const [change, body] of list()) {
-        next.append(encodeChange(change, body));
+        records.push(encodeChange(change, body));
+        if (!due(16 + ((body?.length ?? 0) >> 10))) continue;
+        flush();
         if (next.failure) return;
-        if (due(16 + ((body?.length ?? 0) >> 10))) yield;
+        yield;
       }
+    flush();
   }
 
   private async compact(): Promise<void> {
