@@ -9,28 +9,26 @@ export function isTemporary(path: string): boolean {
   return /(^|\/)\.|(\.tmp|~)$/.test(path);
 }
 
-export const metricNameOf = (path: string): string => path.replace(/,[^/]*/g, '').replace(/[/-]/g, '_');
+const LABELS = /,[^,/]*/g;
+
+export const metricNameOf = (path: string): string => path.replace(LABELS, '').replace(/[/-]/g, '_');
 
 /** `path` is relative to `values/` or its like. Folders may carry labels too. Throws a MetricError for a bad one. */
 export function familyAt(path: string, type: MetricType, value: number, spread?: Spread): Family {
   if (!isText(path)) throw new MetricError(1, 'the name is not UTF-8');
-  const parts = toText(path)
-    .split('/')
-    .map((name) => name.split(','));
-  const name = metricNameOf(toText(path));
+  const text = toText(path);
+  const name = metricNameOf(text);
   if (!METRIC_NAME.test(name))
     throw new MetricError(
       1,
       `${quote(name)} is not a metric name: use letters, digits, _ and -, and do not start with a digit`,
     );
-  const labels = parts
-    .flatMap(([, ...pairs]) => pairs)
-    .map((pair): [string, string] => {
-      const equals = pair.indexOf('=');
-      if (equals < 0) throw new MetricError(1, `${quote(pair)} is not a label: write name=value`);
-      checkLabelName(pair.slice(0, equals), 1, false);
-      return [pair.slice(0, equals), pair.slice(equals + 1)];
-    });
+  const labels = (text.match(LABELS) ?? []).map((pair): [string, string] => {
+    const equals = pair.indexOf('=');
+    if (equals < 0) throw new MetricError(1, `${quote(pair.slice(1))} is not a label: write name=value`);
+    checkLabelName(pair.slice(1, equals), 1, false);
+    return [pair.slice(1, equals), pair.slice(equals + 1)];
+  });
   if (spread && labels.some(([label]) => label === 'le'))
     throw new MetricError(1, "the label le is the histogram's own");
   if (spread) return { name, type, series: [seriesOf(canonicalLabels(labels, 1), value, spread)] };

@@ -260,8 +260,6 @@ export class Server {
 export async function serve(settings: Settings, circumstances: Circumstances): Promise<Server> {
   // This process must never hold a folder that is, or will be, under a mount.
   process.chdir('/');
-  // With memory to spare, V8 lets garbage grow to three times what is live.
-  setFlagsFromString('--heap-growing-percent=30');
   // One in the foreground was started without these, and can only keep its young generation as it is.
   if (!SERVER_FLAGS.every((flag) => process.execArgv.includes(flag)))
     setFlagsFromString('--semi-space-growth-factor=1');
@@ -272,6 +270,8 @@ export async function serve(settings: Settings, circumstances: Circumstances): P
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'])
     process.on(signal, () => void started.then((server) => server?.stop()));
   const server = await starting;
+  // With memory to spare, V8 lets garbage grow to three times what is live. Until now it would have found little.
+  setFlagsFromString('--heap-growing-percent=30');
   // What first runs from here on serves requests, and is worth compiling at once.
   for (const flag of ['--always-sparkplug', '--no-lazy-feedback-allocation']) setFlagsFromString(flag);
   process.on('uncaughtException', (error) =>
