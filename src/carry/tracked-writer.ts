@@ -153,7 +153,8 @@ export class TrackedWriter extends TrackedReader {
       const inItsWay = handle.isOutput && handle.appendsFrom === Infinity;
       if (inItsWay && !Job.of(handle.opener, handle.opener)?.includes(process)) handle.appendsFrom = offset;
     }
-    log.add(offset, data.length, process, caller, unseenWriter ? data : undefined);
+    // A deleted file's content goes with its last descriptor, perhaps before its name is filled again.
+    log.add(offset, data.length, process, caller, unseenWriter || this.file.inode.nlink === 0 ? data : undefined);
   }
 
   protected override kindAndMore(): [RecordKind, WriterTracking] {

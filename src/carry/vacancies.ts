@@ -126,7 +126,7 @@ export class Vacancies {
   async letGoOfContent(vacancy: Vacancy, file: LiveFile): Promise<void> {
     const [{ fd, found }, { process }] = [vacancy, vacancy.facts];
     const log = this.tracker.find(file.inode);
-    if (fd === undefined || !log || file.appenders > 0) return;
+    if (fd === undefined || !log || file.appenders > 0 || file.inode.nlink > 0) return;
     // Whether a backup is being put back can only be told from the old content.
     if (found.read.process.pid !== process.pid && log.wasCopied(process, () => true)) return;
     await log.save(fd, { start: 0, end: Infinity, length: 0, whole: true });
@@ -256,7 +256,7 @@ export class Vacancies {
     const size = await to.files.using(inode, (old) => old.withAppendsPaused(moveHandles));
     tracker.drop(inode);
 
-    const owed = race.appends.map((append) => ({ ...append }));
+    const owed = race.appends.filter(({ bytes }) => bytes ?? fd !== undefined).map((append) => ({ ...append }));
     const mayFollow = await resumable(() => whoMayFollow(to.source, permissions, target, replacer));
     const sort = () => race.sort(owed, ({ writer }) => mayFollow(writer));
     const bytes = await readPieces(fd ?? -1, sort().kept);

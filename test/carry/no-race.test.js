@@ -237,3 +237,16 @@ t.test("a deleted file's blocks are free at once", async (t) => {
     write('f', 'y' * 3000000); out(read('f')[-2:])`);
   t.equal(found, 'yX');
 });
+
+t.test('an append that reaches a file after its deletion follows the new content too', async (t) => {
+  const w = await mounted(t);
+  const found = await w.py(`
+    def replace(name, late):
+        other = lambda name, text: join([fork(write, name, text, 'a')])
+        write(name, 'old,'); other_name = late(name)
+        read(name); other(name, 'X,'); os.unlink(name); other(other_name, 'Y,'); write(name, 'new,')
+        return read(name)
+    out([replace('held', lambda name: '/proc/self/fd/%d' % os.open(name, os.O_RDONLY)),
+         replace('linked', lambda name: os.link(name, 'link') or 'link')])`);
+  t.strictSame(found, ['new,X,Y,', 'new,X,Y,']);
+});
