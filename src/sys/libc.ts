@@ -29,6 +29,8 @@ export function bind(prototype: string): CFunction {
   return call;
 }
 
+export const pageSize = bind('int getpagesize()');
+
 export function lastError(): ErrorCode {
   return codeOfErrno(koffi.errno());
 }

@@ -3,8 +3,10 @@
  * its inodes, the stale part of the page would erase that. So for such pages this remembers what the
  * kernel was given, and only the bytes that a program has changed since are written.
  */
+import { pageSize } from '../../sys/libc.js';
 import { RootMap } from '../../vfs/checkpoint.js';
 
+/** The smallest page. Records count in these, so one of the kernel's pages may take several. */
 const PAGE = 4096;
 const ZEROS = Buffer.alloc(PAGE);
 
@@ -26,7 +28,10 @@ export class PageShadow {
   private readonly pages = new RootMap<number, ShadowPage>();
 
   /** `whole` is for an inode on which writes pass the page cache by, so that any byte of it can be stale. */
-  constructor(private readonly whole: boolean) {}
+  constructor(
+    private readonly whole: boolean,
+    private readonly kernelPage = pageSize(),
+  ) {}
 
   toRecord() {
     return ['shadow', this.whole] as const;
@@ -53,8 +58,9 @@ export class PageShadow {
 
   /** The file grew from `offset` through another inode. If the kernel has that page, it has zeros there. */
   appended(offset: number): void {
-    const page = Math.floor(offset / PAGE);
-    if (!this.pages.has(page)) this.set(page, offset % PAGE);
+    const end = offset - (offset % this.kernelPage) + this.kernelPage;
+    for (let page = Math.floor(offset / PAGE); page * PAGE < end; page++)
+      if (!this.pages.has(page)) this.set(page, Math.max(offset - page * PAGE, 0));
   }
 
   /** The runs of a write-back that are to be written. It starts at a page. */

@@ -1,6 +1,6 @@
 /** Sending a file's cached bytes to /dev/fuse through a pipe, which spares the copy into this process. */
 import fs from 'node:fs';
-import { addressOf, bind } from '../libc.js';
+import { addressOf, bind, pageSize } from '../libc.js';
 import { O_CLOEXEC, SYS } from './abi.js';
 
 const pipe2 = bind('int pipe2(void *, int)');
@@ -8,7 +8,6 @@ const fcntl = bind('int fcntl(int, int, int)');
 const write = bind('long write(int, const void *, size_t)');
 const splice = bind('long splice(int, void *, int, void *, size_t, unsigned int)');
 const preadv2 = bind('long syscall(long, long, const void *, long, long, long, long)');
-const pageSize = bind('int getpagesize()');
 const cachestat = bind('long syscall(long, long, const void *, void *, long)');
 
 /** It has this number on every processor, from Linux 6.5 on. */
