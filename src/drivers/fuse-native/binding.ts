@@ -16,6 +16,7 @@ export interface Mounted {
 export interface Binding {
   readonly name: 'fuse-native' | 'fuse-napi';
   readonly capabilities: Record<'linux' | 'darwin', Capability[]>;
+  /** It gives no `blksize`: macFUSE would take that for the size of its reads and writes, in place of its own. */
   stat(attr: Attr): object;
   statfs(usage: Usage): object;
   create(mountpoint: string, handlers: Handlers, mountOptions: string[]): Mounted;

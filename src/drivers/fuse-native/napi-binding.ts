@@ -40,7 +40,6 @@ function stat(attr: Attr): object {
     ino,
     rdev,
     blocks,
-    blksize: 4096,
     atime: timespec(attr.atime),
     mtime: timespec(attr.mtime),
     ctime: timespec(attr.ctime),

@@ -34,7 +34,7 @@ function stat(attr: Attr): object {
   // Times before 1970 cannot be passed on.
   const ms = (time: bigint) => Math.max(Number(time / 1_000_000n), 0);
   const ino = Number(BigInt.asUintN(32, attr.ino ^ (attr.ino >> 32n))) || 1;
-  return { ...attr, ino, blksize: 4096, atime: ms(attr.atime), mtime: ms(attr.mtime), ctime: ms(attr.ctime) };
+  return { ...attr, ino, atime: ms(attr.atime), mtime: ms(attr.mtime), ctime: ms(attr.ctime) };
 }
 
 /** The fields have 32 bits, so a large disk is counted in larger blocks. */
