@@ -63,3 +63,18 @@ t.test('no option is dropped in silence', async (t) => {
     'ran',
   ]);
 });
+
+t.test('a kernel that ignores nosymfollow gets no mount', async (t) => {
+  const w = workspace(t);
+  w.put(
+    '../old.c',
+    `#include <sys/syscall.h>
+    long syscall(long, ...);
+    int mount(char *from, char *to, char *type, unsigned long flags, char *data) {
+      return syscall(SYS_mount, from, to, type, flags & ~256, data);
+    }`,
+  );
+  const script = `cc -shared -fPIC old.c -o old.so
+    LD_PRELOAD=$DIR/old.so mount.livefs $SRC $MNT -o nosymfollow || findmnt $MNT || echo none`;
+  t.match(await withFstab(w, '', script), /in spite of nosymfollow; drop it, or use Linux 5.10 or later\nnone\n$/);
+});

@@ -29,6 +29,12 @@ export const kernelDriver: Driver = {
     const session = new Session(device, settings, root, activity);
     try {
       await session.started;
+      // The kernel passes over a flag that it does not know.
+      const { options } = (await mountAt(settings.mountpoint)) ?? {};
+      if (flags.words.includes('nosymfollow') && options?.includes('nosymfollow') === false)
+        throw new Error(
+          'this kernel would follow symlinks in spite of nosymfollow; drop it, or use Linux 5.10 or later',
+        );
     } catch (error) {
       device.close();
       await detach(settings.mountpoint).catch(() => undefined);
