@@ -2,6 +2,7 @@ import type { Arguments, Argv, CommandModule } from 'yargs';
 import { launch } from '../server/launch.js';
 import { flagOf, OPTIONS, type Settings } from '../server/options.js';
 import { resolveSettings } from '../server/settings.js';
+import { mountHolding } from '../sys/mounts.js';
 import { runTool } from '../sys/programs.js';
 import { printable } from '../vfs/names.js';
 import { OPTION_GROUPS } from './option-groups.js';
@@ -32,7 +33,8 @@ async function keepInForeground(settings: Settings): Promise<void> {
 }
 
 async function serveInBackground(settings: Settings): Promise<void> {
-  const { child, metricsUrl, warnings } = await launch({ type: 'start', settings });
+  const automount = (await mountHolding(settings.mountpoint))?.type === 'autofs';
+  const { child, metricsUrl, warnings } = await launch({ type: 'start', settings, automount });
   child.disconnect();
   child.unref();
   warn(warnings);

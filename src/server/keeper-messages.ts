@@ -18,6 +18,8 @@ export interface Occasion {
   readonly application?: Application;
   /** The pid of a command that only waits for the mount. */
   readonly launcher?: number;
+  /** As in `ToServer`. */
+  readonly automount?: boolean;
 }
 
 export type Restarts = Record<'crash' | 'reload', number>;

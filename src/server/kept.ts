@@ -1,4 +1,5 @@
 /** The serving process under a keeper. */
+import { setsid } from '../sys/libc.js';
 import { checkpoint } from '../vfs/checkpoint.js';
 import { messageOf } from '../vfs/errors.js';
 import { KeeperLink } from './keeper-link.js';
@@ -29,6 +30,7 @@ export async function serveForKeeper(): Promise<number> {
     if (!start) return 1;
     const succession = await Succession.begin(link, start);
     const server = await serve(succession.settings, { ...start, succession });
+    if (start.automount) setsid();
     link.on('stop', () => void server.stop());
     link.on('leave', () => void server.leave());
     void link.lost.then(() => server.keeperEnded(start.application !== undefined));

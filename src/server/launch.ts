@@ -12,7 +12,7 @@ export interface Launched {
 let spare: { readonly child: ChildProcess; readonly keeps: boolean } | undefined;
 
 /** It gets a session of its own, so that a signal to the parent's whole group cannot kill it before it has unmounted. */
-function spawnServer(keeps: boolean, stderr: 'inherit' | 'ignore'): ChildProcess {
+function spawnServer(keeps: boolean, stderr: 'inherit' | 'ignore', detached = true): ChildProcess {
   return spawn(
     process.execPath,
     [...SERVER_FLAGS, installed('entry.cjs'), keeps ? '--keep-for-parent' : '--serve-for-parent'],
@@ -20,7 +20,7 @@ function spawnServer(keeps: boolean, stderr: 'inherit' | 'ignore'): ChildProcess
       // The parent's NODE_OPTIONS may load agents and debuggers that have no business in a filesystem.
       env: { ...process.env, NODE_OPTIONS: undefined },
       cwd: '/',
-      detached: true,
+      detached,
       stdio: ['ignore', 'ignore', stderr, 'ipc'],
     },
   );
@@ -34,8 +34,8 @@ export function spawnAhead(keeps: boolean): void {
 /** Starts a serving process, and waits until its mount answers. */
 export function launch(start: Extract<ToServer, { type: 'start' }>): Promise<Launched> {
   const keeps = start.settings.restart === true;
-  const ahead = spare?.child.connected && spare.keeps === keeps ? spare.child : undefined;
-  const child = ahead ?? spawnServer(keeps, start.application ? 'inherit' : 'ignore');
+  const ahead = spare?.child.connected && spare.keeps === keeps && !start.automount ? spare.child : undefined;
+  const child = ahead ?? spawnServer(keeps, start.application ? 'inherit' : 'ignore', !start.automount);
   spare = undefined;
   return new Promise((resolve, reject) => {
     child.on('error', reject);

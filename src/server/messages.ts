@@ -6,7 +6,16 @@ import type { Settings } from './options.js';
 export type Application = HostDescription;
 
 export type ToServer =
-  | { readonly type: 'start'; readonly settings: Settings; readonly application?: Application }
+  | {
+      readonly type: 'start';
+      readonly settings: Settings;
+      readonly application?: Application;
+      /**
+       * An automounter waits for this mount. Until then the kernel holds up whoever touches the mountpoint, but for the
+       * automounter's process group. So the new processes start in that, and leave it once they have mounted.
+       */
+      readonly automount?: boolean;
+    }
   | { readonly type: 'stop' };
 
 export type FromServer =

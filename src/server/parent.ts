@@ -1,5 +1,6 @@
 /** The life of the child process behind `--daemon` and behind the library. */
 import { once } from 'node:events';
+import { setsid } from '../sys/libc.js';
 import { messageOf } from '../vfs/errors.js';
 import type { Occasion } from './keeper-messages.js';
 import type { FromServer, ToServer } from './messages.js';
@@ -22,13 +23,14 @@ export async function runForParent(mount: (occasion: Occasion) => Promise<Mounte
   const orphaned = once(process, 'disconnect');
   const [start] = (await Promise.race([once(process, 'message'), orphaned])) as [ToServer?];
   if (start?.type !== 'start') return 1;
-  const { settings, application } = start;
+  const { settings, application, automount } = start;
   try {
     const mounted = await mount(
       application
         ? { settings, logLevel: 'warn', application }
-        : { settings, logLevel: 'info', launcher: process.ppid },
+        : { settings, logLevel: 'info', launcher: process.ppid, automount },
     );
+    if (automount) setsid();
     if (application) {
       process.on('message', (message: ToServer) => message.type === 'stop' && mounted.stop());
       void orphaned.then(() => mounted.stop());

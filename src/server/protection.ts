@@ -46,6 +46,8 @@ export async function checkCoverable(folder: string): Promise<void> {
       `cannot protect ${folder}, since livefs itself runs on ${needed}; name a folder of your own data or settings`,
     );
   const holder = await mountHolding(folder);
+  if (holder?.type === 'autofs')
+    throw new UsageError(`cannot protect ${folder}, since an automount hides its files; drop x-systemd.automount`);
   if (!holder?.peerGroup) return;
   // The kernel repeats a new mount in each bind mount that shares events with the one it is made in.
   const onDisk = path.join(holder.root ?? '/', path.relative(holder.mountpoint, folder));

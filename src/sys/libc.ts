@@ -30,6 +30,7 @@ export function bind(prototype: string): CFunction {
 }
 
 export const pageSize = bind('int getpagesize()');
+export const setsid = bind('int setsid()');
 
 export function lastError(): ErrorCode {
   return codeOfErrno(koffi.errno());
