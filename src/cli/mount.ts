@@ -2,8 +2,9 @@ import type { Arguments, Argv, CommandModule } from 'yargs';
 import { launch } from '../server/launch.js';
 import { flagOf, OPTIONS, type Settings } from '../server/options.js';
 import { resolveSettings } from '../server/settings.js';
+import { MountFlags } from '../sys/mount-flags.js';
 import { mountHolding } from '../sys/mounts.js';
-import { runTool } from '../sys/programs.js';
+import { findProgram, runTool } from '../sys/programs.js';
 import { printable } from '../vfs/names.js';
 import { OPTION_GROUPS } from './option-groups.js';
 
@@ -14,8 +15,19 @@ function warn(warnings: string[]): void {
   for (const warning of warnings) console.error(`livefs: ${printable(warning)}`);
 }
 
-async function announce({ logFile }: Settings, warnings: string[]): Promise<void> {
-  if (logFile !== undefined) warn(warnings);
+/**
+ * `umount /whole/path` takes a mount's type from statfs, to which all FUSE is alike, and so misses our helper. It looks
+ * closer only at mounts in util-linux's own table, where a fake mount makes an entry.
+ */
+async function registerForUmount({ mountpoint, source, mountFlag }: Settings): Promise<void> {
+  if (process.geteuid?.() !== 0 || !findProgram('umount.fuse.livefs')) return;
+  const device = new MountFlags(mountFlag).name ?? source ?? 'livefs';
+  await runTool('mount', ['--fake', '-i', '-c', '-t', 'fuse.livefs', '-o', 'x-livefs', '--', device, mountpoint]);
+}
+
+async function announce(settings: Settings, warnings: string[]): Promise<void> {
+  if (settings.logFile !== undefined) warn(warnings);
+  await registerForUmount(settings);
   if (process.env.NOTIFY_SOCKET) await runTool('systemd-notify', ['--ready']);
 }
 
@@ -37,6 +49,7 @@ async function serveInBackground(settings: Settings): Promise<void> {
   const { child, metricsUrl, warnings } = await launch({ type: 'start', settings, automount });
   child.disconnect();
   child.unref();
+  await registerForUmount(settings);
   warn(warnings);
   if (metricsUrl && settings.metrics?.port === 0) console.log(metricsUrl);
 }

@@ -6,6 +6,25 @@ import { runTool, type User } from '../sys/programs.js';
 
 export const MOUNTPOINT = { type: 'string', demandOption: true, describe: 'where livefs is mounted' } as const;
 
+/** A server that is stopping may have a large commit to finish. */
+export const FINISH_MS = 120_000;
+
+export function parsed(json = ''): unknown {
+  try {
+    return JSON.parse(json);
+  } catch {
+    return undefined;
+  }
+}
+
+/** Empty if the mount does not answer. `self` is that folder of its stats tree. */
+export async function statusIn(
+  self: string,
+  as?: User,
+): Promise<{ pid?: unknown; keeper?: unknown; source?: unknown }> {
+  return parsed((await runTool('cat', [`${self}/status.json`], undefined, as)).stdout) ?? {};
+}
+
 /** The folder of a live mount's stats tree. */
 export async function statsFolderOf(mountpoint: string, as?: User): Promise<string> {
   const inSource = path.join(mountpoint, STATS_FOLDER);

@@ -7,11 +7,9 @@ import { runTool, type User } from '../sys/programs.js';
 import { hasEnded, servesFuse } from '../sys/server-process.js';
 import { messageOf } from '../vfs/errors.js';
 import { printable } from '../vfs/names.js';
-import { MOUNTPOINT, statsFolderOf } from './mounted.js';
+import { FINISH_MS, MOUNTPOINT, parsed, statsFolderOf, statusIn } from './mounted.js';
 import { noteUsers } from './stranded.js';
 
-/** A server may have a large commit to finish. */
-const PATIENCE_MS = 120_000;
 /** Before it refuses requests, a server waits for mapped files to be written back. */
 const STOPPING_MS = 30_000;
 
@@ -31,14 +29,6 @@ interface Rewrite {
   readonly command: string;
 }
 
-function parsed(json = ''): unknown {
-  try {
-    return JSON.parse(json);
-  } catch {
-    return undefined;
-  }
-}
-
 function nameDiscarded(mountpoint: string, rewrites: unknown): void {
   for (const { path, state, pid, command } of Array.isArray(rewrites) ? (rewrites as Rewrite[]) : []) {
     if (state !== 'staged' && state !== 'failed') continue;
@@ -52,8 +42,7 @@ function nameDiscarded(mountpoint: string, rewrites: unknown): void {
 /** The server unmounts itself, so that commits end and followers are told. False if the mount is still there. */
 async function askServer(mountpoint: string, id?: string, as?: User): Promise<boolean> {
   const self = `${await statsFolderOf(mountpoint, as)}/self`;
-  const status = parsed((await runTool('cat', [`${self}/status.json`], undefined, as)).stdout);
-  const { pid, source } = (status ?? {}) as { pid?: unknown; source?: unknown };
+  const { pid, source } = await statusIn(self, as);
   const server = Number(pid);
   const nameStranded = source === mountpoint ? noteUsers(mountpoint) : undefined;
   const visible = servesFuse(server);
@@ -67,7 +56,7 @@ async function askServer(mountpoint: string, id?: string, as?: User): Promise<bo
     if (visible && hasEnded(server)) return (await isGone()) && (nameStranded?.(), true);
     // One that refused, because the caller may not stop it, is not waited for.
     if (!(visible && (ok || timedOut)) && (waited > 1000 || (!visible && (await isGone())))) return isGone();
-    if (waited > PATIENCE_MS)
+    if (waited > FINISH_MS)
       throw new Error(`livefs is still finishing its work on ${mountpoint}; it unmounts when that is done`);
   }
 }

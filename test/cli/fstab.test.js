@@ -8,7 +8,8 @@ function withFstab(w, fstab, script) {
   w.put(
     '../script',
     `mkdir -p mnt stats other helpers etc dev pkg; chmod +x src/run; ln -s run src/link; cp fstab etc
-    mount --bind ${ROOT} pkg; ln -s $DIR/pkg/mount/mount.livefs helpers
+    mount --bind ${ROOT} pkg; ln -s $DIR/pkg/mount/mount.livefs helpers; ln -s mount.livefs helpers/umount.fuse.livefs
+    mkdir -p /run/mount; mount -t tmpfs tmpfs /run/mount
     mount -t overlay overlay -o lowerdir=$DIR/helpers:$(readlink -f /sbin) /sbin
     mount -t overlay overlay -o lowerdir=$DIR/etc:/etc /etc
     mount -t tmpfs tmpfs dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
@@ -42,7 +43,8 @@ t.test("mount's own options take effect, and mount -a can be repeated", async (t
 
 t.test('a user mounts a line that says user', async (t) => {
   const w = workspace(t);
-  const script = `chown nobody mnt; ${AS_NOBODY.join(' ')} sh -c 'mount $MNT; sh mnt/run; mnt/run; echo end'`;
+  const script = `chown nobody mnt; ${AS_NOBODY.join(' ')} sh -c 'mount $MNT; sh mnt/run; mnt/run; umount $MNT && echo end'
+    findmnt $MNT || true`;
   t.match(await withFstab(w, `${w.src} ${w.mnt} livefs user,noauto 0 0\n`, script), /^ran\n.*denied\nend\n$/);
 });
 
@@ -61,6 +63,37 @@ t.test('no option is dropped in silence', async (t) => {
     /for noatime to take effect, set it on .*src$/,
     /ignoring bogus=1/,
     'ran',
+  ]);
+});
+
+t.test('umount returns once the source is free, and otherwise acts as on any filesystem', async (t) => {
+  const w = workspace(t);
+  // A server with this takes half a second to end.
+  w.put('../slow.cjs', `process.on('exit', () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 500));`);
+  const script = `
+    mkdir disk; mount -t tmpfs tmpfs disk; mkdir disk/d; echo old > disk/d/f
+    mount -t livefs -o restart $DIR/disk/d $MNT
+    mount --bind mnt other; umount $DIR/other; cat mnt/f
+    (cd mnt; umount $MNT || echo "status $?")
+    head -c 20M /dev/zero > mnt/f; umount $MNT; wc -c < disk/d/f; umount disk
+
+    mount -t tmpfs tmpfs disk
+    NODE_OPTIONS="-r $DIR/slow.cjs" livefs protect disk --no-restart 2> /dev/null &
+    until grep -q "$DIR/disk " /run/mount/utab; do sleep 0.01; done
+    umount $DIR/disk; umount $DIR/disk
+
+    mount -t livefs $SRC $MNT; exec 3< mnt/run; umount -l $MNT; tail -1 <&3; exec 3<&-
+    livefs mount stats --daemon; pid=$(awk '/^pid/ { print $2 }' stats/self/status)
+    kill -STOP $pid; umount -f $DIR/stats; kill -CONT $pid
+    findmnt -lno TARGET | grep -c -e $DIR/disk -e $DIR/stats -e $MNT || wc -c < /run/mount/utab`;
+  t.match((await withFstab(w, '', script)).split('\n'), [
+    'old',
+    /target is busy/,
+    'status 32',
+    String(20 << 20),
+    'echo ran',
+    /^0$/,
+    /^0$/,
   ]);
 });
 
