@@ -158,7 +158,7 @@ export class Keeper {
   private start(server: ServerProcess, cause?: keyof Restarts): Promise<void> {
     const { occasion, memo, named, notReloaded, spins } = this;
     const restarts = { ...this.restarts, reload: this.restarts.reload + Number(cause === 'reload') };
-    const start = { ...occasion, protocol: KEEPER_PROTOCOL, cause, memo, restarts, notReloaded, spins };
+    const start = { ...occasion, protocol: KEEPER_PROTOCOL, cause, memo, restarts, notReloaded, spins, splits: true };
     return server.sendWith({ type: 'start', ...start, names: [...named.keys()] }, [...named.values()]);
   }
 

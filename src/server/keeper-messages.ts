@@ -42,6 +42,8 @@ export interface Start extends Occasion {
   readonly notReloaded?: string;
   /** How many servers in a row were killed for spinning, the last one among them. */
   readonly spins?: number;
+  /** Whether a `notify` may hold several notifications, end to end. */
+  readonly splits?: boolean;
   /** The names of the descriptors that come with this. */
   readonly names: string[];
 }

@@ -7,13 +7,14 @@ import { by, type OwnMetrics } from '../metrics/own.js';
 import { beneath, coveredDescriptor, isWithin } from '../sys/covered.js';
 import { closeSoon } from '../sys/io.js';
 import { SharedMemory } from '../sys/linux/shared-memory.js';
+import { splitMessages } from '../sys/linux/writer-thread.js';
 import type { Activity } from '../vfs/activity.js';
 import { SERVER } from '../vfs/attr.js';
 import { checkpoint, CHECKPOINT_FORMAT } from '../vfs/checkpoint.js';
 import { attempt, messageOf } from '../vfs/errors.js';
 import { within } from '../vfs/later.js';
 import { Revival } from '../vfs/revival.js';
-import type { Caller, Later } from '../vfs/types.js';
+import type { Caller } from '../vfs/types.js';
 import type { KeeperLink } from './keeper-link.js';
 import { KEEPER_PROTOCOL, type Memo, type Start } from './keeper-messages.js';
 import { mergeOptions, type Settings } from './options.js';
@@ -132,7 +133,10 @@ export class Succession {
     for (const fd of revival?.unclaimed ?? []) closeSoon(fd);
   }
 
-  readonly relay = (message: Buffer): Later<boolean> => this.held && this.link.notify(message);
+  readonly relay = async (messages: Buffer): Promise<boolean> => {
+    const parts = this.start.splits ? [messages] : splitMessages(messages);
+    return this.held && (await Promise.all(parts.map((part) => this.link.notify(part)))).every(Boolean);
+  };
 
   /** The request that asks for a reload waits, and is answered by the next server. Gives JSON for the command. */
   async reload(caller: Caller): Promise<string> {

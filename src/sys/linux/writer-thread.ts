@@ -6,11 +6,20 @@ import { Worker } from 'node:worker_threads';
 
 const IDLE_MS = 10_000;
 
+/** Each message starts with its length. The kernel takes one in each write. */
+export function splitMessages(bytes: Uint8Array): Buffer[] {
+  const all = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+  const messages: Buffer[] = [];
+  for (let at = 0; at < all.length;) messages.push(all.subarray(at, (at += Math.max(all.readUInt32LE(at), 4))));
+  return messages;
+}
+
 /** The kernel refuses a notification about something that it has forgotten, which is as good as done. */
 const SCRIPT = `
   const { parentPort, workerData: fd } = require('node:worker_threads');
   parentPort.on('message', (bytes) => {
-    try { require('node:fs').writeSync(fd, bytes); } catch {}
+    for (const message of (${splitMessages.toString()})(bytes))
+      try { require('node:fs').writeSync(fd, message); } catch {}
     parentPort.postMessage(0);
   });`;
 
