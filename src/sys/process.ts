@@ -126,6 +126,9 @@ export function hasNotExecuted(thread: number): boolean {
   return (Number(statFields(thread)[9 - 3]) & PF_FORKNOEXEC) !== 0;
 }
 
+/** Whether a thread, which must be waiting for our answer, is known to run a 64-bit program: its stack lies that high. */
+export const is64Bit = (thread: number): boolean => Number(statFields(thread)[28 - 3]) > 2 ** 32;
+
 /** Whether this process gets the signals that are typed at its terminal. */
 export function isInForeground(): boolean {
   const fields = statFields(process.pid);

@@ -10,6 +10,9 @@ const loads = Buffer.alloc(24);
 /** Linux's magic numbers for NFS, CIFS, SMB2, 9p, Ceph and FUSE. */
 const REMOTE = new Set([0x6969, 0xff534d42, 0xfe534d42, 0x01021997, 0x00c36400, 0x65735546]);
 
+/** ext2 to ext4, XFS, Btrfs, F2FS, tmpfs and bcachefs. Others can change by a way that raises no event, as overlayfs does. */
+const LOCAL = new Set([0xef53, 0x58465342, 0x9123683e, 0xf2f52010, 0x01021994, 0xca451a4e]);
+
 /** What a mount without a source shows. */
 export const NO_USAGE: Usage = {
   blockSize: 4096,
@@ -45,6 +48,9 @@ function linuxStatfs(path: string | Buffer) {
     ffree: field(6),
   };
 }
+
+/** Whether inotify tells of all changes on a filesystem. */
+export const reportsAllChanges = (path: string): boolean => LOCAL.has(linuxStatfs(path).type);
 
 export function usageOf(path: string | Buffer): Usage {
   const usage = process.platform === 'linux' && KNOWN_PROCESSOR ? linuxStatfs(path) : statfsSync(path);
