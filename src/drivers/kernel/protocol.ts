@@ -89,6 +89,7 @@ export const FOPEN = {
   DIRECT_IO: 1,
   KEEP_CACHE: 2,
   NONSEEKABLE: 4,
+  CACHE_DIR: 8,
   STREAM: 16,
   NOFLUSH: 32,
   PASSTHROUGH: 128,
@@ -106,7 +107,8 @@ export const FATTR = {
   MTIME_NOW: 256,
 } as const;
 
-export const NOTIFY = { POLL: 1, INVAL_INODE: 2, STORE: 4 } as const;
+export const NOTIFY = { POLL: 1, INVAL_INODE: 2, INVAL_ENTRY: 3, STORE: 4 } as const;
+export const EXPIRE_ONLY = 1;
 
 export const STATX = { BASIC: 0x7ff, BTIME: 0x800 } as const;
 

@@ -5,7 +5,7 @@ import { routes } from '../../sys/routes.js';
 import { toTimespec } from '../../sys/time.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
 import type { Attr } from '../../vfs/types.js';
-import { INTERRUPT_BIT, NOTIFY, OUT_HEADER, STATX } from './protocol.js';
+import { ENTRY_OUT, EXPIRE_ONLY, INTERRUPT_BIT, NOTIFY, OUT_HEADER, STATX } from './protocol.js';
 
 /** Up to this size, copying data behind the header is cheaper than a vectored write. */
 const COPY_LIMIT = 16384;
@@ -42,6 +42,11 @@ export class Message {
     return this;
   }
 
+  /** What `u64` leaves out of a time in seconds. */
+  nanos(seconds: number): this {
+    return this.u32((seconds % 1) * 1e9);
+  }
+
   zeros(count: number): this {
     this.bytes.fill(0, this.length, (this.length += count));
     return this;
@@ -59,29 +64,24 @@ export class Message {
     return this.u32(attr.mode).u32(attr.nlink).u32(attr.uid).u32(attr.gid).u32(attr.rdev).u32(BLOCK_SIZE).u32(0);
   }
 
-  /** Both lifetimes are under a second, so they go in the nanosecond fields. */
   entry(id: number, attr: Attr, nameSeconds = 0, attrSeconds = 0): this {
-    return this.u64(id)
-      .u64(0)
-      .u64(0)
-      .u64(0)
-      .u32(nameSeconds * 1e9)
-      .u32(attrSeconds * 1e9)
-      .attr(attr);
+    return this.u64(id).u64(0).u64(nameSeconds).u64(attrSeconds).nanos(nameSeconds).nanos(attrSeconds).attr(attr);
+  }
+
+  /** An entry that says that there is no such name. */
+  noEntry(seconds: number): this {
+    return this.zeros(16)
+      .u64(seconds)
+      .zeros(ENTRY_OUT - 24);
   }
 
   attrOut(attr: Attr, seconds: number): this {
-    return this.u64(0)
-      .u32(seconds * 1e9)
-      .u32(0)
-      .attr(attr);
+    return this.u64(seconds).nanos(seconds).u32(0).attr(attr);
   }
 
   /** The answer to STATX, which has room for a birth time. */
   statxOut(attr: Attr, birth: bigint | undefined, seconds: number): this {
-    this.u64(0)
-      .u32(seconds * 1e9)
-      .zeros(20);
+    this.u64(seconds).nanos(seconds).zeros(20);
     this.u32(STATX.BASIC | (birth ? STATX.BTIME : 0))
       .u32(BLOCK_SIZE)
       .u64(0);
@@ -168,6 +168,15 @@ export class Wire {
   /** With a negative offset the kernel leaves the pages alone, and so takes no lock. */
   expireAttr(id: number): void {
     this.send(this.begin().u64(id).big(-1n).u64(0).seal(0, NOTIFY.INVAL_INODE));
+  }
+
+  /** Has the kernel look them up again at their next use. It waits for the lock of each folder. */
+  expireNames(names: readonly { folder: number; name: string }[]): Promise<void> {
+    const messages = names.map(({ folder, name }) => {
+      const message = this.begin().u64(folder).u32(name.length).u32(EXPIRE_ONLY).text(name).zeros(1);
+      return Buffer.from(message.seal(0, NOTIFY.INVAL_ENTRY).bytes.subarray(0, message.length));
+    });
+    return this.device.sendOffThread(Buffer.concat(messages));
   }
 
   /** Raises the inode's size by storing its last byte. No read of the inode may be under way. */
