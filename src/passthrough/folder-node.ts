@@ -23,6 +23,8 @@ export interface Overlay {
   readonly top: ReadonlyMap<string, Node>;
   /** Whether this caller finds a name of `top`. If not, nothing has that name. */
   shows(name: string, caller: Caller): Later<boolean>;
+  /** Whether `missing` could ever give anything for a name. */
+  mayHave(name: string): boolean;
   /** Asked when a folder has no such name. */
   missing(folder: Inode, name: string, caller: Caller): Later<Entry | undefined>;
 }
@@ -54,6 +56,11 @@ export class FolderNode extends SourceNode {
     const hidden = stat && isFile(stat.mode) && this.hides(name, caller, false);
     if (hidden) return after(hidden, (is) => (is ? undefined : inode.source.entry(inode, name, stat)));
     return stat ? inode.source.entry(inode, name, stat) : this.overlay.missing(inode, name, caller);
+  }
+
+  lacks(name: string): boolean {
+    if (this.isReserved(name) || this.overlay.mayHave(name)) return false;
+    return !this.inode.source.lookInto(this.inode, SERVER, (folder) => folder.statOf(name));
   }
 
   recall(name: string, { dev, ino, birth, mode }: OnDisk): Node {

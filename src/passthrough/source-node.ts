@@ -3,6 +3,7 @@ import type { MetadataChange } from '../change/change.js';
 import type { Policies } from '../rewrite/open.js';
 import type { Inode } from '../source/inode.js';
 import { lookAtOrSuccessor } from '../source/successor.js';
+import { watchInode } from '../source/watching.js';
 import { CAP, isCapable } from '../sys/capabilities.js';
 import type { FileRef } from '../sys/disk.js';
 import { isFolder } from '../vfs/flags.js';
@@ -46,6 +47,10 @@ export class SourceNode implements Node {
     const { holder, nlink, mode, links } = this.inode;
     const isPlain = !holder && nlink === 1 && !isFolder(mode) && links.length === 1 && !(this as Node).mayBeMapped;
     return isPlain && links[0] ? { folder: links[0].parent.node, name: links[0].name } : undefined;
+  }
+
+  watchFile(add: (path: string) => boolean): boolean | string {
+    return watchInode(this.inode, add);
   }
 
   getattr(caller: Caller): Later<Attr> {

@@ -28,7 +28,7 @@ import type { Activity } from '../vfs/activity.js';
 import { isFile, isFolder } from '../vfs/flags.js';
 import type { Revival } from '../vfs/revival.js';
 import { CACHE_ATTR, type Node, type Notifier } from '../vfs/types.js';
-import { Views } from '../views/index.js';
+import { isViewName, Views } from '../views/index.js';
 import { reviveViews } from '../views/revive.js';
 import { Visibility } from '../views/visibility.js';
 import { addHistory } from './history.js';
@@ -88,6 +88,7 @@ export class SourceTree {
     const overlay: Overlay = {
       top,
       shows: (...asked) => visibility.showsStats(...asked),
+      mayHave: isViewName,
       missing: (...asked) => views.lookup(...asked),
     };
     this.source = new Source(path, disk, settings.allowOther, (inode) => {

@@ -45,6 +45,9 @@ export const CACHE_NAME: Caching = { name: BRIEFLY, attr: 0 };
 export const CACHE_ATTR: Caching = { name: 0, attr: BRIEFLY };
 export const CACHE_NOTHING: Caching = { name: 0, attr: 0 };
 
+/** In nanoseconds: a file that has not changed for this long is worth watching. */
+export const RESTING = 1_000_000_000n;
+
 export interface Entry {
   readonly node: Node;
   readonly attr: Attr;
@@ -84,6 +87,14 @@ export interface Node {
   place?(): { folder: Node; name: string } | undefined;
   /** It does not look at the disk. */
   recall?(name: string, file: OnDisk): Node;
+
+  /**
+   * Calls `add` with a path to its file, for inotify. True if the file has been `RESTING`, and from that call on cannot
+   * change without an event. A text is a reason why not that the user may want to know.
+   */
+  watchFile?(add: (path: string) => boolean): boolean | string;
+  /** For a folder that is watched: whether every caller's lookup of a name fails until an event names it. */
+  lacks?(name: string): boolean;
 
   getattr(caller: Caller): Later<Attr>;
   /** Runs before the attributes are given to a caller, whom the kernel may then refuse by itself. */

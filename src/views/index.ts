@@ -27,6 +27,13 @@ class LinkToView extends ViewNode {
   }
 }
 
+function kindOf(name: string): ViewKind | undefined {
+  const at = name.lastIndexOf('@');
+  return at > 0 ? VIEW_KINDS.get(name.slice(at + 1)) : undefined;
+}
+
+export const isViewName = (name: string): boolean => kindOf(name) !== undefined;
+
 export class Views {
   readonly context: ViewContext;
 
@@ -38,8 +45,7 @@ export class Views {
   }
 
   lookup(folder: Inode, name: string, caller: Caller): Later<Entry | undefined> {
-    const at = name.lastIndexOf('@');
-    const kind = at > 0 ? VIEW_KINDS.get(name.slice(at + 1)) : undefined;
+    const [at, kind] = [name.lastIndexOf('@'), kindOf(name)];
     if (!kind) return undefined;
     const asked = { name, path: () => joinPath(folder.path(), name), fresh: true };
     const find = () => this.find(kind, { parent: folder, name: name.slice(0, at) }, name.slice(at), caller);

@@ -1,0 +1,46 @@
+/** Which files of the source can be trusted to stay as they are until inotify says otherwise. */
+import { closeSync, constants } from 'node:fs';
+import type { FileRef } from '../sys/disk.js';
+import { isGuarded } from '../sys/guard/index.js';
+import { isOpenForWriting } from '../sys/linux/locks.js';
+import { reportsAllChanges } from '../sys/usage.js';
+import { now, SERVER } from '../vfs/attr.js';
+import { attempt } from '../vfs/errors.js';
+import { isFile, isFolder, isSymlink } from '../vfs/flags.js';
+import { RESTING } from '../vfs/types.js';
+import { closing } from './closing.js';
+import type { Inode } from './inode.js';
+
+/** By device. After an unmount its number goes to another filesystem, so this is kept only briefly. */
+const trusted = new Map<number, boolean>();
+const TRUSTED_MS = 100;
+
+function isTrusted(inode: Inode): boolean {
+  const known = trusted.get(inode.dev);
+  if (known !== undefined) return known;
+  const is = !isGuarded(inode.path()) && inode.source.at(inode, (ref) => reportsAllChanges(ref.locator() ?? ''));
+  if (trusted.set(inode.dev, is).size === 1) setTimeout(() => trusted.clear(), TRUSTED_MS).unref();
+  return is;
+}
+
+/** See `Node.watchFile`. */
+export function watchInode(inode: Inode, add: (path: string) => boolean): boolean | string {
+  const { source, mode } = inode;
+  const watch = (ref: FileRef, fd?: number) => {
+    if (!add(ref.locator() ?? '')) return false;
+    // A store to a map raises no event, so nobody may have one.
+    const hasWriter = fd !== undefined && isOpenForWriting(fd);
+    if (hasWriter === undefined) return "a file is another user's, and may be mapped";
+    const { ctime, atime } = ref.stat();
+    const since = now() - RESTING;
+    // A read raises no event either.
+    return !hasWriter && ctime < since && (fd === undefined || atime < since || atime > since + RESTING);
+  };
+  const outcome = attempt(() => {
+    if (!isTrusted(inode)) return 'a filesystem can change without an event';
+    if (!isFile(mode)) return (isFolder(mode) || isSymlink(mode)) && source.at(inode, (ref) => watch(ref));
+    const [fd] = source.openByName(inode, constants.O_RDONLY, SERVER) ?? [];
+    return fd !== undefined && closing(fd, () => watch(source.disk.ref(fd), fd), closeSync);
+  });
+  return outcome ?? false;
+}
