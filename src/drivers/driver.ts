@@ -7,12 +7,14 @@ import type { Capability } from './capabilities.js';
 export interface DriverSettings {
   readonly mountpoint: string;
   readonly source?: string;
+  /** Whether the mount covers its source. */
+  readonly protect?: boolean;
   readonly allowOther: boolean;
   readonly readOnly: boolean;
   readonly mountFlag: readonly string[];
   readonly kernelPassthrough: boolean;
-  /** Has another process send a notification that can wait for the mount. False if there is none to do it. */
-  readonly relay?: (message: Buffer) => Later<boolean>;
+  /** Has another process send notifications that can wait for the mount. False if there is none to do it. */
+  readonly relay?: (messages: Buffer) => Later<boolean>;
 }
 
 export interface Driver {
@@ -34,6 +36,8 @@ export interface Connection extends Notifier {
   readonly descriptor?: number;
   /** How many idle files the kernel knows, of which only a few bytes are kept. */
   readonly dormant?: number;
+  /** For how long the kernel keeps names and attributes, and why. */
+  readonly caches?: string;
   /** Why the kernel does not read and write source files by itself; undefined when it does. */
   whyNoPassthrough(): string | undefined;
   /** Takes in every `close()` that has returned, so that its effect can be seen from outside the mount. */

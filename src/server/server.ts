@@ -230,6 +230,7 @@ export class Server {
       ...sourceStatus(settings),
       metrics: this.metricsUrl ?? null,
       passthrough: whyNot === undefined ? 'yes' : `no, ${whyNot}`,
+      ...(this.connection?.caches && { caches: this.connection.caches }),
       ...(this.connection?.dormant && { dormant: this.connection.dormant }),
       ...this.succession?.status,
       unsupported: ALL_CAPABILITIES.filter((capability) => !driver.capabilities.has(capability)).join(' ') || null,

@@ -42,8 +42,8 @@ export function attrHandlers(context: Context): Handlers {
     const found = handle ? resuming(handle.settled?.(), () => handle.attr(), request) : inode.getattr(request);
     return after(found, (attr) => {
       const { node } = inode;
+      const lifetime = inode.attrLifetime(context.caches.forAttr(inode, attr, node.caching));
       const message = wire.begin();
-      const lifetime = inode.attrLifetime(node.caching);
       inode.told(attr, request.pid);
       if (request.opcode !== ALL_OPCODES.statx) message.attrOut(attr, lifetime);
       else message.statxOut(attr, node.birth?.(attr) ?? attr.birth, lifetime);

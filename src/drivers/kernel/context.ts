@@ -3,8 +3,10 @@ import type { Activity } from '../../vfs/activity.js';
 import { checkpoint, recorded } from '../../vfs/checkpoint.js';
 import { isFile, typeOf } from '../../vfs/flags.js';
 import type { Entry, Later, Node } from '../../vfs/types.js';
+import type { DriverSettings } from '../driver.js';
 import { Backing } from './backing.js';
 import { Buffers } from './buffers.js';
+import { Caches } from './caches/index.js';
 import { Cursors } from './cursors.js';
 import { KernelInodes } from './inodes.js';
 import { OpenFiles } from './open-files.js';
@@ -45,6 +47,7 @@ export class Context {
   readonly inodes: KernelInodes;
   readonly backing: Backing;
   readonly files: OpenFiles;
+  readonly caches: Caches;
   readonly redirects = new Redirects(({ handle, to }) => this.files.abandon(handle, to));
   readonly cursors = new Cursors();
   readonly buffers = new Buffers();
@@ -60,11 +63,15 @@ export class Context {
     root: Node,
     readonly activity: Activity,
     readonly watchers: Watchers,
+    settings: DriverSettings,
+    /** Whether a request that waits may hold the lock of a folder. */
+    isLocked: (folder: number) => boolean,
   ) {
     this.wire = new Wire(device, this.buffers.forAnswers, (unique) => this.lastAnswer.commit(unique));
     this.inodes = new KernelInodes(root);
     this.backing = new Backing(device);
     this.files = new OpenFiles(this.inodes, this.backing, this.wire, watchers, activity);
+    this.caches = new Caches(this, settings, isLocked);
   }
 
   toRecord() {
@@ -95,10 +102,11 @@ export class Context {
     inode.name = name;
     inode.type = typeOf(attr.mode);
     if (!isRepeat) checkpoint.changed(inode);
-    const lifetime = inode.attrLifetime(caching);
+    const times = this.caches.forEntry(parent, name, inode, attr, caching);
+    const lifetime = inode.attrLifetime(times);
     // What the kernel may keep must be expired at an open even if this thread is the only one that was told.
     const told = inode.told(inode.attrForLookup(attr), lifetime === 0 ? pid : 0);
-    return message.entry(inode.id, told, caching.name, lifetime);
+    return message.entry(inode.id, told, times.name, lifetime);
   }
 
   replyEntry(request: Request, name: string, entry: Entry): void {

@@ -13,7 +13,7 @@ export const padding = (name: string): number => -name.length & 7;
 export class Cursor {
   private window: DirEntry[] = [];
   private used = false;
-  @recorded private accessor start: number;
+  @recorded accessor start: number;
   /** For each entry from `start` to just after the last answer: where the listing has it. Names may go meanwhile. */
   @recorded private accessor places: (bigint | undefined)[];
 
@@ -21,6 +21,11 @@ export class Cursor {
   constructor(
     readonly fh: number,
     readonly opener: Identity,
+    /**
+     * Its folder, if the kernel may cache the listing. One reader's listing then goes on in another's, so they must all
+     * go by the source's own places, and not by numbers.
+     */
+    readonly cached?: number,
     public listing?: Listing,
     start: number = 0,
     places: (bigint | undefined)[] = [],
@@ -31,7 +36,7 @@ export class Cursor {
 
   toRecord() {
     const { uid, gid, pid } = this.opener;
-    return ['cursor', this.fh, uid, gid, pid, this.start, this.places] as const;
+    return ['cursor', this.fh, uid, gid, pid, this.start, this.places, this.cached] as const;
   }
 
   listingOf(folder: Node): Later<Listing> {
@@ -41,8 +46,10 @@ export class Cursor {
     );
   }
 
-  seek(folder: Node, position: number): Later<Listing> {
+  seek(folder: Node, offset: bigint): Later<Listing> {
     return after(this.listingOf(folder), (listing) => {
+      if (this.cached) return this.seekPlace(listing, offset);
+      const position = Number(offset);
       const place = position === 0 ? undefined : this.places[position - this.start];
       if (!this.used && place !== undefined) listing.seek?.(place);
       if (!this.used) this.start = place !== undefined && listing.seek ? position : 0;
@@ -69,6 +76,20 @@ export class Cursor {
     return entries;
   }
 
+  /** The offset that goes on after one of the entries just taken. */
+  offsetAfter(index: number): bigint {
+    return (this.cached ? this.places[index + 1] : undefined) ?? BigInt(this.start + index + 1);
+  }
+
+  private seekPlace(listing: Listing, place: bigint): Listing {
+    const given = this.used && place !== 0n ? this.places.indexOf(place) : -1;
+    if (given < 0 && (this.used || place !== 0n)) listing.seek?.(place);
+    this.start = given < 0 ? 0 : this.start + given;
+    this.window.splice(0, given < 0 ? Infinity : given);
+    [this.used, this.places] = [true, [place]];
+    return listing;
+  }
+
   private at(index: number): DirEntry | undefined {
     if (index >= this.window.length) this.window = this.window.concat(this.listing?.next() ?? []);
     return this.window[index];
@@ -78,6 +99,7 @@ export class Cursor {
 export class Cursors {
   lastFh = 0;
   private readonly byFh = new RootMap<number, Cursor>();
+  private readonly onCache = new Map<number, number>();
 
   constructor() {
     quotas.descriptors.countWith((add) => this.byFh.forEach(({ opener }) => add(opener.uid, 1)));
@@ -87,12 +109,18 @@ export class Cursors {
     return this.byFh.get(fh) ?? fail('EBADF');
   }
 
-  open(listing: Listing, { uid, gid, pid }: Identity): Cursor {
-    return this.add(new Cursor(++this.lastFh, { uid, gid, pid }, listing));
+  open(listing: Listing, { uid, gid, pid }: Identity, cached?: number): Cursor {
+    return this.add(new Cursor(++this.lastFh, { uid, gid, pid }, cached, listing));
+  }
+
+  /** Whether any of them may be answered from the kernel's cache of a folder. */
+  readCacheOf(folder: number): boolean {
+    return this.onCache.has(folder);
   }
 
   add(cursor: Cursor): Cursor {
     this.byFh.set(cursor.fh, cursor);
+    this.count(cursor, 1);
     return cursor;
   }
 
@@ -100,5 +128,13 @@ export class Cursors {
     const cursor = this.get(fh);
     cursor.listing?.close?.();
     this.byFh.delete(fh);
+    this.count(cursor, -1);
+  }
+
+  private count({ cached }: Cursor, step: number): void {
+    if (!cached) return;
+    const count = (this.onCache.get(cached) ?? 0) + step;
+    if (count > 0) this.onCache.set(cached, count);
+    else this.onCache.delete(cached);
   }
 }

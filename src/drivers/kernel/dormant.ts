@@ -101,6 +101,15 @@ export class Dormant {
     return pack;
   }
 
+  has(id: number): boolean {
+    const idAt = (place: number) => this.packs.get(Math.floor(place / PER_PACK))?.idAt(place % PER_PACK);
+    return this.byId.find(id, (place) => idAt(place) === id) !== undefined;
+  }
+
+  allPacks(): Pack[] {
+    return [...this.packs.values()];
+  }
+
   takeById(id: number): Sleeper | undefined {
     return this.take(this.byId, id, (it) => it.id === id);
   }

@@ -12,17 +12,18 @@ const WITH_ATTRIBUTES = 20_000;
 const DOTS = ['.', '..'];
 
 export function folderHandlers(context: Context): Handlers {
-  const { wire, cursors } = context;
+  const { wire, cursors, caches } = context;
   const cursorOf = (request: Request) => cursors.get(request.u64(0));
 
   const list = (plus: boolean) => (request: Request) => {
-    const [cursor, position, room] = [cursorOf(request), request.u64(8), Math.min(request.u32(16), MAX_TRANSFER)];
-    return after(cursor.seek(context.node(request), position), (listing) => {
+    const [cursor, room] = [cursorOf(request), Math.min(request.u32(16), MAX_TRANSFER)];
+    return after(cursor.seek(context.node(request), request.big(8)), (listing) => {
       const listed = cursor.take(room, plus ? ENTRY_OUT + DIRENT : DIRENT);
       const all = listed.map(({ name }) => name).filter((name) => !DOTS.includes(name));
       // git looks at each file before it lists their folder, and the kernel has those attributes still.
-      const known = context.inodes.get(request.nodeId).namesCached >= position + all.length;
-      const names = plus && position < WITH_ATTRIBUTES && !known ? all : [];
+      const known = context.inodes.get(request.nodeId).namesCached >= cursor.start + all.length;
+      const wanted = plus && cursor.start < WITH_ATTRIBUTES && !known;
+      const names = wanted ? all.filter((name) => !caches.hasName(request.nodeId, name)) : [];
       const found = new Map(listing.entries?.(names, request).map((entry, index) => [names[index], entry]));
       const message = wire.begin();
       listed.forEach(({ name, ino, type }, index) => {
@@ -31,7 +32,7 @@ export function folderHandlers(context: Context): Handlers {
         else if (plus) message.zeros(ENTRY_OUT);
         message
           .big(entry?.attr.ino ?? ino)
-          .u64(position + index + 1)
+          .big(cursor.offsetAfter(index))
           .u32(name.length)
           .u32((entry?.attr.mode ?? type) >> 12);
         message.text(name).zeros(padding(name));
@@ -44,8 +45,9 @@ export function folderHandlers(context: Context): Handlers {
     opendir(request) {
       context.redirects.cancel(request.pid);
       return after(context.node(request).opendir?.(request) ?? fail('ENOTDIR'), (listing) => {
-        const { fh } = cursors.open(listing, request);
-        context.reply(request, wire.begin().u64(fh).u32(0).u32(0));
+        const flags = listing.seek ? caches.forListing(request.nodeId, request.pid) : 0;
+        const { fh } = cursors.open(listing, request, flags ? request.nodeId : undefined);
+        context.reply(request, wire.begin().u64(fh).u32(flags).u32(0));
       });
     },
 

@@ -48,6 +48,22 @@ export class KernelInodes {
     return inode;
   }
 
+  has(id: number): boolean {
+    return this.byId.has(id) || this.dormant.has(id);
+  }
+
+  /** Lists the files of the source that the kernel knows now, as often as it is asked to. */
+  snapshot(): () => Iterable<Pick<Sleeper, 'id' | 'parent' | 'name'>> {
+    const awake = [...this.byId.values()].flatMap(({ id, parent, name, node }) =>
+      node.watchFile && id !== ROOT_ID ? { id, parent, name } : [],
+    );
+    const packs = this.dormant.allPacks();
+    return function* () {
+      yield* awake;
+      for (const pack of packs) for (let slot = 0; slot < pack.woken.length; slot++) yield pack.at(slot);
+    };
+  }
+
   earlierThan(node: Node): readonly KernelInode[] {
     return this.outdated.of(node);
   }

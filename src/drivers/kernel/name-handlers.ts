@@ -3,13 +3,13 @@ import { helper } from '../../sys/linux/helper.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
 import { fail } from '../../vfs/errors.js';
 import { after } from '../../vfs/later.js';
-import { CACHE_NOTHING, type Entry, type Later, type Node } from '../../vfs/types.js';
+import { CACHE_NOTHING, RENAME_EXCHANGE, type Entry, type Later, type Node } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
 import type { Request } from './request.js';
 import type { Unbound } from './unbound.js';
 
 export function nameHandlers(context: Context, unbound: Unbound): Handlers {
-  const { inodes, redirects, wire } = context;
+  const { inodes, redirects, wire, caches } = context;
 
   const made = (request: Request, name: string, entry: Later<Entry> | undefined) =>
     after(entry ?? fail('EPERM'), (found) => context.replyEntry(request, name, found));
@@ -32,9 +32,16 @@ export function nameHandlers(context: Context, unbound: Unbound): Handlers {
       return after(from.rename ? from.rename(name, to.node, newName, flags, request) : fail('EPERM'), () => {
         for (const inode of moved ? inodes.of(moved.node) : []) [inode.parent, inode.name] = [to.id, newName];
         if (moved) context.files.checkStandings();
+        caches.renamed(request.nodeId, name, to.id, newName);
+        if (flags & RENAME_EXCHANGE) caches.renamed(to.id, newName, request.nodeId, name);
         context.reply(request);
       });
     });
+  };
+
+  const forget = (id: number, count: number) => {
+    inodes.forget(id, count);
+    if (!inodes.has(id)) caches.forgotten(id);
   };
 
   return {
@@ -44,7 +51,9 @@ export function nameHandlers(context: Context, unbound: Unbound): Handlers {
       return after(folder.node.lookup?.(name, request), (entry) => {
         if (!entry) {
           redirects.missed(request.pid, name);
-          return wire.replyError(request.unique, 'ENOENT');
+          const seconds = caches.forMissing(folder, name);
+          if (seconds === 0) return wire.replyError(request.unique, 'ENOENT');
+          return context.reply(request, wire.begin().noEntry(seconds));
         }
         unbound.found(request.nodeId, name, entry);
         folder.noteFound(entry.node.caching.name);
@@ -61,11 +70,11 @@ export function nameHandlers(context: Context, unbound: Unbound): Handlers {
       });
     },
 
-    forget: (request) => inodes.forget(request.nodeId, request.u64(0)),
+    forget: (request) => forget(request.nodeId, request.u64(0)),
 
     batch_forget(request) {
       for (let index = 0, count = request.u32(0); index < count; index++) {
-        inodes.forget(request.u64(8 + index * 16), request.u64(16 + index * 16));
+        forget(request.u64(8 + index * 16), request.u64(16 + index * 16));
       }
     },
 

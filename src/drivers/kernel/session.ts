@@ -43,6 +43,7 @@ const WRITE_BACK_MS = 3000;
 const UNANSWERED = opcodes('forget', 'batch_forget', 'interrupt');
 /** No program makes these. */
 const KERNELS_OWN: ReadonlySet<number> = new Set([...UNANSWERED, OPCODES.init, OPCODES.release, OPCODES.releasedir]);
+const RENAMES = opcodes('rename', 'rename2');
 const OPENS = opcodes('open', 'create', 'opendir');
 
 const UNCOUNTED = new OpStats();
@@ -73,7 +74,8 @@ export class Session implements Connection {
     /** Given where the mount is an earlier server's. */
     revival?: Revival,
   ) {
-    const context = (this.context = new Context(device, root, activity, new Watchers(settings.mountpoint)));
+    const [watchers, isLocked] = [new Watchers(settings.mountpoint), (id: number) => this.mayHoldLock(id)];
+    const context = (this.context = new Context(device, root, activity, watchers, settings, isLocked));
     this.buffer = context.buffers.take();
     this.unbound = new Unbound(context, root);
     this.stalls = new Stalls(context);
@@ -115,6 +117,10 @@ export class Session implements Connection {
 
   get dormant(): number {
     return this.context.inodes.dormant.size;
+  }
+
+  get caches(): string | undefined {
+    return this.context.caches.state;
   }
 
   whyNoPassthrough(): string | undefined {
@@ -159,6 +165,7 @@ export class Session implements Connection {
     await within(WRITE_BACK_MS, this.context.files.writeBackAll(), () => undefined);
     this.catchUp();
     this.context.stopped = true;
+    this.context.caches.close();
     this.context.redirects.cancelAll();
     this.context.files.abandonAll();
     // Followers answer with the end of the file first.
@@ -256,9 +263,9 @@ export class Session implements Connection {
     const { buffers } = this.context;
     const lent = request.opcode === OPCODES.write && !request.replayed ? this.buffer : undefined;
     if (lent) this.buffer = buffers.take();
+    // The next request is read over it.
+    else request.copyBody();
     if (checkpoint.enabled) {
-      // The next request is read over it.
-      if (!lent) request.copyBody();
       request.waited = true;
       checkpoint.keep(request);
       checkpoint.commit();
@@ -275,6 +282,12 @@ export class Session implements Connection {
         settle(true);
       },
     );
+  }
+
+  private mayHoldLock(folder: number): boolean {
+    for (const request of this.waiting.values())
+      if (request.nodeId === folder || (RENAMES.has(request.opcode) && request.u64(0) === folder)) return true;
+    return false;
   }
 
   /** The driver knows no paths. */

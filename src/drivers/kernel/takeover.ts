@@ -5,6 +5,7 @@ import { Refusal } from '../../vfs/errors.js';
 import type { RecordOf, Revival } from '../../vfs/revival.js';
 import type { Handle } from '../../vfs/types.js';
 import { messagesIn } from './buffers.js';
+import { CachedName } from './caches/invalidations.js';
 import type { Context, Device, LastAnswer } from './context.js';
 import { Cursor } from './cursors.js';
 import { Pack } from './dormant.js';
@@ -73,9 +74,18 @@ function reviveFiles(context: Context, unbound: Unbound, revival: Revival): void
     return redirect;
   });
 
-  revival.define<Cursor>('cursor', ([, fh, uid, gid, pid, start, places]) =>
-    context.cursors.add(new Cursor(fh, { uid, gid, pid }, undefined, start, places)),
+  revival.define<Cursor>('cursor', ([, fh, uid, gid, pid, start, places, cached]) =>
+    context.cursors.add(new Cursor(fh, { uid, gid, pid }, cached, undefined, start, places)),
   );
+
+  const names: CachedName[] = [];
+  revival.define<CachedName>('cached name', ([, folder, name]) => {
+    const cached = new CachedName(folder, name);
+    checkpoint.keep(cached);
+    names.push(cached);
+    return cached;
+  });
+  revival.resume(0, () => void context.caches.sweep(names));
 
   revival.recover(Infinity, () => unbound.reopenMovable());
 
