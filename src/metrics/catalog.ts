@@ -19,7 +19,8 @@ export interface Version {
   readonly at: number;
 }
 
-const START = Date.now();
+/** A time that is counted from here is a small integer, which takes no memory of its own. */
+export const START = Date.now();
 const versionOf = ({ publisher, families, since }: SeriesClaim): Version => ({
   publisher,
   families,

@@ -30,7 +30,7 @@ export interface Publisher {
 
 export class SeriesClaim {
   state: 'waiting' | 'current' | 'void' = 'waiting';
-  /** When it was committed, counted from the server's start, which keeps it a small integer. */
+  /** When it was committed, counted from the catalog's START. */
   since = 0;
   /** Most have one family, and a list of one would take nearly as much memory as the claim. */
   held!: Family | readonly Family[];

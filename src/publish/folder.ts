@@ -15,6 +15,7 @@ import { noteDenial } from './denials.js';
 import { Textfile, Value } from './document.js';
 import { HistogramFile } from './histogram.js';
 import { JobFile } from './job.js';
+import { isTemporary } from './naming.js';
 import { changeAttr, owns, type Owned } from './owned.js';
 import { Publication, type Standing } from './publication.js';
 import { StreamFile } from './stream.js';
@@ -22,14 +23,16 @@ import { StreamFile } from './stream.js';
 const { S_IFDIR, S_IFREG, O_EXCL, O_WRONLY, W_OK } = constants;
 const NAME_MAX = 255;
 
-type Kind = new (store: PublicationStore, folder: PublicationFolder, name: string, attr: Owned) => Publication;
+type Kind = new (folder: PublicationFolder, name: string, attr: Owned) => Publication;
 
 /** A folder in which anyone who may write to it publishes. Only its owner, or root, removes or renames a publication. */
 export class PublicationFolder extends MemoryFolder<Publication | PublicationFolder> {
   gone = false;
+  /** Whether all that lies in it is. */
+  readonly isTemporary: boolean;
 
   constructor(
-    private readonly store: PublicationStore,
+    readonly store: PublicationStore,
     private readonly kind: Kind,
     /** Where it is in the stats tree. */
     readonly location: string,
@@ -38,6 +41,7 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
     catchUp?: () => Later<void>,
   ) {
     super(attr, catchUp);
+    this.isTemporary = isTemporary(`${location}/`);
   }
 
   override lookup(name: string, caller?: Caller): Later<Entry | undefined> {
@@ -78,7 +82,7 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
       return (child instanceof PublicationFolder ? child : gone()).reopen(below.join('/'), was, flags, opener);
     }
     if (child instanceof Publication && was.state !== 'removed') return child.created(flags, opener);
-    const publication = new this.kind(this.store, this, name, newAttr(was.mode, was));
+    const publication = new this.kind(this, name, newAttr(was.mode, was));
     publication.standAs(was);
     return publication.created(flags, opener);
   }
@@ -102,7 +106,7 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
 
   /** These two check nothing, and count nothing. */
   addFile(name: string, attr: Owned): Publication {
-    const publication = new this.kind(this.store, this, name, attr);
+    const publication = new this.kind(this, name, attr);
     this.set(name, publication);
     return publication;
   }
@@ -178,18 +182,12 @@ export function publicationFolders(store: PublicationStore, catchUp: () => Later
     ([name, kind]) =>
       new PublicationFolder(store, kind, name, undefined, undefined, BUILT_IN.includes(name) ? undefined : catchUp),
   );
-  const each = (visit: (child: Publication | PublicationFolder) => void) => {
-    for (let left = [...folders], folder; (folder = left.pop());)
-      for (const child of folder.children.values()) {
-        visit(child);
-        if (child instanceof PublicationFolder) left.push(child);
-      }
-  };
+  store.tops = folders;
   store.budgets.files.countWith((add) =>
-    each((child) => add((child instanceof Publication ? child : child.getattr()).uid, 1)),
+    store.each((child) => add((child instanceof Publication ? child : child.getattr()).uid, 1)),
   );
   store.budgets.bytes.countWith((add) => {
-    each((child) => child instanceof Publication && add(child.uid, child.memory));
+    store.each((child) => child instanceof Publication && add(child.uid, child.memory));
     // One that was removed keeps its memory for as long as it is open.
     for (const node of new Set(Array.from(store.activity.handles.keys(), (handle) => handle.node)))
       if (node instanceof Publication && !node.present) add(node.uid, node.memory);

@@ -41,7 +41,7 @@ class ByPath implements Iterable<Series> {
 
 /** A rename meanwhile could give two of them one path, so it is then done again, in one step. */
 export function* familiesAbout(store: PublicationStore, reader: Reader, mayPause = true): Steps<Exported[]> {
-  const [published, { renames }] = [[...store.published], store];
+  const [published, { renames }] = [store.published(), store];
   const updates = new ByPath((path) => ['path', path], published.length);
   const lines = new ByPath((path) => ['stream', path.slice(path.indexOf('/') + 1)]);
   for (const publication of published) {

@@ -1,5 +1,5 @@
 import { constants } from 'node:fs';
-import type { SeriesClaim, Publisher, Reader } from '../metrics/catalog.js';
+import { START, type SeriesClaim, type Publisher, type Reader } from '../metrics/catalog.js';
 import { MetricError, type Family } from '../metrics/model.js';
 import { sliced, whole, type Steps } from '../metrics/steps.js';
 import { ChangeCounter } from '../stats/change-counter.js';
@@ -50,6 +50,9 @@ export interface Standing extends Pick<Attr, 'mode' | 'uid' | 'gid'> {
 
 const WITHHELD = 'it is not valid with this change; only a user who may read it is told why';
 
+/** The latest of each that is open. It stays the same object while it is true. */
+const standings = new WeakMap<Publication, Standing>();
+
 export const NOTHING: Parsed = { families: [] };
 
 /**
@@ -66,21 +69,27 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
   inodes?: unknown;
   blank = true;
   writers = 0;
-  updatedAt = 0;
+  /** When it was updated, counted from START. */
+  private since = 0;
   private state: Standing['state'] = 'present';
-  private stood?: Standing;
-  private expiry?: NodeJS.Timeout;
   private counted = 0;
   private readonly number = newInodeNumber();
 
   constructor(
-    readonly store: PublicationStore,
     public folder: PublicationFolder,
     public name: string,
     attr: Owned,
   ) {
     super();
     ({ mode: this.mode, uid: this.uid, gid: this.gid, atime: this.atime, mtime: this.mtime, ctime: this.ctime } = attr);
+  }
+
+  get store(): PublicationStore {
+    return this.folder.store;
+  }
+
+  get updatedAt(): number {
+    return this.blank ? 0 : START + this.since;
   }
 
   get changes(): ChangeCounter {
@@ -134,6 +143,11 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
   /** Where it is in the stats tree. */
   get location(): string {
     return joinPath(this.folder.location, this.name);
+  }
+
+  /** The same as for its location, which need not be put together for this. */
+  get isTemporary(): boolean {
+    return this.folder.isTemporary || isTemporary(this.name);
   }
 
   get present(): boolean {
@@ -274,11 +288,13 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
   }
 
   standing(): Standing {
-    const { state, blank, stood } = this;
+    const [{ state, blank }, stood] = [this, standings.get(this)];
     if (stood?.state === state && stood.blank === blank) return stood;
     const { mode, uid, gid } = this;
     const content = this.present ? undefined : new Bytes(this.snapshot());
-    return (this.stood = { state, blank, mode, uid, gid, content, end: this.log?.end });
+    const standing = { state, blank, mode, uid, gid, content, end: this.log?.end };
+    standings.set(this, standing);
+    return standing;
   }
 
   /** For one that is in no folder yet. One that was saved, and is not there, has expired. */
@@ -302,7 +318,9 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
 
   /** A writer has gone. If none ever finished, neither is the file. */
   writerLeft(): void {
-    if (--this.writers === 0 && this.blank) this.remove();
+    if (--this.writers > 0) return;
+    standings.delete(this);
+    if (this.blank) this.remove();
   }
 
   /** A writer that kept the file open past its expiry brings it back. */
@@ -322,18 +340,24 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
 
   protected updated(changed: boolean, time = Date.now()): void {
     const { store, location } = this;
-    [this.updatedAt, this.blank] = [time, false];
+    const isAsMade = this.blank && this.atime === this.ctime;
     if (changed) this.mtime = this.ctime = now();
+    // Times that are the same share their memory.
+    if (changed && isAsMade) this.atime = this.mtime;
+    [this.since, this.blank] = [Math.round(time - START), false];
     if (changed) this.announce();
     if (!this.present) return;
     store.bytes += this.memory - this.counted;
     this.counted = this.memory;
-    if (isTemporary(location)) store.published.delete(this);
-    else store.published.add(this);
-    clearTimeout(this.expiry);
     const lifetime = store.expiry.find(location);
-    const left = lifetime && Math.min(time + lifetime - Date.now(), lifetime);
-    if (lifetime) this.expiry = setTimeout(() => this.remove('expired'), Math.max(left ?? 0, 1)).unref();
+    this.expireIn(lifetime ? Math.min(time + lifetime - Date.now(), lifetime) : undefined);
+  }
+
+  private expireIn(ms: number | undefined): void {
+    const { timers } = this.store;
+    clearTimeout(timers.get(this));
+    if (ms === undefined) timers.delete(this);
+    else timers.set(this, setTimeout(() => this.remove('expired'), Math.max(ms, 1)).unref());
   }
 
   private placed(folder: PublicationFolder, name: string): Placed {
@@ -370,8 +394,8 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
     else occupant()?.leave('removed');
     this.store.refused.delete(spell(from));
     this.folder.set(this.name, undefined);
+    if (!this.blank && !this.isTemporary) this.store.renames++;
     [this.folder, this.name] = [folder, name];
-    if (this.store.published.has(this)) this.store.renames++;
     folder.set(name, this);
     if (this.blank) return;
     // The one that it replaced has taken the record of its own refusal with it.
@@ -383,10 +407,9 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
   private leave(state: 'expired' | 'removed'): void {
     const { store } = this;
     this.state = state;
-    clearTimeout(this.expiry);
+    this.expireIn(undefined);
     this.folder.set(this.name, undefined);
     store.catalog.withdraw(this);
-    store.published.delete(this);
     store.files--;
     store.bytes -= this.counted;
     this.counted = 0;

@@ -41,7 +41,8 @@ function factsOf(node: Saved): Facts {
 
 function attrFrom({ mode, uid, gid, atime, mtime, ctime }: Facts): Owned {
   const modified = BigInt(mtime);
-  return { mode, uid, gid, atime: BigInt(atime), mtime: modified, ctime: ctime === mtime ? modified : BigInt(ctime) };
+  const timeOf = (time: string) => (time === mtime ? modified : BigInt(time));
+  return { mode, uid, gid, atime: timeOf(atime), mtime: modified, ctime: timeOf(ctime) };
 }
 
 const bodyOf = (node: Saved) => (node instanceof PublicationFolder ? undefined : node.snapshot());
@@ -72,7 +73,6 @@ export class Saver {
   constructor(
     private readonly state: State,
     private readonly store: PublicationStore,
-    private readonly tops: readonly PublicationFolder[],
     readonly restartable: boolean,
   ) {
     this.restore();
@@ -129,7 +129,7 @@ export class Saver {
   }
 
   private *everything(): Iterable<Entry> {
-    const folders = this.tops.filter(({ location }) => this.keeps(location));
+    const folders = this.store.tops.filter(({ location }) => this.keeps(location));
     for (const folder of folders) {
       if (!folder.gone) yield [{ set: folder.location, data: factsOf(folder) }];
       for (const child of folder.children.values()) {
@@ -144,7 +144,7 @@ export class Saver {
   private restore(): void {
     const { store, state } = this;
     takeInClosed(state);
-    const folders = new Map(this.tops.map((top) => [top.location, top]));
+    const folders = new Map(store.tops.map((top) => [top.location, top]));
     const saved: [path: string, attr: Owned][] = [];
     state.found.forEach(({ data }, path) => {
       if (isFolder(Number(data.mode)) && this.keeps(path)) saved.push([path, attrFrom(data as Facts)]);

@@ -52,7 +52,7 @@ export class Scraper {
   /** Each chunk is copied as it comes, so the text is never in memory twice. */
   async text(reader: Reader, dialect = PLAIN): Promise<Buffer> {
     const own = await this.collect();
-    const lines = this.catalog.samples + this.store.published.size;
+    const lines = this.catalog.samples + this.store.files;
     let [all, size] = [Buffer.allocUnsafe(Math.max(ROOM.start + lines * ROOM.line, this.lastSize * 1.25) | 0), 0];
     const take: Take = (chunk) => {
       const needed = size + Buffer.byteLength(chunk);

@@ -6,6 +6,7 @@ import { Refusal } from '../vfs/errors.js';
 import { GlobRules } from '../vfs/globs.js';
 import { joinPath, spell } from '../vfs/names.js';
 import { Budgets } from './budgets.js';
+import type { PublicationFolder } from './folder.js';
 import type { Placed } from './owned.js';
 import type { Publication } from './publication.js';
 import type { Saver } from './saver.js';
@@ -34,9 +35,11 @@ export class PublicationStore {
   refusalCount = 0;
   /** The line at fault, for each path whose latest text was refused. */
   readonly refused = new Map<string, { readonly file: Placed; readonly line: number }>();
-  /** Those that have content, and a name that is not a temporary one. */
-  readonly published = new Set<Publication>();
-  /** How often one of those was renamed. */
+  /** `values/` and its kin. */
+  tops: readonly PublicationFolder[] = [];
+  /** Of those that will expire. */
+  readonly timers = new Map<Publication, NodeJS.Timeout>();
+  /** How often a published one was renamed. */
   renames = 0;
   /** Large texts that are still being read after their last close. */
   readonly arriving = new Map<Publication, Promise<void>>();
@@ -57,6 +60,27 @@ export class PublicationStore {
   /** A path in the stats tree, as users see it in the mount. */
   shown(path: string): string {
     return joinPath(this.prefix, path);
+  }
+
+  /** Every publication and folder but the top ones, each after its folder. */
+  each(visit: (child: Publication | PublicationFolder) => void): void {
+    const folders = [...this.tops];
+    for (const folder of folders)
+      for (const child of folder.children.values()) {
+        visit(child);
+        if ('children' in child) folders.push(child);
+      }
+  }
+
+  /** Those that have content, and a name that is not a temporary one. */
+  published(): Publication[] {
+    const all = new Array<Publication>(this.files);
+    let count = 0;
+    this.each((child) => {
+      if ('blank' in child && !child.blank && !child.isTemporary) all[count++] = child;
+    });
+    all.length = count;
+    return all;
   }
 
   countFile(path: string, owner: Pick<Actor, 'uid'>): void {

@@ -5,7 +5,7 @@ import { OwnMetrics } from '../metrics/own.js';
 import type { Dialect } from '../metrics/text-writer.js';
 import { CommandMetric } from '../publish/command-metric.js';
 import { PublicationStore } from '../publish/store.js';
-import { publicationFolders, type PublicationFolder } from '../publish/folder.js';
+import { publicationFolders } from '../publish/folder.js';
 import { monitorPublications } from '../publish/monitor.js';
 import { Saver } from '../publish/saver.js';
 import type { Collector } from '../publish/scraper.js';
@@ -49,7 +49,6 @@ export class Filesystem {
   private readonly stats: StatsTree;
   private readonly commands: Commands;
   private readonly store: PublicationStore;
-  private readonly folders: PublicationFolder[];
   private readonly attachments: Attachments;
   private readonly series: SeriesTree;
   private readonly logs?: Logs;
@@ -102,8 +101,7 @@ export class Filesystem {
       succession.monitor(monitor.metrics);
     }
     stats.put('host', reportFolder(stats.shown('host'), HOST_REPORTS));
-    this.folders = publicationFolders(store, catchUp);
-    for (const folder of this.folders) {
+    for (const folder of publicationFolders(store, catchUp)) {
       if (BUILT_IN.includes(folder.location)) stats.put(folder.location, folder);
       else if (folder.location === JOBS_FOLDER) self.hidden.set(splitPath(JOBS_FOLDER)[1], folder);
       else stats.root.fallbacks?.set(folder.location, folder);
@@ -168,7 +166,7 @@ export class Filesystem {
   private async restore({ state: path, restartable = false, resumed = false }: StateSettings): Promise<void> {
     if (path === undefined) return;
     const state = (this.state = await State.open(path, resumed, this.parts.activity));
-    this.store.saver = new Saver(state, this.store, this.folders, restartable);
+    this.store.saver = new Saver(state, this.store, restartable);
     this.attachments.restore(state);
     this.logs?.restore(state);
     await state.start();
