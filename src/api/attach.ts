@@ -6,7 +6,7 @@ import { whyNotTopName } from '../stats/paths.js';
 import { within } from '../vfs/later.js';
 import { encode } from './client.js';
 import { checkRegistry, checkSwitch, Files, warn } from './files.js';
-import { RegistryDiff } from './registry-diff.js';
+import { isPromClient, RegistryDiff } from './registry-diff.js';
 import type { AttachOptions, Attachment, MetricsRegistry } from './types.js';
 
 /** For a mount that is there and does not answer. */
@@ -63,8 +63,9 @@ class Attached extends Files implements Attachment {
     return this.detach();
   }
 
-  protected override async metrics(since?: number): Promise<Answer> {
-    return this.diff.answer((await super.metrics()).text ?? '', since);
+  protected override readRegistry(since?: number): Promise<Answer> {
+    const { counted } = this;
+    return counted && isPromClient(counted) ? this.diff.answer(counted, since) : super.readRegistry();
   }
 
   /** The bye carries what was counted since the last scrape. */

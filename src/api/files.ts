@@ -140,11 +140,15 @@ export class Files implements LiveFiles {
     }
   }
 
-  protected async metrics(_since?: number): Promise<Answer> {
+  protected async metrics(since?: number): Promise<Answer> {
     // Reading restarts prom-client's measure of event-loop lag. If the question has waited through a stall, the timer
     // that measures it must run first, and it does between these two.
     await nextTurn();
     await nextTurn();
+    return this.readRegistry(since);
+  }
+
+  protected async readRegistry(_since?: number): Promise<Answer> {
     return { text: String(await this.registry?.metrics()) };
   }
 
