@@ -18,6 +18,7 @@ import json
 import os
 import random
 import re
+import signal
 import socket
 import sys
 import threading
@@ -548,6 +549,67 @@ def _detach_all() -> None:
         attachment.detach()
 
 
+class _PoolWorker:
+    """Pool.terminate(), which ends a `with Pool()`, sends SIGTERM. Between tasks, the worker detaches before it dies.
+
+    During a task the signal is not caught: a handler waits for any call into C, and terminate() would wait with it.
+    """
+
+    current: Optional[_PoolWorker] = None
+
+    def __init__(self, tasks: Any, results: Any) -> None:
+        self._terminated = self._detaching = False
+        receive = tasks._reader.recv_bytes
+
+        def receive_task() -> bytes:
+            task: bytes = receive()
+            # None, which says that there are no more, takes four bytes.
+            if len(task) > 4:
+                self._swap(self._caught, signal.SIG_DFL)
+            return task
+
+        tasks._rlock, results._wlock = self._Between(self, tasks._rlock), self._Between(self, results._wlock)
+        tasks._reader.recv_bytes = receive_task
+
+    class _Between(NamedTuple):
+        """Stands for a lock that the worker takes only between tasks."""
+
+        worker: _PoolWorker
+        lock: Any
+
+        def __enter__(self) -> None:
+            self.worker._swap(signal.SIG_DFL, self.worker._caught)
+            # A signal that comes just before a wait, or to another thread, is handled only after it.
+            while not self.lock.acquire(timeout=1):
+                pass
+
+        def __exit__(self, *_: object) -> None:
+            self.lock.release()
+
+    @classmethod
+    def adopt(cls, arguments: tuple[Any, ...]) -> None:
+        with contextlib.suppress(AttributeError):
+            cls.current = cls.current or cls(*arguments[:2])
+
+    def detach(self) -> None:
+        self._detaching = True
+        _detach_all()
+        self._swap(self._caught, signal.SIG_DFL)
+        if self._terminated:
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    def _caught(self, *_: object) -> None:
+        self._terminated = True
+        if not self._detaching:
+            self.detach()
+
+    @staticmethod
+    def _swap(old: object, new: Any) -> None:
+        """A handler of the program's own stays."""
+        if signal.getsignal(signal.SIGTERM) == old:
+            signal.signal(signal.SIGTERM, new)
+
+
 def _detach_when_worker_ends(attachment: Attachment) -> None:
     """A worker of multiprocessing ends with os._exit, which skips atexit and comes after that module's finalizers."""
     util = sys.modules.get('multiprocessing.util')
@@ -555,16 +617,31 @@ def _detach_when_worker_ends(attachment: Attachment) -> None:
         return
 
     def arm(each: Attachment) -> None:
-        if util and util.process.parent_process():
-            util.Finalize(None, _detach_all, exitpriority=-100)
+        if not util or not util.process.parent_process():
+            return
+        process, pool = util.process.current_process(), sys.modules.get('multiprocessing.pool')
+        if pool and getattr(process, '_target', None) is pool.worker:
+            _PoolWorker.adopt(process._args)
+        util.Finalize(None, _PoolWorker.current.detach if _PoolWorker.current else _detach_all, exitpriority=-100)
 
     arm(attachment)
+    if getattr(util.process.current_process(), '_inheriting', False):
+        # A spawned worker is importing the main module. It has no target yet, and will not run the hook below.
+        pool: Any = importlib.import_module('multiprocessing.pool')
+        work = pool.worker
+
+        def arm_and_work(*arguments: object) -> None:
+            arm(attachment)
+            work(*arguments)
+
+        pool.worker = arm_and_work
     # A worker imports the main module, which may attach, and only then clears its finalizers and runs these.
     util.register_after_fork(attachment, arm)
 
 
 def _after_fork() -> None:
     _runs.clear()
+    _PoolWorker.current = None
     while _attachments:
         _attachments.pop()._forked()
 

@@ -139,3 +139,67 @@ if __name__ == '__main__':
   await w.sh('/usr/bin/python3 -B pool.py; EARLY=1 /usr/bin/python3 -B pool.py', { cwd: w.dir });
   await expectSamples(t, w, /^(jobs_total|livefs_application_up)/, ['jobs_total{app="pool"} 143']);
 });
+
+t.test('so does one that its pool terminates, and one that is busy in C still dies at once', async (t) => {
+  const w = await stats(t);
+  fs.copyFileSync(`${ROOT}/clients/python/livefs.py`, `${w.dir}/livefs.py`);
+  fs.writeFileSync(
+    `${w.dir}/pool.py`,
+    `
+import multiprocessing, os, signal, time, livefs, prometheus_client as prom
+jobs = prom.Counter('jobs', 'Jobs.')
+def join():
+    attachment = livefs.attach(os.environ['MNT'], name='pool', instance=os.getpid(), registry=prom.REGISTRY)
+    while not attachment.attached: time.sleep(0.01)
+def work(count): jobs.inc(count); return signal.getsignal(signal.SIGTERM)
+def spin(): open('spinning', 'w').close(); sum(range(10 ** 15))
+def ignore(): signal.signal(signal.SIGTERM, signal.SIG_IGN); join()
+if __name__ == '__mp_main__' and 'EARLY' in os.environ: join()
+if __name__ == '__main__':
+    for method, initializer in ('fork', join), ('forkserver', join), ('spawn', None):
+        if not initializer: os.environ['EARLY'] = '1'
+        with multiprocessing.get_context(method).Pool(3, initializer) as pool:
+            assert set(pool.map(work, [1] * 100)) == {signal.SIG_DFL}
+    with multiprocessing.get_context('fork').Pool(1, ignore) as pool:
+        assert pool.map(work, [1, 1], 1) == [signal.SIG_IGN] * 2
+        pool.close(); pool.join()
+    with multiprocessing.get_context('fork').Pool(1, join) as pool:
+        pool.apply(work, [0]); pool.apply_async(spin)
+        while not os.path.exists('spinning'): time.sleep(0.01)`,
+  );
+  await w.sh('/usr/bin/python3 -B pool.py', { cwd: w.dir });
+  await expectSamples(t, w, /^jobs_total/, ['jobs_total{app="pool"} 302']);
+});
+
+t.test("whatever changes in a registry between scrapes, they have prom-client's own text", async (t) => {
+  const w = await stats(t);
+  const app = nodeProgram(w);
+  await app.do(`
+    globalThis.reused = { a: 'x' }; globalThis.odd = ['p'];
+    globalThis.g = new prom.Gauge({ name: 'g', help: 'Two\\nlines.', labelNames: ['a', 'b'] });
+    globalThis.h = new prom.Histogram({ name: 'h', help: 'H.', labelNames: ['a'], buckets: [1] });
+    await join({ name: 'shop', registry })`);
+  const partsOf = (line) => line.split(/[{},]| (?=\S+$)/).filter((part) => part && part !== 'app="shop"');
+  const plain = (lines) => lines.map((line) => partsOf(line).sort().join(' ')).sort();
+  for (const step of [
+    `g.set(reused, 1); h.observe({ a: 'x' }, 0.5)`,
+    `g.set(reused, 2); h.observe({ a: 'x' }, 3); jobs.inc(); depth.set(-0.5)`,
+    `reused.a = 'y\\n"'`,
+    `g.set({ a: 'z' }, Infinity)`,
+    `g.set({ a: 'z' }, 4); h.observe({ a: 'x' }, 1)`,
+    `g.remove({ a: 'z' }); g.set({ b: 'z' }, 4)`,
+    `g.set({ a: odd }, 5)`,
+    `odd[0] = 'q'`,
+    `g.reset(); registry.removeSingleMetric('depth')`,
+  ]) {
+    const own = (await app.do(`${step}; return registry.metrics()`)).split('\n').filter((line) => /^\w/.test(line));
+    let found;
+    const isSame = async () => String((found = plain(await samples(w)))) === String(plain(own));
+    await eventually(isSame).catch(() => {});
+    t.same(found, plain(own), step);
+  }
+  await app.do(`g.set(1)`);
+  await expectSamples(t, w, /^g/, ['g{app="shop"} 1']);
+  await app.do(`registry.setDefaultLabels({ zone: 'a' })`);
+  await expectSamples(t, w, /^g/, ['g{app="shop",zone="a"} 1'], 'a new default label');
+});
