@@ -31,6 +31,17 @@ t.test('a store in format 1 opens', async (t) => {
   t.equal(w.get('.livefs/history/2/unknown'), 'later\n', 'a later format is left alone');
 });
 
+t.test('so does one with appends that were not carried', async (t) => {
+  const w = askingHistory(workspace(t));
+  const fixture = `${ROOT}/test/fixtures/history-uncarried/1`;
+  await w.sh(
+    `mkdir -m 700 src/.livefs src/.livefs/history; cp -r "${fixture}" src/.livefs/history; echo now > src/log`,
+  );
+  await serve(w, { args: [...ON, '--history-for', '36500d'] });
+  t.same(await w.versions('log'), ['3\n']);
+  t.match(await w.index('log'), [{ event: 'uncarried', unfinished: true, command: 'mv' }]);
+});
+
 t.test('a store that others could read stops the mount, and a read-only mount changes nothing', async (t) => {
   const w = await withHistory(t, { args: IN_PLACE });
   await w.sh('echo 1 > f; echo 2 > f; echo 3 > f');

@@ -6,6 +6,7 @@ import fc from 'fast-check';
 import t from 'tap';
 import { SharedMemory } from '../../dist/sys/linux/shared-memory.js';
 import { checkpoint } from '../../dist/vfs/checkpoint.js';
+import { RECORDS } from '../../dist/vfs/records.js';
 import { Revival } from '../../dist/vfs/revival.js';
 
 /** The fields of every record that is brought back, by kind. */
@@ -62,4 +63,32 @@ t.test('a checkpoint of format 1 can be read, and one of a later format is refus
   t.equal(found['open file'].length, 2);
   sample.writeUInt32LE(2, 8);
   t.throws(() => revive(read, kinds), /format 2, and needs a later livefs/);
+});
+
+/** The records of a sample by kind, with each field under the name that its place has today. */
+function recordsIn(name) {
+  const sample = fs.readFileSync(new URL(`../fixtures/${name}`, import.meta.url));
+  const read = (offset) => (offset === 0 ? sample.subarray(0, 20) : sample.subarray(20));
+  const [revival, found] = [new Revival(read, new Map(), (error) => t.fail(error.message)), {}];
+  for (const [kind, names] of Object.entries(RECORDS))
+    revival.define(kind, ([, ...fields]) => {
+      const record = Object.fromEntries(names.split(' ').map((field, at) => [field, fields[at]]));
+      return ((found[kind] ??= []).push(record), record);
+    });
+  revival.reviveAll();
+  return found;
+}
+
+t.test('the later kinds and fields of format 1 keep their places', async (t) => {
+  // `db` has two ranges locked, `log` was replaced under an appender, `notes` was read, and `missing` was looked for.
+  const found = recordsIn('checkpoint-kinds-1');
+  const holding = { table: { file: { name: 'db' }, kind: 'fcntl' }, uid: 0, handle: { target: { flags: Number } } };
+  t.match(found['locked range'], [
+    { holding, type: 'write', start: 0n, end: 9n },
+    { holding, type: 'read', start: 20n, end: 24n },
+  ]);
+  t.match(found['stranded appends'], [{ fd: 37, from: 4, link: { name: 'log' }, replacer: { command: 'mv' } }]);
+  t.same(found['cached name'], [{ folder: 1, name: 'missing' }]);
+  t.match(found.read[1], { lastPid: 1968, extent: [4, 1] });
+  t.match(found['append log'][0], { inode: { name: 'log' }, edits: Number });
 });
