@@ -30,7 +30,13 @@ export class Use {
     readonly backingUser = 0,
     /** Present while a program could have it mapped for writing, through the page cache. */
     public shadow?: PageShadow,
+    /** Whether it has no backing file only because the page cache is faster: see caches/pages.ts. */
+    readonly forwentBacking = false,
   ) {}
+
+  toFields() {
+    return [this.io, this.backingId, this.backingUser, this.shadow, this.forwentBacking] as const;
+  }
 }
 
 export class KernelInode {
@@ -88,7 +94,7 @@ export class KernelInode {
   /** A node that is not `Recorded` is left out, and is found again by its name. */
   toRecord() {
     const { id, node, lookups, parent, name, type, findable, named, successor } = this;
-    const use = this.use && ([this.use.io, this.use.backingId, this.use.backingUser, this.use.shadow] as const);
+    const use = this.use?.toFields();
     return [
       'inode',
       id,

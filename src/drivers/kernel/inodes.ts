@@ -48,6 +48,10 @@ export class KernelInodes {
     return inode;
   }
 
+  ifAwake(id: number): KernelInode | undefined {
+    return this.byId.get(id);
+  }
+
   has(id: number): boolean {
     return this.byId.has(id) || this.dormant.has(id);
   }

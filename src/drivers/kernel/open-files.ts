@@ -57,7 +57,8 @@ export class OpenFiles {
   }
 
   /** Puts a handle on an inode. The first one there decides how the inode is used. */
-  attach(handle: Handle, inode: KernelInode, opener: Caller, io: IoMode = handle.io): void {
+  attach(handle: Handle, inode: KernelInode, opener: Caller, io: IoMode = handle.io, cached = false): void {
+    if (cached && io === 'shared' && !this.backing.off) inode.use ??= new Use(io, 0, opener.uid, undefined, true);
     inode.use ??= new Use(io, io === 'shared' ? this.backing.register(handle.backing, opener) : 0, opener.uid);
     (inode.use.handles ??= new Set()).add(handle);
   }

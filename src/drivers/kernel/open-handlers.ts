@@ -43,7 +43,7 @@ export function openHandlers(context: Context): Handlers {
       inodes.dropIfUnused(home);
       return acceptUncached(request, flags, handle, opened);
     }
-    files.attach(handle, home, request);
+    files.attach(handle, home, request, handle.io, !writes(flags) && context.caches.keepsPages(home, handle));
     if (home === opened) return accept(request, flags, handle, home, true);
     if (writes(flags)) context.watchers.seenTooEarly.delete(opened.node);
     // The file may change before the second try.

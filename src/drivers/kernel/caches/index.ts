@@ -9,12 +9,13 @@ import { release } from 'node:os';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { is64Bit } from '../../../sys/process.js';
 import { now } from '../../../vfs/attr.js';
-import { CACHE_ALL, RESTING, type Attr, type Caching } from '../../../vfs/types.js';
+import { CACHE_ALL, RESTING, type Attr, type Caching, type Handle } from '../../../vfs/types.js';
 import type { DriverSettings } from '../../driver.js';
 import type { Context } from '../context.js';
 import type { KernelInode } from '../inode.js';
 import { FOPEN, ROOT_ID } from '../protocol.js';
 import { CachedName, Invalidations } from './invalidations.js';
+import { suitsPageCache, UnwatchedPages } from './pages.js';
 import { FolderWatch, type Watch } from './watch.js';
 import { Watches } from './watches.js';
 
@@ -33,6 +34,7 @@ function expiresMissingNames(): boolean {
 
 export class Caches {
   private readonly invalidations: Invalidations;
+  private readonly pages: UnwatchedPages;
   private readonly watches: Watches;
   /** Elsewhere, programs make files on the source and expect to find them in the mount at once. */
   private readonly keepsMissing: boolean;
@@ -51,8 +53,10 @@ export class Caches {
     const { wire, inodes, cursors } = context;
     this.keepsMissing = settings.protect === true && expiresMissingNames();
     this.invalidations = new Invalidations(wire, isLocked);
+    this.pages = new UnwatchedPages(wire);
     this.watches = new Watches(settings.source ?? '', this.invalidations, {
       nodeOf: (id) => inodes.find(id)?.node,
+      ended: (id) => this.distrustPages(id),
       listingChanged: (id) => void (cursors.readCacheOf(id) && wire.dropPages(id)),
     });
   }
@@ -102,6 +106,11 @@ export class Caches {
     return flags;
   }
 
+  /** Whether a reader is better served by the kernel's cache than by a backing file. */
+  keepsPages({ id }: KernelInode, { found }: Handle): boolean {
+    return found !== undefined && this.watches.of(id) !== undefined && suitsPageCache(found);
+  }
+
   hasName(parent: number, name: string): boolean {
     const folder = this.watches.of(parent);
     return folder instanceof FolderWatch && folder.names.has(name);
@@ -136,6 +145,7 @@ export class Caches {
     for (const withNames of [false, true])
       for (const { id, parent, name } of inodes()) {
         invalidations.expireOnce(withNames ? new CachedName(parent, name) : id);
+        if (!withNames) this.distrustPages(id);
         if (++count % SWEPT_PER_TURN === 0) await (withNames ? invalidations.sent() : nextTurn());
       }
     await invalidations.sent();
@@ -144,6 +154,11 @@ export class Caches {
 
   close(): void {
     this.watches.close();
+  }
+
+  private distrustPages(id: number): void {
+    const inode = this.context.inodes.ifAwake(id);
+    if (inode) this.pages.add(inode);
   }
 
   /** A listing that is kept has the source's own places, which a 32-bit program may have no room for. */

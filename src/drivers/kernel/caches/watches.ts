@@ -29,6 +29,7 @@ const NONE_LEFT = 'no inotify watches are left';
 
 export interface WatchedInodes {
   nodeOf(id: number): Node | undefined;
+  ended(id: number): void;
   /** The kernel must not go on with the listing that it has of a folder. */
   listingChanged(id: number): void;
 }
@@ -125,6 +126,7 @@ export class Watches {
       for (const name of watch.names.keys()) this.expireName(watch, name);
     }
     this.remove(watch);
+    this.inodes.ended(watch.id);
   }
 
   async endAll(): Promise<void> {
