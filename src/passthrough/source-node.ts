@@ -79,7 +79,12 @@ export class SourceNode implements Node {
   }
 
   getxattr(name: string, caller: Caller): Buffer | undefined {
-    return this.lookAsCaller(caller, (ref) => ref.getxattr(name));
+    const get = (ref: FileRef) => ref.getxattr(name);
+    // The kernel asks for this before a first write and a chown, and anyone may read it.
+    const isOpen = this.inode.holder?.descriptor() !== undefined;
+    return name === 'security.capability' && isOpen
+      ? this.inode.source.on(this.inode, get)
+      : this.lookAsCaller(caller, get);
   }
 
   /** Acting as the caller leaves livefs the right to see trusted attributes, which the caller lacks. */
