@@ -63,7 +63,7 @@ export class Context {
     root: Node,
     readonly activity: Activity,
     readonly watchers: Watchers,
-    settings: DriverSettings,
+    readonly settings: DriverSettings,
     /** Whether a request that waits may hold the lock of a folder. */
     isLocked: (folder: number) => boolean,
   ) {

@@ -1,5 +1,6 @@
 /** Open folders, and how far each has been listed. */
 import type { Identity } from '../../sys/disk.js';
+import { SERVER } from '../../vfs/attr.js';
 import { callerFor } from '../../vfs/callers.js';
 import { recorded, RootMap } from '../../vfs/checkpoint.js';
 import { fail } from '../../vfs/errors.js';
@@ -17,7 +18,7 @@ export class Cursor {
   /** For each entry from `start` to just after the last answer: where the listing has it. Names may go meanwhile. */
   @recorded private accessor places: (bigint | undefined)[];
 
-  /** One that an earlier server opened has no `listing` yet. */
+  /** One that an earlier server opened has no `listing` yet, and nor has one that the kernel's cache may do for. */
   constructor(
     readonly fh: number,
     readonly opener: Identity,
@@ -40,10 +41,10 @@ export class Cursor {
   }
 
   listingOf(folder: Node): Later<Listing> {
-    return (
-      this.listing ??
-      after(folder.opendir?.(callerFor(this.opener)) ?? fail('ENOTDIR'), (listing) => (this.listing = listing))
-    );
+    if (this.listing) return this.listing;
+    // The right to list it was checked at the open.
+    const opener = callerFor(this.cached ? SERVER : this.opener);
+    return after(folder.opendir?.(opener) ?? fail('ENOTDIR'), (listing) => (this.listing = listing));
   }
 
   seek(folder: Node, offset: bigint): Later<Listing> {
@@ -109,7 +110,7 @@ export class Cursors {
     return this.byFh.get(fh) ?? fail('EBADF');
   }
 
-  open(listing: Listing, { uid, gid, pid }: Identity, cached?: number): Cursor {
+  open(listing: Listing | undefined, { uid, gid, pid }: Identity, cached?: number): Cursor {
     return this.add(new Cursor(++this.lastFh, { uid, gid, pid }, cached, listing));
   }
 

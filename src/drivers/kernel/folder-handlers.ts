@@ -1,9 +1,10 @@
 /** Listing folders. */
 import { fail } from '../../vfs/errors.js';
 import { after } from '../../vfs/later.js';
+import type { Listing } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
 import { padding } from './cursors.js';
-import { ENTRY_OUT, MAX_TRANSFER } from './protocol.js';
+import { ENTRY_OUT, FOPEN, MAX_TRANSFER } from './protocol.js';
 import type { Request } from './request.js';
 
 const DIRENT = 24;
@@ -43,12 +44,18 @@ export function folderHandlers(context: Context): Handlers {
 
   return {
     opendir(request) {
-      context.redirects.cancel(request.pid);
-      return after(context.node(request).opendir?.(request) ?? fail('ENOTDIR'), (listing) => {
-        const flags = listing.seek ? caches.forListing(request.nodeId, request.pid) : 0;
-        const { fh } = cursors.open(listing, request, flags ? request.nodeId : undefined);
+      const { nodeId: id, pid, uid } = request;
+      const reply = (flags: number, listing?: Listing) => {
+        const { fh } = cursors.open(listing, request, flags ? id : undefined);
         context.reply(request, wire.begin().u64(fh).u32(flags).u32(0));
-      });
+      };
+      context.redirects.cancel(pid);
+      const flags = caches.isListed(id, pid) ? FOPEN.CACHE_DIR | FOPEN.KEEP_CACHE : 0;
+      // The kernel has checked the rights, or the one user has listed it before. Only root's differ from process to process.
+      if (flags && (context.settings.allowOther || uid !== 0)) return reply(flags);
+      return after(context.node(request).opendir?.(request) ?? fail('ENOTDIR'), (listing) =>
+        reply(flags || (listing.seek && caches.beginListing(id, pid) ? FOPEN.CACHE_DIR : 0), listing),
+      );
     },
 
     readdir: list(false),

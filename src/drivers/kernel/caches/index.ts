@@ -13,7 +13,7 @@ import { CACHE_ALL, RESTING, type Attr, type Caching, type Handle } from '../../
 import type { DriverSettings } from '../../driver.js';
 import type { Context } from '../context.js';
 import type { KernelInode } from '../inode.js';
-import { FOPEN, ROOT_ID } from '../protocol.js';
+import { ROOT_ID } from '../protocol.js';
 import { CachedName, Invalidations } from './invalidations.js';
 import { suitsPageCache, UnwatchedPages } from './pages.js';
 import { FolderWatch, type Watch } from './watch.js';
@@ -96,14 +96,17 @@ export class Caches {
     return folder && node.lacks?.(name) && this.watches.addMissing(folder, name) ? LONG : 0;
   }
 
-  /** The flags for an open of a folder, which say whether to keep its listing, and whether the last is still good. */
-  forListing(id: number, thread: number): number {
+  /** Whether a thread may read the listing that the kernel has of a folder, if it has one. */
+  isListed(id: number, thread: number): boolean {
     if (this.watches.of(id)) this.watches.catchUp();
+    const folder = this.watches.of(id);
+    return folder instanceof FolderWatch && folder.isListed && this.takesWidePlaces(thread);
+  }
+
+  /** Whether the kernel may keep the listing that a thread is about to read, in place of any that it has. */
+  beginListing(id: number, thread: number): boolean {
     const folder = id === ROOT_ID ? undefined : this.folderWatch(id);
-    if (!folder || !this.takesWidePlaces(thread)) return 0;
-    const flags = FOPEN.CACHE_DIR | (folder.isListed ? FOPEN.KEEP_CACHE : 0);
-    folder.isListed = true;
-    return flags;
+    return folder !== undefined && this.takesWidePlaces(thread) && (folder.isListed = true);
   }
 
   /** Whether a reader is better served by the kernel's cache than by a backing file. */
