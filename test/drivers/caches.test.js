@@ -118,6 +118,38 @@ t.test("another user's rights follow a mode or an ACL that is changed behind the
   t.same(await asNobody(`until(lambda: 'ok' not in ${calls}); out(${calls})`), Array(5).fill('EACCES'));
 });
 
+t.test(
+  'a small file at rest is read from the kernel, and a map of it still shows what is written behind',
+  async (t) => {
+    const w = await kept(t, { protect: true });
+    const [reads, seen] = await w.across(`${CACHES}
+    os.mkdir(SRC + '/t'); names = ['written', 'mapped', 'through', 'restart', 'closed']
+    for name in names: write(SRC + '/t/' + name, 'old')
+    # The first read moves the access time, which ends a watch.
+    for name in names: read(SRC + '/t/' + name)
+    time.sleep(4); warm('t')
+    def served():
+        return sum(row['count'] for row in report('ops') if row['op'] == 'read')
+    def reads(count):
+        before = served()
+        for _ in range(count): read('t/closed')
+        return served() - before
+    counts = [reads(1), reads(50), reads(0)]
+    maps = {name: mmap.mmap(os.open('t/' + name, os.O_RDONLY), 0, prot=mmap.PROT_READ) for name in names[:4]}
+    assert all(each[:] == b'old' for each in maps.values())
+    write(SRC + '/t/written', 'new', 'r+'); write(SRC + '/t/closed', 'new', 'r+'); write('t/through', 'new', 'r+')
+    seen = [read('t/closed'), maps['through'][:].decode()]
+    writer = mapped(SRC + '/t/mapped')
+    for text in b'one', b'new':
+        writer[:] = text; until(lambda: maps['mapped'][:] == text)
+    until(lambda: maps['written'][:] == b'new')
+    crash(); time.sleep(1); write(SRC + '/t/restart', 'new', 'r+'); until(lambda: maps['restart'][:] == b'new')
+    out([[count - counts[2] for count in counts[:2]] if IS_LONG else [1, 0], seen])`);
+    t.same(reads, [1, 0]);
+    t.same(seen, ['new', 'new']);
+  },
+);
+
 t.test('a restart leaves nothing stale, of what changed during it or changes later', async (t) => {
   const w = await kept(t, { protect: true });
   const left = await w.across(`${CACHES}
