@@ -18,8 +18,9 @@ export function nameHandlers(context: Context, unbound: Unbound): Handlers {
   const goesByName = (folder: Node) => checkpoint.enabled && folder.reopen !== undefined;
 
   const remove = (kind: 'unlink' | 'rmdir') => (request: Request) => {
-    const folder = context.node(request);
-    return after(folder[kind] ? folder[kind](request.name(0), request) : fail('EPERM'), () => {
+    const [folder, name] = [context.node(request), request.name(0)];
+    return after(folder[kind] ? folder[kind](name, request) : fail('EPERM'), () => {
+      caches.removed(request.nodeId, name);
       if (goesByName(folder)) context.files.checkStandings();
       context.reply(request);
     });
@@ -34,6 +35,7 @@ export function nameHandlers(context: Context, unbound: Unbound): Handlers {
         if (moved) context.files.checkStandings();
         caches.renamed(request.nodeId, name, to.id, newName);
         if (flags & RENAME_EXCHANGE) caches.renamed(to.id, newName, request.nodeId, name);
+        else caches.removed(request.nodeId, name);
         context.reply(request);
       });
     });

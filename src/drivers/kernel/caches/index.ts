@@ -125,6 +125,12 @@ export class Caches {
       this.invalidations.expireName(newParent, newName);
   }
 
+  /** The kernel has dropped a name by itself, so it need not be told. */
+  removed(parent: number, name: string): void {
+    const folder = this.watches.of(parent);
+    if (folder instanceof FolderWatch) this.watches.dropName(folder, name);
+  }
+
   forgotten(id: number): void {
     const watch = this.watches.of(id);
     if (watch) this.watches.remove(watch);
