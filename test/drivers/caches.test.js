@@ -170,6 +170,35 @@ t.test('a restart leaves nothing stale, of what changed during it or changes lat
   t.same(left, [{}, {}]);
 });
 
+t.test(
+  'a server with no keeper that is killed while a name waits to be expired leaves no caller hanging',
+  async (t) => {
+    const w = await mounted(t);
+    const outcome = await w.py(`${CACHES}
+    os.mkdir(SRC + '/t')
+    for n in range(300): write('%s/t/%d' % (SRC, n), '')
+    warm('t'); pid = report('status')['pid']
+    # Each of these lookups holds the folder's lock until it is answered.
+    def look_up():
+        os.closerange(1, 3)
+        sys.stdout = open(os.devnull, 'w')
+        while code(os.stat, 't/absent%d' % os.getpid()) == 'ENOENT': pass
+    lookers = [fork(look_up) for _ in range(3)]
+    def waits_for_lock():
+        pids = [str(pid)] + read('/proc/%d/task/%d/children' % (pid, pid)).split()
+        tasks = ['/proc/%s/task/%s/stat' % (each, task) for each in pids for task in os.listdir('/proc/%s/task' % each)]
+        return any(') D ' in read(task) for task in tasks)
+    tracer = subprocess.Popen(['strace', '-o', '/dev/null', '-e', 'trace=statx', '-e', 'inject=statx:delay_exit=200ms',
+                               '-p', str(pid)], stderr=subprocess.PIPE)
+    tracer.stderr.readline(); os.chmod(SRC + '/t', 0o700)
+    if IS_LONG: until(lambda: all(time.sleep(0.01) or waits_for_lock() for _ in range(10)))
+    os.kill(pid, signal.SIGKILL); tracer.kill()
+    until(lambda: not [each for each in lookers if os.waitid(os.P_PID, each, os.WEXITED | os.WNOHANG | os.WNOWAIT) is None])
+    out(code(os.listdir, '.'))`);
+    t.match(outcome, /ENOTCONN|ECONNABORTED/);
+  },
+);
+
 t.test('after events were lost, all is looked at afresh, and status says so', async (t) => {
   const w = await mounted(t, { protect: true, args: ['--no-restart'] });
   const [left, state] = await w.py(`${CACHES}

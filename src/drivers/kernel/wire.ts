@@ -115,7 +115,10 @@ export class Wire {
 
   /** `answering` runs before the answer that lies in `buffer` is sent, if the checkpoint has changes. */
   constructor(
-    private readonly device: Pick<FuseDevice, 'send' | 'reaches' | 'sendParts' | 'sendFrom' | 'sendOffThread'>,
+    private readonly device: Pick<
+      FuseDevice,
+      'send' | 'reaches' | 'sendParts' | 'sendFrom' | 'sendOffThread' | 'sendOffProcess'
+    >,
     buffer: Buffer,
     private readonly answering: (unique: number) => void,
   ) {
@@ -176,7 +179,7 @@ export class Wire {
       const message = this.begin().u64(folder).u32(name.length).u32(EXPIRE_ONLY).text(name).zeros(1);
       return Buffer.from(message.seal(0, NOTIFY.INVAL_ENTRY).bytes.subarray(0, message.length));
     });
-    return this.device.sendOffThread(Buffer.concat(messages));
+    return this.device.sendOffProcess(messages);
   }
 
   /** Raises the inode's size by storing its last byte. No read of the inode may be under way. */

@@ -7,6 +7,8 @@ import { bind, check, lastError, watchReadable } from '../libc.js';
 import type { MountFlags } from '../mount-flags.js';
 import { findFusermount } from '../mounts.js';
 import { receiveDescriptors, socketPair } from './descriptors.js';
+import { helper } from './helper.js';
+import { NotifierProcess } from './notifier-process.js';
 import { Splicer } from './splicer.js';
 import { WriterThread } from './writer-thread.js';
 
@@ -57,14 +59,14 @@ function mountDirectly(request: MountRequest): number | undefined {
 }
 
 function mountWithHelper(request: MountRequest): number {
-  const helper = findFusermount();
-  if (!helper) throw new Error('fusermount3 is not installed');
+  const fusermount = findFusermount();
+  if (!fusermount) throw new Error('fusermount3 is not installed');
   const label = request.label.replace(/[\\,]/g, '\\$&');
   const options = [`fsname=${label}`, 'subtype=livefs', request.readOnly ? 'ro' : 'rw', ...commonOptions(request)];
   options.push(...request.flags.words);
   const [ours, theirs] = socketPair();
   try {
-    const { status, stderr, error } = spawnSync(helper, ['-o', options.join(), '--', request.mountpoint], {
+    const { status, stderr, error } = spawnSync(fusermount, ['-o', options.join(), '--', request.mountpoint], {
       stdio: ['ignore', 'ignore', 'pipe', theirs],
       env: { ...process.env, _FUSE_COMMFD: '3' },
       encoding: 'utf8',
@@ -103,10 +105,12 @@ export class FuseDevice {
   relay?: (message: Buffer) => boolean | Promise<boolean>;
   private watcher?: { close(): void };
   private readonly thread: WriterThread;
+  private readonly notifier: NotifierProcess;
   private readonly splicer = new Splicer();
 
   constructor(public fd: number) {
     this.thread = new WriterThread(fd);
+    this.notifier = new NotifierProcess(fd);
   }
 
   static mount(request: MountRequest): FuseDevice {
@@ -157,6 +161,14 @@ export class FuseDevice {
     if (!relayed && this.fd >= 0) await this.thread.write(own);
   }
 
+  /** For those that take a folder's lock, which requests hold far more often than any other. */
+  async sendOffProcess(messages: Buffer[]): Promise<void> {
+    const all = Buffer.concat(messages);
+    if (await this.relay?.(all)) return;
+    const sent = this.fd >= 0 && !helper.isKept && (await this.notifier.send(messages));
+    if (!sent && this.fd >= 0) await this.thread.write(all);
+  }
+
   openBacking(fd: number): number {
     return check(ioctl(this.fd, BACKING_OPEN, ioctlArgument(fd)));
   }
@@ -169,6 +181,7 @@ export class FuseDevice {
   close(): void {
     if (this.fd < 0) return;
     this.watcher?.close();
+    this.notifier.stop();
     // A notification that is still in line must not reach whatever would get this number next.
     const nowhere = fs.openSync('/dev/null', 'w');
     repoint(this.fd, nowhere);
