@@ -1,4 +1,5 @@
 /** Open handles: which inode each sits on, and how the kernel is told to treat it. */
+import { nameOfThread } from '../../sys/process.js';
 import { countUnseenWriter, isRoomShort } from '../../sys/room.js';
 import type { Activity } from '../../vfs/activity.js';
 import { CLOCK_TICK, now } from '../../vfs/attr.js';
@@ -25,6 +26,12 @@ export interface OpenReply {
 /** Under direct I/O, a map still leads to the backing file. */
 const writesUnseen = ({ inode, record: { flags }, uncached }: OpenFile) =>
   inode.backingId !== 0 && writes(flags) && (!uncached || reads(flags));
+
+/**
+ * `head` seeks back over what it has not printed, and complains if a regular file refuses. Only a descriptor that it has
+ * opened for itself may seek: whoever shared one would wait for a blocked read to end, and no signal would free them.
+ */
+const seeksAtItsEnd = (opener?: Caller) => opener !== undefined && nameOfThread(opener.pid) === 'head';
 
 export class OpenFiles {
   private byFh = new Map<number, OpenFile>();
@@ -81,7 +88,7 @@ export class OpenFiles {
     let flags = handle.flush ? 0 : FOPEN.NOFLUSH;
     // Once one open of an inode uses passthrough, all must say so. Direct I/O then overrides it.
     if (inode.backingId) flags |= FOPEN.PASSTHROUGH;
-    if (handle.io === 'stream') flags |= FOPEN.STREAM | FOPEN.NONSEEKABLE;
+    if (handle.io === 'stream' && !seeksAtItsEnd(opener)) flags |= FOPEN.STREAM | FOPEN.NONSEEKABLE;
     // The kernel's own writes have the limits of the first opener, and nobody makes room for them.
     const wrongLimits =
       inode.backingId !== 0 && writes(openFlags) && (opener?.uid !== inode.use?.backingUser || isRoomShort());
