@@ -9,6 +9,10 @@ import { EVERYTHING } from '../sharing/modes.js';
 import { Claim } from '../sharing/share-table.js';
 import type { Inode } from '../source/inode.js';
 import type { Stat } from '../sys/disk.js';
+import { resumable } from '../sys/guard/section.js';
+import { isOpenForWriting } from '../sys/linux/locks.js';
+import { codeOf } from '../vfs/errors.js';
+import { writes } from '../vfs/flags.js';
 import { after, interruptible } from '../vfs/later.js';
 import type { Attr, Caller, Later, Transfer } from '../vfs/types.js';
 import type { FileState, OpenBytes, Viewable } from './viewable.js';
@@ -33,6 +37,22 @@ export class SourceBytes implements OpenBytes {
 
   read(position: number, length: number, into: Buffer): Later<Buffer> {
     return this.identity.source.disk.read(this.fd, length, position, into);
+  }
+
+  dataFrom(position: number): Later<number> {
+    return resumable(() => {
+      try {
+        return this.identity.source.disk.seek?.(this.fd, position, 'data') ?? position;
+      } catch (error) {
+        if (!codeOf(error)) throw error;
+        return codeOf(error) === 'ENXIO' ? Infinity : position;
+      }
+    });
+  }
+
+  isBeingWritten(): Later<boolean> {
+    const held = [...(liveOf(this.identity)?.handles ?? [])].some(({ flags }) => writes(flags));
+    return held || resumable(() => isOpenForWriting(this.fd) === true);
   }
 
   state(): FileState | undefined {

@@ -27,6 +27,8 @@ export interface OpenBytes extends Bytes {
   serve?(position: number, length: number, transfer: Transfer): Later<Buffer>;
   /** Missing where the bytes of `identity` never change. It gives undefined when no index may be shared. */
   state?(): FileState | undefined;
+  /** Whether some program is known to have the file open for writing. */
+  isBeingWritten?(): Later<boolean>;
   release(): void;
 }
 

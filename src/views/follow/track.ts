@@ -8,10 +8,12 @@ import { resumable } from '../../sys/guard/section.js';
 import { readOffThread, readSmall, sizeOf } from '../../sys/io.js';
 import { SERVER } from '../../vfs/attr.js';
 import { recorded } from '../../vfs/checkpoint.js';
-import { attempt } from '../../vfs/errors.js';
 import type { RecordOf } from '../../vfs/revival.js';
+import type { Later } from '../../vfs/types.js';
+import { SourceBytes } from '../source-file.js';
 import { compressionOf } from '../text/file-kind.js';
 import { CR, detectFormat, FIRST_LOOK, LF, TextFormat } from '../text/format.js';
+import { textEnd, textStart, unpaddedLength } from '../text/padding.js';
 import { watchQuietly } from './watch.js';
 
 /** A line longer than this is handed out in pieces, before its end is known. */
@@ -19,7 +21,8 @@ const CHUNK = 128 << 10;
 /** This much of what was read is remembered, to notice a file that was emptied and has grown back. */
 const WITNESS = 128;
 const NOTHING = Buffer.alloc(0);
-const ZEROS = Buffer.alloc(CHUNK);
+/** Room that is reserved is often filled through `mmap`, which raises no event. */
+const RESERVED_POLL_MS = 250;
 
 export class Track extends Bookmark {
   /** Nothing more is expected, so an unfinished last line is given as it is. */
@@ -32,6 +35,9 @@ export class Track extends Bookmark {
   @recorded private accessor owesEnding = false;
   @recorded private accessor witness: Buffer = NOTHING;
   private watcher?: FSWatcher;
+  /** The file's size when it was seen to end in NULs: room that its writer has reserved, and no text yet. */
+  private reservedAt?: number;
+  private nextLook?: NodeJS.Timeout;
 
   constructor(
     readonly handle: FileHandle,
@@ -59,7 +65,10 @@ export class Track extends Bookmark {
   }
 
   get hasUnread(): boolean {
-    return !this.isPacked && (this.spooled > 0 || sizeOf(this.handle.fd) !== this.offset);
+    if (this.isPacked || this.spooled > 0) return !this.isPacked;
+    const [{ fd }, { unit }] = [this.handle, this.format];
+    const size = sizeOf(fd);
+    return size === this.reservedAt ? unpaddedLength(readSmall(fd, unit, this.offset), unit) > 0 : size !== this.offset;
   }
 
   get isWatched(): boolean {
@@ -85,7 +94,7 @@ export class Track extends Bookmark {
   /** A follower that cannot be served must not hold up the change. */
   override save(fd: number, splice: Splice): Promise<void> {
     return this.skipPreamble()
-      .then(() => super.save(fd, splice))
+      .then(async () => super.save(fd, { ...splice, end: await this.owedUpTo(fd, splice) }))
       .catch((error: unknown) => this.file.gaveUp(SERVER, 'a follower misses the lines it had not read yet', error));
   }
 
@@ -98,7 +107,7 @@ export class Track extends Bookmark {
       if (this.spooled === 0) this.owesEnding = this.midLine;
       else this.endSpoolWith(ending);
     }
-    this.atFileStart = this.offset === 0;
+    [this.atFileStart, this.reservedAt] = [this.offset === 0, undefined];
     this.rearm();
     this.changed();
   }
@@ -106,10 +115,19 @@ export class Track extends Bookmark {
   override close(): void {
     this.watcher?.close();
     void this.file.inTurn(() => {
+      clearTimeout(this.nextLook);
       this.watcher?.close();
       super.close();
       this.handle.release();
     });
+  }
+
+  private owedUpTo(fd: number, { end, truncation }: Splice): Later<number> {
+    return truncation && this.offset < end ? this.textEnd(fd, end) : end;
+  }
+
+  private textEnd(fd: number, size: number): Promise<number> {
+    return textEnd(new SourceBytes(this.file.inode, fd, size), this.offset, size, this.format.unit);
   }
 
   /** After a swap, the descriptor has another inode open. */
@@ -132,7 +150,7 @@ export class Track extends Bookmark {
     const { fd } = this.handle;
     const seen = await readSmallAsync(fd, this.witness.length, this.offset - this.witness.length);
     if (!seen.equals(this.witness)) {
-      [this.offset, this.atFileStart, this.witness] = [0, true, NOTHING];
+      [this.offset, this.atFileStart, this.witness, this.reservedAt] = [0, true, NOTHING, undefined];
       this.owesEnding = this.midLine && this.spooled === 0;
     }
     if (this.owesEnding) return deliver(this.endLine(NOTHING));
@@ -146,7 +164,7 @@ export class Track extends Bookmark {
     }
 
     await this.skipPreamble();
-    const bytes = await this.readHere();
+    const bytes = await this.readText();
     if (this.format.ending === CR && this.format.lastLineEnd(bytes, LF) > 0) this.format = this.format.withEnding(LF);
     const length = this.format.lastLineEnd(bytes) || (bytes.length === CHUNK ? this.format.wholeLength(bytes) : 0);
     const taken = bytes.subarray(0, length === 0 && final ? bytes.length : length);
@@ -155,8 +173,24 @@ export class Track extends Bookmark {
     deliver(length === 0 && final && (taken.length > 0 || this.midLine) ? this.endLine(taken) : this.give(taken));
   }
 
-  private async readHere(): Promise<Buffer> {
-    const length = this.isPacked ? 0 : Math.min((await sizeOfAsync(this.handle.fd)) - this.offset, CHUNK);
+  /** The next bytes, but for NULs that no text follows. */
+  private async readText(): Promise<Buffer> {
+    const size = await sizeOfAsync(this.handle.fd);
+    const bytes = await this.readUpTo(size);
+    if (!bytes.includes(0)) return bytes;
+    const [length, isLast] = [unpaddedLength(bytes, this.format.unit), this.offset + bytes.length === size];
+    const mayBeGap = length < bytes.length && !isLast && size !== this.reservedAt;
+    const end = mayBeGap ? await this.textEnd(this.handle.fd, size) : this.offset + length;
+    if (end < this.offset + bytes.length) {
+      this.reservedAt = size;
+      this.nextLook = this.nextLook?.refresh() ?? setTimeout(this.changed, RESERVED_POLL_MS).unref();
+    }
+    // The writer may have overtaken the first read, but whatever lies before text that was seen has been written.
+    return this.readUpTo(end);
+  }
+
+  private readUpTo(end: number): Later<Buffer> {
+    const length = this.isPacked ? 0 : Math.min(end - this.offset, CHUNK);
     return length > 0
       ? this.file.source.disk.read(this.handle.fd, length, this.offset, Buffer.allocUnsafeSlow(length))
       : NOTHING;
@@ -174,17 +208,11 @@ export class Track extends Bookmark {
         if (found.start > 0 || this.format.unit === 1) this.format = found;
         this.offset = found.start;
       });
-    for (;;) {
-      const seek = () => attempt(() => this.file.source.disk.seek?.(fd, this.offset, 'data'));
-      this.offset = (await resumable(seek)) ?? this.offset;
-      const bytes = await this.readHere();
-      const text = bytes.equals(ZEROS.subarray(0, bytes.length)) ? -1 : bytes.findIndex((byte) => byte !== 0);
-      this.offset += text < 0 ? bytes.length : text - (text % this.format.unit);
-      if (text >= 0) this.atFileStart = false;
-      if (text < 0 && bytes.length > 0) continue;
-      this.witness = await readSmallAsync(fd, ...this.witnessSpan);
-      return;
+    if ((await this.readText()).length > 0) {
+      const file = new SourceBytes(this.file.inode, fd, await sizeOfAsync(fd));
+      [this.offset, this.atFileStart] = [await textStart(file, this.offset, file.size, this.format.unit), false];
     }
+    this.witness = await readSmallAsync(fd, ...this.witnessSpan);
   }
 
   private give(raw: Buffer): Buffer {

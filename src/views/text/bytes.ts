@@ -9,6 +9,8 @@ const SLICE_MS = 0.4;
 export interface Bytes {
   /** Short only at the end. The bytes may come in `into`, which is large enough, or in a new buffer. */
   read(position: number, length: number, into: Buffer): Later<Buffer>;
+  /** Passes the hole of a sparse file that `position` is in, if any. Past the last data it gives Infinity. */
+  dataFrom?(position: number): Later<number>;
 }
 
 export const copyOf = (bytes: Bytes, position: number, length: number): Later<Buffer> =>
