@@ -26,6 +26,7 @@ import { STATS_FOLDER } from '../stats/paths.js';
 import { beneath } from '../sys/covered.js';
 import type { Activity } from '../vfs/activity.js';
 import { isFile, isFolder } from '../vfs/flags.js';
+import { toName } from '../vfs/names.js';
 import type { Revival } from '../vfs/revival.js';
 import { CACHE_ATTR, type Node, type Notifier } from '../vfs/types.js';
 import { isViewName, Views } from '../views/index.js';
@@ -98,7 +99,7 @@ export class SourceTree {
     this.root = this.source.root.node;
     this.history = addHistory(this.source, files, settings, monitor);
     const views = (this.views = new Views(
-      { ...policies, history: this.history.versions, visibility },
+      { ...policies, history: this.history.versions, visibility, mountpoint: toName(settings.mountpoint) },
       monitor.metrics,
     ));
 

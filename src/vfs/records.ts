@@ -67,7 +67,7 @@ export const RECORDS = {
   'reading view': 'file suffix attr',
   edit: 'change suffix attr facts',
   drain: 'change reader attr facts',
-  follower: 'view offsets tracks lines given',
+  follower: 'view offsets tracks lines given followed',
   track: 'place handle facts',
   offsets: 'known',
 } as const;

@@ -57,7 +57,8 @@ export class Views {
     const inode = findViewed(link, caller);
     if (inode === undefined) return kind.withoutFile?.(context, link)?.entry();
     if (!inode) return undefined;
-    if (isSymlink(inode.mode)) return new LinkToView(context, inode, suffix).entry();
+    if (isSymlink(inode.mode))
+      return (kind.ofSymlink?.(context, link, caller) ?? new LinkToView(context, inode, suffix)).entry();
     if ('view' in kind) return kind.view(context, inode, link).entry();
     const child = (file: Inode, address: string) => kind.child(context, file, address);
     if (kind.byName)

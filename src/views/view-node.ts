@@ -27,6 +27,8 @@ export interface ViewContext extends Policies {
   readonly indexes: LineIndexes;
   readonly history: Versions;
   readonly visibility: Visibility;
+  /** A byte string, as paths in symlinks are. */
+  readonly mountpoint: string;
 }
 
 /**
@@ -37,6 +39,8 @@ export type ViewKind = (
   | { view(context: ViewContext, inode: Inode, link: Link): View }
   | { child(context: ViewContext, inode: Inode, name: string): Entry; readonly byName?: boolean }
 ) & {
+  /** For a view that keeps to a symlink itself. Without one, it is a symlink to that view of the target. */
+  ofSymlink?(context: ViewContext, link: Link, caller: Caller): View | undefined;
   /** For a name that no file has. */
   withoutFile?(context: ViewContext, link: Link): View | undefined;
 };

@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import t from 'tap';
-import { memoryOf, mounted } from '../support/mount.js';
+import { AS_NOBODY, memoryOf, mounted } from '../support/mount.js';
 import { eventually, sleep } from '../support/run.js';
 
 async function follow(w, name = 'app.log', reader = 'exec cat') {
@@ -9,6 +9,17 @@ async function follow(w, name = 'app.log', reader = 'exec cat') {
   const follower = w.bg(`${reader} < '${name}@follow'`, { input: null });
   await eventually(async () => (await count()) > before);
   return follower;
+}
+
+/** Runs each script, and checks what the follower has given by then. */
+async function checkSteps(t, w, follower, steps) {
+  let expected = '';
+  for (const [script, lines] of steps) {
+    await w.sh(script);
+    expected += lines;
+    await eventually(() => follower.stdout.length >= expected.length, script);
+    t.equal(follower.stdout, expected, script);
+  }
 }
 
 const numbered = (count) => Array.from({ length: count }, (_, index) => `${index + 1}\n`).join('');
@@ -65,7 +76,6 @@ t.test('each line once, whatever happens to the file', async (t) => {
   const w = await mounted(t);
   w.put('app.log', 'before\nunfin');
   const follower = await follow(w);
-  let expected = '';
   const steps = [
     ['echo ished >> app.log', 'unfinished\n'],
     ['exec 3>> app.log; mv app.log old; echo late >&3; printf cut >&3; echo new > app.log', 'late\ncut\nnew\n'],
@@ -82,12 +92,7 @@ t.test('each line once, whatever happens to the file', async (t) => {
     ['cd $SRC; mv app.log old2; printf "\\377\\376x\\0\\n\\0" > app.log', 'x\n'],
     ['rm app.log; head -c 300000 /dev/zero | tr "\\0" y > app.log; echo >> app.log', `${'y'.repeat(300_000)}\n`],
   ];
-  for (const [script, lines] of steps) {
-    await w.sh(script);
-    expected += lines;
-    await eventually(() => follower.stdout.length >= expected.length, script);
-    t.equal(follower.stdout, expected, script);
-  }
+  await checkSteps(t, w, follower, steps);
   t.equal((await follower.kill('SIGINT')).signal, 'SIGINT');
 });
 
@@ -142,4 +147,74 @@ t.test('UTF-16 with no byte-order mark is followed as text', async (t) => {
   await w.sh('for word in één twee; do echo $word | iconv -t UTF-16LE >> app.log; done');
   await follower.shows('twee\n');
   t.equal(follower.stdout, 'één\ntwee\n');
+});
+
+t.test('a follower keeps to its path, through symlinks and replaced folders', async (t) => {
+  const w = await mounted(t);
+  await w.sh('mkdir -p a/d r1 r2; echo old | tee one a/d/l r1/l > a/x1; ln -s one now; ln -s r1 current');
+  await checkSteps(t, w, await follow(w, 'now'), [
+    ['echo 1 >> one', '1\n'],
+    ['echo 2 > two; ln -sfn two now', '2\n'],
+    ['ln -sfn one now; echo 3 >> one', '3\n'],
+    ['ln -sfn $MNT/a/later now; sleep 0.1; echo 4 > a/later', '4\n'],
+    ['cd $SRC; ln -s ../two2 a/hop; echo 5 > two2; ln -sfn a/hop now', '5\n'],
+    ['echo 6 > three; ln -sfn ../../mnt/three a/hop', '6\n'],
+    ['mv three three.1; echo 7 > three', '7\n'],
+    ['ln -sfn now now; sleep 0.1; rm now; echo 8 > now', '8\n'],
+    ['echo out > $DIR/out; ln -sfn $DIR/out now; sleep 0.1; echo 9 >> three', '9\n'],
+  ]);
+  await eventually(async () => /a symlink now leads out of the mount/.test(await w.reasons()));
+  await checkSteps(t, w, await follow(w, 'a/d/l'), [
+    ['mv a/d a/e; mkdir a/d; echo new > a/d/l', 'new\n'],
+    ['echo late >> a/e/l', 'late\n'],
+    ['rm -r a/d; sleep 0.1; mkdir a/d; echo again > a/d/l', 'again\n'],
+    ['cd $SRC; mv a b; mkdir -p a/d; echo behind > a/d/l', 'behind\n'],
+    ['sleep 1; mv a/d a/moved; sleep 0.1; rm a/moved/l; echo still > a/moved/l', 'still\n'],
+  ]);
+  await checkSteps(t, w, await follow(w, 'b/x*'), [['mv b c; mkdir b; echo glob > b/x2', 'glob\n']]);
+  await checkSteps(t, w, await follow(w, 'current/l'), [['echo next > r2/l; ln -sfn r2 current', 'next\n']]);
+});
+
+t.test('a symlink gives a follower no more than its user may read', async (t) => {
+  const w = await mounted(t, { args: ['--allow-other'] });
+  await w.sh(
+    'mkdir -m 700 private; mkdir -m 1777 tmp; touch open; echo secret | tee private/s > tmp/t; ln -s open now',
+  );
+  const follower = w.bg(`exec ${AS_NOBODY.join(' ')} cat now@follow`);
+  await eventually(async () => (await w.report('handles')).some(({ path }) => path === 'now@follow'));
+  await checkSteps(t, w, follower, [
+    ['ln -sfn private/s now; sleep 0.3; echo 1 >> open', '1\n'],
+    ['ln -s t tmp/planted; chown -h 1234 tmp/planted; ln -sfn tmp/planted now; sleep 0.3; echo 2 >> open', '2\n'],
+    ['ln -sfn tmp/t now', 'secret\n'],
+  ]);
+});
+
+t.test('a log whose room is reserved with NULs', async (t) => {
+  const w = await mounted(t);
+  const at = (offset, text, file = 'app.log') =>
+    `printf '${text}' | dd of=${file} bs=99 oflag=seek_bytes seek=${offset} conv=notrunc status=none`;
+  const mapped = `python3 -c "import mmap; f = open('app.log', 'r+b'); mmap.mmap(f.fileno(), 0)[12:19] = b'mapped\\n'"`;
+  await w.sh('head -c 1M /dev/zero > app.log');
+  await checkSteps(t, w, await follow(w), [
+    [`sleep 0.1; ${at(0, 'one\\ntw')}`, 'one\n'],
+    [at(6, 'o\\n', '$SRC/app.log'), 'two\n'],
+    [`fallocate -l 3M app.log; ${at(8, 'big\\n')}`, 'big\n'],
+    [mapped, 'mapped\n'],
+    [`${at(19, 'last\\n')}; truncate -s 24 app.log`, 'last\n'],
+    [`mv app.log old; truncate -s 100G app.log; sleep 0.1; ${at(0, 'sparse\\nhalf')}`, 'sparse\n'],
+    [`mv app.log old2; head -c 500 /dev/zero > app.log; sleep 0.1; ${at(0, 'small\\n')}`, 'half\nsmall\n'],
+    [`: > app.log; ${at(300_000, 'after a hole\\n')}`, 'after a hole\n'],
+  ]);
+  await w.sh(`truncate -s 1M begun; ${at(0, 'before\\n', 'begun')}`);
+  await checkSteps(t, w, await follow(w, 'begun'), [[at(7, 'next\\n', 'begun'), 'next\n']]);
+});
+
+t.test('head leaves a follower without a message', async (t) => {
+  const w = await mounted(t);
+  w.put('f', '');
+  const head = w.bg('exec head -n 1000 f@follow');
+  await eventually(async () => (await w.report('handles')).some(({ path }) => path === 'f@follow'));
+  await w.sh('seq 5000 >> f');
+  t.match(await head.done, { status: 0, stderr: /^$/ });
+  t.equal(head.stdout, numbered(1000));
 });

@@ -1,6 +1,6 @@
 /** Which files a follower is after, and how far it got in those that it has let go. */
 import { due, sliced, type Steps } from '../../metrics/steps.js';
-import type { Inode } from '../../source/inode.js';
+import type { Inode, Link } from '../../source/inode.js';
 import { namesIn, type Folder, type Identity, type Stat } from '../../sys/disk.js';
 import { resumable } from '../../sys/guard/section.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
@@ -8,6 +8,7 @@ import { messageOf, Refusal } from '../../vfs/errors.js';
 import { isFile } from '../../vfs/flags.js';
 import { compileGlob } from '../../vfs/globs.js';
 import { joinPath, toText } from '../../vfs/names.js';
+import { FolderWatches, type Route } from './route.js';
 
 const OFFSETS_KEPT = 10_000;
 /** A match of a long glob is worth a look at the clock. */
@@ -27,6 +28,51 @@ export function globTarget(folder: Inode, name: string): Target {
     return { folder, name, glob: compileGlob(toText(name)) };
   } catch (error) {
     throw new Refusal('EINVAL', `${joinPath(folder.path(), name)}@follow`, `this is no glob: ${messageOf(error)}`);
+  }
+}
+
+/** The target that a path stands for, as its folders are replaced and its symlinks are pointed elsewhere. */
+export class MovingTarget {
+  /** While the path leads to no folder, it stays as it was. */
+  current: Target;
+  /** False where the kernel cannot tell of every change. */
+  isWatched = true;
+  leavesSource = false;
+  private steps: Link[] = [];
+  private readonly watches: FolderWatches;
+
+  /** `moved` is called when it may have become another, and `changed` at any other change in its folder. */
+  constructor(
+    first: Target,
+    private readonly route: () => Route,
+    moved: () => void,
+    changed: (name: string) => void,
+  ) {
+    this.current = first;
+    this.watches = new FolderWatches((folder, name, renamed) => {
+      const { current, steps } = this;
+      const isOnTheWay = () =>
+        [...steps, { parent: current.folder, name: current.name }].some(
+          (step) => step.parent === folder && step.name === name,
+        );
+      if (name === null || (renamed && isOnTheWay())) moved();
+      else if (folder === current.folder) changed(name);
+    });
+  }
+
+  /** Takes the way again after each new watch, since it may have changed just before. */
+  update(): void {
+    for (let added = true; added;) {
+      const { steps, end, leavesSource = false } = this.route();
+      [this.steps, this.leavesSource] = [steps, leavesSource];
+      if (end) this.current = { ...this.current, folder: end.parent, name: end.name };
+      const watched = this.watches.keepTo([this.current.folder, ...steps.map(({ parent }) => parent)]);
+      [added, this.isWatched] = [watched.added, this.isWatched && watched.complete];
+    }
+  }
+
+  close(): void {
+    this.watches.keepTo([]);
   }
 }
 

@@ -1,8 +1,8 @@
 /** `f@follow`: each new line once, whatever happens to the file and its name. */
-import { constants, type FSWatcher } from 'node:fs';
+import { constants } from 'node:fs';
 import { admit, withFileOrSuccessor } from '../../files/admit.js';
 import { FileHandle } from '../../files/file-handle.js';
-import type { Inode } from '../../source/inode.js';
+import { pathOf, type Inode } from '../../source/inode.js';
 import type { Identity, Stat } from '../../sys/disk.js';
 import { isHeld } from '../../sys/guard/index.js';
 import { resumable } from '../../sys/guard/section.js';
@@ -10,8 +10,8 @@ import { readSmall } from '../../sys/io.js';
 import type { Activity } from '../../vfs/activity.js';
 import { callerFor } from '../../vfs/callers.js';
 import { recorded } from '../../vfs/checkpoint.js';
-import { attempt, codeOf, fail, FsError } from '../../vfs/errors.js';
-import { mayBlock, writes } from '../../vfs/flags.js';
+import { codeOf, fail, FsError, type ErrorCode } from '../../vfs/errors.js';
+import { isFile, mayBlock, writes } from '../../vfs/flags.js';
 import { interruptible, Turns } from '../../vfs/later.js';
 import { joinPath } from '../../vfs/names.js';
 import { quotas, type Census } from '../../vfs/quotas.js';
@@ -19,14 +19,14 @@ import { Bytes } from '../../vfs/record-format.js';
 import type { RecordOf } from '../../vfs/revival.js';
 import type { Attr, Caller, Handle, IoMode, Later, Readiness, Transfer } from '../../vfs/types.js';
 import { compressionOf, refuseIfCompressed } from '../text/file-kind.js';
-import { candidates, changesMatching, globTarget, Offsets, type Target } from './follow-target.js';
+import { candidates, changesMatching, globTarget, MovingTarget, Offsets, type Target } from './follow-target.js';
 import { FIRST_LOOK } from '../text/format.js';
 import { Lines } from '../text/lines.js';
 import { SourceBytes } from '../source-file.js';
 import { TextFile } from '../text/text-file.js';
 import { Track } from './track.js';
 import { READ_ONLY, ViewNode, type ViewContext, type ViewKind } from '../view-node.js';
-import { watchQuietly } from './watch.js';
+import { pathToFollow, routeOf } from './route.js';
 
 const { O_RDONLY, O_NONBLOCK, S_IFREG } = constants;
 /** A writer on the source may go on in a deleted file for a moment, until it is told to reopen. */
@@ -40,6 +40,12 @@ const POLL_MS = 250;
 
 export const follow: ViewKind = {
   view: (context, inode, { parent: folder, name }) => new FollowView(context, { folder, name }, inode),
+  ofSymlink(context, link, caller) {
+    const { source } = link.parent;
+    const { parent, name = '', stat } = routeOf(source, context.mountpoint, pathOf(link), caller).end ?? {};
+    if (!parent || !stat || !isFile(stat.mode)) return undefined;
+    return new FollowView(context, { folder: link.parent, name: link.name }, source.adopt(parent, name, stat));
+  },
   withoutFile: (context, { parent: folder, name }) =>
     /[*?[{]/.test(name) ? new FollowView(context, globTarget(folder, name)) : undefined,
 };
@@ -61,7 +67,7 @@ class FollowView extends ViewNode {
   async open(flags: number, caller: Caller): Promise<Handle> {
     if (writes(flags)) fail('EACCES');
     quotas.followers.take(caller, 1, () => this.path());
-    const follower = new Follower(this, caller);
+    const follower = new Follower(this, caller, await pathToFollow(this.target, this.context.mountpoint, caller));
     await follower.start(flags, caller).catch((error: unknown) => {
       follower.release();
       throw error;
@@ -98,7 +104,7 @@ export class Follower implements Handle {
   private pollWake?: () => void;
   private events = 0;
   private closed = false;
-  private watcher?: FSWatcher;
+  private readonly target: MovingTarget;
   private poller?: NodeJS.Timeout;
   private retry?: NodeJS.Timeout;
   private readonly graces = new Map<Track, NodeJS.Timeout>();
@@ -109,21 +115,30 @@ export class Follower implements Handle {
   constructor(
     readonly node: FollowView,
     opener: Identity,
+    private readonly followed: string,
     known?: Map<string, number>,
   ) {
     this.offsets = new Offsets(node.target, known);
     this.opener = callerFor(opener);
-    const { glob } = node.target;
+    const { glob, folder } = node.target;
+    const route = () => routeOf(folder.source, node.context.mountpoint, followed, this.opener);
+    this.target = new MovingTarget(
+      node.target,
+      route,
+      () => this.look(),
+      (name) => this.folderChanged(name),
+    );
     this.lookIfMatching = glob && changesMatching(glob, (name) => this.look(name));
   }
 
   static revived(context: ViewContext, record: RecordOf<Follower>, descriptor: (fd: number) => number): Follower {
-    const [, { folder, name, inode, opener }, offsets, tracks, lines, given] = record;
+    const [, { folder, name, inode, opener }, offsets, tracks, lines, given, path] = record;
     const view =
       inode === folder
         ? new FollowView(context, globTarget(folder, name))
         : new FollowView(context, { folder, name }, inode);
-    const follower = new Follower(view, opener, new Map((offsets as unknown as RecordOf<Offsets>)[1]));
+    const followed = (path as string | undefined) ?? joinPath(folder.path(), name);
+    const follower = new Follower(view, opener, followed, new Map((offsets as unknown as RecordOf<Offsets>)[1]));
     const revive = (track: unknown) => Track.revived(track as RecordOf<Track>, () => follower.wake(), descriptor);
     [follower.tracks, follower.lines, follower.given] = [tracks.map(revive), lines, given];
     return follower;
@@ -133,12 +148,11 @@ export class Follower implements Handle {
     const [{ node, offsets, tracks, lines, given }, { uid, gid, pid }] = [this, this.opener];
     const { folder, name } = node.target;
     const view = { folder, name, inode: node.inode, attr: this.attr(), opener: { uid, gid, pid } };
-    return ['follower', view, offsets, tracks, lines, given] as const;
+    return ['follower', view, offsets, tracks, lines, given, this.followed] as const;
   }
 
   /** For a later server: files may have come while nobody watched. */
   carryOn(): void {
-    if (attempt(() => this.watchFolder()) === undefined) this.keepLooking();
     this.look();
   }
 
@@ -146,8 +160,7 @@ export class Follower implements Handle {
   async start(flags: number, caller: Caller): Promise<void> {
     const { glob } = this.node.target;
     await this.turns.run(async () => {
-      this.watchFolder();
-      const found = await candidates(this.node.target, this.opener);
+      const found = await this.candidates();
       for (const [, stat] of found) if (glob) this.offsets.set(stat, stat.size);
       if (!glob && found.length === 0) fail('ENOENT');
       for (const [name, stat] of found.reverse()) {
@@ -196,10 +209,12 @@ export class Follower implements Handle {
 
   release(): void {
     this.closed = true;
-    this.watcher?.close();
-    clearInterval(this.poller);
     this.wake();
-    void this.turns.run(() => this.tracks.forEach((track) => this.drop(track)));
+    void this.turns.run(() => {
+      this.target.close();
+      clearInterval(this.poller);
+      this.tracks.forEach((track) => this.drop(track));
+    });
   }
 
   get filesBehind(): number {
@@ -210,13 +225,23 @@ export class Follower implements Handle {
     return this.lines.buffer.subarray(this.given);
   }
 
-  private watchFolder(): true {
-    const { folder } = this.node.target;
-    return folder.source.at(folder, (ref) => {
-      this.watcher = watchQuietly(ref, (name, renamed) => this.folderChanged(name, renamed));
-      if (!this.watcher || ref.statfs().remote) this.keepLooking();
-      return true;
-    });
+  /** With `only`, just that name in the same folder has changed. */
+  private async candidates(only?: string): Promise<[string, Stat][]> {
+    const { target } = this;
+    const hadLeft = target.leavesSource;
+    if (only === undefined) await resumable(() => target.update());
+    if (!target.isWatched) this.keepLooking();
+    if (target.leavesSource && !hadLeft) this.missesLines('EXDEV', 'a symlink now leads out of the mount');
+    return candidates(target.current, this.opener, only);
+  }
+
+  private missesLines(code: ErrorCode, why: string): void {
+    this.node.context.files.activity.gaveUp(
+      this.path(),
+      this.opener,
+      'a follower misses lines',
+      new FsError(code, why),
+    );
   }
 
   private async nextEvent(caller: Caller): Promise<void> {
@@ -294,9 +319,7 @@ export class Follower implements Handle {
     }
   }
 
-  private folderChanged(name: string | null, renamed: boolean): void {
-    const { glob, name: own } = this.node.target;
-    if (name === null || (!glob && renamed && name === own)) return this.look(name ?? undefined);
+  private folderChanged(name: string): void {
     this.lookIfMatching?.(name);
     // Without a watch on each file, any change in the folder may be to one that was renamed.
     if (this.tracks.some((track) => !track.isWatched)) this.wake();
@@ -310,7 +333,7 @@ export class Follower implements Handle {
   private look(only?: string): void {
     this.background(async () => {
       await this.turns.run(async () => {
-        for (const [name, stat] of this.closed ? [] : await candidates(this.node.target, this.opener, only)) {
+        for (const [name, stat] of this.closed ? [] : await this.candidates(only)) {
           if (
             this.tracks.some(({ handle }) => handle.file.inode.is(stat)) ||
             (this.node.target.glob && this.offsets.of(stat) === stat.size)
@@ -334,7 +357,7 @@ export class Follower implements Handle {
     caller: Caller,
     startAt: (file: SourceBytes) => Later<number | undefined>,
   ): Promise<boolean> {
-    const { folder } = this.node.target;
+    const { folder } = this.target.current;
     const { files } = this.node.context;
     if (this.tracks.length > 0) quotas.descriptors.take(this.opener, 1, () => this.path());
     const track = await withFileOrSuccessor(
@@ -359,12 +382,7 @@ export class Follower implements Handle {
     for (const old of this.tracks.slice(0, -ROTATED_KEPT - 1)) old.expired = true;
     this.dropFinished();
     for (const old of this.tracks.slice(0, -MOST_TRACKS)) {
-      this.node.context.files.activity.gaveUp(
-        this.path(),
-        this.opener,
-        'a follower misses lines',
-        new FsError('ENOBUFS', `it is ${MOST_TRACKS} files behind`),
-      );
+      this.missesLines('ENOBUFS', `it is ${MOST_TRACKS} files behind`);
       this.drop(old);
     }
   }
