@@ -1,7 +1,9 @@
 /** `f@drain`: reading a file to the end, and then removing just what was read. */
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { FileHandle } from '../../files/file-handle.js';
 import { TrackedRange } from '../../files/tracked-range.js';
 import { PartialChange, type Patch } from '../../rewrite/partial-change.js';
+import { readSmallAsync, sizeOfAsync } from '../../source/async-calls.js';
 import { resumable } from '../../sys/guard/section.js';
 import { readSmall } from '../../sys/io.js';
 import { exitSignal } from '../../sys/process.js';
@@ -11,11 +13,16 @@ import { writes } from '../../vfs/flags.js';
 import { after, undoing } from '../../vfs/later.js';
 import { toRecorded } from '../../vfs/moments.js';
 import type { Attr, Caller, Handle, IoMode, Later, Transfer } from '../../vfs/types.js';
-import { refuseIfCompressed } from '../text/file-kind.js';
-import { nameOf, readerFor } from '../source-file.js';
+import { binaryKindOf, refuseIfCompressed } from '../text/file-kind.js';
+import { LF } from '../text/format.js';
+import { Lines } from '../text/lines.js';
+import { TextFile } from '../text/text-file.js';
+import { nameOf, readerFor, SourceBytes } from '../source-file.js';
 import { READ_ONLY, ViewNode, type ViewKind } from '../view-node.js';
 
 const END_SIZE = 4096;
+/** The release of a file that was just closed can fall behind the next open. */
+const CLOSING_MS = 25;
 const drainRanges = new WeakSet<TrackedRange>();
 const CHANGED = 'the file was changed during the drain';
 
@@ -23,14 +30,45 @@ const CHANGED = 'the file was changed during the drain';
 export class DrainView extends ViewNode {
   open(flags: number, caller: Caller): Later<Handle> {
     if (writes(flags)) fail('EACCES');
-    return PartialChange.open(this.context.rewrites, this.inode, flags, caller, (change, fd) => {
+    const opened = PartialChange.open(this.context.rewrites, this.inode, flags, caller, (change, fd) => {
       refuseIfCompressed(readSmall(fd, END_SIZE, 0), nameOf(change.file.inode), this.path());
-      const reader = readerFor(change, fd);
-      return undoing(
-        () => new DrainHandle(this, change, reader),
-        () => reader.release(),
-      ) as DrainHandle;
+      return [change, readerFor(change, fd)] as const;
     });
+    return after(opened, ([change, reader]) =>
+      undoing(
+        () => this.begin(change, reader, caller),
+        () => (reader.release(), change.end()),
+      ),
+    );
+  }
+
+  /** A line that its appender has not finished stays in the file. */
+  private async begin(change: PartialChange, reader: FileHandle, caller: Caller): Promise<Handle> {
+    const { file, range } = change;
+    const bytes = () => new SourceBytes(file.inode, reader.fd, range.end);
+    const isUnfinished = async () => {
+      const [last] = await readSmallAsync(reader.fd, 1, Math.max(range.end - 1, 0));
+      if (last === undefined || last === LF) return false;
+      return (await bytes().isBeingWritten()) || (await sizeOfAsync(reader.fd)) > range.end;
+    };
+    if (await file.inTurn(isUnfinished)) await sleep(CLOSING_MS);
+    return file.inTurn(async () => {
+      if (await isUnfinished()) range.end = Math.max(await this.endOfWholeLines(bytes(), caller), range.start);
+      return resumable(() => new DrainHandle(this, change, reader));
+    });
+  }
+
+  /** What is not text has no lines, and goes whole. */
+  private async endOfWholeLines(file: SourceBytes, caller: Caller): Promise<number> {
+    const { indexes } = this.context;
+    const text = await TextFile.open({ file, indexes, path: this.path(), name: nameOf(file.identity), caller });
+    const tail = text.format.decode(
+      await text.scanner.read(Math.max(text.limit - END_SIZE, 0), Math.min(END_SIZE, text.limit)),
+    );
+    const unfinished = tail.subarray(tail.lastIndexOf(text.format.ending) + 1);
+    if (text.format.unreadable || unfinished.includes(0) || binaryKindOf(tail)) return file.size;
+    const end = (await new Lines(text).backward(text.limit, 1)) ?? 0;
+    return end > text.format.start ? end : 0;
   }
 }
 
