@@ -148,3 +148,26 @@ t.test('UTF-16 and UTF-32 with no byte-order mark', async (t) => {
   t.equal(await w.sh('cksum *'), before);
   t.match(await w.reasons(), /is UTF-32[^]*may be UTF-16 with no byte-order mark[^]*this part of the file is UTF-16/);
 });
+
+t.test('a gzip file that is still being written', async (t) => {
+  const w = await mounted(t);
+  const found = await w.py(`
+    import gzip
+    def get(*addresses): return [read('f.gz@' + each) if code(read, 'f.gz@' + each) == 'ok' else code(read, 'f.gz@' + each) for each in addresses]
+    log = gzip.open(SRC + '/f.gz', 'wb'); log.write(b'a,b\\n1,2\\n'); log.flush()
+    found = [get('line/2', 'line/count', 'line/-1', 'line/3', 'row/-1:b')]
+    log.write(b'3,4\\n'); log.flush(); shutil.copy(SRC + '/f.gz', SRC + '/copy'); log.close(); os.rename('copy', 'f.gz')
+    found.append(get('line/count', 'row/2..:a'))
+    whole = gzip.compress(b''.join(b'%d\\n' % n for n in range(1, 20001)))
+    os.unlink('f.gz')
+    with open('f.gz', 'ab', 0) as writer:
+        writer.write(whole[:-1000]); found.append([get('line/2'), 19000 < int(get('line/count')[0]) < 20000])
+    until(lambda: get('line/count') == ['EIO'])
+    out(found + [get('line/19000', 'line/20000', 'line/2..', 'line/-1', 'row/count', 'part/1of2')])`);
+  t.strictSame(found, [
+    ['1,2\n', '2\n', '1,2\n', 'ENOENT', '2\n'],
+    ['3\n', '1\n3\n'],
+    [['2\n'], true],
+    ['19000\n', 'EIO', 'EIO', 'EIO', 'EIO', 'EIO'],
+  ]);
+});

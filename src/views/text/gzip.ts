@@ -22,6 +22,8 @@ const CHECKPOINT_MEMORY = 42 << 10;
 const RECENT_CHUNKS = 32;
 const CHUNKS_BEHIND = 3;
 const GZIP_WINDOW_BITS = 31;
+/** The empty block with which a writer flushes. */
+const FLUSHED = Buffer.from('0000ffff', 'hex');
 const NOTHING = new Uint8Array(0);
 
 /** The inflater at the start of a chunk. It is never run, only copied. */
@@ -58,6 +60,8 @@ function keep(inflated: Inflated): void {
 /** What has been learnt of one gzip file, for all its readers. */
 export class GzipIndex {
   textSize?: number;
+  /** The file ends inside a member, and not where its writer has flushed. */
+  cutShort = false;
   /** The chunks that are being inflated. */
   readonly underWay = new Map<number, Promise<void>>();
   private checkpoints: Checkpoint[] = [{ chunk: 0, position: 0 }];
@@ -152,10 +156,12 @@ export class GzipText implements Bytes {
       Object.assign(stream, { input, next_in: 0, avail_in: input.length });
       Object.assign(stream, { output: buffer, next_out: length, avail_out: Math.min(CHUNK - length, STEP) });
       const status = pako.zlibInflate(stream, pako.Z_NO_FLUSH);
-      if (status !== pako.Z_OK && status !== pako.Z_STREAM_END) {
-        const cause = status === pako.Z_BUF_ERROR ? 'cut short' : `damaged: ${stream.msg}`;
-        throw new Refusal('EIO', this.path, `the gzip file is ${cause}`);
+      if (status === pako.Z_BUF_ERROR) {
+        this.index.cutShort = !(await this.readInput(Math.max(position - FLUSHED.length, 0))).equals(FLUSHED);
+        break;
       }
+      if (status !== pako.Z_OK && status !== pako.Z_STREAM_END)
+        throw new Refusal('EIO', this.path, `the gzip file is damaged: ${stream.msg}`);
       [position, input, length] = [position + stream.next_in, input.subarray(stream.next_in), stream.next_out];
       if (status === pako.Z_STREAM_END) stream = undefined;
     }

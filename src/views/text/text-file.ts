@@ -11,6 +11,8 @@ import { SCAN_BLOCK, Scanner } from './scanner.js';
 import type { Mark, StrideTable } from './stride-table.js';
 import type { OpenBytes } from '../viewable.js';
 
+export const LONGEST_WITH_FIELDS = 4 << 20;
+
 /** Bytes from `start` up to `end`. */
 export interface Extent {
   readonly start: number;
@@ -86,8 +88,14 @@ export class TextFile {
     return this.gzip !== undefined;
   }
 
+  /** A gzip file that stops short has a size only while it is being written. */
   size(): Later<number> {
-    return this.gzip?.size() ?? this.reading.file.size;
+    const [{ gzip }, { file, path }] = [this, this.reading];
+    if (!gzip) return file.size;
+    return gzip.size().then(async (size) => {
+      if (!gzip.index.cutShort || (await file.isBeingWritten?.())) return size;
+      throw new Refusal('EIO', path, 'the gzip file is cut short');
+    });
   }
 
   /** Where the text ends. In UTF-16 a stray last byte is not part of it. */
@@ -111,6 +119,21 @@ export class TextFile {
   /** As readers get it, and as a byte string. */
   textOf({ start, end }: Extent): Later<string> {
     return after(this.scanner.read(start, end - start), (bytes) => this.format.decode(bytes).toString('latin1'));
+  }
+
+  checkHasFields(length: number, noun: string): void {
+    if (length > LONGEST_WITH_FIELDS)
+      throw new Refusal(
+        'EFBIG',
+        this.reading.path,
+        `fields are read from ${noun}s of up to ${LONGEST_WITH_FIELDS} bytes`,
+      );
+  }
+
+  /** As `textOf`, for one line or row that is to be split. */
+  textWithFields(extent: Extent, noun: string): Later<string> {
+    this.checkHasFields(extent.end - extent.start, noun);
+    return this.textOf(extent);
   }
 
   /** Reads for a program. The result is good until the next call. */
