@@ -12,8 +12,13 @@ export interface CsvRecord {
   readonly end: number;
   /** How many cells were in quotes. */
   readonly quoted: number;
-  /** The cells of a record with a fault cannot be trusted. */
+  /** Where each cell ends, with its quotes. */
+  readonly ends: number[];
   readonly fault?: 'open quote' | 'text after quote' | 'backslash';
+  /** The cells that have text after their closing quote. */
+  readonly faulty?: number[];
+  /** From this cell on, a fault leaves it open where cells end. */
+  readonly doubtFrom: number;
 }
 
 function endOfCell(text: string, at: number, separator: string): number {
@@ -21,13 +26,23 @@ function endOfCell(text: string, at: number, separator: string): number {
   return at;
 }
 
+/** Whether `"quoted"rest` is surely one cell, as `"big" box` is, and no sign of a lost quote or of another separator. */
+const isOneCell = (quoted: string, rest: string, separator: string) =>
+  !/[\r\n]/.test(quoted) &&
+  !(quoted.includes(separator) && /^[^ ]/.test(rest)) &&
+  !quoted.endsWith(separator) &&
+  !/^ *[,;|\t]/.test(rest) &&
+  rest.split('"').length % 2 === 1;
+
 /**
  * RFC 4180, as Python and spreadsheets read it: a quote counts only at the start of a cell, and LF, CRLF or CR ends
  * a record. Spaces may stand around a quoted cell.
  */
 export function readRecord(text: string, at: number, separator: string): CsvRecord {
   const cells: string[] = [];
-  let quoted = 0;
+  const ends: number[] = [];
+  let [quoted, doubtFrom] = [0, Infinity];
+  let faulty: number[] | undefined;
   let fault: CsvRecord['fault'];
   let closedAfterBackslash = false;
   for (; ; at++) {
@@ -36,20 +51,62 @@ export function readRecord(text: string, at: number, separator: string): CsvReco
     if (text[open] === '"') {
       let close = text.indexOf('"', open + 1);
       while (close >= 0 && text[close + 1] === '"') close = text.indexOf('"', close + 2);
-      if (close < 0) return { cells, end: text.length, quoted, fault: fault ?? 'open quote' };
-      cells.push(text.slice(open + 1, close).replaceAll('""', '"'));
-      quoted++;
+      if (close < 0) return { cells, ends, end: text.length, quoted, fault: fault ?? 'open quote', doubtFrom: 0 };
+      const cell = text.slice(open + 1, close).replaceAll('""', '"');
       at = endOfCell(text, close + 1, separator);
       closedAfterBackslash ||= text[close - 1] === '\\';
-      if (/[^ ]/.test(text.slice(close + 1, at))) fault ??= closedAfterBackslash ? 'backslash' : 'text after quote';
+      const rest = text.slice(close + 1, at);
+      if (/[^ ]/.test(rest)) {
+        fault ??= closedAfterBackslash ? 'backslash' : 'text after quote';
+        (faulty ??= []).push(cells.length);
+        if (!isOneCell(cell, rest, separator)) doubtFrom = Math.min(doubtFrom, cells.length);
+      } else quoted++;
+      cells.push(cell);
     } else {
       const cell = text.slice(at, (at = endOfCell(text, at, separator)));
       if (closedAfterBackslash && cell.includes('"')) fault ??= 'backslash';
+      if (faulty && cell.includes('"')) doubtFrom = Math.min(doubtFrom, ...faulty.slice(0, 1));
       cells.push(cell);
     }
+    ends.push(at);
     if (separator === ONE_COLUMN || text[at] !== separator) break;
   }
-  return { cells, end: Math.min(at + (text.startsWith('\r\n', at) ? 2 : 1), text.length), quoted, fault };
+  const end = Math.min(at + (text.startsWith('\r\n', at) ? 2 : 1), text.length);
+  return { cells, ends, end, quoted, fault, faulty, doubtFrom: fault === 'backslash' ? 0 : doubtFrom };
+}
+
+/** Counts from 0, or from -1 at the end. It refuses a cell that a fault has touched, and adds `hint` to the reason. */
+export function cellAt({ cells, fault, faulty, doubtFrom }: CsvRecord, index: number, hint = ''): string | undefined {
+  const at = index < 0 ? cells.length + index : index;
+  if (fault && (faulty?.includes(at) || (index < 0 ? doubtFrom < Infinity : at >= doubtFrom)))
+    throw new Ambiguity(FAULTS[fault] + hint);
+  return cells[at];
+}
+
+/** Past this, a column's pattern is not worth making. */
+const MOST_SKIPPED = 1000;
+
+/**
+ * A short cut for a whole column, four times as fast as `readRecord`. The function adds cell `index` of each record to
+ * `cells`, and gives the offset of the first that is not plain and sound, has no ending, or is wider than `width`.
+ */
+export function soundRecords(separator: string, index: number, width?: number) {
+  if (Math.abs(index) > MOST_SKIPPED || separator === ONE_COLUMN || separator === ' ')
+    return (_text: string, at: number) => at;
+  const mark = `\\x${separator.charCodeAt(0).toString(16).padStart(2, '0')}`;
+  const cell = `(?:"[^"]*(?:""[^"]*)*(?<!\\\\)"|(?! *")[^${mark}\\r\\n]*)`;
+  const [before, after] = index < 0 ? ['0,', -index - 1] : [index, `0,${width ? width - index - 1 : ''}`];
+  const record = new RegExp(
+    `(?:${cell}${mark}){${before}}(${cell})(?:${mark}${cell}){${after}}(?:\\r?\\n|\\r(?=[^]))`,
+    'y',
+  );
+  return (text: string, at: number, cells: string[]): number => {
+    for (let found; (record.lastIndex = at), (found = record.exec(text)); at = record.lastIndex) {
+      const [, written = ''] = found;
+      cells.push(written.startsWith('"') ? written.slice(1, -1).replaceAll('""', '"') : written);
+    }
+    return at;
+  };
 }
 
 export function* recordsOf(text: string, separator: string): Generator<CsvRecord> {
@@ -72,7 +129,7 @@ export function firstRecords({ text, whole }: Sample, separator: string): CsvRec
   const records: CsvRecord[] = [];
   for (const record of recordsOf(text, separator)) {
     if (whole || record.end < text.length) records.push(record);
-    else if (records.length === 0) records.push({ ...record, fault: undefined });
+    else if (records.length === 0) records.push({ ...record, fault: undefined, doubtFrom: Infinity });
     if (records.length === RECORDS_SAMPLED) break;
   }
   return records;

@@ -2,7 +2,7 @@
 import { after } from '../../vfs/later.js';
 import type { Later } from '../../vfs/types.js';
 import { firstRecords, isBlank, usualWidth, type Sample } from './csv.js';
-import { detectSeparator } from './separator.js';
+import { detectSeparator, isNumber } from './separator.js';
 import type { TextFile } from '../text/text-file.js';
 
 const SAMPLE = 64 << 10;
@@ -15,6 +15,10 @@ export interface Dialect {
   readonly start: number;
   /** The first row that is as wide as the table, and so not a title. */
   readonly headerRow: number;
+  /** How many rows there are down to the header: row 1, unless that is a title. */
+  readonly topRows: number;
+  /** The number of cells that most rows have. */
+  readonly width: number;
   readonly escapesWithBackslash: boolean;
 }
 
@@ -23,6 +27,10 @@ export function tableKindOf(name: string): 'csv' | 'tsv' | undefined {
   const [, kind] = /\.(csv|tsv)(?:\.gz)?$/i.exec(name) ?? [];
   return kind?.toLowerCase() as 'csv' | 'tsv' | undefined;
 }
+
+/** R leaves out the name of its first column, and some programs end each row but the header with a separator. */
+const isShortHeader = (cells: string[], width: number) =>
+  cells.length >= Math.max(width - 1, 2) && !cells.some((cell) => /^(?: |$)/.test(cell) || isNumber(cell));
 
 async function examine(text: TextFile, tabs: boolean): Promise<Dialect> {
   const { start, unit } = text.format;
@@ -41,6 +49,8 @@ async function examine(text: TextFile, tabs: boolean): Promise<Dialect> {
     separator,
     start: start + line.length * unit,
     headerRow: Math.max(header, 0) + 1,
+    topRows: isShortHeader(records[0]?.cells ?? [], width) ? 1 : Math.max(header, 0) + 1,
+    width: Math.max(width, 1),
     escapesWithBackslash: records.some(({ fault }) => fault === 'backslash'),
   };
 }

@@ -8,8 +8,10 @@ const NUMBER =
 const AMOUNT = /^[^\d,]*\d[^,]*,\d+[^\d,]*$|^[^\d,]*\d{1,3}(?:,\d{3})+(?:\.\d+)?[^\d,]*$/;
 const LONGEST_NUMBER = 40;
 const WIDE = 6;
+/** So many lines above and below a short table may be its title and its footer. */
+const MOST_AROUND = 12;
 
-const isNumber = (cell: string) => cell.length <= LONGEST_NUMBER && NUMBER.test(cell.trim());
+export const isNumber = (cell: string) => cell.length <= LONGEST_NUMBER && NUMBER.test(cell.trim());
 /** A number whose commas are a decimal mark or mark thousands. */
 const isAmount = (cell: string) => isNumber(cell) && AMOUNT.test(cell);
 const isEmpty = ({ cells, fault }: CsvRecord) => !fault && cells.length === 1 && cells.every(isBlank);
@@ -36,7 +38,7 @@ class Reading {
     const top = records.find(isSplit);
     this.title = top ? records.slice(0, records.indexOf(top)) : records;
     this.table = records.slice(this.title.length);
-    this.rows = this.table.filter((record) => isSplit(record) && !record.fault);
+    this.rows = this.table.filter((record) => isSplit(record) && record.doubtFrom === Infinity);
     this.width = usualWidth(this.rows);
     const at = top ? all.indexOf(top) : 0;
     const gaps = [all[at - 1], all[at + 1]].map((record) => record !== undefined && isEmpty(record));
@@ -77,6 +79,17 @@ class Reading {
     return width >= WIDE && !this.isPunctuation && table.some((_, index) => fits(index) && fits(index + 1));
   }
 
+  /** Whether even rows that stand together are a table, though title and footer have more lines than they. */
+  private get isShortTable(): boolean | undefined {
+    const { title, table, rows, width } = this;
+    const together = rows.every((record, index) => record === table[index]);
+    if (!together || this.ragged > 0 || this.isPunctuation || title.length + table.length > rows.length + MOST_AROUND)
+      return false;
+    const hasNumbers = rows[0]?.cells.some((_, column) => rows.every(({ cells }) => isNumber(cells[column] ?? '')));
+    if (rows.length === 1) return width > 2 && hasNumbers === true;
+    return hasNumbers === true || width > 2 || undefined;
+  }
+
   private get hasHeader(): boolean {
     return this.rows.length > 1 && this.rows[0]?.cells.some(isNumber) === false;
   }
@@ -104,7 +117,7 @@ class Reading {
     if (startsEvenly && this.hasHeader && (this.afterGap || second?.cells.some(isNumber))) {
       if (!this.isPunctuation || rows.length * 2 > title.length + table.length) return true;
     }
-    if (rows.length < title.length || rows.length * 5 < table.length * 4) return false;
+    if (rows.length < title.length || rows.length * 5 < table.length * 4) return this.isShortTable;
     if (separator === '\t' || (separator === ',' && !this.isPunctuation)) return true;
     if (this.isPunctuation) return separator === ',' && this.ragged === 0 && rows.length > 1 ? undefined : false;
     if (this.ragged * 5 > rows.length) return false;
