@@ -1,16 +1,20 @@
 /** Finding the records of a CSV file. */
 import { after } from '../../vfs/later.js';
 import type { Later } from '../../vfs/types.js';
-import { Ambiguity, FAULTS } from './csv.js';
+import type { Range } from '../read/address.js';
+import { Ambiguity, FAULTS, readRecord, type CsvRecord } from './csv.js';
 import { dialectOf, type Dialect } from './dialect.js';
 import { Division } from '../text/division.js';
-import { countOf, STATES, type Block } from '../text/scanner.js';
+import { countOf, FIRST_STEP, STATES, type Block } from '../text/scanner.js';
 import { StrideTable, type Mark, type Tallier } from '../text/stride-table.js';
-import type { TextFile } from '../text/text-file.js';
+import type { Extent, TextFile } from '../text/text-file.js';
 
 /** States of `records` in count.wat. */
 const IN_QUOTES = 1;
 const BEFORE_RECORD = 2 | 8;
+
+/** Line endings, blanks, and the mark with which DOS ends a file. */
+const FILLERS = [...Buffer.from('\r\n \t\x1a')];
 
 const isInQuotes = (tally: number) => ((tally % STATES) & IN_QUOTES) !== 0;
 
@@ -41,6 +45,7 @@ export class Rows extends Division {
 
   async count(): Promise<number> {
     const tally = await this.tallyAt(this.text.limit);
+    await this.text.end();
     if (isInQuotes(tally)) throw this.neverClosed(`in row ${countOf(tally)}`);
     return countOf(tally);
   }
@@ -49,6 +54,29 @@ export class Rows extends Division {
   protected override async end(): Promise<number> {
     await this.count();
     return super.end();
+  }
+
+  /** Counting from the end starts at the last row that has anything in it: spreadsheets leave empty ones below. */
+  protected override async startFromEnd(nth: number): Promise<number | undefined> {
+    const fromTop = (await this.countFilled()) + 1 - nth;
+    return fromTop > 0 ? this.startOf(fromTop) : undefined;
+  }
+
+  override find(range: Range): Later<Extent | undefined> {
+    const found = super.find(range);
+    return range.first < 0 ? after(found, (extent) => extent && this.withoutBlankEnd(extent)) : found;
+  }
+
+  /** Leaves out the empty rows at the end of the file. */
+  async withoutBlankEnd({ start, end }: Extent): Promise<Extent> {
+    const following = await this.text.scanner.read(end, Math.max(Math.min(FIRST_STEP, this.text.limit - end), 0));
+    if (this.filledLength(following) > 0) return { start, end };
+    const blank = await this.startFrom(await this.filledEnd());
+    return { start, end: Math.max(Math.min(end, blank ?? end), start) };
+  }
+
+  recordAt(extent: Extent): Later<CsvRecord> {
+    return after(this.text.textWithFields(extent, 'row'), (row) => readRecord(row, 0, this.dialect.separator));
   }
 
   /** Whether `offset` lies inside a quoted cell. */
@@ -78,6 +106,30 @@ export class Rows extends Division {
 
   protected async startFrom(offset: number): Promise<number | undefined> {
     return this.startOf(countOf(await this.tallyAt(offset)) + 1);
+  }
+
+  private async countFilled(): Promise<number> {
+    const tally = await this.tallyAt(await this.filledEnd());
+    if (isInQuotes(tally)) throw this.neverClosed(`in row ${countOf(tally)}`);
+    return countOf(tally);
+  }
+
+  /** The offset past the last character that is part of a cell's text. */
+  private async filledEnd(): Promise<number> {
+    for (let end = await this.text.end(); end > this.start; end -= FIRST_STEP) {
+      const from = Math.max(end - FIRST_STEP, this.start);
+      const length = this.filledLength(await this.text.scanner.read(from, end - from));
+      if (length > 0) return from + length;
+    }
+    return this.start;
+  }
+
+  private filledLength(bytes: Buffer): number {
+    const { format } = this.text;
+    const isFiller = (unit?: number) => unit === this.separator || FILLERS.includes(unit ?? -1);
+    let { length } = bytes;
+    while (length > 0 && isFiller(format.unitAt(bytes, length - format.unit))) length -= format.unit;
+    return length;
   }
 
   private neverClosed(where: string): Ambiguity {
