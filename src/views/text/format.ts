@@ -34,9 +34,14 @@ export class TextFormat {
 
   /** As readers get it: UTF-16 becomes UTF-8, and anything else stays as it is. */
   decode(raw: Buffer): Buffer {
-    if (this.encoding === 'bytes') return raw;
+    return this.encoding === 'bytes' ? raw : Buffer.from(this.units(raw));
+  }
+
+  /** With one character for each code unit, so that places in it are places in the file. */
+  units(raw: Buffer): string {
+    if (this.encoding === 'bytes') return raw.toString('latin1');
     const units = raw.subarray(0, raw.length & ~1);
-    return Buffer.from((this.encoding === 'utf-16le' ? units : Buffer.from(units).swap16()).toString('utf16le'));
+    return (this.encoding === 'utf-16le' ? units : Buffer.from(units).swap16()).toString('utf16le');
   }
 
   encode(text: Buffer): Buffer {

@@ -99,7 +99,7 @@ export class Block {
 
 export class Scanner {
   constructor(
-    private readonly bytes: Bytes,
+    readonly bytes: Bytes,
     readonly format: TextFormat,
     readonly pace: Pace,
   ) {}
