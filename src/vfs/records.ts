@@ -64,7 +64,7 @@ export const RECORDS = {
   // views/
   'explicit rewrite': STAGE_HANDLE,
   'reader bytes': 'handle size',
-  'reading view': 'file suffix attr',
+  'reading view': 'file suffix attr openedAt',
   edit: 'change suffix attr facts',
   drain: 'change reader attr facts',
   follower: 'view offsets tracks lines given followed',

@@ -12,7 +12,10 @@ export const SERVERS = `
   .trim()
   .split(/\s+/);
 
-/** Those that make names after a tree or an archive, which may have a real `x` and a real `x@line`. */
+/**
+ * Those that make names after a tree or an archive, which may have a real `x` and a real `x@line`. Carrying asks
+ * something else, whose writes are another file's bytes: `dd` is in its list and may edit a line, and `mkdir` is only here.
+ */
 export const COPIERS: ReadonlySet<string> = new Set(
   `cp mv install rsync scp sftp rclone unison syncthing tar gtar bsdtar pax cpio bsdcpio unzip unrar unar 7z 7za 7zr 7zz
   unsquashfs dpkg restic borg git hg svn mkdir mkfifo mknod`.split(/\s+/),

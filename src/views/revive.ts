@@ -9,7 +9,7 @@ import type { Attr } from '../vfs/types.js';
 import { DrainHandle, DrainView } from './edit/drain.js';
 import type { Offsets } from './follow/follow-target.js';
 import { Follower } from './follow/follow.js';
-import { EditableView, EditHandle } from './edit/line-edit.js';
+import { EditableView, EditHandle, targetOf } from './edit/line-edit.js';
 import { ReadingHandle, ReadingView, selectAgain } from './read/reading-view.js';
 import { ExplicitRewrite } from './rewrite-view.js';
 import { ReaderBytes, SourceFile } from './source-file.js';
@@ -28,15 +28,15 @@ export function reviveViews(files: FileRevival, context: ViewContext): void {
   revival.define<StageHandle>('explicit rewrite', (record) => reviveStageHandle(files, record, ExplicitRewrite));
 
   revival.define<ReaderBytes>('reader bytes', ([, handle, size]) => new ReaderBytes(handle, size));
-  revival.define<ReadingHandle>('reading view', ([, file, suffix, attr]) => {
+  revival.define<ReadingHandle>('reading view', ([, file, suffix, attr, openedAt]) => {
     const viewed = new SourceFile(context, seenAs(file instanceof ReaderBytes ? file.identity : fail('ESTALE'), attr));
-    return new ReadingHandle(new ReadingView(context.indexes, viewed, selectAgain(suffix)), file, attr.size);
+    return new ReadingHandle(new ReadingView(context.indexes, viewed, selectAgain(suffix)), file, attr.size, openedAt);
   });
 
   revival.define<EditHandle>('edit', ([, change, suffix, attr, facts]) => {
     const selection = selectAgain(suffix);
-    const range = selection.address.kind === 'range' ? selection.address.range : fail('EINVAL');
-    const view = new EditableView(context, new SourceFile(context, seenAs(change.file.inode, attr)), selection, range);
+    const target = targetOf(selection) ?? fail('EINVAL');
+    const view = new EditableView(context, new SourceFile(context, seenAs(change.file.inode, attr)), selection, target);
     const handle = EditHandle.revived(view, change, facts);
     revival.resume(facts.closedAt ?? 0, () => handle.resumeClose());
     return handle;

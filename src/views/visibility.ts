@@ -18,7 +18,7 @@ const PATIENCE_MS = 5000;
 const MOST_NAMED = 10_000;
 /** `livefs undo` and its kin work through views, and give themselves such titles. */
 const OWN_COMMANDS = 'livefs ';
-const ADDRESSED = ['@line', '@row', '@part', '@share'];
+const ADDRESSED = ['@line', '@row', '@part', '@table', '@time', '@share'];
 
 export interface VisibilitySettings {
   readonly views: boolean;

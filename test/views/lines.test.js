@@ -119,7 +119,7 @@ t.test('files as people save them', async (t) => {
 t.test('names', async (t) => {
   const w = await mounted(t);
   w.put('f', 'a\nb\n');
-  const malformed = ['0', '9..3', 'abc', '1'.repeat(40), '-0', '-1..-3', '1:0', '1..2:1', '1e3', ' 1'];
+  const malformed = ['0', '9..3', 'abc', '1'.repeat(40), '-0', '-1..-3', '1:0', '1..2:0', '1e3', ' 1'];
   t.strictSame(await view(w, 'f', malformed), Array(malformed.length).fill('EINVAL'));
   t.match(await w.reasons(), /there is no line 0[^]*ends before it starts[^]*not a line address[^]*15 digits/);
   t.same(

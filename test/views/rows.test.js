@@ -140,7 +140,7 @@ t.test('rows, and columns by name', async (t) => {
       notes,
       { '-1:id': '2\n', '3:note': 'ENOENT', 5: 'ENOENT', '-5': 'ENOENT', '5..': '', '-9..1': 'id,note\r\n' },
     ],
-    ['a.csv', notes, { '2:3': 'ENOENT', '2:nope': 'ENOENT', 0: 'EINVAL', '2:': 'EINVAL', '1..2:id': 'EINVAL' }],
+    ['a.csv', notes, { '2:3': 'ENOENT', '2:nope': 'ENOENT', 0: 'EINVAL', '2:': 'EINVAL', '1..2:id': 'id\n1\n' }],
     ['a.tsv', 'a\t"b\nc"\n', { '1:2': 'b\nc\n', count: '1\n' }],
     ['empty.csv', '', { count: '0\n', 1: 'ENOENT', '1..': '', '1of2': '' }],
     ['export', 'a;b\n1;2\n', { '2:b': '2\n' }],
@@ -174,7 +174,7 @@ t.test('rows are edited as lines are', async (t) => {
     [table, '{ echo 9,z; echo 3,late >> f.csv; } > f.csv@row/-1', 'id,note\r\n1,"a\nb"\r\n9,z\r\n3,late\n'],
     ['a,b\r\n1,"x\ny"', 'echo 2,z >> f.csv@row/-1', 'a,b\r\n1,"x\ny"\r\n2,z\r\n'],
     [utf16('sep=;\na;b\n1;"\n"\n'), 'echo "é;😀" > f.csv@row/1', utf16('sep=;\né;😀\n1;"\n"\n')],
-    [table, `! /bin/echo '3,"open' > f.csv@row/2; ! echo x > f.csv@row/2:id; ! rm f.csv@row/4`, table],
+    [table, `! /bin/echo '3,"open' > f.csv@row/2; ! rm f.csv@row/2:id; ! rm f.csv@row/4`, table],
     ['a,b\n1,"x\n2,y\n', '! rm f.csv@row/2; ! rm f.csv@row/-1; ! rm f.csv@row/2..', 'a,b\n1,"x\n2,y\n'],
     ['a,b\n1,"x\n2,y\n3,"z"\n', '! rm f.csv@row/2', 'a,b\n1,"x\n2,y\n3,"z"\n'],
   ];

@@ -15,8 +15,7 @@ import { toRecorded } from '../../vfs/moments.js';
 import { quotas } from '../../vfs/quotas.js';
 import { Bytes } from '../../vfs/record-format.js';
 import type { Attr, AttrChange, Caller, Handle, IoMode, Later, Transfer } from '../../vfs/types.js';
-import type { Range } from '../read/address.js';
-import { patchFor } from './patch.js';
+import { patchFor, type Target } from './patch.js';
 import { ReadingView, type Selection } from '../read/reading-view.js';
 import { nameOf, readerFor, SourceBytes, type SourceFile } from '../source-file.js';
 import { READ_WRITE, type ViewContext } from '../view-node.js';
@@ -24,13 +23,19 @@ import { READ_WRITE, type ViewContext } from '../view-node.js';
 export const LARGEST_EDIT = 16 << 20;
 const OUTCOME = 'an edit was discarded';
 
-/** Lines or rows that can be read, replaced, added to and removed. */
+/** What an edit through a view would change, if it can be edited. */
+export function targetOf({ noun, address }: Selection): Target | undefined {
+  const isCell = address.kind === 'field' && noun === 'row' && address.range.single;
+  return isCell || address.kind === 'range' ? address : undefined;
+}
+
+/** Lines or rows that can be read, replaced, added to and removed, or a cell that can be read and replaced. */
 export class EditableView extends ReadingView {
   constructor(
     private readonly context: ViewContext,
     private readonly file: SourceFile,
     selection: Selection,
-    private readonly range: Range,
+    private readonly target: Target,
   ) {
     super(context.indexes, file, selection, READ_WRITE);
   }
@@ -46,6 +51,8 @@ export class EditableView extends ReadingView {
 
   /** The kernel locks the folder during this, so it never waits for a share mode. */
   override async remove(caller: Caller): Promise<void> {
+    if (this.target.column)
+      throw new Refusal('EPERM', this.path(), 'a cell cannot be removed; to empty it, write nothing to it with >');
     if (caller.noted instanceof PartialChange && caller.noted.applied) return;
     const [change, reader] = await this.begin(constants.O_NONBLOCK, caller);
     caller.note?.(change);
@@ -63,7 +70,7 @@ export class EditableView extends ReadingView {
     const file = new SourceBytes(inode, fd, Math.min(change.range.end, stat.size), stat);
     return patchFor(
       { file, indexes: this.context.indexes, path: this.path(), name: nameOf(inode), caller },
-      { noun: this.selection.noun, range: this.range, written, inserting },
+      { noun: this.selection.noun, ...this.target, written, inserting },
     );
   }
 

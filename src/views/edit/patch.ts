@@ -2,24 +2,29 @@
 import { isUtf8 } from 'node:buffer';
 import type { Patch } from '../../rewrite/partial-change.js';
 import { FsError, Refusal } from '../../vfs/errors.js';
-import type { Range } from '../read/address.js';
+import type { Column, Range } from '../read/address.js';
 import { copyOf } from '../text/bytes.js';
-import { divided } from '../read/content.js';
+import { divided } from '../read/answer.js';
 import { Ambiguity, FAULTS, recordsOf } from '../table/csv.js';
 import type { Division } from '../text/division.js';
-import { LONGEST_WITH_FIELDS } from '../read/fields.js';
+import { cellPatch } from './cell.js';
 import { binaryKindOf, refuseIfCompressed } from '../text/file-kind.js';
 import { FIRST_LOOK, formatByMark, formatOfHead } from '../text/format.js';
 import { Rows } from '../table/rows.js';
-import type { Extent, Reading, TextFile } from '../text/text-file.js';
+import { LONGEST_WITH_FIELDS, type Extent, type Reading, type TextFile } from '../text/text-file.js';
 
 /** Four characters of UTF-16, or its line ending. */
 const UTF16_NEARBY = /(?:[^\0]\0){4}|\r\0\n\0/;
 const NEARBY = 16;
 
-export interface Edit {
-  readonly noun: Division['noun'];
+/** Lines or rows, or with a `column` one cell of a row. */
+export interface Target {
   readonly range: Range;
+  readonly column?: Column;
+}
+
+export interface Edit extends Target {
+  readonly noun: Division['noun'];
   readonly written: Buffer;
   readonly inserting: boolean;
 }
@@ -69,7 +74,7 @@ async function checkNoStrayQuote({ text, dialect }: Rows, extent: Extent): Promi
 }
 
 /** Puts the new text in the place of a range, or after it, in the file's own encoding and line ending. */
-export async function patchFor(reading: Reading, { noun, range, written, inserting }: Edit): Promise<Patch> {
+export async function patchFor(reading: Reading, { noun, range, column, written, inserting }: Edit): Promise<Patch> {
   const { file, name, path } = reading;
   refuseIfCompressed(await copyOf(file, 0, Math.min(FIRST_LOOK, file.size)), name, path);
   return divided(reading, noun, async (division) => {
@@ -79,6 +84,10 @@ export async function patchFor(reading: Reading, { noun, range, written, inserti
     if (!extent || extent.start === extent.end) throw new FsError('ENOENT', `the file has no such ${noun}`);
     await checkIsText(text, [extent.start, extent.end]);
     const rows = division instanceof Rows ? division : undefined;
+    if (rows && column) {
+      if (inserting) throw new Ambiguity('a cell is replaced with >, and cannot be added to');
+      return cellPatch(rows, extent, column, plainText(written, text));
+    }
     if (rows && !inserting) await checkNoStrayQuote(rows, extent);
 
     const [ending, ended] = [await division.endingNear(extent.end), await division.isEnded(extent.end)];

@@ -1,4 +1,4 @@
-/** The names inside `f@line/`, `f@row/` and `f@part/`. They are byte strings. */
+/** The names inside `f@line/`, `f@row/`, `f@part/` and `f@table/`. They are byte strings. */
 import { quote } from '../../metrics/model.js';
 import { toText } from '../../vfs/names.js';
 
@@ -10,7 +10,7 @@ export interface Range {
   readonly single: boolean;
 }
 
-/** A column by its name, which may be a number, or by that number. */
+/** A column or a key of JSON by its name, which may be a number, or by that number. */
 export interface Column {
   readonly name: string;
   readonly index?: number;
@@ -26,13 +26,18 @@ export type Address =
   | { readonly kind: 'count' }
   | { readonly kind: 'range'; readonly range: Range }
   | { readonly kind: 'field'; readonly range: Range; readonly column: Column }
-  | Part;
+  | Part
+  | { readonly kind: 'table'; readonly of: Part }
+  | { readonly kind: 'time'; readonly span: string };
 
 export class AddressError extends Error {}
 
 const MAX_DIGITS = 15;
 const PART = /^(\d+)of(\d+)$/;
-const EXAMPLES = { line: '7, -1, 10..20, 10.., 7:3 or count', row: '7, -1, 10..20, 10.., 7:3, 7:price, 2of3 or count' };
+const EXAMPLES = {
+  line: '7, -1, 10..20, 10.., 7:3, 7:key, 1..:3 or count',
+  row: '7, -1, 10..20, 10.., 7:3, 7:price, 2..:price, 2of3 or count',
+};
 
 function parseIndex(text: string, what: string): number {
   if (text.replace(/^-?0*/, '').length > MAX_DIGITS)
@@ -41,17 +46,17 @@ function parseIndex(text: string, what: string): number {
   return Number(text);
 }
 
-function parseColumn(text: string, noun: 'line' | 'row'): Column {
-  if (/^-?\d+$/.test(text)) return { name: text, index: parseIndex(text, 'field') };
-  if (noun === 'line')
-    throw new AddressError(`${quote(toText(text))} is not a field number; columns have names in @row`);
-  return { name: text.replace(/^=/, '') };
-}
+/** A path cannot hold a slash, so a name may also be written as in a URL. */
+export const unescaped = (name: string): string =>
+  name.replace(/%([\da-f]{2})/gi, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)));
+
+const parseColumn = (text: string): Column =>
+  /^-?\d+$/.test(text) ? { name: text, index: parseIndex(text, 'field') } : { name: text.replace(/^=/, '') };
 
 export function parseAddress(name: string, noun: 'line' | 'row'): Address {
   if (name === 'count') return { kind: 'count' };
   if (noun === 'row' && PART.test(name)) return parsePart(name);
-  const [, from, dots, to, field] = /^(-?\d+)(?:(\.\.)(-?\d+)?|:(.+))?$/s.exec(name) ?? [];
+  const [, from, dots, to, field] = /^(-?\d+)(?:(\.\.)(-?\d+)?)?(?::(.+))?$/s.exec(name) ?? [];
   if (from === undefined)
     throw new AddressError(`${quote(toText(name))} is not a ${noun} address: write ${EXAMPLES[noun]}`);
   const first = parseIndex(from, noun);
@@ -59,7 +64,7 @@ export function parseAddress(name: string, noun: 'line' | 'row'): Address {
   if (last < first && last < 0 === first < 0)
     throw new AddressError(`the range ends before it starts: write ${last}..${first}`);
   const range = { first, last, single: !dots };
-  return field === undefined ? { kind: 'range', range } : { kind: 'field', range, column: parseColumn(field, noun) };
+  return field === undefined ? { kind: 'range', range } : { kind: 'field', range, column: parseColumn(field) };
 }
 
 export function parsePart(name: string): Part {

@@ -1,4 +1,4 @@
-/** `@line`, `@row` and `@part`, of anything that can be opened for reading. */
+/** `@line`, `@row`, `@part`, `@table` and `@time`, of anything that can be opened for reading. */
 import { constants } from 'node:fs';
 import { fail } from '../../vfs/errors.js';
 import { writes } from '../../vfs/flags.js';
@@ -7,14 +7,16 @@ import { quotas } from '../../vfs/quotas.js';
 import { isRecorded } from '../../vfs/record-format.js';
 import type { Attr, Caller, Entry, Handle, IoMode, Later, Transfer } from '../../vfs/types.js';
 import { parseAddress, parsePart, type Address } from './address.js';
-import { contentAt, divided, type Content } from './content.js';
+import { contentAt, divided, unambiguously } from './answer.js';
+import type { Content } from './content.js';
 import type { LineIndexes } from '../text/line-index.js';
+import { parseSpan } from '../time/span.js';
 import { keptFolder, ViewFolder } from '../view-folder.js';
 import { READ_ONLY, View } from '../view-node.js';
 import type { OpenBytes, Viewable } from '../viewable.js';
 
 const { O_RDONLY, O_NONBLOCK } = constants;
-const READING_VIEW = /^(.+)@(line|row|part)$/s;
+const READING_VIEW = /^(.+)@(line|row|part|table|time)$/s;
 
 /** What a name in the folder of a reading view asks for. */
 export interface Selection {
@@ -23,9 +25,18 @@ export interface Selection {
   readonly address: Address;
 }
 
+function addressIn(kind: string, name: string): Address {
+  if (kind === 'line' || kind === 'row') return parseAddress(name, kind);
+  if (kind === 'part') return parsePart(name);
+  if (kind === 'table') return { kind, of: parsePart(name) };
+  // What it stands for can change until the open.
+  parseSpan(name, Date.now());
+  return { kind: 'time', span: name };
+}
+
 export function select(kind: string, name: string): Selection {
-  const noun = kind === 'row' ? 'row' : 'line';
-  return { suffix: `@${kind}/${name}`, noun, address: kind === 'part' ? parsePart(name) : parseAddress(name, noun) };
+  const noun = kind === 'row' || kind === 'table' ? 'row' : 'line';
+  return { suffix: `@${kind}/${name}`, noun, address: addressIn(kind, name) };
 }
 
 export function selectAgain(suffix: string): Selection {
@@ -48,7 +59,7 @@ export class ReadingView extends View {
     quotas.descriptors.take(caller, 1, () => this.path());
     return after(this.viewed.peek?.(caller) ?? this.viewed.open(O_RDONLY, caller), (file) =>
       ensuring(
-        () => after(this.contentOf(file, caller), ({ size }) => this.attrWithSize(size)),
+        () => after(this.contentOf(file, caller, Date.now()), ({ size }) => this.attrWithSize(size)),
         () => file.release(),
       ),
     );
@@ -56,18 +67,24 @@ export class ReadingView extends View {
 
   open(flags: number, caller: Caller): Later<Handle> {
     if (writes(flags)) fail('EACCES');
+    const now = Date.now();
     return after(this.viewed.open(flags & O_NONBLOCK, caller), (file) =>
       undoing(
-        () => after(this.contentOf(file, caller), (content) => new ReadingHandle(this, file, content.size, content)),
+        () =>
+          after(
+            this.contentOf(file, caller, now),
+            (content) => new ReadingHandle(this, file, content.size, now, content),
+          ),
         () => file.release(),
       ),
     );
   }
 
-  contentOf(file: OpenBytes, caller: Caller): Later<Content> {
+  contentOf(file: OpenBytes, caller: Caller, now: number): Later<Content> {
     const { indexes, viewed, selection } = this;
     const reading = { file, indexes, path: this.path(), name: viewed.name(), caller };
-    return divided(reading, selection.noun, (division) => contentAt(division, selection.address));
+    const times = { now, modified: Number(this.base.mtime / 1_000_000n) };
+    return divided(reading, selection.noun, (division) => contentAt(division, selection.address, times));
   }
 }
 
@@ -79,6 +96,7 @@ export class ReadingHandle implements Handle {
     readonly node: ReadingView,
     private readonly file: OpenBytes,
     private readonly size: number,
+    private readonly openedAt: number,
     private content?: Content,
   ) {
     // It is then opened again by its path.
@@ -86,7 +104,7 @@ export class ReadingHandle implements Handle {
   }
 
   toRecord() {
-    return ['reading view', this.file, this.node.suffix, this.attr()] as const;
+    return ['reading view', this.file, this.node.suffix, this.attr(), this.openedAt] as const;
   }
 
   path(): string {
@@ -98,8 +116,11 @@ export class ReadingHandle implements Handle {
   }
 
   read(size: number, offset: number, transfer: Transfer): Later<Buffer> {
-    return after(this.content ?? this.node.contentOf(this.file, transfer.caller), (content) =>
-      (this.content = content).read(size, offset, transfer),
+    return after(this.content ?? this.node.contentOf(this.file, transfer.caller, this.openedAt), (content) =>
+      unambiguously(
+        () => this.path(),
+        () => (this.content = content).read(size, offset, transfer),
+      ),
     );
   }
 

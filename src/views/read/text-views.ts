@@ -1,5 +1,5 @@
-/** `f@line`, `f@row` and `f@part`, for a file of the source. */
-import { EditableView } from '../edit/line-edit.js';
+/** `f@line`, `f@row` and the other reading views, for a file of the source. */
+import { EditableView, targetOf } from '../edit/line-edit.js';
 import { ReadingView, select } from './reading-view.js';
 import { SourceFile } from '../source-file.js';
 import type { ViewKind } from '../view-node.js';
@@ -9,11 +9,9 @@ const textView = (kind: string): ViewKind => ({
   child(context, inode, name) {
     const file = new SourceFile(context, inode, inode.lastStat);
     const selection = select(kind, name);
-    const { address } = selection;
+    const target = targetOf(selection);
     return (
-      address.kind === 'range'
-        ? new EditableView(context, file, selection, address.range)
-        : new ReadingView(context.indexes, file, selection)
+      target ? new EditableView(context, file, selection, target) : new ReadingView(context.indexes, file, selection)
     ).entry();
   },
 });
@@ -21,3 +19,5 @@ const textView = (kind: string): ViewKind => ({
 export const line = textView('line');
 export const row = textView('row');
 export const part = textView('part');
+export const table = textView('table');
+export const time = textView('time');

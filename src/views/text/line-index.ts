@@ -2,6 +2,7 @@
 import { createHash } from 'node:crypto';
 import { CLOCK_TICK, now } from '../../vfs/attr.js';
 import type { Later } from '../../vfs/types.js';
+import type { Marks } from '../read/content.js';
 import type { Dialect } from '../table/dialect.js';
 import type { TextFormat } from './format.js';
 import type { GzipIndex } from './gzip.js';
@@ -33,6 +34,8 @@ export interface Findings {
   gzip?: GzipIndex;
   format?: TextFormat;
   dialect?: { readonly tabs: boolean; readonly found: Dialect };
+  /** The column that was measured last. */
+  column?: { readonly key: string; readonly marks: Marks };
 }
 
 export class FileIndex {
