@@ -14,13 +14,19 @@ export const timed =
   async () =>
     Number(await output(['/usr/bin/python3', here('groups/rows.py'), ...args.map(String)], LONG));
 
-export default async function rows() {
-  const w = newWorkspace();
+/** Writes 1 GiB, and gives the number of a row near its end. */
+export function writeTable(file) {
   const piece = RECORDS.repeat(10_000);
   const pieces = Math.ceil(2 ** 30 / piece.length);
-  const [file, row] = [`${w.src}/big.csv`, (pieces - 1) * 30_000];
   fs.writeFileSync(file, 'id,time,name,item,price,note\r\n');
   for (let count = 0; count < pieces; count++) fs.appendFileSync(file, piece);
+  return (pieces - 1) * 30_000;
+}
+
+export default async function rows() {
+  const w = newWorkspace();
+  const file = `${w.src}/big.csv`;
+  const row = writeTable(file);
   await w.sh(`sync ${file}; seq -f '%089.0f' 3000000 | gzip -1 > src/log.gz`, LONG);
   const { mnt, server } = await livefs(w.src);
   const afresh = (name, script) => () => w.sh(`touch src/${name}; sleep 0.05`).then(work('shell', script));

@@ -1,4 +1,4 @@
-"""The timed work of rows.js. `rows.py NAME ARGUMENT...` prints seconds, for one operation where there are many."""
+"""The timed work of rows.js and logs-and-tables.js. `rows.py NAME ARGUMENT...` prints seconds, for one operation where there are many."""
 import csv
 import itertools
 import os
@@ -24,6 +24,15 @@ def module(path: str, row: str) -> float:
     start = time.perf_counter()
     with open(path, newline='') as file:
         next(itertools.islice(csv.reader(file), int(row) - 1, None))
+    return time.perf_counter() - start
+
+
+def column(path: str, name: str, target: str) -> float:
+    start = time.perf_counter()
+    with open(path, newline='') as file, open(target, 'w') as output:
+        rows = csv.reader(file)
+        index = next(rows).index(name)
+        output.writelines(row[index] + '\n' for row in rows)
     return time.perf_counter() - start
 
 
