@@ -111,7 +111,7 @@ export class DrainHandle implements Handle {
     }
     // A drain that is open has claimed its bytes, so this one starts after them.
     for (const other of file.listeners)
-      if (other instanceof TrackedRange && drainRanges.has(other) && !other.disturbed)
+      if (other !== range && other instanceof TrackedRange && drainRanges.has(other) && !other.disturbed)
         range.start = Math.min(Math.max(range.start, other.end), range.end);
     drainRanges.add(range);
     this.size = range.end - range.start;
