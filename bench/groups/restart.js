@@ -22,7 +22,7 @@ const shareOf = (pid) => 1024 * Number(/^Pss:\s*(\d+)/m.exec(fs.readFileSync(`/p
 
 async function manyValues() {
   const w = await livefs(undefined, { protect: true });
-  await w.py(`for index in range(100_000): write('.livefs/values/v,n=%d' % index, '1')`, LONG);
+  await w.py(`out(len([write('.livefs/values/v,n=%d' % index, '1') for index in range(100_000)]))`, LONG);
   const { crash } = await medians({ crash: pause(w, 'os.kill(pid, signal.SIGKILL)') }, 3);
   const kept = Number(await w.sh("grep -c '^v{' .livefs/metrics", LONG));
   if (kept !== 100_000) throw new Error(`only ${kept} values outlasted the restarts`);
