@@ -69,15 +69,27 @@ export function seriesOf({ labels, spellings }: LabelText, value: number, spread
   return { labels, spellings, value, spread, line };
 }
 
+/** What tells a series from all others. Joined and not added, which gives a flat string of half the memory. */
+export const keyOf = (name: string, labels: string): string => (labels === '' ? name : [name, labels].join('{'));
+
 /** A family of one plain series, in less than half the memory. There can be one for each of 100,000 files. */
 export class LoneSeries implements Family, Series {
+  /** The catalog holds this anyway, so the labels are not held a second time. */
+  readonly key: string;
+
   constructor(
     readonly name: string,
     readonly type: MetricType,
     /** Their names must need no escaping. */
-    readonly labels: string,
+    labels: string,
     readonly value: number,
-  ) {}
+  ) {
+    this.key = keyOf(name, labels);
+  }
+
+  get labels(): string {
+    return this.key.slice(this.name.length + 1);
+  }
 
   get series(): readonly Series[] {
     return [this];

@@ -1,7 +1,7 @@
 /** Which claim has each name and each series, in every spelling that a scraper can ask for. */
 import { ESCAPINGS, METRIC_NAME, spellingsOf, spellName } from './escaping.js';
 import { ClaimIndex } from './claim-index.js';
-import { listOf, MetricError, OWN_PREFIX, SUFFIXES, type Family, type Series } from './model.js';
+import { keyOf, listOf, LoneSeries, MetricError, OWN_PREFIX, SUFFIXES, type Family, type Series } from './model.js';
 import { due, type Steps } from './steps.js';
 
 /** Someone who is shown series, or told of them. */
@@ -69,10 +69,9 @@ export interface Claiming {
 
 const PRIVATE: Publisher = { label: () => "another user's private file" };
 
-/** Joined and not added, which gives a flat string of half the memory. */
-const keyOf = (name: string, labels: string) => (labels === '' ? name : [name, labels].join('{'));
-
-function keysOf(name: string, { labels, spellings }: Series): string[] {
+function keysOf(name: string, series: Series): string[] {
+  if (series instanceof LoneSeries) return [series.key];
+  const { labels, spellings } = series;
   if (!spellings && METRIC_NAME.test(name)) return [keyOf(name, labels)];
   return [...new Set(ESCAPINGS.map((how) => keyOf(spellName(name, how), spellings?.[how] ?? labels)))];
 }
