@@ -6,7 +6,7 @@
  */
 import { Quota } from '../vfs/quotas.js';
 import { MetricError, samplesIn, type Family } from './model.js';
-import { due, sliced, type Steps } from './steps.js';
+import { Backlog, due, sliced, type Steps } from './steps.js';
 import { spellName } from './escaping.js';
 import { SeriesClaim, TakenKeys, type Claiming, type Publisher, type Reader } from './taken-keys.js';
 
@@ -62,6 +62,8 @@ export class Catalog {
   samples = 0;
   /** Hears of each version that has ended, and then, with the catalog up to date, of each that came or went. */
   observer?: { ended(version: Version): void; changed(version: Version): void };
+  /** The claims of what was saved. They come before any new claim, and any reading. */
+  readonly restoring = new Backlog();
   private reserved = 0;
   private readonly current = new Map<Publisher, SeriesClaim>();
   private readonly taken = new TakenKeys((claim) => this.displace(claim));
@@ -99,6 +101,7 @@ export class Catalog {
 
   /** Each publisher's part of one family. */
   *versionsOf(name: string): Steps<Version[]> {
+    if (this.restoring.isAhead) yield* this.restoring.finish();
     const versions: Version[] = [];
     for (const claim of [...this.taken.current(name)]) {
       const { publisher, families, at } = versionOf(claim);
@@ -110,6 +113,7 @@ export class Catalog {
 
   /** Throws a MetricError if `families` cannot take the place of what `publisher` has. Commit or cancel the result. */
   *claim(publisher: Publisher, families: readonly Family[], how: Claiming = {}): Steps<SeriesClaim> {
+    if (this.restoring.isAhead) yield* this.restoring.finish();
     const before = this.current.get(publisher) ?? (how.replacing && this.current.get(how.replacing));
     const like = before && (yield* isAlike(families, before.families)) ? before : undefined;
     const samples = publisher.unlimited ? 0 : yield* this.count(families, publisher, how.replacing);

@@ -58,3 +58,32 @@ export function whole<T>(steps: Steps<T>): T {
     if (result.done) return result.value;
   }
 }
+
+/** Short jobs that are done in the background, and by whoever cannot go on without them. */
+export class Backlog {
+  private jobs?: Iterator<void>;
+  private inJob = false;
+
+  /** Each step of `jobs` is one. */
+  start(jobs: Iterator<void>): void {
+    this.jobs = jobs;
+    void sliced(this.finish());
+  }
+
+  /** False within a job, which must not wait for itself. */
+  get isAhead(): boolean {
+    return this.jobs !== undefined && !this.inJob;
+  }
+
+  *finish(): Steps<void> {
+    while (this.isAhead) {
+      this.inJob = true;
+      try {
+        if (this.jobs?.next().done) this.jobs = undefined;
+      } finally {
+        this.inJob = false;
+      }
+      if (due(8)) yield;
+    }
+  }
+}

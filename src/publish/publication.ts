@@ -219,6 +219,8 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
 
   /** Throws a MetricError if `written` is refused. A reason may quote old content, so not every writer is told it. */
   *offer(written: Buffer, author: Reader, location = this.location, replacing?: Publication): Steps<Checked> {
+    // Parsing may ask what it exports now.
+    if (this.store.catalog.restoring.isAhead) yield* this.store.catalog.restoring.finish();
     const [{ present }, isTold] = [this, this.showsTo(author)];
     try {
       const content = this.digest ? yield* this.digest(written) : written;
@@ -285,6 +287,12 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
       this.updated(false, updatedAt);
       this.store.refuse(this, error, SERVER);
     }
+  }
+
+  /** The first half of `restore`, which is still to be called: it can be read, and has no series yet. */
+  restoreContent(content: Buffer, updatedAt: number): void {
+    this.keep(content);
+    this.updated(false, updatedAt);
   }
 
   standing(): Standing {

@@ -6,6 +6,7 @@ import { newAttr } from '../vfs/attr.js';
 import { isFolder } from '../vfs/flags.js';
 import { splitPath } from '../vfs/names.js';
 import type { PublicationStore } from './store.js';
+import { Value } from './document.js';
 import { PublicationFolder } from './folder.js';
 import type { Owned } from './owned.js';
 import type { Publication } from './publication.js';
@@ -64,6 +65,11 @@ function takeInClosed(state: State): void {
     if (current) found.set(path, current);
     state.write({ set: current && path, data: current?.data, drop: keys }, current && Buffer.concat(current.body));
   }
+}
+
+/** There can be 100,000, and making their series takes longer than all else. So the mount answers meanwhile. */
+function* exporting(values: readonly Value[]): Iterator<void> {
+  for (const value of values) if (value.present) yield value.restore(value.snapshot(), value.updatedAt);
 }
 
 export class Saver {
@@ -157,16 +163,21 @@ export class Saver {
       folders.set(path, folder);
       store.files++;
     }
+    const values: Value[] = [];
     state.found.forEach(({ data, body }, path) => {
       const [[parent, name], facts] = [splitPath(path), data as Facts];
       const [folder, { updated = 0 }] = [folders.get(parent), facts];
       if (!folder || isFolder(facts.mode) || !this.keeps(path)) return;
       if (Date.now() - updated >= ((store.expiry.find(path) ?? 0) || Infinity)) return;
       const file = folder.addFile(name, attrFrom(facts));
-      file.restore(Buffer.concat(body), updated, facts.lines, facts.last);
+      if (file instanceof Value && facts.last === undefined) {
+        file.restoreContent(Buffer.concat(body), updated);
+        values.push(file);
+      } else file.restore(Buffer.concat(body), updated, facts.lines, facts.last);
       if (facts.end !== undefined) file.log?.endAt(facts.end);
       store.files++;
     });
     for (const [path, attr] of saved) Object.assign(folders.get(path)?.attr ?? {}, attr);
+    store.catalog.restoring.start(exporting(values));
   }
 }

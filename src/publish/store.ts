@@ -1,6 +1,7 @@
 /** What all publications share: the limits, the catalog of series, and the record of refusals. */
 import { Catalog } from '../metrics/catalog.js';
 import type { MetricError } from '../metrics/model.js';
+import { sliced } from '../metrics/steps.js';
 import type { Activity, Actor } from '../vfs/activity.js';
 import { Refusal } from '../vfs/errors.js';
 import { GlobRules } from '../vfs/globs.js';
@@ -96,8 +97,9 @@ export class PublicationStore {
     this.bytes += more;
   }
 
-  /** Waits for every text whose last close has returned. */
+  /** Waits for every text whose last close has returned, and for the series of what was saved. */
   async settled(): Promise<void> {
+    await sliced(this.catalog.restoring.finish());
     await Promise.all(this.arriving.values());
   }
 

@@ -196,3 +196,20 @@ t.test('a restart goes on in the same log, past a torn record, and takes in a cl
   t.equal(await w.sh('cd mnt/values; cat v w; stat -c %a v'), '2\n3\n600\n');
   t.equal(fs.statSync(`${w.dir}/state/state`).ino, ino);
 });
+
+t.test('saved values keep their series against whoever comes first after a restart', async (t) => {
+  const data = { mode: 0o100644, uid: 0, gid: 0, atime: '1', mtime: '1', ctime: '1', updated: 1 };
+  const names = [...Array.from({ length: 20_000 }, (_, n) => `v,n=${n}`), 'gone', 'last'];
+  const records = names.map((name) => encodeChange({ set: `values/${name}`, data }, Buffer.from('7\n')));
+  for (const [script, wanted] of [
+    ['echo 1 2> /dev/null >> counters/last || echo refused', 'refused\n'],
+    [': > values/last; cat series/last', 'last 7\n'],
+    ['rm values/gone; grep -c -e ^v{ -e ^gone -e ^last metrics', '20001\n'],
+  ]) {
+    const w = workspace(t);
+    fs.mkdirSync(`${w.dir}/state`);
+    fs.writeFileSync(`${w.dir}/state/state`, Buffer.concat([encodeHeader(0), ...records]));
+    await restartable(w, true);
+    t.equal(await w.sh(`cd mnt; ${script}`), wanted, script);
+  }
+});
