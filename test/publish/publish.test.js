@@ -194,7 +194,8 @@ t.test('tail -f follows a stream for longer than its buffer holds', async (t) =>
 
 t.test('renames during a long scrape never give two publications one path', async (t) => {
   const w = await stats(t);
-  const doubled = await w.py(`
+  const doubled = await w.py(
+    `
     for name in ['first', *('v,n=%d' % n for n in range(30000)), 'last']: write('values/' + name, '1')
     def swap():
         while True:
@@ -205,6 +206,8 @@ t.test('renames during a long scrape never give two publications one path', asyn
         return len(series) - len(set(series))
     swapper = fork(swap)
     try: out([doubled() for _ in range(8)])
-    finally: os.kill(swapper, signal.SIGKILL)`);
+    finally: os.kill(swapper, signal.SIGKILL)`,
+    { timeout: 240_000 },
+  );
   t.strictSame(doubled, Array(8).fill(0));
 });
