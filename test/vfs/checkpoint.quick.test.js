@@ -80,7 +80,7 @@ function recordsIn(name) {
 }
 
 t.test('the later kinds and fields of format 1 keep their places', async (t) => {
-  // `db` has two ranges locked, `log` was replaced under an appender, `notes` was read, and `missing` was looked for.
+  // `db` has two ranges locked, `log` was replaced under an appender, `notes` has two views open, and `missing` is not there.
   const found = recordsIn('checkpoint-kinds-1');
   const holding = { table: { file: { name: 'db' }, kind: 'fcntl' }, uid: 0, handle: { target: { flags: Number } } };
   t.match(found['locked range'], [
@@ -89,6 +89,8 @@ t.test('the later kinds and fields of format 1 keep their places', async (t) => 
   ]);
   t.match(found['stranded appends'], [{ fd: 37, from: 4, link: { name: 'log' }, replacer: { command: 'mv' } }]);
   t.same(found['cached name'], [{ folder: 1, name: 'missing' }]);
-  t.match(found.read[1], { lastPid: 1968, extent: [4, 1] });
-  t.match(found['append log'][0], { inode: { name: 'log' }, edits: Number });
+  t.match(found.read[1], { lastPid: 17471, extent: [4, 1] });
+  t.match(found['append log'][0], { inode: { name: 'log' }, edits: 1 });
+  t.match(found.follower, [{ given: 0, followed: /\/notes$/ }]);
+  t.match(found['reading view'], [{ suffix: '@line/2', openedAt: 1798190513600 }]);
 });
