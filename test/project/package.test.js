@@ -65,3 +65,17 @@ if (sized(true, false))
     await install(w, `git+file://${w.dir}/repo`);
     await checkInstalled(t, w);
   });
+
+t.test('a global install from a git URL stops with the commands that work', async (t) => {
+  const w = workspace(t);
+  await copyOfCheckout(w);
+  Object.assign(w.env, { npm_config_prefix: `${w.dir}/global`, npm_config_prefer_offline: 'true' });
+  const url = `git+file://${w.dir}/repo`;
+  const { stderr } = await w.try(`npm install --global ${url}`, SLOW);
+  const commands = stderr.match(/npm pack git\+URL|npm install --global \S+tgz/g);
+  t.equal(commands?.length, 2);
+  t.notOk(fs.lstatSync(`${w.dir}/global/bin/livefs`, { throwIfNoEntry: false }), 'nothing is left behind');
+  if (sized(false, true)) return;
+  await w.sh(commands.join('\n').replace('git+URL', url), SLOW);
+  t.match(await w.sh('global/bin/livefs --version'), /^\d/, 'they install it');
+});
