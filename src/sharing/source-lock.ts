@@ -28,7 +28,8 @@ export class SourceLock {
       // Only read locks are held so far, so both descriptors can have them during the handover.
       const fd = this.open(constants.O_RDWR);
       const handOver = () => {
-        for (const old of held()) tryRangeLock(fd, old);
+        // The call may be sent to another thread, which takes only plain data.
+        for (const { type, start, end } of held()) tryRangeLock(fd, { type, start, end });
         this.drop(WHOLE_FILE);
       };
       void undoing(handOver, () => closeSoon(fd));
