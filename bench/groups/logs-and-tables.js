@@ -22,18 +22,15 @@ export default async function logsAndTables() {
   writeTable(`${w.src}/big.csv`);
   await w.sh('sync src/*', LONG);
   const { mnt, server, pid } = await livefs(w.src);
-  // Each contender leaves its output in a file, since grep stops at the first match if that is /dev/null.
   const same = () => w.sh('test -s ours; cmp ours theirs', LONG);
 
-  const span = await medians(
-    {
-      livefs: work('shell', `cat ${mnt}/app.log@time/2026-05-09T10:05Z..2026-05-09T10:07Z > ${w.dir}/ours`),
-      '`grep`': work('shell', `LC_ALL=C grep '^2026-05-09T10:0[5-7]' ${w.src}/app.log > ${w.dir}/theirs`),
-    },
-    15,
-  );
-  await same();
-  against('three minutes of a log of 1 GiB, by `@time`', span, '`grep`', 0.01);
+  // Another span each time, so that nothing is remembered. To /dev/null, grep would stop at the first match.
+  const span = await medians({
+    livefs: timed('spans', `${mnt}/app.log@time`, 20),
+    '`grep`': work('shell', `LC_ALL=C grep '^2026-05-09T10:0[5-7]' ${w.src}/app.log > ${w.dir}/theirs`),
+  });
+  await w.sh(`cat ${mnt}/app.log@time/2026-05-09T10:05Z..2026-05-09T10:07Z > ours`).then(same);
+  against('open and read three minutes of a log of 1 GiB, by `@time`', span, '`grep`', 0.01);
 
   const column = await medians(
     {

@@ -20,6 +20,15 @@ def lookups(view: str, last: str, count: str, suffix: str = '') -> float:
     return (time.perf_counter() - start) / len(paths)
 
 
+def spans(view: str, count: str) -> float:
+    hours = ['2026-05-%02dT%02d' % (random.randint(1, 10), random.randrange(24)) for _ in range(int(count))]
+    start = time.perf_counter()
+    for hour in hours:
+        with open('%s/%s:05Z..%s:07Z' % (view, hour, hour), 'rb') as file:
+            assert file.read().count(b'\n') == 1800
+    return (time.perf_counter() - start) / len(hours)
+
+
 def module(path: str, row: str) -> float:
     start = time.perf_counter()
     with open(path, newline='') as file:

@@ -82,8 +82,7 @@ export async function columnOf(division: Division, range: Extent, column: Column
   const rows = division instanceof Rows ? division : undefined;
   const extent = rows ? await rows.withoutBlankEnd(range) : range;
   const split = await (rows ? splitRows(rows, column) : splitLines(text, extent, column));
-  // The kernel asks for the size before it opens, and one pass serves for both.
-  const [key, { findings }] = [JSON.stringify([text.reading.name, noun, extent, column]), text];
+  const [key, findings] = [JSON.stringify([text.reading.name, noun, extent, column]), await text.keptFindings()];
   const known = findings.column?.key === key ? findings.column.marks : undefined;
   const content = new Converted(text, extent, converter(division, split), known);
   if (extent.end - extent.start > LARGEST_MEASURED) return content;

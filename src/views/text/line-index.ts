@@ -7,6 +7,7 @@ import type { Dialect } from '../table/dialect.js';
 import type { TextFormat } from './format.js';
 import type { GzipIndex } from './gzip.js';
 import type { StrideTable } from './stride-table.js';
+import type { Extent } from './text-file.js';
 import type { FileState, OpenBytes } from '../viewable.js';
 
 /** The least recently used indexes go when all together pass this. It covers about 200 GiB of files. */
@@ -36,6 +37,8 @@ export interface Findings {
   dialect?: { readonly tabs: boolean; readonly found: Dialect };
   /** The column that was measured last. */
   column?: { readonly key: string; readonly marks: Marks };
+  /** The span of time that was found last. */
+  span?: { readonly key: string; readonly extents: Extent[] };
 }
 
 export class FileIndex {

@@ -145,6 +145,12 @@ export class TextFile {
     return copyOf(unpack(this.reading, packed, this.gzip.index, new Pace(transfer.caller)), position, length);
   }
 
+  /** Where to note the outcome of long work. The kernel asks for a view's size before it opens it, and once should do. */
+  async keptFindings(): Promise<Findings> {
+    const { file, indexes } = this.reading;
+    return file.size < SCAN_BLOCK ? this.findings : (this.index ??= await indexes.of(file)).findingsFor(file.size);
+  }
+
   /** Looks in the table that counts `what`, which `create` makes if there is none. See `StrideTable.seek`. */
   seek(what: string, create: () => StrideTable, end: number, wanted: number): Later<Mark> {
     const { file, indexes } = this.reading;

@@ -6,10 +6,13 @@ const MOST_KEPT = 1000;
 const hours = new Map<number, number>();
 let loaded: typeof Luxon | undefined;
 
-/** Named, so that the system's own locale is never loaded. */
-export const LOCALE = { locale: 'en-US' };
-
-export const luxon = (): typeof Luxon => (loaded ??= createRequire(import.meta.url)('luxon') as typeof Luxon);
+export function luxon(): typeof Luxon {
+  if (loaded) return loaded;
+  loaded = createRequire(import.meta.url)('luxon') as typeof Luxon;
+  // Otherwise it asks for the system's, which loads megabytes of locale data.
+  loaded.Settings.defaultLocale = 'en-US';
+  return loaded;
+}
 
 /** When an hour starts, or NaN if there is no such date. The lines of a log ask for the same few again and again. */
 export function startOfHour(year: number, month: number, day: number, hour: number, isUtc: boolean): number {
@@ -17,7 +20,7 @@ export function startOfHour(year: number, month: number, day: number, hour: numb
   let start = hours.get(key);
   if (start === undefined) {
     if (hours.size === MOST_KEPT) hours.clear();
-    const options = { ...LOCALE, zone: isUtc ? 'utc' : 'system' };
+    const options = { zone: isUtc ? 'utc' : 'system' };
     hours.set(key, (start = luxon().DateTime.fromObject({ year, month, day, hour }, options).toMillis()));
   }
   return start;

@@ -16,7 +16,7 @@ const [SAMPLES, SLIGHT_MS] = [16, 60_000];
 const IN_A_ROW = 100;
 /** A look that goes further than this has met more than slight disorder. */
 const FURTHEST = 16 << 20;
-const MOST_EXTENTS = 100_000;
+const [MOST_EXTENTS, MOST_KEPT] = [100_000, 64];
 /** A log has a time within this much of its start, or of one of the sampled places. */
 const FIRST_TIME_WITHIN = 256 << 10;
 const NO_TIMES = 'no time was found in its lines; livefs knows ISO 8601, syslog, the common log format and JSON lines';
@@ -136,8 +136,7 @@ async function hasTimes(log: Log, timestamps: Timestamps): Promise<boolean> {
   return false;
 }
 
-/** `modified` is when the file was last written. */
-export async function extentsOf(text: TextFile, span: Span, modified: number): Promise<Extent[]> {
+async function search(text: TextFile, span: Span, modified: number): Promise<Extent[]> {
   const { format, scanner, reading } = text;
   const end = await textEnd(scanner.bytes, format.start, await text.end(), format.unit, scanner.pace);
   const start = await textStart(scanner.bytes, format.start, end, format.unit, scanner.pace);
@@ -146,4 +145,12 @@ export async function extentsOf(text: TextFile, span: Span, modified: number): P
   const log = new Log(text, { start, end }, timestamps);
   if (!(await hasTimes(log, timestamps))) throw new Refusal('EINVAL', reading.path, NO_TIMES);
   return new Search(log, span, reading.path).extents();
+}
+
+/** `modified` is when the file was last written. */
+export async function extentsOf(text: TextFile, span: Span, modified: number): Promise<Extent[]> {
+  const [key, findings] = [`${span.start} ${span.end} ${modified}`, await text.keptFindings()];
+  const extents = findings.span?.key === key ? findings.span.extents : await search(text, span, modified);
+  if (extents.length <= MOST_KEPT) findings.span = { key, extents };
+  return extents;
 }

@@ -2,7 +2,7 @@
 import { quote } from '../../metrics/model.js';
 import { toText } from '../../vfs/names.js';
 import { AddressError } from '../read/address.js';
-import { LOCALE, luxon } from './clock.js';
+import { luxon } from './clock.js';
 
 /** From `start` up to `end`, in milliseconds since 1970. */
 export interface Span {
@@ -30,10 +30,10 @@ function spanOf(text: string, now: number, day?: string): Span {
   if (!DATE.test(text) && (!whole || (!minutes && !text.includes('-'))))
     throw new AddressError(`${quote(toText(text))} is not a time: write ${EXAMPLES}`);
   const iso = time ? `${date ? `${date}T` : ''}${time}${zone.toUpperCase()}` : text;
-  let start = DateTime.fromISO(iso, { ...LOCALE, setZone: true });
+  let start = DateTime.fromISO(iso, { setZone: true });
   if (!start.isValid) throw new AddressError(`there is no such time as ${quote(text)}`);
   if (time && !date) {
-    const { year, month, day } = DateTime.fromMillis(now, { ...LOCALE, zone: start.zone });
+    const { year, month, day } = DateTime.fromMillis(now, { zone: start.zone });
     start = start.set({ year, month, day });
   }
   const milliseconds = fraction
