@@ -31,12 +31,6 @@ export async function peer(w, name, argv, ready = '') {
   return folder;
 }
 
-/** Mounts floor.js over `source`. It needs kernel passthrough, so there is none where the livefs in `mounted` lacks that. */
-export async function floorOver(w, source, mounted) {
-  const { passthrough } = await mounted.report('status');
-  return passthrough === 'yes' ? { floor: await peer(w, 'floor', ['node', here('floor.js'), source]) } : {};
-}
-
 const doWork = async (...args) => JSON.parse(await output(['/usr/bin/python3', here('work.py'), ...args], LONG));
 export const work = (...args) => Object.assign(() => doWork(...args), { args });
 const takesTurns = ({ args }) => ['cat', 'write', 'rewrite'].includes(args?.[0]);
@@ -86,7 +80,10 @@ export const time = (seconds) =>
 export const megabytes = (bytes) => `${Math.round(bytes / 1e6)} MB`;
 export const row = (...cells) => console.log(`| ${cells.join(' | ')} |`);
 
-/** A ratio is livefs's time over the peer's in the same round, so lower is better. The median and the range are shown. */
+/**
+ * A ratio is livefs's time over the peer's in the same round, so lower is better. The median and the range are shown.
+ * A plain folder's time stands beside the peer's.
+ */
 export function against(what, times, peerName, target) {
   const ratios = ratiosOf(times, 'livefs', peerName);
   const [ratio, low, high] = [median(ratios), ratios[0], ratios.at(-1)];
@@ -94,17 +91,13 @@ export function against(what, times, peerName, target) {
   row(
     what,
     time(times.livefs),
-    `${peerName} ${time(times[peerName])}`,
+    [...new Set([peerName, 'plain'])]
+      .flatMap((name) => (name in times ? `${name} ${time(times[name])}` : []))
+      .join('; '),
     `${figure(ratio)} (${short(low)}–${short(high)})`,
     target === undefined ? '' : `≤ ${figure(target)}`,
     target === undefined ? '' : ratio <= target ? 'met' : '**missed**',
   );
-}
-
-/** As `against`, with a row for the floor below it. */
-export function withFloor(what, times, peerName, target) {
-  against(what, times, peerName, target);
-  if (times.floor) against('↳ the floor', { ...times, livefs: times.floor }, peerName);
 }
 
 export function under(what, value, limit, show = time) {

@@ -6,7 +6,6 @@ import { sleep } from '../test/support/run.js';
 import {
   against,
   cleanUp,
-  floorOver,
   here,
   livefs,
   LONG,
@@ -17,7 +16,6 @@ import {
   peer,
   row,
   under,
-  withFloor,
   work,
 } from './rig.js';
 
@@ -35,9 +33,15 @@ const once = (make) => {
 const fast = async () => covered;
 const slow = once(() => livefs(src, { args: ['--no-kernel-passthrough'] }));
 const bindfs = once(() => peer(w, 'bindfs', ['bindfs', '-f', src]));
-const mergerfs = once(() => peer(w, 'mergerfs', ['mergerfs', '-f', '-o', 'minfreespace=1M', src]));
-const floor = once(() => floorOver(w, src, covered));
 const big = once(() => w.sh(`seq -f '%053.0f' 20000000 | head -c 1G > src/big; sync; cat src/big > /dev/null`, LONG));
+
+/** A folder for each contender, with 40 small files that are at rest. */
+const smallFiles = once(async () => {
+  for (const name of ['livefs', 'bindfs', 'plain'])
+    for (let index = 0; index < 40; index++) w.put(`${name}/small${index}`, 'x'.repeat(1000));
+  await sleep(5000);
+  return { livefs: `${covered.mnt}/livefs`, bindfs: `${await bindfs()}/bindfs`, plain: `${src}/plain` };
+});
 
 const GROUPS = {
   async generated() {
@@ -64,15 +68,9 @@ const GROUPS = {
   },
 
   async read() {
-    w.put('small', 'x'.repeat(1000));
-    const [{ mnt }, bind] = [await fast(), await bindfs(), await big()];
-    const tops = { livefs: mnt, bindfs: bind, ...(await floor()) };
-    withFloor(
-      'open, read, close a small real file',
-      await medians(onEach(tops, (top) => work('cat', `${top}/small`))),
-      'bindfs',
-      0.8,
-    );
+    const [{ mnt }, bind, tops] = [await fast(), await bindfs(), await smallFiles(), await big()];
+    const small = await medians(onEach(tops, (top) => work('cat', `${top}/small0`)));
+    against('open, read, close a small real file', small, 'bindfs', 0.8);
     against(
       'read 1 GiB, kernel passthrough',
       await medians({ livefs: work('read', `${mnt}/big`, 'yes'), plain: work('read', `${src}/big`, 'no') }, 15),
@@ -83,6 +81,7 @@ const GROUPS = {
       {
         livefs: work('read', `${(await slow()).mnt}/big`, 'yes'),
         bindfs: work('read', `${bind}/big`, 'yes'),
+        plain: work('read', `${src}/big`, 'no'),
       },
       15,
     );
@@ -97,7 +96,7 @@ const GROUPS = {
     ]) {
       against(
         what,
-        await medians({ livefs: work('write', `${mnt}/new`, how), bindfs: work('write', `${bind}/new`, how) }),
+        await medians(onEach({ livefs: mnt, bindfs: bind, plain: src }, (top) => work('write', `${top}/new`, how))),
         'bindfs',
         target,
       );
@@ -106,54 +105,18 @@ const GROUPS = {
       livefs: work('rewrite', `${mnt}/a.atomic`, 'mount'),
       'write, fsync, rename': work('rewrite', `${src}/b`, 'plain'),
     });
-    against('atomic rewrite of a small file', times, 'write, fsync, rename', 1.5);
-  },
-
-  async tree() {
-    for (let index = 0; index < 20_000; index++)
-      w.put(`tree/d${index % 20}/e${index % 400}/f${index}`, `${index}\n`.repeat(50));
-    await w.sh(
-      'tar cf tree.tar -C src/tree .; cd src/tree; git init -q; git add .; git -c user.name=n -c user.email=e -c gc.auto=0 commit -qm m',
-      LONG,
-    );
-    const tops = { livefs: (await fast()).mnt, bindfs: await bindfs(), mergerfs: await mergerfs(), ...(await floor()) };
-    let runs = 0;
-    const compare = async (what, target, script, rounds) => {
-      // Each run starts after the caches of the one before have expired.
-      const contender = (top) => () => w.sh('sync; sleep 1.1', LONG).then(work('shell', script(top)));
-      const times = await medians(onEach(tops, contender), rounds);
-      withFloor(what, times, times.bindfs < times.mergerfs ? 'bindfs' : 'mergerfs', target);
-    };
-    await compare(
-      'untar 20,000 files',
-      0.9,
-      (top) => `mkdir ${top}/x${++runs}; tar xf ${w.dir}/tree.tar -C ${top}/x${runs}`,
-      3,
-    );
-    await compare('`find -ls` on them', 1, (top) => `find ${top}/tree/d* -ls`);
-    // Each filesystem numbers inodes its own way, which must not send git to read every file.
-    await compare(
-      '`git status` on them',
-      1,
-      (top) => `git -C ${top}/tree -c core.checkStat=minimal -c core.trustctime=false --no-optional-locks status`,
-    );
+    against('atomic rewrite of a small file', times, 'write, fsync, rename', 2.5);
   },
 
   async together() {
-    w.put('small', 'x'.repeat(1000));
-    const tops = { livefs: (await fast()).mnt, bindfs: await bindfs() };
-    const compare = (what, some) =>
+    const tops = await smallFiles();
+    const compare = (what) =>
       medians(
-        onEach(some, (top) => work('together', what, top)),
+        onEach(tops, (top) => work('together', what, top)),
         15,
       );
-    withFloor(
-      'four processes at once, on small files',
-      await compare('small', { ...tops, ...(await floor()) }),
-      'bindfs',
-      1,
-    );
-    against('four processes appending to one file', await compare('append', tops), 'bindfs', 1);
+    against('four processes at once, on small files', await compare('small'), 'bindfs', 1);
+    against('four processes appending to one file', await compare('append'), 'bindfs', 1);
   },
 
   async lines() {

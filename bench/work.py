@@ -89,9 +89,6 @@ def together(what, top):
         for number in range(2000):
             slurp('%s/small%d' % (top, (index + number) % 40))
 
-    for number in range(40):
-        put('%s/small%d' % (top, number), 0, 1, b'x' * 1000)
-    time.sleep(0.1)
     start = clock()
     for child in [os.fork() or os._exit(work(index) or 0) for index in range(4)]:
         assert os.waitpid(child, 0)[1] == 0

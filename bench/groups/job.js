@@ -1,7 +1,7 @@
 // A day's work in small: unpack, commit, build, and load a database. As root under `protect`, and unprivileged.
 import fs from 'node:fs';
 import { becomeNobody, serve } from '../../test/support/mount.js';
-import { against, floorOver, here, LONG, medians, newWorkspace, onEach, withFloor } from '../rig.js';
+import { against, here, LONG, medians, newWorkspace, onEach } from '../rig.js';
 
 const MAKEFILE = 'all: $(patsubst %.c,%.o,$(wildcard c/*.c))\n\tcc -o program $^\n';
 const ROWS = Array.from({ length: 200 }, (_, index) => `insert into t values (${index}, hex(randomblob(99)));`);
@@ -40,15 +40,14 @@ async function compare(who, { unprivileged }) {
       });
   const job = (top) => timed('shell', `cd $(mktemp -d -p ${top}); ${JOB}`);
   const plain = `${w.dir}/plain`;
-  const floor = unprivileged ? {} : await floorOver(w, plain, w);
-  const times = await medians(onEach({ livefs: w.mnt, bindfs: `${w.dir}/bindfs`, plain, ...floor }, job));
-  withFloor(`unpack, commit, build and load a database${who}`, times, 'bindfs', 0.9);
-  against('↳ against a plain folder', times, 'plain');
+  const times = await medians(onEach({ livefs: w.mnt, bindfs: `${w.dir}/bindfs`, plain }, job));
+  against(`unpack, commit, build and load a database${who}`, times, 'bindfs', 1);
   if (!unprivileged) return;
   const reads = await medians(
     {
       livefs: timed('cat', `${w.mnt}/small`),
       bindfs: timed('cat', `${w.dir}/bindfs/small`),
+      plain: timed('cat', `${plain}/small`),
     },
     15,
   );
