@@ -49,7 +49,7 @@ export class SourceNode implements Node {
     return isPlain && links[0] ? { folder: links[0].parent.node, name: links[0].name } : undefined;
   }
 
-  watchFile(add: (path: string) => boolean): boolean | string {
+  watchFile(add: (path: string) => boolean): Attr | string | undefined {
     return watchInode(this.inode, add);
   }
 

@@ -7,7 +7,7 @@ import { reportsAllChanges } from '../sys/usage.js';
 import { now, SERVER } from '../vfs/attr.js';
 import { attempt } from '../vfs/errors.js';
 import { isFile, isFolder, isSymlink } from '../vfs/flags.js';
-import { RESTING } from '../vfs/types.js';
+import { RESTING, type Attr } from '../vfs/types.js';
 import { closing } from './closing.js';
 import type { Inode } from './inode.js';
 
@@ -24,23 +24,20 @@ function isTrusted(inode: Inode): boolean {
 }
 
 /** See `Node.watchFile`. */
-export function watchInode(inode: Inode, add: (path: string) => boolean): boolean | string {
+export function watchInode(inode: Inode, add: (path: string) => boolean): Attr | string | undefined {
   const { source, mode } = inode;
   const watch = (ref: FileRef, fd?: number) => {
-    if (!add(ref.locator() ?? '')) return false;
+    if (!add(ref.locator() ?? '')) return undefined;
     // A store to a map raises no event, so nobody may have one.
     const hasWriter = fd !== undefined && isOpenForWriting(fd);
     if (hasWriter === undefined) return "a file is another user's, and may be mapped";
-    const { ctime, atime } = ref.stat();
-    const since = now() - RESTING;
-    // A read raises no event either.
-    return !hasWriter && ctime < since && (fd === undefined || atime < since || atime > since + RESTING);
+    const stat = ref.stat();
+    return !hasWriter && now() - stat.ctime > RESTING ? stat : undefined;
   };
-  const outcome = attempt(() => {
+  return attempt(() => {
     if (!isTrusted(inode)) return 'a filesystem can change without an event';
-    if (!isFile(mode)) return (isFolder(mode) || isSymlink(mode)) && source.at(inode, (ref) => watch(ref));
-    const [fd] = source.openByName(inode, constants.O_RDONLY, SERVER) ?? [];
-    return fd !== undefined && closing(fd, () => watch(source.disk.ref(fd), fd), closeSync);
+    if (isFolder(mode) || isSymlink(mode)) return source.at(inode, (ref) => watch(ref));
+    const [fd] = (isFile(mode) && source.openByName(inode, constants.O_RDONLY, SERVER)) || [];
+    return fd === undefined ? undefined : closing(fd, () => watch(source.disk.ref(fd), fd), closeSync);
   });
-  return outcome ?? false;
 }

@@ -89,10 +89,10 @@ export interface Node {
   recall?(name: string, file: OnDisk): Node;
 
   /**
-   * Calls `add` with a path to its file, for inotify. True if the file has been `RESTING`, and from that call on cannot
-   * change without an event. A text is a reason why not that the user may want to know.
+   * Calls `add` with a path to its file, for inotify. Gives the file's attributes if it has been `RESTING`, and from that
+   * call on cannot change without an event. A text is a reason why not that the user may want to know.
    */
-  watchFile?(add: (path: string) => boolean): boolean | string;
+  watchFile?(add: (path: string) => boolean): Attr | string | undefined;
   /** For a folder that is watched: whether every caller's lookup of a name fails until an event names it. */
   lacks?(name: string): boolean;
 

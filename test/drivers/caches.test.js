@@ -125,9 +125,10 @@ t.test(
     const [reads, seen] = await w.across(`${CACHES}
     os.mkdir(SRC + '/t'); names = ['written', 'mapped', 'through', 'restart', 'closed']
     for name in names: write(SRC + '/t/' + name, 'old')
-    # The first read moves the access time, which ends a watch.
-    for name in names: read(SRC + '/t/' + name)
     time.sleep(4); warm('t')
+    # The first read moves the access time.
+    read(SRC + '/t/closed')
+    until(lambda: os.stat('t/closed').st_atime_ns == os.stat(SRC + '/t/closed').st_atime_ns)
     def served():
         return sum(row['count'] for row in report('ops') if row['op'] == 'read')
     def reads(count):

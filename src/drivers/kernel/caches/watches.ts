@@ -5,10 +5,11 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { IN, Inotify } from '../../../sys/linux/inotify.js';
 import { watchMounts } from '../../../sys/linux/mount-watch.js';
+import { now } from '../../../vfs/attr.js';
 import { checkpoint } from '../../../vfs/checkpoint.js';
 import { attempt } from '../../../vfs/errors.js';
 import { isFolder } from '../../../vfs/flags.js';
-import type { Node } from '../../../vfs/types.js';
+import { RESTING, type Node } from '../../../vfs/types.js';
 import { CachedName, type Invalidations } from './invalidations.js';
 import { FolderWatch, Watch } from './watch.js';
 
@@ -79,7 +80,7 @@ export class Watches {
     // The kernel may have two inodes for one file, and inotify has one watch.
     const other = this.byNumber.get(number);
     if (other) return void this.end(other);
-    if (outcome !== true) return void inotify.remove(number);
+    if (typeof outcome !== 'object') return void inotify.remove(number);
     const watch = isFolder(mode) ? new FolderWatch(id, number) : new Watch(id, number);
     this.byId.set(id, watch);
     this.byNumber.set(number, watch);
@@ -198,12 +199,18 @@ export class Watches {
 
   private async recheck(): Promise<void> {
     for (const [index, watch] of [...this.opened].entries()) {
-      // The check opens the file too, and covers every open up to its own.
-      const caughtUp = () => (this.catchUp(), this.opened.delete(watch));
-      if (this.opened.has(watch) && this.inodes.nodeOf(watch.id)?.watchFile?.(caughtUp) !== true) this.end(watch);
+      if (this.opened.has(watch)) this.check(watch);
       if (index % PER_TURN === PER_TURN - 1) await nextTurn();
     }
     this.rechecking = this.opened.size > 0 ? this.rechecking?.refresh() : undefined;
+  }
+
+  private check(watch: Watch): void {
+    // This opens the file too, and covers every open up to its own.
+    const found = this.inodes.nodeOf(watch.id)?.watchFile?.(() => (this.catchUp(), this.opened.delete(watch)));
+    if (typeof found !== 'object') this.end(watch);
+    // A read raises no event, and may have moved the access time.
+    else if (now() - found.atime < 2n * RESTING) this.invalidations.expireAttr(watch.id);
   }
 
   private expireName(folder: FolderWatch, name: string): void {
