@@ -236,18 +236,20 @@ export class Session implements Connection {
   private serve(request: Request): void {
     const instead = this.helperRoute(request);
     const route = instead ? { handler: instead, stats: UNCOUNTED } : this.routes.get(request.opcode);
+    // The kernel goes on sending some of these, such as the ioctl of each `isatty`, and a thrown error is slow.
+    if (!route) return this.context.wire.replyError(request.unique, 'ENOSYS');
     const start = performance.now();
-    if (route && !instead && !KERNELS_OWN.has(request.opcode)) this.activity.called(route.stats, request, start);
+    if (!instead && !KERNELS_OWN.has(request.opcode)) this.activity.called(route.stats, request, start);
     const finish = (failed: boolean) => {
       if (request.waited || request.replayed || request.retry || request.noted !== undefined)
         checkpoint.expire(request);
-      route?.stats.record(((this.lastBusy = performance.now()) - start) / 1000, failed);
+      route.stats.record(((this.lastBusy = performance.now()) - start) / 1000, failed);
     };
     let outcome: Later<void>;
     try {
       if (this.context.stopped && !UNANSWERED.has(request.opcode)) fail('ENOTCONN');
       request.retry ||= this.context.redirects.isRetrying(request.pid, request.nodeId);
-      const { handler } = route ?? fail('ENOSYS');
+      const { handler } = route;
       if (OPENS.has(request.opcode) && !request.retry && !request.replayed)
         quotas.descriptors.take(request, 1, () => this.nameIn(request), DESCRIPTORS_PER_OPEN);
       const binding = UNANSWERED.has(request.opcode) ? undefined : this.unbound.bindFor(request);
@@ -315,7 +317,7 @@ export class Session implements Connection {
     if (UNANSWERED.has(request.opcode)) return;
     let code = codeOf(error) ?? 'EIO';
     // The kernel would never send this kind of request again, to any file.
-    if (code === 'ENOSYS' && this.routes.has(request.opcode)) code = 'EOPNOTSUPP';
+    if (code === 'ENOSYS') code = 'EOPNOTSUPP';
     if (code === 'ESTALE' || code === 'ENOENT') code = whenGone(this.context, request, code, this.settings.allowOther);
     this.context.wire.replyError(request.unique, code);
   }
