@@ -12,6 +12,9 @@ import { WHOLE_FILE, type Range, type Span } from './ranges.js';
 
 export type OpenSource = (flags: number) => number;
 
+/** A call may be sent to another thread, which takes only data. */
+const plain = ({ type, start, end }: Range): Range => ({ type, start, end });
+
 export class SourceLock {
   private fd?: number;
   private writable = false;
@@ -28,15 +31,14 @@ export class SourceLock {
       // Only read locks are held so far, so both descriptors can have them during the handover.
       const fd = this.open(constants.O_RDWR);
       const handOver = () => {
-        // The call may be sent to another thread, which takes only plain data.
-        for (const { type, start, end } of held()) tryRangeLock(fd, { type, start, end });
+        for (const old of held()) tryRangeLock(fd, plain(old));
         this.drop(WHOLE_FILE);
       };
       void undoing(handOver, () => closeSoon(fd));
       this.close();
       [this.fd, this.writable] = [fd, true];
     }
-    return tryRangeLock(this.descriptor(), range);
+    return tryRangeLock(this.descriptor(), plain(range));
   }
 
   drop(span: Span): void {
