@@ -125,3 +125,11 @@ t.test('the options come from a config file, fstab and the library too', async (
   await mount(w.mnt, { source: w.src, views: false, viewsFor: 'tail' });
   t.equal(await seen(), 'one\n');
 });
+
+t.test('a process that has used many views loses them when it becomes a server', async (t) => {
+  const w = await site(t);
+  const found = await w.py(`
+    def named(name): write('/proc/self/comm', name); return {code(read, 'c.php@line/1') for _ in range(100)}
+    out([list(named(name)) for name in ['reader', 'nginx', 'reader']])`);
+  t.strictSame(found, [['ok'], ['ENOENT'], ['ok']]);
+});

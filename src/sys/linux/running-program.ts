@@ -14,8 +14,32 @@ const LONGEST_NAME = 255;
 /** Servers open their sockets first, and the kernel lists those that listen first. */
 const [DESCRIPTORS_SEEN, TABLE_SEEN] = [256, 1 << 16];
 const LISTEN = '0A';
+/** A process that has asked this often will ask again. */
+const OFTEN = 32;
 
 const known = new Map<number, RunningProgram>();
+/** One such process, with its `comm` kept open: reading that again takes one system call in place of four. */
+let frequent: { readonly program: RunningProgram; readonly fd: number; readonly name: Buffer } | undefined;
+const nameNow = Buffer.alloc(64);
+
+function forgetAll(): void {
+  known.clear();
+  if (frequent) fs.closeSync(frequent.fd);
+  frequent = undefined;
+}
+
+/** The read fails once the process has gone, even if another has its id. */
+function frequentProgram(thread: number): RunningProgram | undefined {
+  if (frequent?.program.process.pid !== thread) return undefined;
+  const { program, fd, name } = frequent;
+  const length = attempt(() => fs.readSync(fd, nameNow, 0, nameNow.length, 0)) ?? 0;
+  return name.compare(nameNow, 0, length) === 0 && known.get(thread) === program ? program : undefined;
+}
+
+function noteFrequent(program: RunningProgram): void {
+  const fd = frequent ? undefined : attempt(() => fs.openSync(`/proc/${program.process.pid}/comm`, 'r'));
+  if (fd !== undefined) frequent = { program, fd, name: Buffer.from(`${program.command}\n`) };
+}
 
 function scriptIn(words: string[]): string {
   for (const [at, word] of words.entries()) {
@@ -31,6 +55,7 @@ export class RunningProgram {
   readonly names: string[];
   /** Until this has settled, `names` lacks the script's. */
   pending?: Promise<void>;
+  private asked = 0;
   private commandLine?: Promise<string[]>;
 
   private constructor(
@@ -47,12 +72,17 @@ export class RunningProgram {
 
   /** The same object for a second, unless the process has become another program. Undefined where it cannot be seen. */
   static of({ uid, gid, pid: thread }: Identity): RunningProgram | undefined {
+    const again = frequentProgram(thread);
+    if (again) return again;
     const pid = thread && processOf(thread);
     const command = nameOfThread(pid);
     if (command === undefined) return undefined;
     const earlier = known.get(pid);
-    if (earlier?.command === command) return earlier;
-    if (known.size === 0) setTimeout(() => known.clear(), REMEMBERED_MS).unref();
+    if (earlier?.command === command) {
+      if (++earlier.asked === OFTEN && pid === thread) noteFrequent(earlier);
+      return earlier;
+    }
+    if (known.size === 0) setTimeout(forgetAll, REMEMBERED_MS).unref();
     const program = new RunningProgram({ uid, gid, pid }, command);
     known.set(pid, program);
     return program;
