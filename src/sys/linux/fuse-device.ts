@@ -181,7 +181,7 @@ export class FuseDevice {
   close(): void {
     if (this.fd < 0) return;
     this.watcher?.close();
-    this.notifier.stop();
+    this.notifier.close();
     // A notification that is still in line must not reach whatever would get this number next.
     const nowhere = fs.openSync('/dev/null', 'w');
     repoint(this.fd, nowhere);

@@ -13,7 +13,7 @@ let sending = Promise.resolve();
 async function send(messages: string[]): Promise<void> {
   for (const message of messages)
     if (process.connected) await new Promise((done) => fs.write(DEVICE, Buffer.from(message, 'base64'), done));
-  process.send?.(0, undefined, undefined, () => undefined);
+  process.send?.([true], undefined, undefined, () => undefined);
 }
 
 function failRequests(buffer: Buffer): void {
