@@ -21,8 +21,8 @@ import { nameOf, readerFor, SourceBytes } from '../source-file.js';
 import { READ_ONLY, ViewNode, type ViewKind } from '../view-node.js';
 
 const END_SIZE = 4096;
-/** The release of a file that was just closed can fall behind the next open. */
-const CLOSING_MS = 25;
+/** A file that its writer has just closed can still be open here, and is given this long. */
+const [CLOSING_MS, LOOK_MS] = [200, 10];
 const drainRanges = new WeakSet<TrackedRange>();
 const CHANGED = 'the file was changed during the drain';
 
@@ -46,12 +46,14 @@ export class DrainView extends ViewNode {
   private async begin(change: PartialChange, reader: FileHandle, caller: Caller): Promise<Handle> {
     const { file, range } = change;
     const bytes = () => new SourceBytes(file.inode, reader.fd, range.end);
+    const hasGrown = async () => (await sizeOfAsync(reader.fd)) > range.end;
     const isUnfinished = async () => {
       const [last] = await readSmallAsync(reader.fd, 1, Math.max(range.end - 1, 0));
-      if (last === undefined || last === LF) return false;
-      return (await bytes().isBeingWritten()) || (await sizeOfAsync(reader.fd)) > range.end;
+      return last !== undefined && last !== LF && ((await bytes().isBeingWritten()) || (await hasGrown()));
     };
-    if (await file.inTurn(isUnfinished)) await sleep(CLOSING_MS);
+    const mayBeClosing = async () => (await isUnfinished()) && !(await hasGrown());
+    for (let waited = 0; waited < CLOSING_MS && (await file.inTurn(mayBeClosing)); waited += LOOK_MS)
+      await sleep(LOOK_MS);
     return file.inTurn(async () => {
       if (await isUnfinished()) range.end = Math.max(await this.endOfWholeLines(bytes(), caller), range.start);
       return resumable(() => new DrainHandle(this, change, reader));
