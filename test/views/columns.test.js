@@ -103,6 +103,11 @@ t.test('fields of JSON lines', async (t) => {
     ['e.jsonl', lines, { '1:log.level': 'à\n', '1:a%2Fb': '1.50\n', '1:=7': 'true\n', '1:1': '{"user":\n' }],
     ['e.jsonl', lines, { '1:user.no': 'ENOENT', '1:e.x': 'ENOENT', '2:user': 'EINVAL', '4:user.id': 'EINVAL' }],
     ['e.jsonl', lines, { '1..:user.id': '1234567890123456789\n\n2\n\n' }],
+    [
+      'loose',
+      '{"a": NaN, "b": "\\q",}\n{"b":2},\n[INFO] b [x]\n[{"b":3}]\n',
+      { '1..:b': '\\q\n2\n\n\n', '4:0.b': '3\n' },
+    ],
     ['u.log', utf16(lines), { '1:log.level': 'à\n', '3..:user': '{"id":1,"id":2}\n\n' }],
     ['z.gz', zlib.gzipSync(lines), { '-2:user.id': '2\n' }],
   ]);

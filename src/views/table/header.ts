@@ -85,7 +85,7 @@ export function positionOf(rows: Rows, { index, name }: Column, width: number): 
     if (column === undefined) {
       const names = header.slice(0, NAMES_SHOWN).map((cell) => quote(readable(cell)));
       if (header.length > NAMES_SHOWN) names.push('…');
-      const reason = `no column is named ${quote(toText(name))}; the header has ${names.join(', ')}`;
+      const reason = `no column is named ${quote(toText(name))}; the header has ${names.join(', ') || 'none'}`;
       throw new Refusal('ENOENT', rows.text.reading.path, reason);
     }
     if (other !== undefined)

@@ -45,7 +45,8 @@ export function findMember<T>(json: string, look: (key: string, value: string) =
 /** A string loses its quotes and escapes, and anything else stays as it is. Both sides are byte strings. */
 function bare(value: string): string {
   if (!value.startsWith('"')) return value;
-  return value.includes('\\') ? toName(JSON.parse(toText(value)) as string) : value.slice(1, -1);
+  const text = value.includes('\\') ? parsed(toText(value)) : undefined;
+  return typeof text === 'string' ? toName(text) : value.slice(1, -1);
 }
 
 /** Keys may have dots of their own, as `log.level` has. Of two with one name the last counts, as in any parser. */
@@ -62,14 +63,17 @@ function valueAt(json: string, path: string): string | undefined {
   return exact ?? nested;
 }
 
-/** Whether a line is one whole object or array. */
-export function isJson(line: string): boolean {
+function parsed(json: string): unknown {
   try {
-    return /^\s*[{[]/.test(line) && Boolean(JSON.parse(line));
+    return JSON.parse(json);
   } catch {
-    return false;
+    return undefined;
   }
 }
+
+/** An object need only look like one: loggers write NaN, and people a comma too many. Text can start with `[` too. */
+export const isJson = (line: string): boolean =>
+  (/^\s*\{\s*["}]/.test(line) && /\},?$/.test(line.trimEnd())) || (/^\s*\[/.test(line) && parsed(line) !== undefined);
 
 /** The field that the first of `paths` leads to, in a line that `isJson`. */
 export function jsonField(line: string, paths: string[]): string | undefined {
