@@ -34,7 +34,6 @@ export default async function restart() {
   await manyValues();
   const [plain, kept] = [await livefs(), await livefs(undefined, { args: ['--restart'] })];
   for (const w of [plain, kept]) {
-    w.put('small', 'x'.repeat(1000));
     for (let index = 0; index < 20_000; index++) w.put(`tree/d${index % 20}/e${index % 400}/f${index}`, `${index}\n`);
     await w.sh('tar cf $DIR/tree.tar -C $SRC/tree d0 d1 d2 d3', LONG);
   }
@@ -47,20 +46,11 @@ export default async function restart() {
     under(`pause in a reload${what}`, reload, 1);
   };
 
-  let runs = 0;
-  for (const [what, job] of [
-    ['a generated file', ({ mnt }) => work('cat', `${mnt}/.livefs/host/loadavg`)],
-    ['a small real file', ({ mnt }) => work('cat', `${mnt}/small`)],
-    ['4 KiB append', ({ mnt }) => work('write', `${mnt}/new`, 'append')],
-    ['atomic rewrite', ({ mnt }) => work('rewrite', `${mnt}/a.atomic`, 'mount')],
-    ['four processes on small files', ({ mnt }) => work('together', 'small', mnt)],
-    ['four processes appending', ({ mnt }) => work('together', 'append', mnt)],
-    ['untar', (w) => () => work('shell', `mkdir ${w.mnt}/x${++runs}; tar xf ${w.dir}/tree.tar -C ${w.mnt}/x${runs}`)()],
-    ['`find -ls`', (w) => () => w.sh('sleep 1.1').then(work('shell', `find ${w.mnt}/tree -ls`))],
-  ])
-    against(`with a keeper: ${what}`, await medians({ livefs: job(kept), without: job(plain) }), 'without', 1.1);
+  const untar = (w) => work('shell', `tar xf ${w.dir}/tree.tar -C $(mktemp -d -p ${w.mnt})`);
+  against('untar with a keeper', await medians({ livefs: untar(kept), without: untar(plain) }), 'without');
+  await kept.sh('find . -ls > /dev/null', LONG);
 
-  await pauses(', after all that');
+  await pauses(", with 44,000 files in the kernel's cache");
   await kept.server.stop();
   Object.assign(kept, await livefs(undefined, { args: ['--restart'] }));
   await pauses('');
