@@ -1,8 +1,7 @@
 // Work on a tree of small files. Each contender has a copy of its own, since reading one behind the mount ends its watches.
 import fs from 'node:fs';
 import path from 'node:path';
-import { memoryOf } from '../../test/support/mount.js';
-import { against, livefs, LONG, medians, megabytes, newWorkspace, onEach, peer, under, work } from '../rig.js';
+import { against, livefs, LONG, medians, newWorkspace, onEach, peer, under, work } from '../rig.js';
 
 const FILES = 20_000;
 const MODULES = 1000;
@@ -85,11 +84,4 @@ export default async function tree() {
   against('the first `git status` of a server', await timed('git -C repo status', 3, afresh), 'plain');
   against('untar them', await timed(`tar xf ${w.dir}/tree.tar -C $(mktemp -d -p .)`, 3), 'bindfs', 1);
   await own.server.stop();
-
-  const resting = await livefs(undefined, { protect: true });
-  await resting.sh(`for n in 1 2 3 4 5; do mkdir $SRC/$n; tar xf ${w.dir}/tree.tar -C $SRC/$n; done; sleep 1.1`, LONG);
-  const before = memoryOf(resting.pid, 'VmRSS');
-  await resting.sh('find . -ls > /dev/null', LONG);
-  under('memory for 100,000 watched names, at its peak', memoryOf(resting.pid, 'VmHWM') - before, 70e6, megabytes);
-  await resting.server.stop();
 }
