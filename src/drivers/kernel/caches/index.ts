@@ -110,8 +110,13 @@ export class Caches {
   }
 
   /** Whether a reader is better served by the kernel's cache than by a backing file. */
-  keepsPages({ id }: KernelInode, { found }: Handle): boolean {
-    return found !== undefined && this.watches.of(id) !== undefined && suitsPageCache(found);
+  keepsPages(inode: KernelInode, { found }: Handle): boolean {
+    const watch = this.watches.of(inode.id);
+    if (!watch || !found || !suitsPageCache(found)) return false;
+    // An inode that was dormant has forgotten this.
+    if (watch.hasPages) inode.pagesCtime = found.ctime;
+    watch.hasPages = true;
+    return true;
   }
 
   hasName(parent: number, name: string): boolean {

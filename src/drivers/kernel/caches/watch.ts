@@ -5,6 +5,8 @@ export class Watch {
   /** Where the kernel has its name from, if it has that for long. */
   folder?: FolderWatch;
   name = '';
+  /** Whether all that the kernel has of its content was read under this watch. */
+  hasPages = false;
 
   constructor(
     /** The kernel's inode. */
