@@ -15,7 +15,7 @@ import { KernelInode } from './inode.js';
 import { ROOT_ID } from './protocol.js';
 
 /** Past this many, the inodes of idle files go to sleep. */
-const MOST_AWAKE = 25_000;
+const MOST_AWAKE = 12_000;
 /** By then the kernel's cache of its name and attributes has expired. */
 const IDLE_MS = 1000;
 const LOOKS_PER_TURN = 1024;
