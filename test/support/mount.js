@@ -163,7 +163,7 @@ export async function mounted(t, options = {}) {
 export async function becomeNobody(w) {
   const script = `
     mkdir dev pkg && mount -t tmpfs tmpfs dev && mknod -m 666 dev/fuse c 10 229 && mount --bind dev/fuse /dev/fuse
-    mount --bind "$0" pkg && echo ready && exec sleep 3600`;
+    mount --rbind "$0" pkg && echo ready && exec sleep 3600`;
   const holder = start(['unshare', '-m', 'sh', '-ec', script, ROOT], { cwd: w.dir, timeout: 3_600_000 });
   await holder.shows('ready');
   w.beforeRemoval.push(() => holder.kill());
