@@ -141,10 +141,13 @@ t.test(
     write(SRC + '/t/written', 'new', 'r+'); write(SRC + '/t/closed', 'new', 'r+'); write('t/through', 'new', 'r+')
     seen = [read('t/closed'), maps['through'][:].decode()]
     writer = mapped(SRC + '/t/mapped')
-    for text in b'one', b'new':
-        writer[:] = text; until(lambda: maps['mapped'][:] == text)
-    until(lambda: maps['written'][:] == b'new')
-    crash(); time.sleep(1); write(SRC + '/t/restart', 'new', 'r+'); until(lambda: maps['restart'][:] == b'new')
+    # Without kernel passthrough, a map follows its file only at a stat that finds a new mtime.
+    can_lend = not report('status')['passthrough'].startswith('no')
+    shows = lambda name, text: until(lambda: (can_lend or os.stat('t/' + name)) and maps[name][:] == text)
+    for text in [b'one', b'new'][:1 + can_lend]:
+        writer[:] = text; shows('mapped', text)
+    shows('written', b'new')
+    crash(); time.sleep(1); write(SRC + '/t/restart', 'new', 'r+'); shows('restart', b'new')
     out([[count - counts[2] for count in counts[:2]] if IS_LONG else [1, 0], seen])`);
     t.same(reads, [1, 0]);
     t.same(seen, ['new', 'new']);
