@@ -1,4 +1,4 @@
-"""The timed work of rows.js and logs-and-tables.js. `rows.py NAME ARGUMENT...` prints seconds, for one operation where there are many."""
+"""The timed work on lines and rows. `rows.py NAME ARGUMENT...` prints seconds, for one operation of many."""
 import csv
 import itertools
 import os
