@@ -200,7 +200,7 @@ export class Caches {
     // What was looked at once, an hour ago, must not keep its watch from what is in use now.
     if (watches.isFull && performance.now() - this.renewedAt > LONG * 1000) {
       this.renewedAt = performance.now();
-      void watches.endAll();
+      setImmediate(() => void watches.renew());
     }
     const watch = watches.add(id, node, attr?.mode ?? constants.S_IFDIR);
     if (!watch && !attr && this.refused.add(id).size === 1) setTimeout(() => this.refused.clear(), RETRY_MS).unref();

@@ -28,6 +28,8 @@ const MOST_OPENED = 20_000;
 const PER_TURN = 64;
 const NONE_LEFT = 'no inotify watches are left';
 
+const shareOfWatches = () => Math.min(Inotify.limit() * SHARE_OF_LIMIT, MOST_WATCHES);
+
 export interface WatchedInodes {
   nodeOf(id: number): Node | undefined;
   ended(id: number): void;
@@ -75,7 +77,7 @@ export class Watches {
       return typeof number === 'number';
     });
     if (typeof outcome === 'string') this.shortfalls.add(outcome);
-    if (number === 'full') this.shortfalls.add(NONE_LEFT);
+    if (number === 'full') this.giveBack();
     if (typeof number !== 'number') return undefined;
     // The kernel may have two inodes for one file, and inotify has one watch.
     const other = this.byNumber.get(number);
@@ -130,12 +132,20 @@ export class Watches {
     this.inodes.ended(watch.id);
   }
 
-  async endAll(): Promise<void> {
-    for (const [index, watch] of [...this.byId.values()].entries()) {
+  /** Ends all but the `kept` oldest, which include the folders above them. */
+  async endAll(kept = 0): Promise<void> {
+    for (const [index, watch] of [...this.byId.values()].slice(kept).entries()) {
       this.end(watch);
       if (index % PER_TURN === PER_TURN - 1) await nextTurn();
     }
     this.tellOfFolders();
+  }
+
+  /** Starts afresh, with its whole share of watches. */
+  async renew(): Promise<void> {
+    await this.endAll();
+    if (this.inotify) this.most = shareOfWatches();
+    this.shortfalls.clear();
   }
 
   /** For an inode that the kernel has forgotten, and so has no name of, and none in. */
@@ -164,10 +174,17 @@ export class Watches {
 
   private start(): Inotify {
     this.mounts ??= watchMounts(Buffer.from(this.source).toString('latin1'), () => void this.endAll());
-    const most = Math.min(Inotify.limit() * SHARE_OF_LIMIT, MOST_WATCHES);
+    const most = shareOfWatches();
     this.inotify = new Inotify(() => this.catchUp());
     this.most = most;
     return this.inotify;
+  }
+
+  /** The user has no watches left, and other programs fail without them. */
+  private giveBack(): void {
+    this.shortfalls.add(NONE_LEFT);
+    this.most = Math.ceil(this.size / 2);
+    setImmediate(() => void this.endAll(this.most));
   }
 
   private heard(number: number, mask: number, name: string): void {
