@@ -5,6 +5,7 @@ import { descriptorFlags, newClaim } from '../files/admit.js';
 import { asFound, type Policies } from '../rewrite/open.js';
 import type { Inode, Link } from '../source/inode.js';
 import { isTemporaryName } from '../source/temporary-names.js';
+import { lacksName } from '../source/watching.js';
 import type { Folder, Stat } from '../sys/disk.js';
 import { syncFolder } from '../sys/io.js';
 import { SERVER } from '../vfs/attr.js';
@@ -59,8 +60,7 @@ export class FolderNode extends SourceNode {
   }
 
   lacks(name: string): boolean {
-    if (this.isReserved(name) || this.overlay.mayHave(name)) return false;
-    return !this.inode.source.lookInto(this.inode, SERVER, (folder) => folder.statOf(name));
+    return !this.isReserved(name) && !this.overlay.mayHave(name) && lacksName(this.inode, name);
   }
 
   recall(name: string, { dev, ino, birth, mode }: OnDisk): Node {

@@ -1,7 +1,8 @@
 /** Which files of the source can be trusted to stay as they are until inotify says otherwise. */
 import { closeSync, constants } from 'node:fs';
-import type { FileRef } from '../sys/disk.js';
+import type { FileRef, Folder } from '../sys/disk.js';
 import { isGuarded } from '../sys/guard/index.js';
+import { foldsCase } from '../sys/linux/casefold.js';
 import { isOpenForWriting } from '../sys/linux/locks.js';
 import { reportsAllChanges } from '../sys/usage.js';
 import { now, SERVER } from '../vfs/attr.js';
@@ -23,6 +24,13 @@ function isTrusted(inode: Inode): boolean {
   return is;
 }
 
+/** See `Node.lacks`. Where case is folded, an event for one spelling would leave the others missing. */
+export function lacksName(folder: Inode, name: string): boolean {
+  const look = (ref: Folder) =>
+    !ref.statOf(name) && !closing(ref.open('.', constants.O_RDONLY | constants.O_DIRECTORY), foldsCase, closeSync);
+  return attempt(() => folder.source.lookInto(folder, SERVER, look)) ?? false;
+}
+
 /** See `Node.watchFile`. */
 export function watchInode(inode: Inode, add: (path: string) => boolean): Attr | string | undefined {
   const { source, mode } = inode;
@@ -32,6 +40,8 @@ export function watchInode(inode: Inode, add: (path: string) => boolean): Attr |
     const hasWriter = fd !== undefined && isOpenForWriting(fd);
     if (hasWriter === undefined) return "a file is another user's, and may be mapped";
     const stat = ref.stat();
+    // Its names change with its key, and a watch would keep it from being locked.
+    if (stat.encrypted) return 'a folder is encrypted';
     return !hasWriter && now() - stat.ctime > RESTING ? stat : undefined;
   };
   return attempt(() => {

@@ -21,6 +21,8 @@ export interface Stat {
   birth: bigint;
   /** The flags that `chattr` sets, as far as they can be read. */
   flags: number;
+  /** By fscrypt. */
+  encrypted?: boolean;
 }
 
 export interface Usage {

@@ -237,7 +237,26 @@ t.test('a share has the short times while the rest has the long, and a new files
   t.match(state, /^long for \d+ watched; short where a filesystem can change without an event$|need Linux 6.2/);
 });
 
-t.test('with no watches left, the rest has the short times, and status says so', async (t) => {
+t.test('a folder that is encrypted can be locked and unlocked behind the mount', async (t) => {
+  const w = await mounted(t, {
+    before: (w) => w.sh('truncate -s 20M disk; mkfs.ext4 -q -O encrypt disk; mount -o loop disk src'),
+  });
+  const found = await w.py(`${CACHES}
+    ADD_KEY, REMOVE_KEY, SET_POLICY = 0xc0506617, 0xc0406618, 0x800c6613
+    os.makedirs(SRC + '/t/secret'); top = os.open(SRC, os.O_RDONLY)
+    def unlock():
+        return fcntl.ioctl(top, ADD_KEY, struct.pack('I36xI36x', 2, 64) + b'k' * 32 + b'y' * 32)[8:24]
+    key, folder = unlock(), os.open(SRC + '/t/secret', os.O_RDONLY)
+    fcntl.ioctl(folder, SET_POLICY, bytes([2, 1, 4, 0, 0, 0, 0, 0]) + key); os.close(folder)
+    write(SRC + '/t/secret/f', 'x'); warm('t'); time.sleep(0.1)
+    busy = fcntl.ioctl(top, REMOVE_KEY, struct.pack('I4x16s40x', 2, key))[40]
+    locked = [stale('t', ['secret/f']), look('t/secret/f')]
+    warm('t'); unlock()
+    out([busy, locked, stale('t', ['secret/f']), read('t/secret/f')])`);
+  t.same(found, [0, [{}, 'ENOENT'], {}, 'x']);
+});
+
+t.test('with no watches left, it gives some back, the rest has the short times, and status says so', async (t) => {
   const w = workspace(t);
   const script = python(`${CACHES}
     os.mkdir(SRC + '/t')
@@ -249,5 +268,5 @@ t.test('with no watches left, the rest has the short times, and status says so',
   const inside = `echo 5 > /proc/sys/user/max_inotify_watches; livefs mount mnt --source src --daemon >&2
     cd mnt; STATS=$MNT/.livefs "$@"; cd ..; livefs unmount mnt`;
   const { stdout, stderr } = await w.start(['unshare', '-Urm', 'sh', '-c', inside, 'sh', ...script]).done;
-  t.match(stdout, /^\[\{\}, "(long for 5 watched; short where no inotify watches are left|.*Linux 6.2)"\]/, stderr);
+  t.match(stdout, /^\[\{\}, "(long for 3 watched; short where no inotify watches are left|.*Linux 6.2)"\]/, stderr);
 });

@@ -10,6 +10,7 @@ const HOW = AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT | AT_EMPTY_PATH;
 const AT_STATX_FORCE_SYNC = 0x2000;
 const BASIC_AND_BIRTH = 0xfff;
 const STATX_BTIME = 0x800;
+const STATX_ATTR_ENCRYPTED = 0x800;
 /** Compressed, immutable, append-only and no-dump. */
 const CHATTR_FLAGS = 0x4 | 0x10 | 0x20 | 0x40;
 
@@ -46,5 +47,6 @@ export function statAt(fd: number, name: string, afresh = false): Stat | undefin
     ctime: time(96),
     birth: u32(0) & STATX_BTIME ? time(80) : 0n,
     flags: u32(8) & CHATTR_FLAGS,
+    encrypted: (u32(8) & STATX_ATTR_ENCRYPTED) !== 0,
   };
 }
