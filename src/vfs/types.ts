@@ -249,6 +249,8 @@ export interface Notifier {
   attrChanged(node: Node): void;
   /** Done once the kernel no longer follows `path` without asking. */
   nameChanged(path: string): Later<void>;
+  /** Done once the kernel has heard of every name that has come or gone in the source so far. */
+  settled?(): Later<void>;
   /** A commit has changed a file. With `unannounced`, no call on its name has raised an event for that. */
   contentChanged(previous: Node, current: Node, path: string, unannounced: boolean): void;
 }

@@ -142,6 +142,10 @@ export class Session implements Connection {
     if (!done) await expired;
   }
 
+  settled(): Promise<void> {
+    return this.context.caches.settled();
+  }
+
   contentChanged(previous: Node, current: Node, path: string, unannounced: boolean): void {
     const { inodes, watchers } = this.context;
     this.attrChanged(previous);
