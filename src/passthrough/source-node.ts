@@ -6,6 +6,7 @@ import { lookAtOrSuccessor } from '../source/successor.js';
 import { watchInode } from '../source/watching.js';
 import { CAP, isCapable } from '../sys/capabilities.js';
 import type { FileRef } from '../sys/disk.js';
+import { withReclaimable } from '../sys/room.js';
 import { isFolder } from '../vfs/flags.js';
 import {
   CACHE_ALL,
@@ -71,7 +72,9 @@ export class SourceNode implements Node {
 
   statfs(_caller?: Caller): Usage {
     const { source } = this.inode;
-    return source.at(this.inode.nlink === 0 ? source.root : this.inode, (ref) => ref.statfs());
+    return source.at(this.inode.nlink === 0 ? source.root : this.inode, (ref, { dev }) =>
+      withReclaimable(ref.statfs(), dev),
+    );
   }
 
   readlink(caller: Caller): string {

@@ -10,6 +10,8 @@ export interface Reclaimable {
   /** Something on the disk where it holds space, while it holds any. */
   place(): FileRef | undefined;
   held(): number;
+  /** How many files that is. */
+  count?(): number;
   /** Frees something before it returns, and gives its size. Gives 0 when nothing is left. */
   reclaim(): number;
   /** Applies its own bounds to the disk as it is now. */
@@ -71,6 +73,26 @@ export function makeRoom(bytes: number, target?: Target): void {
   if (holders.size === 0 || ((seen.allowance -= bytes) > 0 && performance.now() < seen.until)) return;
   seen = { free: Infinity, allowance: Infinity, until: performance.now() + FRESH_MS };
   for (const holder of holders) aside(() => reclaimFrom(holder, bytes, target));
+}
+
+/** The usage of the disk `dev`, where all that would be given back counts as free. */
+export function withReclaimable(usage: Usage, dev: number): Usage {
+  const here = [...holders].filter((holder) => isOn(holder, dev));
+  const blocks = Math.floor(here.reduce((sum, holder) => sum + holder.held(), 0) / usage.blockSize);
+  const freed = Math.min(blocks, usage.blocks - usage.freeBlocks);
+  const files = here.reduce((sum, holder) => sum + (holder.count?.() ?? 0), 0);
+  return {
+    ...usage,
+    freeBlocks: usage.freeBlocks + freed,
+    availableBlocks: usage.availableBlocks + freed,
+    freeFiles: usage.files === 0 ? usage.freeFiles : Math.min(usage.freeFiles + files, usage.files),
+  };
+}
+
+function isOn(holder: Reclaimable, dev: number): boolean {
+  let found: number | undefined;
+  aside(() => (found = holder.place()?.stat().dev));
+  return found === dev;
 }
 
 /** Whether writes must come through livefs, so that room can be made for each. */
