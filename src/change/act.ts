@@ -56,6 +56,7 @@ function create({ link: { parent, name }, what, author }: CreateChange): Made {
       return made(folder.statOf(name));
     });
   if (what.type === 'symlink') return make((folder) => folder.symlink(name, what.target));
+  if (what.type === 'restored') return make((folder) => what.put(folder, name));
   if (what.type === 'link') {
     const [known] = what.existing.links;
     const linked = source.at(what.existing, (ref) => make((folder) => ref.linkInto(folder, name)));
@@ -82,12 +83,13 @@ function madeEarlier({ parent, name }: Link, flags: number, caller: Caller): num
   return source.openAsServer(source.adopt(parent, name, stat), flags);
 }
 
-function remove({ link: { parent, name }, isFolder, author }: RemoveChange): void {
+function remove({ link: { parent, name }, isFolder, author, keep }: RemoveChange): void {
   const { source } = parent;
-  source.at(parent, (folder) => {
+  source.at(parent, (folder, folderStat) => {
     const stat = folder.statOf(name);
     if (!stat && author.replayed) return;
-    freeingLater(folder, name, stat, () => source.as(author, () => folder[isFolder ? 'rmdir' : 'unlink'](name)));
+    if (!stat || !keep?.(folder, stat, folderStat))
+      freeingLater(folder, name, stat, () => source.as(author, () => folder[isFolder ? 'rmdir' : 'unlink'](name)));
     source.unlinked(parent, name, stat);
   });
 }

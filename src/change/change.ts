@@ -1,6 +1,6 @@
 /** Every change to the source that goes through the mount, as a value. apply.ts carries it out. */
 import type { Inode, Link } from '../source/inode.js';
-import type { Stat } from '../sys/disk.js';
+import type { Folder, Stat } from '../sys/disk.js';
 import { sizeOf } from '../sys/io.js';
 import type { Actor } from '../vfs/activity.js';
 import type { AttrChange, Caller, NewMode, Node } from '../vfs/types.js';
@@ -75,7 +75,9 @@ export type Creation =
   | { readonly type: 'folder'; readonly mode: NewMode }
   | { readonly type: 'special'; readonly mode: NewMode; readonly rdev: number }
   | { readonly type: 'symlink'; readonly target: string }
-  | { readonly type: 'link'; readonly existing: Inode };
+  | { readonly type: 'link'; readonly existing: Inode }
+  /** A whole file that lies outside the tree. `put` names it, with the author's rights, and replaces nothing. */
+  | { readonly type: 'restored'; readonly put: (folder: Folder, name: string) => void };
 
 export interface Made {
   readonly inode: Inode;
@@ -100,6 +102,8 @@ export interface RemoveChange {
   readonly isFolder: boolean;
   /** What has the name, if that is a regular file. */
   readonly file?: Inode;
+  /** Runs just before the removal. It gives true if it has moved the file out of the tree, which then stands for that. */
+  readonly keep?: (folder: Folder, stat: Stat, folderStat: Stat) => boolean;
 }
 
 export interface RenameChange {
@@ -111,6 +115,8 @@ export interface RenameChange {
   /** What has each name, where that is a regular file. */
   readonly moved?: Inode;
   readonly replaced?: Inode;
+  /** Whether a symlink has the name `to`. */
+  readonly ontoSymlink?: boolean;
 }
 
 export interface MetadataChange extends OfFile {

@@ -10,7 +10,7 @@ import type { Folder, Stat } from '../sys/disk.js';
 import { syncFolder } from '../sys/io.js';
 import { SERVER } from '../vfs/attr.js';
 import { attempt, codeOf, fail, Refusal } from '../vfs/errors.js';
-import { isFile } from '../vfs/flags.js';
+import { isFile, isSymlink } from '../vfs/flags.js';
 import { after, recovering } from '../vfs/later.js';
 import { joinPath } from '../vfs/names.js';
 import type { Attr, Caller, Entry, Handle, Later, Listing, NewMode, Node, OnDisk } from '../vfs/types.js';
@@ -146,7 +146,9 @@ export class FolderNode extends SourceNode {
   rename(name: string, folder: Node, newName: string, flags: number, author: Caller): Later<void> {
     if (!(folder instanceof FolderNode)) fail('EXDEV');
     const [from, to] = [this.linkOf(name), folder.linkOf(newName)];
-    return this.apply({ kind: 'rename', author, from, to, flags, moved: fileAt(from), replaced: fileAt(to) });
+    const [moved, present] = [fileAt(from), lookAt(to)];
+    const [replaced, ontoSymlink] = [present && fileAt(to, present), isSymlink(present?.mode ?? 0)];
+    return this.apply({ kind: 'rename', author, from, to, flags, moved, replaced, ontoSymlink });
   }
 
   private apply(change: Change): Later<void> {
@@ -181,8 +183,9 @@ export class FolderNode extends SourceNode {
   }
 }
 
+const lookAt = ({ parent, name }: Link) => parent.source.lookInto(parent, SERVER, (folder) => folder.statOf(name));
+
 /** The regular file that has a name. */
-function fileAt({ parent, name }: Link): Inode | undefined {
-  const stat = parent.source.lookInto(parent, SERVER, (folder) => folder.statOf(name));
+function fileAt({ parent, name }: Link, stat = lookAt({ parent, name })): Inode | undefined {
   return stat && isFile(stat.mode) ? parent.source.adopt(parent, name, stat) : undefined;
 }

@@ -50,8 +50,9 @@ export function openFile(
       return newReader(rewrites, opened, (freeze) =>
         freeze ? opens.handle(opened, stat.size, freeze) : asFound(opens, opened, stat),
       );
-    void files.changes.apply({ kind: 'open', inode, author: caller, flags });
-    if (!truncates(flags)) return asFound(opens, opened, stat);
+    // Only a writer that leaves the content in place has to wait, for a copy of that.
+    const told = files.changes.apply({ kind: 'open', inode, author: caller, flags });
+    if (!truncates(flags)) return resuming(told, () => asFound(opens, opened, stat));
     const inPlace = () =>
       resuming(files.changes.apply(truncation(inode, fd, 0, caller, 'open')), () => opens.handle(opened, sizeOf(fd)));
     if (appends(flags) || stat.nlink === 0) return inPlace();

@@ -28,8 +28,9 @@ const { O_RDWR, O_NONBLOCK, O_TRUNC } = fs.constants;
 export interface Patch {
   readonly start: number;
   readonly end: number;
-  readonly bytes: Buffer;
-  readonly cause?: 'drain';
+  /** What is too large for memory writes itself, into an empty file. */
+  readonly bytes: Buffer | { readonly length: number; writeTo(fd: number, offset: number): Promise<void> };
+  readonly cause?: 'drain' | 'rewrite';
 }
 
 /** Bytes cannot be moved under someone who writes at offsets. */
@@ -44,18 +45,22 @@ export function checkNoWriter(rewrites: Rewrites, file: LiveFile, stagesToo: boo
     );
 }
 
-/** Opens a file for a change that reads it and writes it, if the caller, the driver and its other users allow. `fd` is only lent. */
+/**
+ * Opens a file for a change that reads it and writes it, if the caller, the driver and its other users allow. `fd` is only
+ * lent. A change of the `whole` file needs nothing of the driver, since it is refused beside any writer that may append.
+ */
 export function admitChange<T>(
   { files }: Rewrites,
   inode: Inode,
   flags: number,
   caller: Caller,
   finish: (file: LiveFile, claim: Claim, size: number, fd: number) => T,
+  whole = false,
 ): Later<T> {
   const { rules } = files;
   // A drain is opened for reading, which the kernel lets through.
   if (rules.readOnly) fail('EROFS');
-  if (!rules.driver.rewrites)
+  if (!rules.driver.rewrites && !whole)
     throw new Refusal(
       'ENOTSUP',
       inode.path(),
@@ -102,8 +107,9 @@ export class PartialChange {
     flags: number,
     caller: Caller,
     finish: (change: PartialChange, fd: number) => T,
+    whole = false,
   ): Later<T> {
-    return admitChange(rewrites, inode, flags, caller, (file, claim, size, fd) => {
+    const begin = (file: LiveFile, claim: Claim, size: number, fd: number) => {
       checkNoWriter(rewrites, file, true);
       const change = new PartialChange(rewrites, file, claim, size, bitsLostTo(caller, fs.fstatSync(fd)));
       try {
@@ -112,7 +118,8 @@ export class PartialChange {
         change.end();
         throw error;
       }
-    });
+    };
+    return admitChange(rewrites, inode, flags, caller, begin, whole);
   }
 
   /** Its scratch file is not used again. Only a commit that may have taken effect needs the descriptor. */
@@ -166,8 +173,8 @@ export class PartialChange {
       const space = source.spaceOf(this.claim);
       const scratch = await this.scratchFor(space);
       await copyExactly(source.disk, old, 0, scratch.fd, 0, start);
-      await writeAll(scratch.fd, bytes, start);
-      const splice = { start, end, length: bytes.length };
+      await ('writeTo' in bytes ? bytes.writeTo(scratch.fd, start) : writeAll(scratch.fd, bytes, start));
+      const splice = { start, end, length: bytes.length, whole: patch.cause === 'rewrite' };
       await commit(this.rewrites, file, old, {
         scratch,
         space,
@@ -175,6 +182,8 @@ export class PartialChange {
         splice,
         node,
         unannounced: true,
+        // Where opens share a handle, later ones would be left with the old content.
+        inPlace: !file.files.rules.driver.rewrites,
         owner: this,
         author: this.author,
         cause: patch.cause ?? 'edit',
