@@ -7,7 +7,7 @@ export const OPTION_GROUPS: Record<string, readonly (keyof typeof OPTIONS)[]> = 
   'Keeping stats:': ['state', 'expire', 'buckets', 'sample', 'past', 'pastSize'],
   'Limits on stats:': ['maxAttached', 'maxSeries', 'maxFiles', 'maxFileSize', 'maxTotalSize', 'streamSize'],
   'Serving a folder:': ['source', 'protect', 'sourceWait', 'views', 'viewsFor'],
-  'Undo:': ['history', 'historyFor', 'historyVersions', 'historySkip'],
+  'Undo:': ['history', 'historyFor', 'historyDeleted', 'historyInPlace', 'historyVersions', 'historySkip'],
   'Safe rewrites:': ['atomic', 'inPlace', 'appendSafe'],
   'Locks:': ['share', 'shareWait', 'mandatoryLocks'],
   'The mount:': ['allowOther', 'readOnly', 'mountFlag', 'driver', 'kernelPassthrough'],

@@ -57,6 +57,10 @@ export interface ServerOptions {
   /** Room for earlier versions: bytes, or a string like `'1G'`. 0 turns history off. */
   history?: number | string;
   historyFor?: Duration;
+  /** How long a deleted file is kept. It is a day for `protect`, and 0 for `mount`. */
+  historyDeleted?: Duration;
+  /** The largest file that is copied before writes in place: bytes, or a string like `'32M'`. */
+  historyInPlace?: number | string;
   /** The most versions of one file. */
   historyVersions?: number;
   historySkip?: string | readonly string[];

@@ -143,6 +143,18 @@ export const OPTIONS = {
     initial: 7 * DAY_MS,
     parse: (text, { fromProgram }) => values.parseAge(text, fromProgram),
   }),
+  historyDeleted: option<number | undefined>({
+    describe: 'how long a deleted file is kept; 0 is not at all (1d with protect)',
+    value: 'DURATION',
+    initial: undefined,
+    parse: (text, { fromProgram }) => (/^0+[a-z]*$/.test(String(text)) ? 0 : values.parseAge(text, fromProgram)),
+  }),
+  historyInPlace: option<number | undefined>({
+    describe: 'copy files up to this size before writes in place; 0 is off (32M)',
+    value: 'SIZE',
+    initial: undefined,
+    parse: (text) => (text === 0 || text === '0' ? 0 : values.parseSize(text)),
+  }),
   historyVersions: count('most versions of one file (20)', 20),
   historySkip: globs('keep no versions of these files; !GLOB undoes'),
   expire: option<[string, number][]>({
