@@ -5,6 +5,7 @@ import { messageOf } from '../vfs/errors.js';
 import { printable } from '../vfs/names.js';
 import { doctorCommand } from './doctor.js';
 import { ExitStatus } from './exit-status.js';
+import { forgetCommand } from './forget.js';
 import { historyCommand } from './history.js';
 import { locksCommand } from './locks.js';
 import { mountCommand, protectCommand } from './mount.js';
@@ -39,6 +40,7 @@ export async function main(args: string[]): Promise<number> {
     .command(statusCommand)
     .command(historyCommand)
     .command(undoCommand)
+    .command(forgetCommand)
     .command(locksCommand)
     .command(topCommand)
     .command(rewriteCommand(args))

@@ -1,3 +1,5 @@
+import { leaveLostFolder, restoreBytes } from './path-arguments.js';
+
 /**
  * Picks what a process is to be. The build joins this module and all that it loads into a few files, since Node takes
  * about a millisecond for each module.
@@ -10,7 +12,10 @@ export async function start([command = '', ...rest]: string[]): Promise<number> 
     (await import('../server/launch.js')).spawnAhead(
       rest.includes('--restart') || (command === 'protect' && !rest.includes('--no-restart')),
     );
+  const isHistory = ['history', 'undo', 'forget'].includes(command);
+  const words = isHistory ? restoreBytes(process.argv.slice(2)) : process.argv.slice(2);
+  if (isHistory) leaveLostFolder();
   // These work through views, which a mount shows to such a title whatever its options.
-  if (['history', 'undo', 'rewrite'].includes(command)) process.title = `livefs ${command}`;
-  return (await import('./main.js')).main(process.argv.slice(2));
+  if (isHistory || command === 'rewrite') process.title = `livefs ${command}`;
+  return (await import('./main.js')).main(words);
 }

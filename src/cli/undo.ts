@@ -1,70 +1,147 @@
-import fs from 'node:fs';
-import path from 'node:path';
 import type { CommandModule } from 'yargs';
+import type { Request, Restored } from '../history/undo/protocol.js';
 import { UsageError } from '../server/options.js';
-import { codeOf, messageOf } from '../vfs/errors.js';
-import { printable } from '../vfs/names.js';
-import type { IndexRow } from '../views/history-version.js';
-import { FILE, localTime, noVersions, readHistory, viewOf } from './history.js';
+import { messageOf } from '../vfs/errors.js';
+import { complain, counted, Interrupted, localTime, parseSince, SINCE, targetsOf, type Target } from './ask-history.js';
 
-const CHUNK = 1 << 20;
+type Wish = Omit<Request, 'path'>;
 
-function choose(file: string, rows: IndexRow[], asked?: string): IndexRow {
-  const row = rows.find(({ version, id, unfinished }) =>
-    asked === undefined ? !unfinished : asked === String(version) || asked === id,
-  );
-  if (row) return row;
-  if (rows[0] === undefined) throw new Error(noVersions(file));
-  if (asked !== undefined) throw new Error(`${file} has no version ${asked}; livefs history lists those that it has`);
-  throw new Error(`${file} has only unfinished output; to restore that, give its number, such as ${rows[0].version}`);
+/** More files than this are only counted, unless it is a dry run. */
+const MOST_LISTED = 20;
+const PROGRESS_MS = { first: 1000, terminal: 200, other: 5000 };
+const MOST_RESTARTS = 5;
+
+function describe(name: string, { row, wasMissing }: Restored, dryRun = false): string {
+  if (row.kind === 'folder') return `${name}/ ${dryRun ? 'would come' : 'is'} back`;
+  const what = row.unfinished
+    ? 'the unfinished output of'
+    : `the ${row.kind === 'symlink' ? 'target' : 'content'} that it had until`;
+  const verb = wasMissing ? `${dryRun ? 'would come' : 'is'} back, with` : dryRun ? 'would get' : 'has';
+  return `${name} ${verb} ${what} ${localTime(row.time)}${row.kind === 'symlink' ? '' : ` (${row.size} bytes)`}`;
 }
 
-function whyNot(error: unknown, version: string): string {
-  const code = codeOf(error);
-  if (code === 'EBUSY')
-    return `a program has it open for writing, or holds it under a share mode; stop that, or read ${version}`;
-  if (code === 'EACCES') return 'you may not write to it';
-  if (code === 'EROFS') return 'the mount is read-only';
-  return `${code ?? messageOf(error)}; the mount's .livefs/self/errors may say why`;
+/** Shows nothing during a short undo. On a terminal it keeps to one line. */
+class Progress {
+  private next = performance.now() + PROGRESS_MS.first;
+  private isShown = false;
+
+  show(done: number, total: number): void {
+    const { isTTY } = process.stderr;
+    if (performance.now() < this.next) return;
+    this.next = performance.now() + (isTTY ? PROGRESS_MS.terminal : PROGRESS_MS.other);
+    process.stderr.write(
+      `${isTTY ? '\r' : ''}livefs: ${done.toLocaleString('en')} of ${total.toLocaleString('en')}${isTTY ? '' : '\n'}`,
+    );
+    this.isShown = isTTY;
+  }
+
+  clear(): void {
+    if (this.isShown) process.stderr.write('\r\x1b[K');
+  }
 }
 
-/** On this thread, since the mount names a writer by its thread. */
-function restore(version: string, rewrite: string): void {
-  const from = fs.openSync(version, 'r');
-  const to = fs.openSync(rewrite, 'r+');
-  const buffer = Buffer.allocUnsafe(CHUNK);
-  for (let count = fs.readSync(from, buffer); count > 0; count = fs.readSync(from, buffer))
-    fs.writeFileSync(to, buffer.subarray(0, count));
-  fs.fsyncSync(to);
-  fs.closeSync(to);
+/** What came of one path. */
+class Outcome {
+  readonly listed: string[] = [];
+  readonly counts = { files: 0, folders: 0 };
+  notes: string[] = [];
+  failures: string[] = [];
+  /** Known for a folder or a time. Such an undo can be asked for again, and goes on where it was. */
+  total?: number;
+
+  constructor(
+    private readonly target: Target,
+    private readonly wish: Wish,
+  ) {}
+
+  gather(progress: Progress): void {
+    const { target, wish } = this;
+    let done = 0;
+    this.failures = [];
+    for (const line of target.ask(wish)) {
+      if (line.type === 'folder') this.total = line.total;
+      else if (this.total !== undefined) progress.show(++done, this.total);
+      if ('text' in line) (line.type === 'note' ? this.notes : this.failures).push(target.words(line));
+      if (line.type === 'restored') this.add(target.shown(line.path), line);
+    }
+  }
+
+  print(): void {
+    const { target, wish, counts, listed, total, failures } = this;
+    const count = counts.files + counts.folders;
+    const lines = wish.dryRun || count <= MOST_LISTED ? listed : [];
+    const what = `${counted(counts.files, 'file')}${counts.folders > 0 ? ` and ${counted(counts.folders, 'folder')}` : ''}`;
+    const when = wish.since === undefined ? '' : `, as of ${localTime(wish.since / 1000)}`;
+    if (total !== undefined && count > 0)
+      lines.push(`${target.shown()}: ${wish.dryRun ? 'would restore' : 'restored'} ${what}${when}`);
+    if (count + failures.length === 0)
+      lines.push(
+        total === undefined
+          ? `${target.shown()} has that content already`
+          : `${target.shown()}: nothing to restore${when}`,
+      );
+    if (lines.length > 0) process.stdout.write(`${lines.join('\n')}\n`);
+    this.notes.forEach(complain);
+  }
+
+  private add(name: string, restored: Restored): void {
+    const { dryRun } = this.wish;
+    this.counts[restored.row.kind === 'folder' ? 'folders' : 'files']++;
+    if (dryRun || this.listed.length < MOST_LISTED) this.listed.push(describe(name, restored, dryRun));
+    if (restored.isLater) this.notes.push(`${name} was appended to or touched after that time, which is not undone`);
+    if (restored.lostPresent)
+      this.notes.push(
+        `what ${name} had before ${dryRun ? 'would not be' : 'was not'} kept: history is off here, or has no room for it`,
+      );
+  }
 }
 
-export const undoCommand: CommandModule<object, { file: string; number?: string }> = {
-  command: 'undo <file> [number]',
-  describe: 'bring back an earlier version of a file',
+/** Gives what could not be done. */
+function undo(target: Target, wish: Wish): string[] {
+  const [outcome, progress] = [new Outcome(target, wish), new Progress()];
+  for (let restarts = 0; ; restarts++) {
+    try {
+      outcome.gather(progress);
+    } catch (error) {
+      const mayRepeat = outcome.total !== undefined && !wish.dryRun && restarts < MOST_RESTARTS;
+      if (error instanceof Interrupted && mayRepeat) continue;
+      outcome.failures.push(messageOf(error));
+    }
+    progress.clear();
+    outcome.print();
+    return outcome.failures;
+  }
+}
+
+export const undoCommand: CommandModule<object, { paths?: string[]; since?: string; 'dry-run'?: boolean }> = {
+  command: 'undo [paths..]',
+  describe: 'bring back what was overwritten or deleted',
   builder: (parser) =>
     parser
-      .positional('file', FILE)
-      .positional('number', { type: 'string', describe: 'from livefs history (the newest that is not unfinished)' })
+      .positional('paths', {
+        type: 'string',
+        array: true,
+        describe: 'files and deleted folders; or one file and a version',
+      })
+      .option('since', {
+        ...SINCE,
+        describe: 'give all files the content that they had at a time, such as 10m or 14:30',
+      })
+      .option('dry-run', { type: 'boolean', describe: 'list what would be restored, and change nothing' })
       .example('$0 undo notes.txt', 'a second undo takes the first back')
-      .example('$0 undo notes.txt 3', ''),
-  handler({ file, number }) {
-    if (number !== undefined && !/^[1-9]\d*$/.test(number))
-      throw new UsageError(`${number} is not a version: they count from 1, the newest`);
-    const { folder, rows } = readHistory(file);
-    const row = choose(file, rows, number);
-    // By its id, since another overwrite would move the numbers.
-    const [version, rewrite] = [path.join(folder, row.id), viewOf(file, '@rewrite')];
-    const replaces = fs.statSync(file).size > 0;
-    process.title = 'livefs undo';
-    try {
-      restore(version, rewrite);
-    } catch (error) {
-      throw new Error(`cannot restore ${file}: ${whyNot(error, version)}`);
-    }
-    const what = row.unfinished ? 'the unfinished output of' : 'the content that it had until';
-    process.stdout.write(`${printable(file)} has ${what} ${localTime(row.time)} (${row.size} bytes)\n`);
-    if (replaces && readHistory(file).rows[0]?.id === rows[0]?.id)
-      process.stderr.write('livefs: what it had before was not kept: history is off here, or has no room for it\n');
+      .example('$0 undo notes.txt 3', 'a version from livefs history')
+      .example('$0 undo . --since 10m', 'removes no file, and keeps what it replaces'),
+  handler(args) {
+    const targets = targetsOf(args, args.paths);
+    const number = targets.length === 2 && /^\d+$/.test(targets[1]?.typed ?? '') ? targets.pop()?.typed : undefined;
+    if (number?.startsWith('0')) throw new UsageError(`${number} is not a version: they count from 1, the newest`);
+    const since = parseSince(args.since);
+    if (number !== undefined && since !== undefined)
+      throw new UsageError(`give a version or --since, not both; a file named ${number} is ./${number}`);
+    const failures = targets.flatMap((target) =>
+      undo(target, { verb: 'undo', since, number, dryRun: args['dry-run'] }),
+    );
+    failures.slice(0, -1).forEach(complain);
+    if (failures.length > 0) throw new Error(failures.at(-1));
   },
 };

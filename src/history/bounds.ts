@@ -1,15 +1,17 @@
 /** Keeping the store within its size, its age, its versions for one file, and what the disk can spare. */
 import type { FileRef, Usage } from '../sys/disk.js';
 import { reserveOf, tookRoom, type Reclaimable } from '../sys/room.js';
-import { attempt } from '../vfs/errors.js';
+import { attempt, fail } from '../vfs/errors.js';
 import type { Ledger } from './ledger.js';
 import type { Store } from './store.js';
-import { ageOf, type Entry } from './version.js';
+import { ageOf, BLOCK, hasContent, type Entry } from './version.js';
 
 export interface Limits {
   readonly bytes: number;
   readonly ageMs: number;
   readonly versions: number;
+  /** How long what was deleted is kept. */
+  readonly deletedMs: number;
 }
 
 export type DropReason = 'size' | 'age' | 'versions' | 'disk_low';
@@ -20,6 +22,27 @@ const SLICE_MS = 2;
 const BUSY = { versions: 5, ms: 60_000 };
 /** How long the largest of the new versions is safe, although it would be the first to go. */
 const SPARED_MS = 600_000;
+/** A file that a person wrote and soon deleted passes for scratch. So other floods leave scratch this much of the store. */
+const SCRATCH_SHARE = 1 / 16;
+const MOST_MARKS = 100_000;
+
+/** Where the bounds remove things. */
+export interface Shelves {
+  readonly marks: ReadonlySet<Entry>;
+  remove(entry: Entry, reason?: DropReason): void;
+}
+
+const isDeleted = ({ kind }: Entry) => kind === 'file' || kind === 'symlink' || kind === 'folder';
+
+/** Of one file's versions: a deleted one that seems to repeat the one before, else a scratch file, else the oldest. */
+function leastMissed(versions: readonly Entry[]): Entry | undefined {
+  const repeats = ({ size, crc32 }: Entry, at: number) => {
+    const before = versions[at];
+    return size !== undefined && size === before?.size && (crc32 ?? before.crc32) === (before.crc32 ?? crc32);
+  };
+  const between = versions.slice(1, -1);
+  return between.find(repeats) ?? between.find(({ scratch }) => scratch) ?? versions[0];
+}
 
 /** What history may hold of a disk on which it holds `held`: half of what would be free without it, less a reserve. */
 export function spareRoom(usage: Usage, held: number): number {
@@ -32,15 +55,18 @@ export function spareRoom(usage: Usage, held: number): number {
 export class Bounds implements Reclaimable {
   /** Until the whole store has been seen, there is no telling who takes the most. */
   knowsAll = false;
+  /** How many undos are under way. What they replace must not push out what they have yet to restore. */
+  undos = 0;
   private room = { bytes: Infinity, until: 0 };
   private largest?: Entry;
+  private lastWasScratch = false;
   private trimming?: NodeJS.Immediate;
 
   constructor(
     readonly limits: Limits,
     private readonly store: Store,
     private readonly ledger: Ledger,
-    private readonly dropped: (reason: DropReason) => void,
+    private readonly shelves: Shelves,
   ) {}
 
   /** Why a version cannot be had, if so. One that would fill half the store may push out only its own file's. */
@@ -53,9 +79,13 @@ export class Bounds implements Reclaimable {
 
   /** Makes room for a version that has come to stay. */
   added(entry: Entry): void {
-    const { ledger, limits } = this;
-    const own = () => ledger.of(entry.path);
-    for (const old of own().slice(0, -limits.versions)) this.drop(old, 'versions');
+    const { ledger } = this;
+    if (this.undos > 0) return;
+    this.limitCount(entry.path);
+    if (!hasContent(entry)) return this.limitMarks();
+    this.lastWasScratch = entry.scratch ?? false;
+    if (entry.scratch) return (this.trim([]), tookRoom(this));
+    const own = () => ledger.of(entry.path).filter(hasContent);
     while (ledger.bytes > this.capacity() && this.isGreedy(own())) this.drop(own()[0] ?? entry, this.shortage());
     if (!this.largest || entry.cost >= this.largest.cost || ageOf(this.largest) > SPARED_MS) this.largest = entry;
     this.trim([entry, this.largest]);
@@ -68,6 +98,10 @@ export class Bounds implements Reclaimable {
 
   held(): number {
     return this.ledger.bytes;
+  }
+
+  count(): number {
+    return this.ledger.count;
   }
 
   reclaim(): number {
@@ -84,34 +118,33 @@ export class Bounds implements Reclaimable {
 
   /** Applies the bounds that concern one file alone. */
   check(path: string): void {
-    for (const entry of this.ledger.of(path).slice(0, -this.limits.versions)) this.drop(entry, 'versions');
+    if (this.undos > 0) return;
+    this.limitCount(path);
     for (const entry of this.ledger.of(path).filter((each) => this.hasExpired(each))) this.drop(entry, 'age');
   }
 
-  hasExpired(version: { time: number }): boolean {
-    return ageOf(version) > this.limits.ageMs;
+  hasExpired(entry: Entry): boolean {
+    return ageOf(entry) > (isDeleted(entry) ? this.limits.deletedMs : this.limits.ageMs);
   }
 
   /** Drops versions until the rest fit. What does not go at once goes between requests. */
   trim(spared?: Entry[]): void {
-    if (!this.knowsAll || this.ledger.bytes <= this.capacity()) return;
+    if (!this.knowsAll || this.undos > 0 || this.ledger.bytes <= this.capacity()) return;
     if (spared) this.ledger.spare(spared);
     for (const start = performance.now(); this.ledger.bytes > this.capacity();) {
       if (performance.now() - start > SLICE_MS) {
         this.trimming ??= setImmediate(() => ((this.trimming = undefined), this.trim()));
         return;
       }
-      const next = this.ledger.nextToGo();
+      const next = this.ledger.nextToGo(this.lastWasScratch ? 0 : this.capacity() * SCRATCH_SHARE);
       if (!next) return;
       this.drop(next, this.shortage());
     }
   }
 
   drop(entry: Entry, reason?: DropReason): void {
-    if (reason) this.dropped(reason);
-    this.store.remove(entry, reason === 'disk_low');
-    this.ledger.remove(entry);
-    if (!this.ledger.files.has(entry.path)) this.store.prune(entry.path);
+    this.shelves.remove(entry, reason);
+    if (reason === 'size' || reason === 'disk_low') this.limitMarks();
   }
 
   /** Makes the next question go to the disk. */
@@ -121,6 +154,23 @@ export class Bounds implements Reclaimable {
 
   stop(): void {
     clearImmediate(this.trimming);
+  }
+
+  private limitCount(path: string): void {
+    const { ledger, limits } = this;
+    if (ledger.of(path).length <= limits.versions) return;
+    for (let versions; (versions = ledger.of(path).filter(hasContent)).length > limits.versions;)
+      this.drop(leastMissed(versions) ?? fail('EIO'), 'versions');
+    const marks = ledger.of(path).filter((entry) => !hasContent(entry));
+    for (const mark of marks.slice(0, -limits.versions)) this.drop(mark);
+  }
+
+  /** A mark takes a line, which is not counted, and memory. */
+  private limitMarks(): void {
+    const { marks } = this.shelves;
+    const most = Math.min(Math.max(this.limits.bytes / (BLOCK / 4), 1000), MOST_MARKS);
+    // The first of a set is slow to reach after many deletions, so they go a tenth at a time.
+    if (marks.size > most) for (const mark of marks) if (marks.size > most * 0.9) this.drop(mark);
   }
 
   private capacity(): number {

@@ -21,19 +21,26 @@ async function copyData(disk: Disk, from: number, to: number, size: number): Pro
 }
 
 /** Copies off this thread, and then lets `claim` move the copy from its place. */
-export async function withCopy<T>(
+export function withCopy<T>(
   store: Store,
   content: number | Buffer,
   size: number,
-  claim: (place: string) => T,
+  claim: (place: string, fd: number) => T,
 ): Promise<T> {
+  return withNewFile(store, async (place, fd) => {
+    if (typeof content === 'number') await copyData(store.source.disk, content, fd, size);
+    else await writeAll(fd, content, 0);
+    return claim(place, fd);
+  });
+}
+
+/** The file is removed if `use` fails. */
+export async function withNewFile<T>(store: Store, use: (place: string, fd: number) => Promise<T>): Promise<T> {
   const place = `${COPIES}/${nextTime()}-${process.pid}`;
   const fd = store.create(place);
   try {
     attempt(() => tryFlock(fd, 'write'));
-    if (typeof content === 'number') await copyData(store.source.disk, content, fd, size);
-    else await writeAll(fd, content, 0);
-    return claim(place);
+    return await use(place, fd);
   } catch (error) {
     store.unlink(place);
     throw error;

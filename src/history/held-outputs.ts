@@ -44,7 +44,7 @@ export class HeldOutputs implements Reclaimable {
       typeof bytes === 'number'
         ? bytesBehind(this.disk, this.disk.ref(bytes).reopen(fs.constants.O_RDONLY), 0, facts.size)
         : bytesInMemory(bytes);
-    const held = { path: content.path(), time, facts, bytes, open };
+    const held = { path: content.path(), time, kind: 'file' as const, facts, bytes, open };
     this.all.push(held);
     for (const old of this.of(held.path).slice(0, -this.limits.versions)) this.drop(old, 'versions');
     this.trim(held);
@@ -75,8 +75,8 @@ export class HeldOutputs implements Reclaimable {
     return this.all.filter((held) => held.path === path);
   }
 
-  forget(path: string): void {
-    for (const held of this.of(path)) this.drop(held);
+  forget(path: string, only?: Version): void {
+    for (const held of this.of(path)) if (held === (only ?? held)) this.drop(held);
   }
 
   move(from: string, to: string, exchange = false): void {

@@ -1,13 +1,13 @@
 /** Hears of every change in the source, and decides what it means for the versions. */
 import fs from 'node:fs';
 import type { Next } from '../change/apply.js';
-import { overwrittenBy, type Change, type RenameChange } from '../change/change.js';
+import { overwrittenBy, type Change, type RemoveChange, type RenameChange } from '../change/change.js';
 import type { LiveFile, LiveFiles } from '../files/live-file.js';
 import type { Discard, FilePolicy } from '../files/policy.js';
 import { statAtAsync } from '../source/async-calls.js';
 import { closing, closingOnFailure } from '../source/closing.js';
 import { pathOf, type Inode, type Link } from '../source/inode.js';
-import { closedFolders, distinct, permissionsOf, type Permissions } from '../source/permissions.js';
+import { distinct, permissionsOf, type FolderPermissions } from '../source/permissions.js';
 import { reopenAsOwner, statAt } from '../source/source.js';
 import { pinSection, resumable, Stall } from '../sys/guard/section.js';
 import { closeSoon } from '../sys/io.js';
@@ -15,24 +15,33 @@ import { duplicate } from '../sys/linux/descriptors.js';
 import { isOpenForWriting } from '../sys/linux/locks.js';
 import { now } from '../vfs/attr.js';
 import { attempt } from '../vfs/errors.js';
-import { isFile } from '../vfs/flags.js';
-import { after, ensuring } from '../vfs/later.js';
+import { isFile, isFolder, KEEP_SIZE } from '../vfs/flags.js';
+import { after, ensuring, resuming } from '../vfs/later.js';
 import { spell } from '../vfs/names.js';
 import { RENAME_EXCHANGE, type Later } from '../vfs/types.js';
-import { factsOf, openQuietly, type Content, type Occasion } from './content.js';
-import { isBackupOf, Saves, type PendingSave } from './saves.js';
-import { nextTime } from './version.js';
+import { factsOf, namesOf, openQuietly, originOf, type Content, type Occasion } from './content.js';
+import { Deletions } from './deletions.js';
+import { closedFolders, forgetFolderRights } from './folder-rights.js';
+import { WritesInPlace } from './in-place.js';
+import { arrives, isBackupOf, Saves, type PendingSave } from './saves.js';
+import { hasContent, nextTime, type Event } from './version.js';
 import type { Versions } from './versions.js';
 
-const MOST_NAMES = 3;
+/** With any flag of `fallocate` but these, it changes bytes that are there. */
+const ADDS_ROOM = KEEP_SIZE | 0x40;
 
 type OldContent = Content & { readonly bytes: number };
 
-/** The kernel does not say by which of a file's names it was opened, so those that were last used all get the version. */
-const namesOf = (inode: Inode): Link[] =>
-  inode.links.length === 1
-    ? [...inode.links]
-    : inode.links.slice(0, MOST_NAMES).filter((link) => inode.source.leadsTo(link, inode));
+/** The file whose content a change destroys, or with `evenEmpty` would destroy if it had any. */
+function targetOf(change: Change, evenEmpty: boolean): Inode | undefined {
+  if (change.kind === 'allocate') return change.mode & ~ADDS_ROOM ? change.inode : undefined;
+  return evenEmpty && change.kind === 'splice' && change.cause === 'open' ? change.inode : overwrittenBy(change);
+}
+
+function eventOf(change: Change): Event {
+  if (change.kind === 'allocate') return 'write';
+  return 'cause' in change && change.cause !== 'insert' ? change.cause : 'rename';
+}
 
 /** Whether nobody, through the mount or behind it, can still write to a file that is about to lose its name. */
 const isUnused = (file: LiveFile, fd: number) =>
@@ -41,12 +50,20 @@ const isUnused = (file: LiveFile, fd: number) =>
 export class History implements FilePolicy {
   readonly saves = new Saves();
   /** A commit comes after its writer's close, and a script may have opened up the folder by then. */
-  private readonly closedAtClose = new WeakMap<LiveFile, Permissions[]>();
+  private readonly closedAtClose = new WeakMap<LiveFile, FolderPermissions[]>();
+  private readonly deletions?: Deletions;
+  private readonly inPlace?: WritesInPlace;
 
   constructor(
     private readonly files: LiveFiles,
     readonly versions: Versions,
-  ) {}
+  ) {
+    const { archive, keepsDeleted, largestInPlace } = versions;
+    if (!archive) return;
+    if (keepsDeleted) this.deletions = new Deletions(versions, archive);
+    const inPlace = (this.inPlace = new WritesInPlace(versions, archive, largestInPlace));
+    versions.catchUp = (covers) => inPlace.catchUp(covers);
+  }
 
   queued(file: LiveFile): void {
     const parent = this.versions.archive && file.inode.links[0]?.parent;
@@ -57,15 +74,27 @@ export class History implements FilePolicy {
   }
 
   preserve(change: Change, next: Next): Later<void> {
-    if (change.kind === 'remove' && change.file)
-      return this.files.using(change.file, (file) => this.unlinking(file, change.link, next));
-    const inode = this.versions.archive && overwrittenBy(change);
-    if (!inode || inode.paths().some(this.versions.skips)) return next();
+    const { deletions, inPlace, versions } = this;
+    if (change.kind === 'remove') return this.removing(change, next);
+    if (!inPlace) return next();
+    if (change.kind === 'rename' && change.ontoSymlink && change.flags === 0 && !versions.skips(pathOf(change.to)))
+      return deletions ? deletions.replacingSymlink(change.to, change.author, next) : next();
+    const inode = change.kind === 'open' ? change.inode : targetOf(change, deletions !== undefined);
+    const seen = () => ('inode' in change ? inPlace.changing(change.inode, next) : next());
+    if (!inode || inode.paths().some(versions.skips)) return seen();
+    if (change.kind === 'open') return after(inPlace.opening(change), () => next());
     if (change.kind === 'rename' && this.isKeptBackup(change)) return next();
-    return this.files.using(inode, (file) => this.overwriting(file, change, next));
+    const cutsAll = change.kind === 'splice' && change.splice.start === 0;
+    return this.files.using(inode, (file) =>
+      after(inPlace.isWhole(inode, change, cutsAll), (is) => (is ? this.overwriting(file, change, seen) : next())),
+    );
   }
 
   tell(change: Change): void {
+    this.deletions?.tell(change);
+    if (change.kind === 'close') this.inPlace?.closed(change);
+    if ((change.kind === 'metadata' && isFolder(change.inode.mode)) || (change.kind === 'rename' && !change.moved))
+      forgetFolderRights();
     if (change.kind === 'create' && change.what.type === 'file' && change.made) {
       pinSection();
       this.filled(change.link, change.made.inode);
@@ -81,7 +110,7 @@ export class History implements FilePolicy {
     if (flags & RENAME_EXCHANGE) {
       this.versions.exchange(pathOf(to), pathOf(from));
       arrived(replaced, to, from);
-    } else this.versions.move(pathOf(from), pathOf(to));
+    } else this.versions.move(pathOf(from), pathOf(to), moved && (replaced !== undefined || arrives(from, to)));
     arrived(moved, from, to);
   }
 
@@ -103,28 +132,42 @@ export class History implements FilePolicy {
   private overwriting(file: LiveFile, change: Change, next: Next): Later<void> {
     pinSection();
     const { author } = change;
-    const event = 'cause' in change && change.cause !== 'insert' ? change.cause : 'rename';
+    const [event, from] = [
+      eventOf(change),
+      change.kind === 'rename' && change.moved ? originOf(change.from, change.moved) : undefined,
+    ];
     // A swap moves the file's writers to the new inode.
     const isFinal = (fd: number) =>
       change.kind === 'rename' ? isUnused(file, fd) : change.kind === 'replace' && !change.inPlace;
     const closed = change.kind === 'replace' ? this.closedAtClose.get(file) : [];
     const keeping = (destroy: () => Later<void>, link: Link) => () =>
-      this.keepBefore(() => this.contentOf(file, link, { event, author, links: [link], closed }, isFinal), destroy);
+      this.keepBefore(
+        () => this.contentOf(file, link, { event, author, links: [link], closed, from }, isFinal),
+        destroy,
+      );
     return after(change.kind === 'rename' ? [change.to] : resumable(() => namesOf(file.inode)), (links) =>
       links.reduce(keeping, () => next())(),
     );
   }
 
-  private unlinking(file: LiveFile, link: Link, next: Next): Later<void> {
-    const { versions } = this;
-    const save = this.saves.leaving(file.inode, link);
+  private removing(change: RemoveChange, next: Next): Later<void> {
+    const [{ versions }, { file: inode, link }] = [this, change];
+    const path = pathOf(link);
+    const deletions = versions.skips(path) || inode?.paths().some(versions.skips) ? undefined : this.deletions;
+    if (!inode) return deletions ? deletions.removing(change, next) : next();
     const remove = () =>
-      after(versions.settled(pathOf(link)), () => after(next(), () => versions.forget(pathOf(link))));
-    if (!save) return remove();
-    pinSection();
-    return after(statAtAsync(save.from), (successor) =>
-      isFile(successor?.mode ?? 0) ? this.keepBefore(() => this.saved(file, save), next) : remove(),
-    );
+      resuming(
+        after(this.inPlace?.isWhole(inode, change, true), () => versions.settled(path)),
+        () => (deletions ? deletions.removing(change, next) : after(next(), () => versions.forget(pathOf(link)))),
+      );
+    return this.files.using(inode, (file) => {
+      const save = this.saves.leaving(inode, link);
+      if (!save) return remove();
+      pinSection();
+      return after(statAtAsync(save.from), (successor) =>
+        isFile(successor?.mode ?? 0) ? this.keepBefore(() => this.saved(file, save), next) : remove(),
+      );
+    });
   }
 
   private keepOutput(inode: Inode, given: number | Buffer, occasion: Occasion, time: number): boolean {
@@ -150,8 +193,12 @@ export class History implements FilePolicy {
   private isKeptBackup({ to: link, moved }: RenameChange): boolean {
     const original = moved?.links.find((name) => isBackupOf(name, link));
     const backup = original && statAt(link);
-    const versions = backup && this.versions.guard(() => this.versions.of(pathOf(original), backup));
-    return versions?.some(({ facts }) => facts.size === backup?.size && facts.mtime === String(backup.mtime)) ?? false;
+    const versions = backup && this.versions.guard(() => this.versions.all(pathOf(original), backup));
+    return (
+      versions
+        ?.filter(hasContent)
+        .some(({ facts }) => facts.size === backup?.size && facts.mtime === String(backup.mtime)) ?? false
+    );
   }
 
   private filled(link: Link, by: Inode): void {
@@ -192,7 +239,7 @@ export class History implements FilePolicy {
       return closingOnFailure(openQuietly(file), (fd) => {
         const ref = file.source.disk.ref(fd);
         const stat = ref.stat();
-        if (stat.size === 0 || stat.nlink === 0) return void closeSoon(fd);
+        if ((stat.size === 0 && !this.deletions) || stat.nlink === 0) return void closeSoon(fd);
         const facts = factsOf(occasion, stat, permissionsOf(ref, stat));
         return { path, time: nextTime(), facts, bytes: fd, stat, isFinal: () => stat.nlink === 1 && isFinal(fd) };
       });

@@ -1,7 +1,22 @@
-/** What this mount knows to be in the store. Only the bounds rely on it: readers are answered from the disk. */
+/** What this mount knows to be in the store. Readers are answered from the disk, but for what is in the trash. */
 import { splitPath } from '../vfs/names.js';
 import { Shares } from './shares.js';
-import { BLOCK, type Entry } from './version.js';
+import { BLOCK, hasContent, type Entry } from './version.js';
+
+const isInTree = ({ kind }: Entry) => kind === undefined;
+
+/** Counts a file in each folder above it. Gives by how many the folders that have any have grown. */
+function countAbove(folders: Map<string, number>, path: string, step: 1 | -1): number {
+  let grown = 0;
+  for (let [at] = splitPath(path); at !== ''; [at] = splitPath(at)) {
+    const before = folders.get(at) ?? 0;
+    if (before + step === 0) folders.delete(at);
+    else folders.set(at, before + step);
+    if (before !== 0 && before + step !== 0) break;
+    grown += step;
+  }
+  return grown;
+}
 
 export class Ledger {
   /** The oldest of each file comes first. */
@@ -11,18 +26,24 @@ export class Ledger {
   private readonly shares = new Shares();
   /** The folders that the store needs, with how many things need each. */
   private readonly folders = new Map<string, number>();
+  /** The same for the folders that lead to something in the trash. */
+  private readonly aboveTrash = new Map<string, number>();
   private readonly spared = new Set<Entry>();
 
   of(path: string): readonly Entry[] {
     return this.files.get(path) ?? [];
   }
 
+  hasInTree(path: string): boolean {
+    return this.of(path).some(isInTree);
+  }
+
   add(entry: Entry): void {
     const entries = this.files.get(entry.path) ?? [];
-    entries.splice(entries.findLastIndex(({ time }) => time < entry.time) + 1, 0, entry);
-    this.files.set(entry.path, entries);
+    // An array that grows in place sets aside room for sixteen more.
+    this.files.set(entry.path, entries.toSpliced(entries.findLastIndex(({ time }) => time < entry.time) + 1, 0, entry));
     this.tally(entry, 1);
-    if (!this.spared.has(entry)) this.shares.add(entry);
+    if (hasContent(entry) && !this.spared.has(entry)) this.shares.add(entry);
   }
 
   remove({ path, time }: Entry): void {
@@ -32,24 +53,25 @@ export class Ledger {
     if (!entry) return;
     if (entries.length === 0) this.files.delete(path);
     this.tally(entry, -1);
-    if (!this.spared.has(entry)) this.shares.remove(entry);
+    if (hasContent(entry) && !this.spared.has(entry)) this.shares.remove(entry);
   }
 
-  /** Takes the disk's word for which versions a file has. */
+  /** Takes the disk's word for which versions a file has in the tree. */
   set(path: string, found: readonly Entry[]): void {
     const missingFrom = (entries: readonly Entry[]) => {
       const times = new Set(entries.map(({ time }) => time));
       return ({ time }: Entry) => !times.has(time);
     };
-    for (const entry of this.of(path).filter(missingFrom(found))) this.remove(entry);
+    for (const entry of this.of(path).filter(isInTree).filter(missingFrom(found))) this.remove(entry);
     for (const entry of found.filter(missingFrom(this.of(path)))) this.add(entry);
   }
 
   /** The versions of a file, or of all files in a folder. */
   within(path: string): Entry[] {
     const found = [...this.of(path)];
-    if ((this.folders.get(path) ?? 0) === found.length) return found;
-    const prefix = `${path}/`;
+    const hasMore = (this.folders.get(path) ?? 0) > found.filter(isInTree).length || this.aboveTrash.has(path);
+    if (!hasMore && path !== '') return found;
+    const prefix = path && `${path}/`;
     for (const [file, entries] of this.files) if (file.startsWith(prefix)) found.push(...entries);
     return found;
   }
@@ -73,22 +95,19 @@ export class Ledger {
     }
   }
 
-  nextToGo(): Entry | undefined {
-    const next = this.shares.next();
+  /** `tolerated` is how much scratch files may take before they are the first to go. */
+  nextToGo(tolerated = 0): Entry | undefined {
+    const next = this.shares.next(tolerated);
     if (next || this.spared.size === 0) return next;
     this.spare([]);
-    return this.shares.next();
+    return this.shares.next(tolerated);
   }
 
-  private tally({ path, cost }: Entry, step: 1 | -1): void {
-    this.bytes += step * cost;
-    this.count += step;
-    for (let at = path; at !== ''; [at] = splitPath(at)) {
-      const before = this.folders.get(at) ?? 0;
-      if (before + step === 0) this.folders.delete(at);
-      else this.folders.set(at, before + step);
-      if (before !== 0 && before + step !== 0) return;
-      this.bytes += step * BLOCK;
-    }
+  private tally(entry: Entry, step: 1 | -1): void {
+    this.bytes += step * entry.cost;
+    if (hasContent(entry)) this.count += step;
+    // In the tree a file has a folder of its own.
+    if (isInTree(entry)) this.bytes += BLOCK * countAbove(this.folders, `${entry.path}/`, step);
+    else countAbove(this.aboveTrash, entry.path, step);
   }
 }

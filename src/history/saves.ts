@@ -17,6 +17,9 @@ export const withoutBackupSuffix = (path: string): string => path.replace(BACKUP
 export const isBackupOf = (file: Link, backup: Link): boolean =>
   backup.name !== file.name && withoutBackupSuffix(backup.name) === file.name;
 
+/** `mv f.tmp f` puts a file in its place, and not aside. */
+export const arrives = (from: Link, to: Link): boolean => to.name !== from.name && from.name.includes(to.name);
+
 /** A move that may be the first step of a save. A later server must know of it, or the history would go with the backup. */
 export class PendingSave {
   constructor(
@@ -47,9 +50,7 @@ export class Saves {
       if (ageOf(save) < SAVE_MS && this.moves.size < MOST_MOVES) break;
       this.moves.delete(save.inode);
     }
-    // `mv f.tmp f` puts a file in its place, and not aside.
-    const arrives = to.name !== from.name && from.name.includes(to.name);
-    if (arrives || (replaced && !to.name.includes(from.name))) return;
+    if (arrives(from, to) || (replaced && !to.name.includes(from.name))) return;
     this.note(new PendingSave(inode, from, to, nextTime(), { uid, pid }));
   }
 

@@ -1,14 +1,17 @@
 /**
  * Who takes the most room. Versions are grouped by command, then folder by folder, then by size, and then by file.
  * The next to go is found by taking the heaviest group at each level, so a flood of any shape consumes itself.
+ * Scratch files count as one command.
  */
 import type { Entry } from './version.js';
 
-function keysOf({ writer, path, cost }: Entry): string[] {
+const SCRATCH = 'scratch';
+
+function keysOf({ writer, path, cost, scratch }: Entry): string[] {
   const names = path.split('/');
   // No folder has a slash in its name.
   names.splice(-1, 0, `/${Math.floor(Math.log2(cost) / 2)}`);
-  return [writer, ...names];
+  return [scratch ? SCRATCH : writer, ...names];
 }
 
 class Group {
@@ -59,9 +62,10 @@ export class Shares {
     group.entries = group.entries?.filter((other) => other !== entry);
   }
 
-  /** The oldest version of the heaviest group. */
-  next(): Entry | undefined {
-    let group: Group | undefined = this.all;
+  /** The oldest version of the heaviest group, or of scratch files if they take more than is `tolerated`. */
+  next(tolerated: number): Entry | undefined {
+    const scratch = this.all.groups?.get(SCRATCH);
+    let group: Group | undefined = scratch && scratch.weight > tolerated ? scratch : this.all;
     while (group && !group.entries) group = group.heaviest();
     return group?.entries?.reduce((oldest, entry) => (entry.time < oldest.time ? entry : oldest));
   }

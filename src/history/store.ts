@@ -7,14 +7,15 @@
 import fs from 'node:fs';
 import { closing } from '../source/closing.js';
 import { openPrivateFolder } from '../source/private-folder.js';
-import type { Source } from '../source/source.js';
+import { reopenAsOwner, type Source } from '../source/source.js';
 import { namesIn, using, type Folder, type Stat } from '../sys/disk.js';
 import { LARGE_FILE, writeAllSync } from '../sys/io.js';
 import { attempt, codeOf, fail } from '../vfs/errors.js';
 import { joinPath, splitPath } from '../vfs/names.js';
+import { O_NOATIME } from './content.js';
 import { FORMAT, nameOf, nextTime, parseName, type Entry } from './version.js';
 
-const { O_RDONLY, O_WRONLY, O_CREAT, O_EXCL } = fs.constants;
+const { O_RDONLY, O_WRONLY, O_CREAT, O_EXCL, O_APPEND } = fs.constants;
 const FILES = `${FORMAT}/files`;
 export const COPIES = `${FORMAT}/copies`;
 
@@ -68,8 +69,20 @@ export class Store {
     return { entries: [...entries.values()].sort((a, b) => a.time - b.time), folders };
   }
 
-  create(place: string): number {
-    return this.making(place, () => this.top.open(place, O_WRONLY | O_CREAT | O_EXCL, 0o600));
+  create(place: string, flags: number = O_EXCL): number {
+    return this.making(place, () => this.top.open(place, O_WRONLY | O_CREAT | flags, 0o600));
+  }
+
+  /** For a deleted file, which keeps its mode and its atime. */
+  openQuietly(place: string): number {
+    const anyway = () =>
+      using(this.source.disk.reach(this.top, place), (ref) => reopenAsOwner(ref, ref.stat(), O_RDONLY));
+    return attempt(() => this.top.open(place, O_RDONLY | O_NOATIME), ['EPERM', 'EACCES']) ?? anyway();
+  }
+
+  /** Separate content has its checksum on a line after the header. */
+  addChecksum(entry: Entry, crc32: number): void {
+    closing(this.top.open(placeOf(entry, 'version'), O_WRONLY | O_APPEND), (fd) => fs.writeSync(fd, `${crc32}\n`));
   }
 
   /** `attach` gives the content its name, if that is separate. It comes last, and so completes the version. */

@@ -10,6 +10,7 @@ import type { Bounds } from './bounds.js';
 import { removeDeadCopies } from './copies.js';
 import type { Ledger } from './ledger.js';
 import { placeOf, type Store } from './store.js';
+import type { Trash } from './trash.js';
 import { ageOf, type Entry } from './version.js';
 
 const TICK_MS = 1000;
@@ -37,6 +38,7 @@ export class Sweeper {
 
   constructor(
     private readonly store: Store,
+    private readonly trash: Trash,
     private readonly ledger: Ledger,
     private readonly bounds: Bounds,
     private readonly skips: (path: string) => boolean,
@@ -64,19 +66,23 @@ export class Sweeper {
 
   private async work(): Promise<void> {
     const start = (this.sliceStart = performance.now());
+    const { ageMs, deletedMs } = this.bounds.limits;
     if (this.wanted && start >= this.nextSweep) {
       this.wanted = false;
       await this.sweep();
       this.nextSweep = performance.now() + Math.max(REST.ms, REST.factor * (performance.now() - start));
     } else if (start >= this.nextAgeCheck) {
-      this.nextAgeCheck = start + Math.min(AGE_CHECK_MS, this.bounds.limits.ageMs / 2);
-      for (const path of this.ledger.files.keys()) if (await this.goesOn()) this.bounds.check(path);
+      this.nextAgeCheck = start + Math.min(AGE_CHECK_MS, ageMs / 2, (deletedMs || Infinity) / 2);
+      for (const path of this.ledger.files.keys()) if (await this.goesOn()) this.check(path);
     }
   }
 
   private async sweep(): Promise<void> {
     const { store, ledger, bounds } = this;
-    const unseen = new Set(ledger.files.keys());
+    await this.trash.refresh();
+    if (!(await this.goesOn())) return;
+    const unseen = new Set<string>();
+    for (const path of ledger.files.keys()) if (ledger.hasInTree(path)) unseen.add(path);
     removeDeadCopies(store);
     for (const paths = ['']; paths.length > 0 && (await this.goesOn());) {
       const path = paths.pop() ?? '';
@@ -103,8 +109,17 @@ export class Sweeper {
       if (ageOf(entry) > SETTLED_MS) bounds.drop(entry);
       else this.wanted = true;
     }
-    bounds.check(path);
+    this.check(path);
     return folders;
+  }
+
+  /** A deleted file's earlier versions go with it, unless its name has a file again. */
+  private check(path: string): void {
+    const { ledger, bounds } = this;
+    const newest = ledger.of(path).at(-1);
+    if (newest?.kind === 'file' && bounds.hasExpired(newest) && !this.statInSource(path))
+      for (const entry of [...ledger.of(path)]) bounds.drop(entry, 'age');
+    bounds.check(path);
   }
 
   private statInSource(path: string): Stat | undefined {

@@ -10,10 +10,30 @@ export const BLOCK = 4096;
 
 const NAME = /^(\d{16})-(\d+)-([0-9a-f]*)\.(version|content)$/;
 
-/** `save` is an editor's: the file was moved aside, and another took its name. */
-export type Event = 'open' | 'truncate' | ReplaceChange['cause'] | 'rename' | 'save' | Discard['reason'];
+/** `save` is an editor's: the file was moved aside, and another took its name. `write` is one in place. */
+export type Event =
+  'open' | 'truncate' | 'write' | ReplaceChange['cause'] | 'rename' | 'save' | 'delete' | Discard['reason'];
 
-export interface Facts extends Rights {
+/**
+ * What was destroyed. The first two are versions. The others are marks, which have no content and no number: a folder,
+ * a file that was empty when it was overwritten, and content that could not be kept.
+ */
+export const KINDS = ['file', 'symlink', 'folder', 'empty', 'missed'] as const;
+export type Kind = (typeof KINDS)[number];
+
+export const hasContent = ({ kind = 'file' }: { kind?: Kind }): boolean => kind === 'file' || kind === 'symlink';
+
+/** Which file it was. The first releases did not record this. */
+export interface Origin {
+  /** Its path at the time. */
+  readonly was?: string;
+  /** Its inode's number and birth time. */
+  readonly inode?: string;
+  /** In microseconds, as are the other times that are numbers. */
+  readonly born?: number;
+}
+
+export interface Facts extends Rights, Origin {
   readonly event: Event;
   /** It is output that never became the file's content. */
   readonly unfinished: boolean;
@@ -23,6 +43,25 @@ export interface Facts extends Rights {
   readonly uid: number;
   readonly pid: number;
   readonly command: string;
+  /** See checksum.ts. */
+  readonly crc32?: number;
+  /** The id of the name's version or mark before this one, by which to tell that one has gone. */
+  readonly previous?: number;
+  /** When the content was first written, where it was written again since. */
+  readonly written?: number;
+  /** How many names it had, if several. */
+  readonly links?: number;
+  /** The file that was renamed over it. */
+  readonly from?: Origin;
+  /** It lived for a moment, or can be made again. With `own`, the process that made it deleted it. */
+  readonly scratch?: boolean;
+  readonly own?: boolean;
+  /** Of a mark for writes in place: the version before it is from before the first of them. */
+  readonly covered?: boolean;
+  /** Of a symlink or a folder, whose inode is not kept. The attributes' values are in base64. */
+  readonly target?: string;
+  readonly atime?: string;
+  readonly xattrs?: Record<string, string>;
 }
 
 export interface Header extends Facts {
@@ -34,13 +73,22 @@ export interface Header extends Facts {
 export interface OpenVersion {
   /** The bytes may come in `into`, which is large enough, or in a new buffer. */
   read(position: number, length: number, into: Buffer): Later<Buffer>;
+  /** Where the hole ends that `position` may lie in. */
+  nextData?(position: number): number;
   release(): void;
 }
 
 export interface Version {
   /** When it was made, in microseconds since 1970. It also tells it from the file's other versions. */
   readonly time: number;
+  readonly kind: Kind;
   readonly facts: Facts;
+  /** Missing for output that is held outside the store. */
+  readonly entry?: Entry;
+  /** The file of the store that has its content. */
+  readonly place?: string;
+  /** Given where `facts` lacks the file's ACL. */
+  rights?(): Rights;
   open(): OpenVersion;
 }
 
@@ -55,6 +103,22 @@ export interface Entry {
   readonly writer: string;
   /** Its content is a file of its own. */
   readonly separate: boolean;
+  /** As far as this mount knows it. */
+  crc32?: number;
+  /** These are known of what is in the trash. */
+  readonly kind?: Kind;
+  readonly size?: number;
+  readonly scratch?: boolean;
+}
+
+const MOST_WRITERS = 1000;
+const writers = new Map<string, string>();
+
+/** One string for all of a command's versions. */
+export function writerOf(command: string): string {
+  if (writers.size > MOST_WRITERS) writers.clear();
+  if (!writers.has(command)) writers.set(command, Buffer.from(command).toString('hex'));
+  return writers.get(command) ?? '';
 }
 
 export const inBlocks = (bytes: number): number => Math.ceil(bytes / BLOCK) * BLOCK;
@@ -65,7 +129,7 @@ export const nameOf = ({ time, cost, writer }: Entry, kind: 'version' | 'content
 export function parseName(path: string, name: string): Entry | undefined {
   const [, time, cost, writer, kind] = NAME.exec(name) ?? [];
   if (writer === undefined) return undefined;
-  return { path, time: Number(time), cost: Number(cost), writer, separate: kind === 'content' };
+  return { path, time: Number(time), cost: Number(cost), writer, separate: kind === 'content', crc32: undefined };
 }
 
 let lastTime = 0;
@@ -86,19 +150,21 @@ function isPermissions(value: unknown): boolean {
   return [uid, gid, mode].every(Number.isInteger) && typeof acl === 'string';
 }
 
+export function isFacts({ size, mtime, event, command, file, folders }: Facts): boolean {
+  return (
+    Number.isSafeInteger(size) &&
+    /^-?\d+$/.test(mtime) &&
+    [event, command].every((text) => typeof text === 'string') &&
+    Array.isArray(folders) &&
+    [file, ...(folders as unknown[])].every(isPermissions)
+  );
+}
+
 /** Gives undefined for a header that was cut short or damaged. */
 export function parseHeader(line: string): Header | undefined {
   try {
     const header = JSON.parse(line) as Header;
-    const { livefsHistory, size, mtime, event, command, file, folders } = header;
-    const sound =
-      livefsHistory === FORMAT &&
-      Number.isSafeInteger(size) &&
-      size > 0 &&
-      /^-?\d+$/.test(mtime) &&
-      [event, command].every((text) => typeof text === 'string') &&
-      [file, ...folders].every(isPermissions);
-    return sound ? header : undefined;
+    return header.livefsHistory === FORMAT && isFacts(header) && header.size > 0 ? header : undefined;
   } catch {
     return undefined;
   }

@@ -4,7 +4,6 @@ import { CAP, isCapable } from '../sys/capabilities.js';
 import type { FileRef, Identity, Stat } from '../sys/disk.js';
 import { supplementaryGroups } from '../sys/process.js';
 import { attempt } from '../vfs/errors.js';
-import type { Inode } from './inode.js';
 
 const { R_OK, X_OK } = constants;
 const ACL = 'system.posix_acl_access';
@@ -18,10 +17,15 @@ export interface Permissions {
   readonly acl?: string;
 }
 
+export interface FolderPermissions extends Permissions {
+  /** How many folders lay between it and the file. */
+  readonly up?: number;
+}
+
 export interface Rights {
   readonly file: Permissions;
   /** The folders on the way to it that were not open to everyone. */
-  readonly folders: readonly Permissions[];
+  readonly folders: readonly FolderPermissions[];
 }
 
 function aclOf(ref: FileRef): string | undefined {
@@ -33,17 +37,7 @@ export function permissionsOf(ref: FileRef, { uid, gid, mode }: Stat): Permissio
   return { uid, gid, mode: mode & 0o777, acl: aclOf(ref) };
 }
 
-/** From `folder` up to the top of the source. */
-export function closedFolders(folder: Inode): Permissions[] {
-  const closed: Permissions[] = [];
-  for (let at: Inode | undefined = folder; at; at = at.lastLink()?.parent) {
-    const permissions = at.source.at(at, permissionsOf);
-    if (permissions.acl !== undefined || (permissions.mode & 0o111) !== 0o111) closed.push(permissions);
-  }
-  return closed;
-}
-
-export function distinct(all: Permissions[]): Permissions[] {
+export function distinct<P extends Permissions>(all: P[]): P[] {
   return all.length < 2 ? all : [...new Map(all.map((each) => [JSON.stringify(each), each])).values()];
 }
 
@@ -70,4 +64,13 @@ export function couldRead(who: Identity): (rights: Rights) => boolean {
   const groups = [who.gid, ...supplementaryGroups(who)];
   return ({ file, folders }) =>
     allows(file, R_OK, who.uid, groups) && folders.every((folder) => allows(folder, X_OK, who.uid, groups));
+}
+
+/** The same for finding the file's name, by listing the last `levels` folders on the way to it. */
+export function couldFind(who: Identity): (rights: Rights, levels: number) => boolean {
+  if (isCapable(who, CAP.DAC_OVERRIDE | CAP.DAC_READ_SEARCH)) return () => true;
+  const groups = [who.gid, ...supplementaryGroups(who)];
+  const may = (folder: Permissions, wanted: number) => allows(folder, wanted, who.uid, groups);
+  return ({ folders }, levels) =>
+    folders.every((folder) => may(folder, X_OK) && ((folder.up ?? 0) >= levels || may(folder, R_OK)));
 }

@@ -2,11 +2,14 @@
 import { constants } from 'node:fs';
 import type { OwnMetrics } from '../metrics/own.js';
 import type { Inode, Link } from '../source/inode.js';
+import { PRIVATE_FOLDER } from '../source/private-folder.js';
 import { lookAtOrSuccessor } from '../source/successor.js';
 import { isSymlink } from '../vfs/flags.js';
+import { after } from '../vfs/later.js';
 import { joinPath } from '../vfs/names.js';
 import type { Caller, Entry, Later } from '../vfs/types.js';
 import { countFollowers } from './follow/follow.js';
+import { history } from './history.js';
 import { LineIndexes } from './text/line-index.js';
 import { findViewed, NamedFolder } from './named-folder.js';
 import { VIEW_KINDS } from './registry.js';
@@ -52,10 +55,11 @@ export class Views {
     return this.context.visibility.lookUp(asked, caller, find);
   }
 
-  private find(kind: ViewKind, link: Link, suffix: string, caller: Caller): Entry | undefined {
+  private find(kind: ViewKind, link: Link, suffix: string, caller: Caller): Later<Entry | undefined> {
     const { context } = this;
-    const inode = findViewed(link, caller);
-    if (inode === undefined) return kind.withoutFile?.(context, link)?.entry();
+    // The real `.livefs` at the top is no file of the mount.
+    const inode = link.name === PRIVATE_FOLDER && kind === history ? undefined : findViewed(link, caller);
+    if (inode === undefined) return after(kind.withoutFile?.(context, link, caller), (view) => view?.entry());
     if (!inode) return undefined;
     if (isSymlink(inode.mode))
       return (kind.ofSymlink?.(context, link, caller) ?? new LinkToView(context, inode, suffix)).entry();

@@ -42,7 +42,7 @@ export type ViewKind = (
   /** For a view that keeps to a symlink itself. Without one, it is a symlink to that view of the target. */
   ofSymlink?(context: ViewContext, link: Link, caller: Caller): View | undefined;
   /** For a name that no file has. */
-  withoutFile?(context: ViewContext, link: Link): View | undefined;
+  withoutFile?(context: ViewContext, link: Link, caller: Caller): Later<View | undefined>;
 };
 
 /** `cp` checks that a name keeps its inode number from one look to the next. This is 60 bits of two FNV hashes. */

@@ -29,7 +29,7 @@ t.test('skipped files leave nothing in the store', async (t) => {
 });
 
 const FLOODS = {
-  'one file, again and again': `for n in range(300): write('hot', 'x' * 150000)`,
+  'one file, again and again': `for n in range(300): write('hot', '%03d' % n * 50000)`,
   'a tree of small files': `
     for n in range(400):
         os.makedirs(f'node_modules/p{n}'); write(f'node_modules/p{n}/index.js', 'a'); write(f'node_modules/p{n}/index.js', 'b')`,
@@ -60,7 +60,7 @@ t.test('a version that is too large is counted and logged, and the overwrite goe
   t.equal(await w.metric('livefs_history_missed_total{reason="too_large"}'), 1);
   t.match(await w.reasons(), /no version was kept: it is too large/);
   await w.server.shows('no version was kept');
-  await w.sh('for n in 1 2 3; do head -c 800K /dev/zero > most; done');
+  await w.sh('for n in 1 2 3; do head -c 800K /dev/urandom > most; done');
   t.same([(await w.index('most')).length, await w.versions('small')], [1, ['1\n']], 'over half pushes out its own');
 });
 

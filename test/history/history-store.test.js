@@ -108,14 +108,14 @@ t.test('two mounts of one source share a store, and keep it within its size', as
     os.makedirs('d', exist_ok=True)
     for n in range(600):
         path = f'd/${name}{n % 150}'
-        write(path, path * 1000)
+        write(path, path * 1000 + str(n // 150))
         if n % 7 == 0: os.unlink(path)
     out(0)`;
   await Promise.all([w.py(work('a')), other.py(work('b'))]);
   // A mount rests a hundred times as long as its last reading of the store took, which is long on a busy machine.
   await eventually(async () => (await sleep(200), (await w.storeBytes()) <= 2 * 2 ** 20 + 32768), 'room', 180_000);
   const sound = await w.py(`
-    out([read(f'd/{name}@history/{n}') == f'd/{name}' * 1000 for name in os.listdir('d') for n in os.listdir(f'd/{name}@history')])`);
+    out([read(f'd/{name}@history/{n}')[:-1] == f'd/{name}' * 1000 for name in os.listdir('d') for n in os.listdir(f'd/{name}@history')])`);
   t.ok(sound.length > 20 && sound.every(Boolean));
   t.same(await other.versions('g'), ['2\n', '1\n']);
   for (const each of [w, other]) t.equal(await each.metric('livefs_history_missed_total{reason="failed"}'), 0);

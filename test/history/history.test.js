@@ -50,12 +50,12 @@ t.test('what is no overwrite makes no version', async (t) => {
   const w = await withHistory(t);
   await w.sh(`
     echo a > appended; echo b >> appended; truncate -s 100 appended
-    echo abc > patched; printf x | dd of=patched bs=1 seek=1 conv=notrunc status=none
+    echo abc > patched; printf b | dd of=patched bs=1 seek=1 conv=notrunc status=none; touch patched
     : > empty; echo a > empty
     sqlite3 db 'create table t(x); insert into t values (1); update t set x = 2'
     echo a > stays; echo b > other; mv -n other stays || true
     echo a > blocked; mkdir folder; mv -T folder blocked 2> /dev/null || true`);
-  t.same(await w.stored(), []);
+  t.same([await w.versions('patched'), await w.stored()], [[], []]);
 });
 
 t.test('the view lists versions with their sizes and times, read-only, and reading views work on them', async (t) => {
@@ -130,7 +130,7 @@ t.test('a large version is the old inode where that is safe, and else a copy', a
   t.notOk(await isLinked('exec 3<> "$SRC/f"; mv t f; echo spoilt >&3'));
   t.notOk(await isLinked('ln f other; mv t f; echo spoilt 1<> other'));
 
-  await w.sh('truncate -s 10G sparse; echo end >> sparse; : > sparse');
+  await w.sh('rm other; truncate -s 10G sparse; echo end >> sparse; : > sparse');
   t.equal(await w.sh('stat -c %s sparse@history/1; tail -c 4 sparse@history/1'), `${10 * 2 ** 30 + 4}\nend\n`);
   t.ok((await w.storeBytes()) < 1e6, 'holes stay holes');
 });
