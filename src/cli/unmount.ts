@@ -8,6 +8,7 @@ import { hasEnded, servesFuse } from '../sys/server-process.js';
 import { messageOf } from '../vfs/errors.js';
 import { printable } from '../vfs/names.js';
 import { FINISH_MS, MOUNTPOINT, parsed, statsFolderOf, statusIn } from './mounted.js';
+import { hasPrivateFolder, purge, sourceOf } from './purge.js';
 import { noteUsers } from './stranded.js';
 
 /** Before it refuses requests, a server waits for mapped files to be written back. */
@@ -61,7 +62,7 @@ async function askServer(mountpoint: string, id?: string, as?: User): Promise<bo
   }
 }
 
-export const unmountCommand: CommandModule<object, { mountpoint: string; 'if-dead'?: boolean }> = {
+export const unmountCommand: CommandModule<object, { mountpoint: string; 'if-dead'?: boolean; purge?: boolean }> = {
   command: 'unmount <mountpoint>',
   aliases: ['umount'],
   describe: 'unmount, or clear a dead mount',
@@ -69,19 +70,25 @@ export const unmountCommand: CommandModule<object, { mountpoint: string; 'if-dea
     parser
       .positional('mountpoint', MOUNTPOINT)
       .option('if-dead', { type: 'boolean', describe: 'do nothing unless the mount has lost its server' })
+      .option('purge', { type: 'boolean', describe: "then remove the source's .livefs, with all history and state" })
       .example('$0 unmount ~/live', ''),
   async handler(args) {
     const mountpoint = await realMountpoint(args.mountpoint);
     const entry = await mountAt(mountpoint);
     const state = await stateOf(mountpoint);
     if (args['if-dead'] && state !== 'dead') return;
+    if (state === 'none' && args.purge && hasPrivateFolder(mountpoint)) return purge(mountpoint);
     if (state === 'none') throw new Error(`nothing is mounted on ${mountpoint}; give the mountpoint itself`);
     if (state === 'foreign') throw new Error(`the mount on ${mountpoint} is not livefs; use umount`);
-    if (state === 'alive' && (await askServer(mountpoint, entry?.id, entry?.onlyFor))) return;
-    await detach(mountpoint).catch((error: unknown) => {
-      throw new Error(
-        `cannot unmount ${mountpoint}: ${messageOf(error)}; run this as root, or as the user who mounted it`,
-      );
-    });
+    const source = args.purge && state === 'alive' ? await sourceOf(mountpoint, entry?.onlyFor) : mountpoint;
+    if (state !== 'alive' || !(await askServer(mountpoint, entry?.id, entry?.onlyFor)))
+      await detach(mountpoint).catch((error: unknown) => {
+        throw new Error(
+          `cannot unmount ${mountpoint}: ${messageOf(error)}; run this as root, or as the user who mounted it`,
+        );
+      });
+    if (!args.purge || source === undefined) return;
+    if (state === 'alive' || hasPrivateFolder(source)) return purge(source, entry?.onlyFor);
+    console.error(printable(`livefs: the mount was dead; if it had a --source, run livefs unmount --purge on that`));
   },
 };
