@@ -1,7 +1,7 @@
 import type { Arguments, Argv, CommandModule } from 'yargs';
 import { launch } from '../server/launch.js';
 import { flagOf, OPTIONS, type Settings } from '../server/options.js';
-import { resolveSettings } from '../server/settings.js';
+import { noticesOf, resolveSettings } from '../server/settings.js';
 import { MountFlags } from '../sys/mount-flags.js';
 import { mountHolding } from '../sys/mounts.js';
 import { findProgram, runTool } from '../sys/programs.js';
@@ -85,8 +85,10 @@ async function run(place: unknown, args: Arguments, later: unknown[]): Promise<v
     ]),
   );
   const settings = await resolveSettings(place, given, false, (name) => `--${flagOf(name)}`, later);
-  if (settings.daemon) await serveInBackground(settings);
-  else await (settings.restart ? keepInForeground(settings) : serveInForeground(settings));
+  if (!settings.daemon) return settings.restart ? keepInForeground(settings) : serveInForeground(settings);
+  await serveInBackground(settings);
+  // A mount from fstab stays silent.
+  if (args._[0] === 'protect') warn(noticesOf(settings));
 }
 
 /** `words` is the whole command line. */
@@ -96,7 +98,7 @@ export const protectCommand = (words: string[]): CommandModule => ({
   builder: (parser) =>
     withFlags(parser, ['source', 'protect'])
       .positional('folder', { type: 'string', describe: 'programs go on using it by the same path' })
-      .example('$0 protect ~/notes --daemon', 'every overwrite can be undone')
+      .example('$0 protect ~/notes --daemon', 'overwrites and deletions can be undone')
       .example("$0 protect /srv/app --atomic '*.json'", 'nobody sees half a JSON file'),
   handler: (args) => run(args.folder, args, [...stagingFlags(words, args), { protect: true }]),
 });

@@ -25,6 +25,7 @@ import { UsageError, type Settings } from './options.js';
 import { credentialFilesOf, holdSource, stateFolderOf } from './protection.js';
 import { makeStatsKnown, runBesideSource, sourceStatus, sourceTrouble, watchSource } from './source-health.js';
 import type { Succession } from './succession.js';
+import { noticesOf } from './settings.js';
 import { warningsBeforeMount } from './warnings.js';
 
 /** Time for `livefs unmount` to read its answer before requests are refused. */
@@ -38,7 +39,6 @@ function checkCapabilities(settings: Settings, { name, capabilities }: Driver): 
     [settings.protect, 'protect', 'protect', 'it reaches files by their paths, which would lead into its own mount'],
     [Boolean(settings.restart), '--restart', 'restart', 'its connection cannot be handed over'],
     [settings.atomic.length > 0, '--atomic', 'rewrites', 'it cannot stage a rewrite'],
-    [Boolean(settings.history), '--history', 'rewrites', 'it cannot tell an overwrite from other writes'],
     [settings.allowOther, '--allow-other', 'allow-other', "every caller would get the server's rights"],
     [settings.share.length > 0, '--share', 'share-modes', 'it does not see each open'],
     [settings.shareWait > 0, '--share-wait', 'share-wait', 'Ctrl-C could not end a wait'],
@@ -88,6 +88,7 @@ export class Server {
         inUse: (node) => this.connection?.inUse?.(node),
         attrChanged: (node) => this.connection?.attrChanged(node),
         nameChanged: (path) => this.connection?.nameChanged(path),
+        settled: () => this.connection?.settled?.(),
         contentChanged: (...change) => this.connection?.contentChanged(...change),
       },
       status: () => this.status(),
@@ -196,6 +197,7 @@ export class Server {
     });
     await makeStatsKnown(settings);
     for (const warning of this.warnings) this.log.warn(warning);
+    for (const notice of noticesOf(settings)) this.log.info(notice);
     this.log.info(
       { mountpoint: settings.mountpoint, source: settings.source, driver: this.driver.name, metrics: this.metricsUrl },
       'mounted',

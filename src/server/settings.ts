@@ -11,6 +11,7 @@ import { checkCoverable, ownStateFolder, protectDefaults } from './protection.js
 type NameOf = (key: string) => string;
 
 const PROTECT_HISTORY = 1 << 30;
+const PROTECT_DELETED_MS = 24 * 3600 * 1000;
 const SOURCE_RULES = ['share', 'mandatoryLocks', 'inPlace', 'atomic', 'appendSafe', 'historySkip', 'viewsFor'] as const;
 
 /** What the kernel was told at the mount, and what a new server must find where the last one had it. */
@@ -74,8 +75,15 @@ async function protecting(options: Options, folder: string, nameOf: NameOf): Pro
     throw new Error(`${folder} is not a folder that can be reached; create it, or name another`);
   const history = options.history ?? (options.readOnly ? 0 : PROTECT_HISTORY);
   const state = options.state ?? (options.readOnly ? undefined : ownStateFolder(folder));
-  return { ...options, history, state, source: folder, mountpoint: folder };
+  const historyDeleted = options.historyDeleted ?? PROTECT_DELETED_MS;
+  return { ...options, history, historyDeleted, state, source: folder, mountpoint: folder };
 }
+
+/** What `protect` does unasked, and a user might not expect. */
+export const noticesOf = ({ protect, history, historyDeleted, readOnly }: Settings): string[] =>
+  protect && history && !readOnly && historyDeleted === PROTECT_DELETED_MS
+    ? ['deleted files are kept for a day; --history-deleted 0 turns that off']
+    : [];
 
 async function withConfig(layers: Partial<Options>[]): Promise<Partial<Options>[]> {
   const { config } = mergeOptions(...layers);
@@ -119,6 +127,8 @@ async function checked(options: Options, real: string, nameOf: NameOf): Promise<
   checkEndpoint(options, nameOf);
   if (options.protect) return protecting(options, real, nameOf);
   await checkOwnFiles(options, real);
+  if (options.historyDeleted && !options.history)
+    throw new UsageError(`${nameOf('historyDeleted')} does nothing alone; add ${nameOf('history')}`);
   if (options.source === undefined) {
     const needy = options.history ? 'history' : SOURCE_RULES.find((name) => options[name].length > 0);
     if (needy) throw new UsageError(`${nameOf(needy)} applies to the files of a source; add ${nameOf('source')}`);

@@ -13,7 +13,8 @@ t.test('a folder is protected where it stands, and is plain again afterwards', a
   const w = workspace(t);
   w.put('notes', 'one\n');
   const before = await w.sh('stat -c "%i %a %U %y" src src/notes');
-  t.same(await w.try('livefs protect src --daemon'), { status: 0, signal: null, stdout: '', stderr: '' });
+  const notice = 'livefs: deleted files are kept for a day; --history-deleted 0 turns that off\n';
+  t.same(await w.try('livefs protect src --daemon'), { status: 0, signal: null, stdout: '', stderr: notice });
   t.same(mountsUnder(w.dir), [w.src]);
   t.equal(await w.sh('stat -c "%i %a %U %y" src src/notes'), before);
   t.equal(
@@ -91,7 +92,7 @@ t.test('it names those who are in the folder already, and nobody else', async (t
   await Promise.all(jobs.map((job) => job.shows('up')));
   const { status, stderr } = await w.try('cd src; exec livefs protect . --daemon');
   t.equal(status, 0);
-  const lines = stderr.trimEnd().split('\n');
+  const lines = stderr.split('\n').filter((line) => line.startsWith('livefs: pid '));
   const about = ({ pid }) => lines.find((line) => line.startsWith(`livefs: pid ${pid} (`));
   t.match(about(jobs[0]), `works in ${w.src}/sub; it bypasses livefs until it enters`);
   t.match(about(jobs[1]), `has ${w.src}/sub/held open; it bypasses livefs until it reopens`);
