@@ -40,9 +40,8 @@ export function stopClock(t) {
 }
 
 export class Harness {
-  constructor(source, options = {}) {
+  constructor(source, options = {}, driver = { disk: linuxDisk, capabilities: new Set(ALL_CAPABILITIES) }) {
     const settings = mergeOptions(parseOptions(options, { folder: source }), { source, mountpoint: source });
-    const driver = { disk: linuxDisk, capabilities: new Set(ALL_CAPABILITIES) };
     const notifier = { attrChanged() {}, nameChanged() {}, contentChanged() {} };
     const monitor = { metrics: new OwnMetrics(), report() {} };
     this.activity = new Activity(pino({ level: 'error' }));

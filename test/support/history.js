@@ -27,3 +27,14 @@ export const smallDisk = (size) => (w) => w.sh(`mount -t tmpfs -o size=${size} t
 /** Shell text that leaves `text` as the output of a rewrite whose writer is killed. */
 export const killedWriting = (file, text) =>
   `{ sh -c 'exec > "$0"; ${text}; kill -9 $$' ${file} || true; } 2> /dev/null`;
+
+export const protectedFolder = async (t, options) => askingHistory(await mounted(t, { ...options, protect: true }));
+
+/** Shell text: `mark` gives a time that lies well between two changes, and `state` all that an undo must bring back. */
+export const SHELL = `
+  mark() { sleep 0.02; date +@%s.%N; sleep 0.02; }
+  state() {
+    find "$1" -printf '%p %y %m %U:%G %n %l %T@\\n' | sort
+    find "$1" -type f -exec md5sum {} + | sort; find "$1" | sort | xargs -d '\\n' getfattr -hdm - 2> /dev/null
+  }
+`;
