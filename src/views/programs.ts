@@ -1,4 +1,4 @@
-/** Programs that use paths which their user never chose. */
+/** What is known of programs by their names. */
 
 /** Globs for those that serve files by a path from outside. */
 export const SERVERS = `
@@ -19,4 +19,9 @@ export const SERVERS = `
 export const COPIERS: ReadonlySet<string> = new Set(
   `cp mv install rsync scp sftp rclone unison syncthing tar gtar bsdtar pax cpio bsdcpio unzip unrar unar 7z 7za 7zr 7zz
   unsquashfs dpkg restic borg git hg svn mkdir mkfifo mknod`.split(/\s+/),
+);
+
+/** The executables that call `read` until it gives nothing, whatever size a file shows. */
+export const PLAIN_READERS: ReadonlySet<string> = new Set(
+  'cat head tail awk gawk mawk grep sed sort uniq wc cut paste cmp dd less'.split(' '),
 );

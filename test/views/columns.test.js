@@ -90,6 +90,8 @@ t.test('a long column starts at once, and takes bounded memory', async (t) => {
   );
   await w.sh('cmp f.csv@row/2..:id <(seq 1000000)');
   t.ok((await w.metric('livefs_line_scanned_bytes_total')) - before < 1e7, 'the index is used');
+  await w.py(`out(shutil.copy('f.csv@row/2..:id', SRC + '/copy'))`);
+  t.equal(await w.sh('cmp $SRC/copy <(seq 1000000) && echo whole'), 'whole\n', 'sendfile copies all of it');
   t.ok(memoryOf(w.pid, 'VmHWM') < 170e6, `peak memory ${memoryOf(w.pid, 'VmHWM')}`);
 });
 

@@ -12,7 +12,7 @@ import type { Column } from './address.js';
 import { Converted, type Content, type Convert } from './content.js';
 import { noKeys, pickerFor, quoteHint } from './fields.js';
 
-/** A column of more text than this starts at once, and has no size. */
+/** A column of more text than this has no size until an open needs one. */
 const LARGEST_MEASURED = 64 << 20;
 const JSON_SAMPLE = 256 << 10;
 

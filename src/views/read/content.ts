@@ -6,6 +6,8 @@ import { SCAN_BLOCK } from '../text/scanner.js';
 import type { Extent, TextFile } from '../text/text-file.js';
 
 export interface Content {
+  /** Finds its size, where that takes a pass through the file and shows as 0 until then. */
+  measured?(): Promise<Content>;
   /** It is 0 for what is too long to measure first. Programs then read on to the end, as in /proc. */
   readonly size: number;
   /** Short only at the end. */

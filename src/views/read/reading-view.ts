@@ -1,5 +1,6 @@
 /** `@line`, `@row`, `@part`, `@table` and `@time`, of anything that can be opened for reading. */
 import { constants } from 'node:fs';
+import { RunningProgram } from '../../sys/linux/running-program.js';
 import { fail } from '../../vfs/errors.js';
 import { writes } from '../../vfs/flags.js';
 import { after, ensuring, undoing } from '../../vfs/later.js';
@@ -9,6 +10,7 @@ import type { Attr, Caller, Entry, Handle, IoMode, Later, Transfer } from '../..
 import { parseAddress, parsePart, type Address } from './address.js';
 import { contentAt, divided, unambiguously } from './answer.js';
 import type { Content } from './content.js';
+import { PLAIN_READERS } from '../programs.js';
 import type { LineIndexes } from '../text/line-index.js';
 import { parseSpan } from '../time/span.js';
 import { keptFolder, ViewFolder } from '../view-folder.js';
@@ -72,7 +74,7 @@ export class ReadingView extends View {
       undoing(
         () =>
           after(
-            this.contentOf(file, caller, now),
+            after(this.contentOf(file, caller, now), (content) => this.sizedFor(caller, content)),
             (content) => new ReadingHandle(this, file, content.size, now, content),
           ),
         () => file.release(),
@@ -85,6 +87,14 @@ export class ReadingView extends View {
     const reading = { file, indexes, path: this.path(), name: viewed.name(), caller };
     const times = { now, modified: Number(this.base.mtime / 1_000_000n) };
     return divided(reading, selection.noun, (division) => contentAt(division, selection.address, times));
+  }
+
+  /** `sendfile` would copy nothing of a size of 0, and report no error. */
+  private sizedFor(caller: Caller, content: Content): Later<Content> {
+    if (content.size > 0 || !content.measured) return content;
+    const [, executable = ''] = RunningProgram.of(caller)?.names ?? [];
+    const measure = content.measured.bind(content);
+    return PLAIN_READERS.has(executable) ? content : unambiguously(() => this.path(), measure);
   }
 }
 
