@@ -80,7 +80,7 @@ export function callbackFor(prototype: string, action: (...args: never[]) => num
  * result: once collected, it stops. Promises settled in `ready` do not run until the loop's next
  * callback, since koffi opens no callback scope.
  */
-export function watchReadable(fd: number, ready: () => void): { close(): void } {
+export function watchReadable(fd: number, ready: () => void): { close(): void; unref(): void } {
   return koffi.node.poll(fd, { readable: true }, ready);
 }
 

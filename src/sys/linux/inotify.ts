@@ -77,11 +77,13 @@ export class Inotify {
   }
 
   private listen(): void {
-    this.poll = watchReadable(this.fd, () => {
-      this.poll?.close();
+    const poll = watchReadable(this.fd, () => {
+      poll.close();
       this.poll = undefined;
       this.timer = setTimeout(() => this.listen(), GATHER_MS).unref();
       this.ready();
     });
+    poll.unref();
+    this.poll = poll;
   }
 }

@@ -26,6 +26,7 @@ export function watchMounts(folder: string, changed: () => void): { close(): voi
     const before = known;
     if ((known = mounts()) !== before) changed();
   });
+  poll.unref();
   return {
     close() {
       poll.close();

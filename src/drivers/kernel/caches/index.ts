@@ -54,7 +54,7 @@ export class Caches {
     this.keepsMissing = settings.protect === true && expiresMissingNames();
     this.invalidations = new Invalidations(wire, isLocked);
     this.pages = new UnwatchedPages(wire);
-    this.watches = new Watches(settings.source ?? '', this.invalidations, {
+    this.watches = new Watches(settings.source, this.invalidations, {
       nodeOf: (id) => inodes.find(id)?.node,
       ended: (id) => this.distrustPages(id),
       listingChanged: (id) => void (cursors.readCacheOf(id) && wire.dropPages(id)),

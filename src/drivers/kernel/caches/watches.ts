@@ -51,10 +51,12 @@ export class Watches {
   private mounts?: { close(): void };
 
   constructor(
-    private readonly source: string,
+    private readonly source: string | undefined,
     private readonly invalidations: Invalidations,
     private readonly inodes: WatchedInodes,
-  ) {}
+  ) {
+    this.start();
+  }
 
   get size(): number {
     return this.byId.size;
@@ -69,7 +71,7 @@ export class Watches {
   }
 
   add(id: number, node: Node, mode: number): Watch | undefined {
-    const inotify = this.isFull ? undefined : (this.inotify ?? attempt(() => this.start()));
+    const inotify = this.isFull ? undefined : (this.inotify ?? this.start());
     if (!inotify) return void this.shortfalls.add(NONE_LEFT);
     let number: ReturnType<Inotify['add']>;
     const outcome = node.watchFile?.((path) => {
@@ -172,12 +174,15 @@ export class Watches {
     this.opened.clear();
   }
 
-  private start(): Inotify {
-    this.mounts ??= watchMounts(Buffer.from(this.source).toString('latin1'), () => void this.endAll());
-    const most = shareOfWatches();
-    this.inotify = new Inotify(() => this.catchUp());
-    this.most = most;
-    return this.inotify;
+  /** It fails while the user has too many instances of inotify. */
+  private start(): Inotify | undefined {
+    const { source } = this;
+    if (source === undefined) return undefined;
+    return attempt(() => {
+      this.mounts ??= watchMounts(Buffer.from(source).toString('latin1'), () => void this.endAll());
+      this.most = shareOfWatches();
+      return (this.inotify = new Inotify(() => this.catchUp()));
+    });
   }
 
   /** The user has no watches left, and other programs fail without them. */
