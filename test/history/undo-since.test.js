@@ -71,6 +71,15 @@ t.test('an undo to a time', async (t) => {
     t.match(said.stderr.split('\n'), lines);
   });
 
+  await t.test('brings back no backup, lock or journal that has done its work', async (t) => {
+    const left = await w.sh(`${SHELL}
+      mkdir w; cd w; echo 1 > f; sqlite3 db 'create table t(x)'; mkfifo ../go
+      { echo 'begin; insert into t values (1);'; cat ../go; } | sqlite3 db &
+      until [ -e db-journal ]; do sleep 0.01; done; since=$(mark); echo 'commit;' > ../go; wait
+      mv f f~; echo 2 > f; rm f~; livefs undo . --since $since > /dev/null 2>&1 || true; ls; cat f`);
+    t.equal(left, 'db\nf\n1\n');
+  });
+
   await t.test('refuses a time that it cannot read', async (t) => {
     for (const since of ['10', 'soon', '2026-02-30', '2999-01-01 10:00'])
       t.match(await w.try(`livefs undo . --since '${since}'`), { status: 2, stderr: /--since: / }, since);

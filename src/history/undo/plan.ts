@@ -28,6 +28,8 @@ export interface Plan {
 /** Deletions that are further apart than this are not one command's, or one script's. */
 const PAUSE_US = { command: 60e6, script: 10e6 };
 
+const JOURNAL = /(?:-journal|-wal|-shm)$/;
+
 const isDeletion = ({ facts }: Version) => facts.event === 'delete';
 
 /** Where the disk records no birth, a deleted file counts from its last write: a lock file must not come back. */
@@ -82,7 +84,27 @@ export function planSince(time: number, timelines: Timelines): Plan {
     if (found.length === 0 && last.kind === 'file' && isDeletion(last) && !last.facts.own)
       others.push({ path, version: last, last });
   }
-  return { steps: [...steps.values()], others };
+  return { steps: onceEach([...steps.values()]).filter((step) => !isStale(step, timelines)), others };
+}
+
+/** A file that a save moved aside and then deleted has versions under two names. It had the first. */
+function onceEach(steps: Step[]): Step[] {
+  const seen = new Set<string>();
+  return steps
+    .sort((a, b) => a.version.time - b.version.time)
+    .filter(({ version: { facts }, movedTo, isLost }) => {
+      if (facts.inode === undefined || facts.born === undefined || facts.links || movedTo || isLost) return true;
+      return !seen.has(facts.inode) && seen.add(facts.inode);
+    });
+}
+
+/** A lock that its holder gave up would shut others out, and SQLite would play an old journal into a newer database. */
+function isStale({ path, version }: Step, timelines: Timelines): boolean {
+  if (!isDeletion(version)) return false;
+  if (!JOURNAL.test(path)) return version.facts.own === true && path.endsWith('.lock');
+  const database = path.replace(JOURNAL, '');
+  const first = timelines.get(database)?.[0];
+  return first ? !isDeletion(first) : version.facts.own === true;
 }
 
 /**
