@@ -62,7 +62,7 @@ function* linesOf(bytes: Buffer): Generator<[line: string, offset: number]> {
 }
 
 export class Batch {
-  readonly entries = new Map<number, Trashed>();
+  readonly entries = new Set<Trashed>();
   /** How many records this mount has added. */
   added = 0;
   /** The sizes of its two files, as far as this mount knows them. */

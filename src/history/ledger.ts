@@ -5,15 +5,18 @@ import { BLOCK, hasContent, type Entry } from './version.js';
 
 const isInTree = ({ kind }: Entry) => kind === undefined;
 
-/** Counts a file in each folder above it. Gives by how many the folders that have any have grown. */
-function countAbove(folders: Map<string, number>, path: string, step: 1 | -1): number {
-  let grown = 0;
-  for (let [at] = splitPath(path); at !== ''; [at] = splitPath(at)) {
-    const before = folders.get(at) ?? 0;
-    if (before + step === 0) folders.delete(at);
-    else folders.set(at, before + step);
-    if (before !== 0 && before + step !== 0) break;
-    grown += step;
+/**
+ * A tree of folders has come to lead to `path`, or has ceased to. `inner` counts the folders in each, and `hasOwn` tells
+ * one that is needed for its own sake. Gives by how many folders the tree has grown.
+ */
+function branch(inner: Map<string, number>, path: string, step: 1 | -1, hasOwn: (path: string) => boolean): number {
+  if (inner.has(path)) return 0;
+  let grown = step;
+  for (let [at] = splitPath(path); at !== ''; [at] = splitPath(at), grown += step) {
+    const before = inner.get(at) ?? 0;
+    if (before + step === 0) inner.delete(at);
+    else inner.set(at, before + step);
+    if ((before !== 0 && before + step !== 0) || hasOwn(at)) break;
   }
   return grown;
 }
@@ -24,7 +27,7 @@ export class Ledger {
   bytes = 0;
   count = 0;
   private readonly shares = new Shares();
-  /** The folders that the store needs, with how many things need each. */
+  /** The folders of the store's tree that have others in them, and how many. */
   private readonly folders = new Map<string, number>();
   /** The same for the folders that lead to something in the trash. */
   private readonly aboveTrash = new Map<string, number>();
@@ -69,7 +72,7 @@ export class Ledger {
   /** The versions of a file, or of all files in a folder. */
   within(path: string): Entry[] {
     const found = [...this.of(path)];
-    const hasMore = (this.folders.get(path) ?? 0) > found.filter(isInTree).length || this.aboveTrash.has(path);
+    const hasMore = this.folders.has(path) || this.aboveTrash.has(path);
     if (!hasMore && path !== '') return found;
     const prefix = path && `${path}/`;
     for (const [file, entries] of this.files) if (file.startsWith(prefix)) found.push(...entries);
@@ -106,8 +109,10 @@ export class Ledger {
   private tally(entry: Entry, step: 1 | -1): void {
     this.bytes += step * entry.cost;
     if (hasContent(entry)) this.count += step;
-    // In the tree a file has a folder of its own.
-    if (isInTree(entry)) this.bytes += BLOCK * countAbove(this.folders, `${entry.path}/`, step);
-    else countAbove(this.aboveTrash, entry.path, step);
+    const isAlike = (other: Entry) => isInTree(other) === isInTree(entry);
+    if (this.of(entry.path).filter(isAlike).length > Math.max(step, 0)) return;
+    const inner = isInTree(entry) ? this.folders : this.aboveTrash;
+    const grown = branch(inner, entry.path, step, (path) => this.of(path).some(isAlike));
+    if (isInTree(entry)) this.bytes += BLOCK * grown;
   }
 }

@@ -67,7 +67,7 @@ export class Trash {
   /** With `leavesMark`, the record stays to say that there was such a file. With `atOnce`, its space is free on return. */
   remove(entry: Trashed, { leavesMark = false, atOnce = false, isGone = false } = {}): void {
     const { batch, time: id } = entry;
-    if (batch.entries.get(id) !== entry) return;
+    if (!batch.entries.has(entry)) return;
     if (entry.kind === 'file' && !isGone) this.store.unlink(placeOfFile(entry), entry.cost > LARGE_FILE && !atOnce);
     this.leave(entry);
     this.amend(entry, { id, kind: leavesMark ? 'missed' : 'gone' });
@@ -147,7 +147,7 @@ export class Trash {
   private load(batch: Batch): void {
     const notes = batch.read();
     if (batch.added > 0 && notes.length === 0) this.retire(batch);
-    for (const entry of batch.entries.values()) this.leave(entry);
+    for (const entry of batch.entries) this.leave(entry);
     const entries = notes.map((note) => {
       let { path } = note;
       for (const { from, to, time } of batch.added > 0 ? [] : (this.early ?? []))
@@ -166,14 +166,14 @@ export class Trash {
   }
 
   private keep(entry: Trashed): Trashed {
-    entry.batch.entries.set(entry.time, entry);
+    entry.batch.entries.add(entry);
     if (!hasContent(entry)) this.marks.add(entry);
     this.ledger.add(entry);
     return entry;
   }
 
   private leave(entry: Trashed): void {
-    entry.batch.entries.delete(entry.time);
+    entry.batch.entries.delete(entry);
     this.marks.delete(entry);
     this.ledger.remove(entry);
   }

@@ -115,11 +115,13 @@ const MOST_WRITERS = 1000;
 const writers = new Map<string, string>();
 
 /** One string for all of a command's versions. */
-export function writerOf(command: string): string {
+function shared(writer: string): string {
   if (writers.size > MOST_WRITERS) writers.clear();
-  if (!writers.has(command)) writers.set(command, Buffer.from(command).toString('hex'));
-  return writers.get(command) ?? '';
+  if (!writers.has(writer)) writers.set(writer, writer);
+  return writers.get(writer) ?? writer;
 }
+
+export const writerOf = (command: string): string => shared(Buffer.from(command).toString('hex'));
 
 export const inBlocks = (bytes: number): number => Math.ceil(bytes / BLOCK) * BLOCK;
 
@@ -129,7 +131,14 @@ export const nameOf = ({ time, cost, writer }: Entry, kind: 'version' | 'content
 export function parseName(path: string, name: string): Entry | undefined {
   const [, time, cost, writer, kind] = NAME.exec(name) ?? [];
   if (writer === undefined) return undefined;
-  return { path, time: Number(time), cost: Number(cost), writer, separate: kind === 'content', crc32: undefined };
+  return {
+    path,
+    time: Number(time),
+    cost: Number(cost),
+    writer: shared(writer),
+    separate: kind === 'content',
+    crc32: undefined,
+  };
 }
 
 let lastTime = 0;
