@@ -60,7 +60,8 @@ export class Archive {
     const shelves = { marks: this.trash.marks, remove: this.remove.bind(this) };
     this.bounds = new Bounds(limits, this.store, this.ledger, shelves);
     this.sweeper = new Sweeper(this.store, this.trash, this.ledger, this.bounds, skips, failed);
-    this.checksums = new LateChecksums(this.versionOf.bind(this), this.recordChecksum.bind(this), failed);
+    const isKept = (entry: Entry) => this.ledger.of(entry.path).includes(entry);
+    this.checksums = new LateChecksums(isKept, this.versionOf.bind(this), this.recordChecksum.bind(this), failed);
   }
 
   /** Throws if the store cannot be opened. It is tried again at each use. */
@@ -126,7 +127,6 @@ export class Archive {
 
   /** A deleted file has left the trash by a rename. */
   tookOut(entry: Trashed): void {
-    this.checksums.cancel(entry);
     this.trash.remove(entry, { isGone: true });
   }
 
@@ -277,7 +277,6 @@ export class Archive {
     const atOnce = reason === 'disk_low';
     const leavesMark = (atOnce || reason === 'size') && this.bounds.limits.deletedMs > 0;
     if (reason && hasContent(entry)) this.owner.dropped(reason);
-    this.checksums.cancel(entry);
     if (isTrashed(entry)) return this.trash.remove(entry, { leavesMark, atOnce });
     // A later version shows by itself that this one has gone.
     const facts = leavesMark && ledger.of(entry.path).at(-1) === entry ? this.versionOf(entry)?.facts : undefined;

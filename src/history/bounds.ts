@@ -25,6 +25,8 @@ const SPARED_MS = 600_000;
 /** A file that a person wrote and soon deleted passes for scratch. So other floods leave scratch this much of the store. */
 const SCRATCH_SHARE = 1 / 16;
 const MOST_MARKS = 100_000;
+/** An undo whose command has stopped reading must not lift the bounds for good. */
+const PAUSE_MS = 30_000;
 
 /** Where the bounds remove things. */
 export interface Shelves {
@@ -55,10 +57,9 @@ export function spareRoom(usage: Usage, held: number): number {
 export class Bounds implements Reclaimable {
   /** Until the whole store has been seen, there is no telling who takes the most. */
   knowsAll = false;
-  /** How many undos are under way. What they replace must not push out what they have yet to restore. */
-  undos = 0;
   private room = { bytes: Infinity, until: 0 };
   private largest?: Entry;
+  private pausedUntil = 0;
   private lastWasScratch = false;
   private trimming?: NodeJS.Immediate;
 
@@ -80,7 +81,7 @@ export class Bounds implements Reclaimable {
   /** Makes room for a version that has come to stay. */
   added(entry: Entry): void {
     const { ledger } = this;
-    if (this.undos > 0) return;
+    if (this.isPaused) return tookRoom(this);
     this.limitCount(entry.path);
     if (!hasContent(entry)) return this.limitMarks();
     this.lastWasScratch = entry.scratch ?? false;
@@ -118,7 +119,7 @@ export class Bounds implements Reclaimable {
 
   /** Applies the bounds that concern one file alone. */
   check(path: string): void {
-    if (this.undos > 0) return;
+    if (this.isPaused) return;
     this.limitCount(path);
     for (const entry of this.ledger.of(path).filter((each) => this.hasExpired(each))) this.drop(entry, 'age');
   }
@@ -129,7 +130,7 @@ export class Bounds implements Reclaimable {
 
   /** Drops versions until the rest fit. What does not go at once goes between requests. */
   trim(spared?: Entry[]): void {
-    if (!this.knowsAll || this.undos > 0 || this.ledger.bytes <= this.capacity()) return;
+    if (!this.knowsAll || this.isPaused || this.ledger.bytes <= this.capacity()) return;
     if (spared) this.ledger.spare(spared);
     for (const start = performance.now(); this.ledger.bytes > this.capacity();) {
       if (performance.now() - start > SLICE_MS) {
@@ -147,6 +148,15 @@ export class Bounds implements Reclaimable {
     if (reason === 'size' || reason === 'disk_low') this.limitMarks();
   }
 
+  /** What an undo replaces must not push out what it has yet to restore. It calls this before each file. */
+  pause(): void {
+    this.pausedUntil = performance.now() + PAUSE_MS;
+  }
+
+  resume(): void {
+    this.pausedUntil = 0;
+  }
+
   /** Makes the next question go to the disk. */
   forgetRoom(): void {
     this.room.until = 0;
@@ -154,6 +164,10 @@ export class Bounds implements Reclaimable {
 
   stop(): void {
     clearImmediate(this.trimming);
+  }
+
+  private get isPaused(): boolean {
+    return performance.now() < this.pausedUntil;
   }
 
   private limitCount(path: string): void {

@@ -119,7 +119,7 @@ export class WritesInPlace {
     const session = this.sessions.get(inode);
     const handle = 'handle' in change ? change.handle : undefined;
     const isWriters = handle instanceof FileHandle && changesInPlace(handle.flags);
-    if (!session) return change.kind !== 'allocate';
+    if (!session) return change.kind !== 'allocate' && !(isWriters && this.wasCopiedEarlier(inode));
     pinSection();
     const [hadCopy, { size }] = [session.covered || session.copies.length > 0, session.before];
     if (cutsAll || !isWriters) this.sessions.delete(inode);
@@ -159,6 +159,14 @@ export class WritesInPlace {
       if (mtime !== before.mtime && size <= before.size)
         for (const copy of session.copies.splice(0)) this.versions.retract(copy);
     });
+  }
+
+  /** By an earlier server, for a writer that is still here. Only its close would have put a mark behind the copy. */
+  private wasCopiedEarlier(inode: Inode): boolean {
+    const [newest] = this.versions.guard(() => this.versions.all(inode.path())) ?? [];
+    return (
+      newest?.kind === 'file' && newest.facts.event === 'write' && inode.source.stat(inode).size <= newest.facts.size
+    );
   }
 
   private mayCopy(inode: Inode, size: number): boolean {

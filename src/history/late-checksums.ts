@@ -11,42 +11,39 @@ const QUIET_MS = 50;
 const SLICE_MS = 1;
 
 export class LateChecksums {
-  private readonly waiting = new Set<Entry>();
+  private waiting: Entry[] = [];
   private working = false;
   private lastAdded = 0;
 
   constructor(
+    private readonly isKept: (entry: Entry) => boolean,
     private readonly versionOf: (entry: Entry) => Version | undefined,
     private readonly record: (entry: Entry, crc32: number) => void,
     private readonly failed: (error: unknown) => void,
   ) {}
 
   add(entry: Entry): void {
-    this.waiting.add(entry);
+    this.waiting.push(entry);
     this.lastAdded = performance.now();
     if (this.working) return;
     this.working = true;
     setTimeout(() => void this.work().catch(this.failed), QUIET_MS).unref();
   }
 
-  cancel(entry: Entry): void {
-    this.waiting.delete(entry);
-  }
-
   stop(): void {
-    this.waiting.clear();
+    this.waiting = [];
   }
 
   private async work(): Promise<void> {
     let sliceStart = 0;
     try {
-      for (const entry of this.waiting) {
-        if (performance.now() - sliceStart > SLICE_MS) {
+      for (let entry; (entry = this.waiting.pop());) {
+        if (this.isKept(entry) && performance.now() - sliceStart > SLICE_MS) {
           await (performance.now() - this.lastAdded < QUIET_MS ? sleep(QUIET_MS, 0, { ref: false }) : yieldToLoop());
           await answering('');
           sliceStart = performance.now();
         }
-        if (this.waiting.has(entry)) await this.sum(entry);
+        if (this.isKept(entry)) await this.sum(entry);
       }
     } finally {
       this.working = false;
@@ -57,11 +54,9 @@ export class LateChecksums {
     try {
       const version = this.versionOf(entry);
       const sum = version && (await withBytes(version, (bytes) => checksumOf(bytes, version.facts.size)));
-      if (sum !== undefined && this.waiting.has(entry)) this.record(entry, sum);
+      if (sum !== undefined && this.isKept(entry)) this.record(entry, sum);
     } catch (error) {
       if (!codeOf(error)) throw error;
-    } finally {
-      this.waiting.delete(entry);
     }
   }
 }

@@ -53,6 +53,12 @@ t.test('writes in place', async (t) => {
     t.ok(kept >= 128 && kept <= 129 + seconds, `${kept} copies`);
   });
 
+  await t.test('leave no mixture across a restart', async (t) => {
+    const reload = `os.system('livefs reload $MNT')`;
+    await w.sh(`f=r; echo abcdef > $f; ${python(`f.write(b'XY'); ${reload}; f.truncate()`)}`);
+    t.same(await w.versions('r'), ['abcdef\n']);
+  });
+
   await t.test('are not undone to a time in the middle of them', async (t) => {
     const said = await w.try(`${SHELL}
       mkdir s; echo 0 > s/db; before=$(mark); exec 3<> s/db; printf 1 >&3; during=$(mark); printf 2 >&3; exec 3>&-

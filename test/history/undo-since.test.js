@@ -48,7 +48,19 @@ t.test('an undo to a time finds every file of that moment', async (t) => {
       { ! test -s "$DIR/sums" || md5sum --quiet -c "$DIR/sums"; } && xargs -r ls < "$DIR/names" > /dev/null`);
     if (status !== 0) throw new Error(stdout + stderr);
   });
-  await fc.assert(property, { seed: Number(process.env.SEED ?? 27), numRuns: sized(150, 10) });
+  const renamedOverNew = [
+    [['rm $f', 'a', 'a']],
+    [
+      ['echo $n > $f', 'b', 'b'],
+      [': > $f', 'a', 'a'],
+      ['mv $g $f', 'a', 'b'],
+    ],
+  ];
+  await fc.assert(property, {
+    seed: Number(process.env.SEED ?? 27),
+    numRuns: sized(150, 10),
+    examples: [renamedOverNew],
+  });
   t.equal(await w.metric('livefs_history_missed_total{reason="failed"}'), 0);
 });
 
@@ -90,7 +102,7 @@ t.test('an undo to a time', async (t) => {
       for d in {1..15}; do mkdir -p "$SRC/tree/$d"; for n in {1..60}; do echo $d $n > "$SRC/tree/$d/$n"; done; done; state tree`);
     const begun = 'until [ -e "$SRC/tree/10" ]; do :; done';
     const { pid } = await w.report('status');
-    await w.sh(`rm -r tree; livefs undo tree & ${begun}; kill -9 ${pid}; wait $! || livefs undo tree`);
+    await w.sh(`rm -r tree; livefs undo tree & ${begun}; kill -9 ${pid}; wait $! || livefs undo tree || true`);
     await eventually(async () => (await w.report('status')).pid !== pid);
     t.equal(await w.sh(`${SHELL} state tree`), before);
     await w.try(`rm -r tree; livefs undo tree & ${begun}; kill -9 $!; wait; livefs undo tree`);

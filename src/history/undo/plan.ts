@@ -47,7 +47,10 @@ function filesAt(time: number, path: string, versions: readonly Version[], last:
     if (version === versions[0] && previous > time && !own) steps.set(was, { path, version, last, isLost: true });
     if (isNew(version.facts) && existedAt(time, version)) steps.set(was, { path, version, last });
     seen.add(inode);
-    if (from?.was === undefined || !isNew(from) || (from.born ?? Infinity) > time) continue;
+    if (from?.was === undefined) continue;
+    const renamed = from.was === path ? undefined : steps.get(from.was);
+    if (renamed) steps.set(from.was, { ...renamed, renamedSince: time });
+    if (!isNew(from) || (from.born ?? Infinity) > time) continue;
     const next = versions.find((each) => each.time > version.time && each.facts.inode === from.inode);
     const step = { path: from.was, last, renamedSince: time };
     steps.set(from.was, next ? { ...step, version: next } : { ...step, version, movedTo: path });

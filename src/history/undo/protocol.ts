@@ -43,7 +43,7 @@ export interface Restored {
 
 /** Each `path` is relative to the one that was asked for, and `%s` in a text stands for it. */
 export type Line =
-  | { readonly type: 'folder'; readonly total: number }
+  | { readonly type: 'folder'; readonly total?: number }
   | { readonly type: 'row'; readonly path: string; readonly row: Row }
   | ({ readonly type: 'restored'; readonly path: string } & Restored)
   | { readonly type: 'unchanged' }

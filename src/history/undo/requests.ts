@@ -9,6 +9,7 @@ import type { Stat } from '../../sys/disk.js';
 import { attempt, codeOf, messageOf } from '../../vfs/errors.js';
 import { isFile, isFolder, isSymlink } from '../../vfs/flags.js';
 import { isTrashed } from '../batch.js';
+import type { Bounds } from '../bounds.js';
 import { Damage } from '../damage.js';
 import { hasContent, type Entry, type Version } from '../version.js';
 import { isUnder, type Versions } from '../versions.js';
@@ -74,7 +75,7 @@ export class Answer {
       const found = [...(await this.timelines(since))].flatMap(([path, all]) =>
         all.map((version) => ({ path, version })),
       );
-      yield { type: 'folder', total: found.length };
+      yield { type: 'folder' };
       for (const { path, version } of found.sort((a, b) => b.version.time - a.version.time)) {
         await this.tree.pause();
         if (isNews(version) && this.shows(path, version))
@@ -103,13 +104,12 @@ export class Answer {
     const steps = await restorer.prepare(await this.reachable(plan.steps, insists));
     if (!insists) yield { type: 'folder', total: steps.length };
 
-    const bounds = versions.archive?.bounds ?? { undos: 0 };
+    const bounds = insists || dryRun ? undefined : versions.archive?.bounds;
     let whole = false;
     try {
-      bounds.undos++;
-      whole = yield* this.take(steps, restorer);
+      whole = yield* this.take(steps, restorer, bounds);
     } finally {
-      bounds.undos--;
+      bounds?.resume();
       await restorer.finish(steps, whole);
     }
     const others = (await this.reachable(plan.others, false)).filter(
@@ -122,16 +122,22 @@ export class Answer {
         path: '',
         text: `left deleted: ${counted(others.length, 'file')} that ${which}; see livefs history`,
       };
-    if (since !== undefined && !present && steps.length === 0 && !versions.all(path)[0])
+    if (
+      since !== undefined &&
+      !present &&
+      steps.length === 0 &&
+      !versions.all(path).some((each) => this.shows(path, each))
+    )
       throw new Mistake(this.whyNone());
   }
 
   /** Gives whether all succeeded. */
-  private async *take(steps: readonly Step[], restorer: Restorer): AsyncGenerator<Line, boolean> {
+  private async *take(steps: readonly Step[], restorer: Restorer, bounds?: Bounds): AsyncGenerator<Line, boolean> {
     let whole = true;
     for (const step of steps) {
       await this.tree.pause();
       const path = this.relative(step.path);
+      bounds?.pause();
       try {
         const restored = await restorer.restore(step);
         yield restored ? { type: 'restored', path, ...restored } : { type: 'unchanged' };

@@ -312,7 +312,8 @@ export class Restorer implements Maker {
   }
 
   private useUp({ version, last }: Step): void {
-    if (version === last) this.versions.retract(version.entry);
+    const isCallers = this.owns(version) || version.facts.uid === this.tree.caller.uid;
+    if (version === last && isCallers) this.versions.retract(version.entry);
   }
 
   private owns({ facts }: Version): boolean {
