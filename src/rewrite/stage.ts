@@ -230,7 +230,8 @@ export class Stage implements FileListener, CommitOwner {
     if (this.state.kind === 'staged') return apply(this.scratch.fd);
     return this.file.inTurn(() => {
       if (!this.published) return apply(this.scratch.fd);
-      const appended = sizeOf(this.scratch.fd) > this.appends.offset;
+      // With no room to stage it again, it writes over appends, as it would in a plain folder.
+      const appended = !this.isShortOfRoom && sizeOf(this.scratch.fd) > this.appends.offset;
       const restages = mustRestage({
         displaced: this.state.kind === 'displaced',
         otherRewrites: this.others.some((other) => this.protects || other.protects || other.writers.anyWrite),

@@ -63,11 +63,10 @@ export class VisibleStage extends Stage {
   }
 
   override writesAtEnd(end: number): boolean {
-    const letsAppendsBe = this.isShortOfRoom || Date.now() - this.since > LONG_RUNNING_MS;
+    const letsAppendsBe = !this.isShortOfRoom && Date.now() - this.since > LONG_RUNNING_MS;
     if (this.state.kind === 'published' && !this.file.busy && letsAppendsBe) {
       const size = sizeOf(this.fd);
-      const interleaves = size > this.appends.offset && !this.isShortOfRoom;
-      if (interleaves) this.interleavesFrom = Math.min(this.interleavesFrom, this.appends.offset);
+      if (size > this.appends.offset) this.interleavesFrom = Math.min(this.interleavesFrom, this.appends.offset);
       this.appends.offset = this.base.size = size;
       checkpoint.changed(this);
     }

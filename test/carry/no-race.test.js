@@ -227,7 +227,14 @@ t.test('content that outgrows the room to stage it is written as in a plain fold
   const w = await mounted(t, { protect: true, before: (w) => w.sh('mount -t tmpfs -o size=20m tmpfs src') });
   const script =
     'echo old > f; cat f; echo X >> f & wait; seq 2000000 > f; seq 2000000 | cmp - f; cat $STATS/self/carries';
-  t.match(await w.sh(script), /no room/);
+  // On busy cores, its first half second is over before the room runs out.
+  t.match(await w.sh(script), /rewrite +(false .*no room|true)/);
+  const slow = '{ seq 1000; sleep 1.2; seq 1001 2000000; } > f; seq 2000000 | cmp - f && echo whole';
+  t.equal(
+    await w.sh(`rm f; echo old > f; cat f; echo X >> f & wait; ${slow}`),
+    'old\nwhole\n',
+    'also where the append has been carried before the room runs out',
+  );
 });
 
 t.test("a deleted file's blocks are free at once", async (t) => {
