@@ -24,13 +24,14 @@ export function monitorAttached(monitor: Monitor, apps: ReadonlyMap<string, App>
     ...[...apps.values()].flatMap(upOf),
   ];
   monitor.metrics.gauge('application_up', UP_HELP, up);
-  monitor.metrics.counter('application_cpu_seconds_total', 'CPU time of an attached process.', () =>
-    instances().flatMap(({ identity: { app, worker }, cpuSeconds }) =>
-      cpuSeconds !== undefined && cpuSeconds >= 0 && cpuSeconds < Infinity
-        ? [[{ app, worker }, cpuSeconds] as const]
-        : [],
-    ),
-  );
+  monitor.metrics.counter('application_cpu_seconds_total', 'CPU time of an attached process.', () => {
+    // A process that is attached under several names has one reading.
+    const readings = new Map(instances().map((instance) => [instance.pid || instance, instance.cpuSeconds]));
+    return instances().flatMap((instance) => {
+      const [{ app, worker }, seconds = NaN] = [instance.identity, readings.get(instance.pid || instance)];
+      return seconds >= 0 && seconds < Infinity ? [[{ app, worker }, seconds] as const] : [];
+    });
+  });
   monitor.metrics.gauge('attached_processes', 'Processes that are attached.', () => instances().length);
   monitor.report(
     'attached',
