@@ -40,23 +40,23 @@ async function deleting() {
   for (const { server } of [keeping, off]) await server.stop();
 }
 
-/** What a server holds once it has read a store, over what it holds with an empty one. */
+/** The names that the work looks up take memory too, so the peak is over that of the same work without history. */
 async function memory(what, destroy) {
   const args = ['--history', '2G', '--history-deleted', '1d', '--in-place', '*'];
+  const peakOf = async (w) => {
+    const empty = memoryOf(w.pid, 'VmRSS');
+    await w.py(`${makeTree(`${w.src}/tree`, 100_000)}\n    out(0)`, LONG);
+    await w.sh(destroy, LONG);
+    const peak = memoryOf(w.pid, 'VmHWM');
+    await w.server.stop();
+    return { empty, peak };
+  };
   const w = await livefs(undefined, { args });
-  const empty = memoryOf(w.pid, 'VmRSS');
-  await w.py(`${makeTree(`${w.src}/tree`, 100_000)}\n    out(0)`, LONG);
-  await w.sh(destroy, LONG);
-  under(
-    `memory for 100,000 ${what}, at its peak while they are made`,
-    memoryOf(w.pid, 'VmHWM') - empty,
-    100e6,
-    megabytes,
-  );
-  await w.server.stop();
+  const [kept, off] = [await peakOf(w), await peakOf(await livefs(undefined, { args: ['--in-place', '*'] }))];
+  under(`memory for 100,000 ${what}, at its peak while they are made`, kept.peak - off.peak, 100e6, megabytes);
   const next = await livefs(w.src, { args });
   await eventually(async () => (await next.metric('livefs_history_versions')) === 100_000, 'the store', 600_000);
-  under('↳ at the next mount', memoryOf(next.pid, 'VmHWM') - empty, 100e6, megabytes);
+  under('↳ at the next mount', memoryOf(next.pid, 'VmHWM') - kept.empty, 100e6, megabytes);
   await next.server.stop();
 }
 
