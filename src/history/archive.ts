@@ -100,7 +100,10 @@ export class Archive {
   addToTrash(path: string, time: number, kind: Kind, facts: Facts, cost = 0, fill?: Fill): Trashed {
     if (cost > 0) this.checkRoom(path, cost, 0);
     const previous = facts.previous ?? this.ledger.of(path).at(-1)?.time;
-    return this.trash.add({ id: this.timeFor(path, time), kind, cost, ...facts, previous, was: path }, fill);
+    return this.trash.add(
+      Object.assign({ id: this.timeFor(path, time), kind, cost }, facts, { previous, was: path }),
+      fill,
+    );
   }
 
   /** Records that content was destroyed and not kept. A run of such marks is one. */

@@ -64,12 +64,22 @@ export class Deletions {
   }
 
   removing(change: RemoveChange, next: Next): Later<void> {
-    const file = change.file && liveOf(change.file);
+    // Named one by one, since a spread of a change takes as long as a system call.
+    const { kind, author, link, isFolder, file: inode } = change;
+    const file = inode && liveOf(inode);
     let kept: Entry | undefined;
     const remove = (keep: (folder: Folder, stat: Stat) => boolean) =>
       this.settling(
         () => kept,
-        () => next({ ...change, keep: (folder, stat, own) => (this.noteEmptying(change, own), keep(folder, stat)) }),
+        () =>
+          next({
+            kind,
+            author,
+            link,
+            isFolder,
+            file: inode,
+            keep: (folder, stat, own) => (this.noteEmptying(change, own), keep(folder, stat)),
+          }),
       );
     if (file && !this.mayMove(file)) {
       pinSection();
@@ -196,7 +206,7 @@ export class Deletions {
     const lived = ageOf({ time: facts.born ?? 0 });
     const own = file !== undefined && author.pid !== 0 && this.makers.get(file) === author.pid && lived < OWN_MS;
     const scratch = own || lived < MOMENT_MS || MADE_AGAIN.test(facts.was ?? '');
-    return scratch ? { ...facts, scratch, own: own || undefined } : facts;
+    return scratch ? Object.assign(facts, { scratch, own: own || undefined }) : facts;
   }
 
   private identified({ uid, pid: thread }: Author): Author {

@@ -121,7 +121,12 @@ function shared(writer: string): string {
   return writers.get(writer) ?? writer;
 }
 
-export const writerOf = (command: string): string => shared(Buffer.from(command).toString('hex'));
+let last = { command: '', writer: '' };
+
+export function writerOf(command: string): string {
+  if (command !== last.command) last = { command, writer: shared(Buffer.from(command).toString('hex')) };
+  return last.writer;
+}
 
 export const inBlocks = (bytes: number): number => Math.ceil(bytes / BLOCK) * BLOCK;
 
