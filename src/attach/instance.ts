@@ -49,7 +49,7 @@ export class Instance implements LinkHandler {
   up = true;
   samples = 0;
   readonly lag = new EventLoopLag();
-  private readonly pid: number;
+  readonly pid: number;
   /** The answer that it owes. */
   private asking?: Promise<void>;
   private gone = false;
