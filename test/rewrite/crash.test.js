@@ -134,3 +134,16 @@ t.test('the samples of both kinds of record are finished', async (t) => {
   await serve(w);
   t.same([w.get('whole'), w.get('tail'), fs.readdirSync(w.src)], ['NEW', 'kept,NEW', ['tail', 'whole']]);
 });
+
+t.test('what undo has brought back is synced when it returns', async (t) => {
+  const w = await mounted(t, { args: ['--history', '1G', '--history-deleted', '1d'] });
+  await w.sh('mkdir d; echo 1 > d/f; echo 2 > d/f; echo 1 > d/moved; echo 1 > d/copied');
+  await w.sh('rm d/moved; exec 3< d/copied; rm d/copied');
+  const steps = async (name) =>
+    (await trace(w, `livefs undo d/${name}`))
+      .filter((step) => /^(fsync|renameat2)/.test(step))
+      .map((step) => step.replace(/\d{16}$/, 'version'));
+  t.same(await steps('f'), ['fsync stage', 'renameat2 f', 'fsync d']);
+  t.same(await steps('moved'), ['renameat2 moved', 'fsync d']);
+  t.same(await steps('copied'), ['fsync version', 'renameat2 copied', 'fsync d']);
+});

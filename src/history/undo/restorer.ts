@@ -13,17 +13,18 @@ import { permissionsOf } from '../../source/permissions.js';
 import { CAP, isCapable } from '../../sys/capabilities.js';
 import { using, type FileRef, type Folder, type Stat } from '../../sys/disk.js';
 import { resumable } from '../../sys/guard/section.js';
-import { ftruncate, writeAll } from '../../sys/io.js';
+import { fsync, ftruncate, writeAll } from '../../sys/io.js';
 import { makeRoom } from '../../sys/room.js';
 import { attempt, codeOf, fail } from '../../vfs/errors.js';
 import { isFile, isFolder, isSymlink } from '../../vfs/flags.js';
 import { splitPath } from '../../vfs/names.js';
 import { RENAME_NOREPLACE, type Later } from '../../vfs/types.js';
 import { isTrashed } from '../batch.js';
-import { microseconds, NoRoom } from '../content.js';
+import { identityOf, microseconds, NoRoom } from '../content.js';
 import { withNewFile } from '../copies.js';
 import { readChecked } from '../damage.js';
 import { bytesBehind } from '../stored-version.js';
+import { placeOfFile } from '../trash.js';
 import type { Facts, Version } from '../version.js';
 import type { Versions } from '../versions.js';
 import { Folders, setOwnership, setTimes, type Maker } from './folders.js';
@@ -59,6 +60,8 @@ export class Restorer implements Maker {
   private linked = new Map<string, Inode>();
   /** The identities that had several names. */
   private readonly shared = new Set<string | undefined>();
+  /** The filesystems whose folders are synced at the end. Any other may hang. */
+  private readonly devices = new Set<number>();
 
   constructor(
     private readonly versions: Versions,
@@ -108,6 +111,7 @@ export class Restorer implements Maker {
   async finish(steps: readonly Step[], whole: boolean): Promise<void> {
     await this.folders.finish();
     if (this.manner.dryRun) return;
+    for (const device of this.devices) await this.tree.source.syncs.flush(device);
     if (whole) for (const step of steps) if (step.version.kind === 'folder') this.useUp(step);
     await this.rewrites.files.notifier.settled?.();
   }
@@ -116,6 +120,8 @@ export class Restorer implements Maker {
     const link = this.tree.link(path) ?? fail('ENOENT');
     const change: CreateChange = { kind: 'create', author: this.tree.caller, link, what };
     await this.apply(change, link.parent);
+    this.tree.source.syncs.add(link.parent);
+    this.devices.add(link.parent.dev);
     return change.made?.inode ?? fail('EIO');
   }
 
@@ -200,6 +206,7 @@ export class Restorer implements Maker {
     }
     const bytes = { length, writeTo: (fd: number) => this.copyOut(version, fd) };
     await change.apply(() => Promise.resolve({ start: 0, end: change.range.end, bytes, cause: 'rewrite' }));
+    this.devices.add(inode.dev);
     if (!change.applied) throw new Obstacle('it was deleted meanwhile');
   }
 
@@ -237,6 +244,10 @@ export class Restorer implements Maker {
   private async takeOut(step: Step): Promise<Inode | undefined> {
     const [{ archive }, { entry }] = [this.versions, step.version];
     if (!archive || !entry || !isTrashed(entry) || !this.mayTakeOut(step)) return undefined;
+    // One that was open at its deletion is a copy, which nobody has synced.
+    const place = placeOfFile(entry);
+    const kept = archive.store.statOf(place);
+    if (kept && identityOf(kept) !== step.version.facts.inode) await closing(archive.store.openQuietly(place), fsync);
     const from = archive.trash.folderOf(entry);
     const put = (folder: Folder, name: string) => {
       renameUnlessTaken(from, String(entry.time), folder, name);
@@ -257,6 +268,7 @@ export class Restorer implements Maker {
     const fill = async (fd: number, ref: FileRef) => {
       await this.copyOut(step.version, fd);
       this.setAttributes(source.disk.ref(fd), step);
+      await fsync(fd);
       await this.create(step.path, { type: 'restored', put: (folder, as) => ref.linkInto(folder, as) });
     };
     const unnamed = attempt(() => source.at(parent, (folder) => folder.openUnnamed()));
