@@ -173,8 +173,8 @@ class Guest {
   }
 
   /** Ends the guest, and gives a file with its memory. */
-  async save() {
-    const file = `${this.dir}/snapshot`;
+  async save(name) {
+    const file = `${this.dir}/${name}`;
     const migrate = `migrate_set_parameter max-bandwidth 10G\nmigrate "exec:cat > ${file}"`;
     await this.monitor('info migrate', /status: completed/, migrate);
     await this.cut();
