@@ -3,11 +3,13 @@ AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo env "PATH=$$PATH")
 SOURCES := $(shell find src -type f) tsconfig.json
 TESTS ?= test/*/*.test.js
 ROUNDS ?= 5
+VM ?= systemd kernel power-cuts arm64
+VM_IMAGES ?= $(CURDIR)/test/vm/images
 NODE_22 := test/peers/node_modules/.node22
 # Shows a command's output only if it fails.
 quietly = log=$$($(1) 2>&1) || { printf '%s\n' "$$log" >&2; exit 1; }
 
-.PHONY: build demo lint test test-quick soak bench clean
+.PHONY: build demo lint test test-quick soak vm-test vm-packages bench clean
 
 build: dist/entry.cjs
 
@@ -56,6 +58,27 @@ soak: build
 	$(AS_ROOT) env SOAK_SECONDS=600 node test/passthrough/soak.test.js
 	$(AS_ROOT) node test/keeper/restart-twin.soak.js
 	$(AS_ROOT) env RESTARTS=1000 node test/keeper/restart-soak.test.js
+
+# Each guest is kept until the script that builds it changes.
+vm-packages:
+	@.ci/packages vm
+	@mkdir -p $(VM_IMAGES)
+
+$(VM_IMAGES)/root-%.img: test/vm/build.sh | vm-packages
+	$(AS_ROOT) $< root $* $@
+
+$(VM_IMAGES)/modules-%.img: test/vm/build.sh package-lock.json | vm-packages
+	$(AS_ROOT) $< modules $* $@
+
+$(VM_IMAGES)/kernel-%/kernel: test/vm/build.sh test/vm/init | vm-packages
+	$(AS_ROOT) $< kernel $* $(@D)
+
+guest = $(addprefix $(VM_IMAGES)/,root-$(1).img modules-$(1).img kernel-$(1)/kernel)
+vm-test: build $(if $(filter-out arm64,$(VM)),$(call guest,amd64)) $(if $(filter arm64,$(VM)),$(call guest,arm64))
+	@failed=; for part in $(VM); do \
+	  $(AS_ROOT) env VM_IMAGES=$(VM_IMAGES) CUTS=$(CUTS) CHECK=$(CHECK) SEED=$(SEED) VM_TESTS='$(VM_TESTS)' TAP_TIMEOUT=0 \
+	    nice node test/vm/$$part.js || failed="$$failed $$part"; \
+	done; [ -z "$$failed" ] || { echo "FAILED$$failed"; exit 1; }
 
 bench: build
 	@.ci/packages bench
