@@ -15,7 +15,8 @@ const TAKERS = {
 t.test('versions make way for what fits on the disk without them', async (t) => {
   const w = await mounted(t, { protect: true, before: smallDisk('190M'), args: ['--atomic', '*.atomic'] });
   for (const [name, script] of Object.entries(TAKERS)) {
-    await w.sh(`rm -f big* old*; until [ $(df --output=avail -BM . | tr -dc 0-9) -gt 185 ]; do sleep 0.1; done`);
+    await w.sh('rm -f big* old*; livefs forget .');
+    await w.sh(`until [ $(df --output=avail -BM "$SRC" | tr -dc 0-9) -gt 185 ]; do sleep 0.1; done`);
     await w.sh(VERSIONS);
     t.ok((await w.metric('livefs_history_bytes')) > 80 << 20);
     t.match(await w.try(script), { status: 0, stderr: /^$/ }, name);
