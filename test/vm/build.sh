@@ -35,7 +35,8 @@ root() {
   else
     # Another processor's install scripts cannot run here, so its packages are only unpacked.
     bootstrap "$1" $SUITE extract 'base-files base-passwd bash coreutils dash diffutils findutils fuse3 grep iproute2 libc-bin
-      mount nodejs procps python3 sed sqlite3 util-linux'
+      mawk mount nodejs procps python3 sed sqlite3 util-linux'
+    ln -s mawk "$tree/usr/bin/awk"
     cp "$tree/usr/share/base-passwd/passwd.master" "$tree/etc/passwd"
     cp "$tree/usr/share/base-passwd/group.master" "$tree/etc/group"
   fi

@@ -21,7 +21,7 @@ for (const name of [
   });
 
 t.test('appends are carried', async (t) => {
-  const lines = await w.sh(
+  const { stdout: lines } = await w.try(
     underAppenders(Object.values(IDIOMS).slice(0, 4), { file: 'f', appenders: ['A'], lines: 50 }),
   );
   t.same(linesByAppender(lines), { A: Array.from({ length: 50 }, (_, index) => index + 1) });
