@@ -75,6 +75,8 @@ export class Bounds implements Reclaimable {
     const others = () => this.ledger.bytes - this.ledger.of(path).reduce((sum, entry) => sum + entry.cost, 0);
     const fits = (capacity: number) => cost <= capacity / 2 || others() + cost <= capacity;
     if (!fits(this.limits.bytes)) return 'too_large';
+    // A deletion may have freed space since the last look.
+    if (!fits(this.capacity())) this.forgetRoom();
     return fits(this.capacity()) ? undefined : 'disk_low';
   }
 
@@ -84,6 +86,7 @@ export class Bounds implements Reclaimable {
     if (this.isPaused) return tookRoom(this);
     this.limitCount(entry.path);
     if (!hasContent(entry)) return this.limitMarks();
+    if (ledger.bytes > this.room.bytes) this.forgetRoom();
     this.lastWasScratch = entry.scratch ?? false;
     if (entry.scratch) return (this.trim([]), tookRoom(this));
     const own = () => ledger.of(entry.path).filter(hasContent);
