@@ -14,7 +14,8 @@ import { IN_NODES, InodeLists } from './inode-lists.js';
 import { KernelInode } from './inode.js';
 import { ROOT_ID } from './protocol.js';
 
-/** Past this many, the inodes of idle files go to sleep. */
+/** Once the kernel knows this many, the inodes of idle files go to sleep, but for `MOST_AWAKE`. Waking one takes time. */
+const MANY = 25_000;
 const MOST_AWAKE = 12_000;
 /** By then the kernel's cache of its name and attributes has expired. */
 const IDLE_MS = 1000;
@@ -171,7 +172,7 @@ export class KernelInodes {
     inode.findable = findable;
     inode.usedAt = this.addedAt = wholeNow();
     this.bind(inode, inode.node);
-    if (!this.thinning && this.byId.size > MOST_AWAKE) void this.thin();
+    if (!this.thinning && this.byId.size > MOST_AWAKE && this.byId.size + this.dormant.size > MANY) void this.thin();
     return inode;
   }
 
