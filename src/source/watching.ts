@@ -5,10 +5,10 @@ import { isGuarded } from '../sys/guard/index.js';
 import { foldsCase } from '../sys/linux/casefold.js';
 import { isOpenForWriting } from '../sys/linux/locks.js';
 import { reportsAllChanges } from '../sys/usage.js';
-import { now, SERVER } from '../vfs/attr.js';
+import { isResting, SERVER } from '../vfs/attr.js';
 import { attempt } from '../vfs/errors.js';
 import { isFile, isFolder, isSymlink } from '../vfs/flags.js';
-import { RESTING, type Attr } from '../vfs/types.js';
+import type { Attr } from '../vfs/types.js';
 import { closing } from './closing.js';
 import type { Inode } from './inode.js';
 
@@ -42,7 +42,7 @@ export function watchInode(inode: Inode, add: (path: string) => boolean): Attr |
     const stat = ref.stat();
     // Its names change with its key, and a watch would keep it from being locked.
     if (stat.encrypted) return 'a folder is encrypted';
-    return !hasWriter && now() - stat.ctime > RESTING ? stat : undefined;
+    return !hasWriter && isResting(stat) ? stat : undefined;
   };
   return attempt(() => {
     if (!isTrusted(inode)) return 'a filesystem can change without an event';

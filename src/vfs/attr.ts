@@ -64,3 +64,8 @@ export function attrOfAll(first: Handle, all: Iterable<Handle>, caller?: Caller)
   }
   return withSize(attr, size);
 }
+
+/** In nanoseconds: a file that has not changed for this long is worth watching. */
+export const RESTING = 1_000_000_000n;
+
+export const isResting = ({ ctime }: Attr): boolean => now() - ctime > RESTING;

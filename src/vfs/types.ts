@@ -45,9 +45,6 @@ export const CACHE_NAME: Caching = { name: BRIEFLY, attr: 0 };
 export const CACHE_ATTR: Caching = { name: 0, attr: BRIEFLY };
 export const CACHE_NOTHING: Caching = { name: 0, attr: 0 };
 
-/** In nanoseconds: a file that has not changed for this long is worth watching. */
-export const RESTING = 1_000_000_000n;
-
 export interface Entry {
   readonly node: Node;
   readonly attr: Attr;
@@ -89,7 +86,7 @@ export interface Node {
   recall?(name: string, file: OnDisk): Node;
 
   /**
-   * Calls `add` with a path to its file, for inotify. Gives the file's attributes if it has been `RESTING`, and from that
+   * Calls `add` with a path to its file, for inotify. Gives the file's attributes if it `isResting`, and from that
    * call on cannot change without an event. A text is a reason why not that the user may want to know.
    */
   watchFile?(add: (path: string) => boolean): Attr | string | undefined;

@@ -8,8 +8,8 @@ import { constants } from 'node:fs';
 import { release } from 'node:os';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { is64Bit } from '../../../sys/process.js';
-import { now } from '../../../vfs/attr.js';
-import { CACHE_ALL, RESTING, type Attr, type Caching, type Handle } from '../../../vfs/types.js';
+import { isResting } from '../../../vfs/attr.js';
+import { CACHE_ALL, type Attr, type Caching, type Handle } from '../../../vfs/types.js';
 import type { DriverSettings } from '../../driver.js';
 import type { Context } from '../context.js';
 import type { KernelInode } from '../inode.js';
@@ -207,5 +207,3 @@ export class Caches {
     return watch;
   }
 }
-
-const isResting = ({ ctime }: Attr) => now() - ctime > RESTING;

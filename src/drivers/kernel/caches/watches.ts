@@ -5,11 +5,11 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { IN, Inotify } from '../../../sys/linux/inotify.js';
 import { watchMounts } from '../../../sys/linux/mount-watch.js';
-import { now } from '../../../vfs/attr.js';
+import { now, RESTING } from '../../../vfs/attr.js';
 import { checkpoint } from '../../../vfs/checkpoint.js';
 import { attempt } from '../../../vfs/errors.js';
 import { isFolder } from '../../../vfs/flags.js';
-import { RESTING, type Node } from '../../../vfs/types.js';
+import type { Node } from '../../../vfs/types.js';
 import { CachedName, type Invalidations } from './invalidations.js';
 import { FolderWatch, Watch } from './watch.js';
 
