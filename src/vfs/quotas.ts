@@ -9,8 +9,13 @@ const RESERVE = 1 / 8;
 /** Of what the others leave, one user may hold this much. */
 const SHARE = 3 / 4;
 const FRESH_MS = 1000;
-/** A count is good for at least so many times as long as it took, and a refusal for so many. */
-const [FRESH_FACTOR, REFUSAL_FACTOR] = [200, 10];
+/** A count is good for at least so many times as long as it took. */
+const FRESH_FACTOR = 200;
+/**
+ * A refusal rests on a new count, since its user may just have closed something. Only once such counts have taken
+ * `REFUSALS_BURST_MS` of processor time are they held to one part in `REFUSALS_FACTOR` of all time.
+ */
+const [REFUSALS_BURST_MS, REFUSALS_FACTOR] = [200, 10];
 
 /** Says who holds how much now. */
 export type Census = (add: (uid: number, amount: number) => void) => void;
@@ -34,7 +39,8 @@ export class Quota {
   private readonly held = new Map<number, number>();
   private inUse = 0;
   private freshUntil = 0;
-  private refusesUntil = 0;
+  /** When the counts that ended in a refusal will have been paid for. */
+  private paidAt = 0;
 
   constructor(private readonly pool: Pool) {}
 
@@ -47,7 +53,8 @@ export class Quota {
     if (amount <= 0) return true;
     if (uid !== 0 && uid !== SERVER.uid) {
       const now = performance.now();
-      if (now > this.freshUntil || (!this.fits(uid, amount) && now > this.refusesUntil)) this.count(uid, amount);
+      const mayRecount = this.paidAt - now < REFUSALS_BURST_MS * REFUSALS_FACTOR;
+      if (now > this.freshUntil || (mayRecount && !this.fits(uid, amount))) this.count(uid, amount);
       if (!this.fits(uid, amount)) return false;
       this.held.set(uid, (this.held.get(uid) ?? 0) + atMost);
     }
@@ -74,7 +81,7 @@ export class Quota {
   }
 
   private count(asking: number, amount: number): void {
-    const start = performance.now();
+    const before = process.cpuUsage();
     this.held.clear();
     this.inUse = 0;
     for (const census of this.censuses)
@@ -83,9 +90,10 @@ export class Quota {
         this.inUse += more;
       });
     this.inUse = Math.max(this.inUse, this.pool.inUse?.() ?? 0);
-    const end = performance.now();
-    this.freshUntil = end + Math.max(FRESH_MS, (end - start) * FRESH_FACTOR);
-    this.refusesUntil = this.fits(asking, amount) ? 0 : end + (end - start) * REFUSAL_FACTOR;
+    const { user, system } = process.cpuUsage(before);
+    const [now, spentMs] = [performance.now(), (user + system) / 1000];
+    this.freshUntil = now + Math.max(FRESH_MS, spentMs * FRESH_FACTOR);
+    if (!this.fits(asking, amount)) this.paidAt = Math.max(this.paidAt, now) + spentMs * REFUSALS_FACTOR;
   }
 }
 
