@@ -27,6 +27,8 @@ for (const seed of sized([1, 2], [1])) {
 
 /** The calls that change or sync the disk during `script`, with what they act on. */
 async function trace(w, script) {
+  // Else a folder's delayed sync, due from earlier work, may fall into the trace.
+  await w.sh('sync .');
   const calls = 'fsync,fdatasync,linkat,renameat2,unlinkat,copy_file_range,ftruncate';
   const tracer = w.start(
     ['strace', '-f', '-y', '-z', '-o', `${w.dir}/trace`, '-e', `trace=${calls}`, '-p', String(w.pid)],
