@@ -55,3 +55,10 @@ export function beneath(given: string, followLast = true): string {
   }
   return entered ? reroute(real) : given;
 }
+
+/** For messages: turns the paths that `beneath` gave back into those that the user knows. */
+export function asNamed(text: string): string {
+  if (!covered) return text;
+  const { folder, fd } = covered;
+  return text.replace(new RegExp(`/proc/(self|${process.pid})/fd/${fd}\\b`, 'g'), () => folder);
+}

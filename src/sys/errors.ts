@@ -17,7 +17,7 @@ export function codeOf(error: unknown): ErrorCode | undefined {
   return typeof code === 'string' && isErrorCode(code) ? code : unnamedCodeOf(error);
 }
 
-export function messageOf(error: unknown): string {
+export function rawMessageOf(error: unknown): string {
   const code = unnamedCodeOf(error);
   if (code) return `${code}: ${wordsFor(code)}`;
   return error instanceof Error ? error.message : String(error);

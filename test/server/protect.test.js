@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import t from 'tap';
-import { AS_NOBODY, becomeNobody, mounted, mountsUnder, ROOT, workspace } from '../support/mount.js';
+import { AS_NOBODY, becomeNobody, mounted, mountsUnder, ROOT, serve, workspace } from '../support/mount.js';
 import { eventually } from '../support/run.js';
 
 /** Which of these files show their old content while a truncating open of them is held. */
@@ -192,6 +192,19 @@ t.test('what cannot be done is refused with the reason', async (t) => {
   ];
   for (const [command, status, stderr] of cases) t.match(await w.try(command), { status, stderr }, command);
   t.same([mountsUnder(w.dir), fs.readdirSync(w.src)], [[], ['up']]);
+});
+
+t.test('messages name paths in the folder as the user knows them', async (t) => {
+  const w = workspace(t);
+  await w.sh(`mkdir '$&'; touch '$&/file'`);
+  for (const option of ['--metrics 0 --metrics-token-file', '--log-file', '--state', '--no-restart --state']) {
+    const { stderr } = await w.try(`livefs protect '$&' ${option} '$&/file/x'`);
+    t.match(stderr, `'${w.dir}/$&/file/x'`, option);
+    t.notMatch(stderr, '/proc/');
+  }
+  await w.sh('livefs protect src --daemon; livefs unmount src; printf torn >> src/.livefs/state/state');
+  const { server, mnt } = await serve(w, { protect: true });
+  t.match(server.stderr, `"state":"${mnt}/.livefs/state","msg":"a crash cut`);
 });
 
 t.test('fstab can ask for it, with none or the folder itself as the device', async (t) => {

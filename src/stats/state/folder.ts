@@ -2,6 +2,7 @@
 import fs, { constants } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
+import { asNamed } from '../../sys/covered.js';
 import { tryFlock } from '../../sys/io.js';
 import { codeOf } from '../../vfs/errors.js';
 import { Damage, decode, type Contents } from './format.js';
@@ -45,7 +46,7 @@ export class StateFolder {
       const aside = `${FILE}.damaged-${new Date().toISOString().replaceAll(':', '')}`;
       fs.renameSync(this.at(FILE), this.at(aside));
       const damage = `the state is damaged (${error.message}), so none of it is used; it is kept as ${aside} in the state folder`;
-      log.error({ state: this.path }, damage);
+      log.error({ state: asNamed(this.path) }, damage);
       return { ...nothing, damage };
     }
   }

@@ -6,6 +6,7 @@
 import fs from 'node:fs';
 import { promisify } from 'node:util';
 import { due, sliced, type Steps } from '../../metrics/steps.js';
+import { asNamed } from '../../sys/covered.js';
 import type { Activity } from '../../vfs/activity.js';
 import { SERVER } from '../../vfs/attr.js';
 import { attempt, codeOf, messageOf, Refusal } from '../../vfs/errors.js';
@@ -75,19 +76,20 @@ export class State {
   ) {}
 
   static async open(path: string, resumed: boolean, activity: Activity): Promise<State> {
+    const name = asNamed(path);
     try {
       const folder = await StateFolder.open(path);
       const { items, requests, torn, damage } = folder.read(activity.log);
       if (damage) activity.failed(new Refusal('EIO', '', damage), SERVER);
       if (torn > 0)
-        activity.log.warn({ state: path }, `a crash cut the state's last ${torn} bytes short; all before them is used`);
+        activity.log.warn({ state: name }, `a crash cut the state's last ${torn} bytes short; all before them is used`);
       const state = new State(folder, activity, items, resumed ? requests.slice(-REQUESTS_KEPT) : []);
       // Callers are waiting, so the log goes on where it ends, and is written afresh while they are served.
       if (resumed) state.file = attempt(() => new LogFile(...folder.reopen(torn)));
       return state;
     } catch (error) {
       throw new Error(
-        `cannot use the state folder ${path}: ${messageOf(error)}${messageOf(error).includes('; ') ? '' : '; name another'}`,
+        `cannot use the state folder ${name}: ${messageOf(error)}${messageOf(error).includes('; ') ? '' : '; name another'}`,
       );
     }
   }

@@ -1,6 +1,6 @@
 /** The other end of `thread.ts`. */
 import { receiveMessageOnPort, workerData } from 'node:worker_threads';
-import { codeOf, messageOf } from '../errors.js';
+import { codeOf, rawMessageOf } from '../errors.js';
 import { bind } from '../libc.js';
 import { withIdentity } from '../linux/identity.js';
 import { perform } from './calls.js';
@@ -17,7 +17,7 @@ function answer(job: Job): Answer {
   try {
     return { value: withIdentity(job.identity, () => perform(job.name, job.args)) };
   } catch (error) {
-    return { code: codeOf(error), fault: messageOf(error) };
+    return { code: codeOf(error), fault: rawMessageOf(error) };
   } finally {
     if (own !== undefined) umask(own);
   }
