@@ -160,9 +160,16 @@ class Guest {
 
   /** Repeats a command of QEMU's monitor until it has the answer. */
   async monitor(command, answer, first = '') {
-    await eventually(() => fs.existsSync(`${this.dir}/monitor`));
+    // The socket has its name a moment before QEMU listens on it.
+    const socket = await eventually(() => {
+      const trying = net.connect(`${this.dir}/monitor`);
+      return once(trying, 'connect').then(
+        () => trying,
+        () => undefined,
+      );
+    });
     let said = '';
-    const socket = net.connect(`${this.dir}/monitor`).on('data', (text) => (said += text));
+    socket.on('data', (text) => (said += text));
     socket.write(`${first}\n`);
     await eventually(
       () => answer.test(said) || void socket.write(`${command}\n`),
