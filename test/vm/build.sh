@@ -59,7 +59,8 @@ kernel() {
   cp "$(find "$tree/bin/" "$tree/usr/bin/" -name busybox -print -quit 2> /dev/null)" "$initrd/bin/busybox"
   cp "$here/init" "$initrd/init"
   # Each module is listed with those that it needs, in the order in which they load.
-  for module in virtio_pci virtio_blk virtio_console crc32c_generic ext4 fuse autofs4 overlay loop xfs btrfs; do
+  for module in virtio_pci virtio_blk virtio_console crc32c_generic ext4 fuse autofs4 overlay loop xfs btrfs \
+    sha512_generic ecb xts cts; do
     for file in $(modprobe -d "$tree" -S "$version" --show-depends $module 2> /dev/null | awk '$1 == "insmod" { print $2 }'); do
       xz -dcf "$file" > "$initrd/modules/$(basename "$file" .xz)"
       basename "$file" .xz

@@ -8,7 +8,10 @@ const FILES =
 /** The emulator takes some thirty times as long, so of these files only some tests run. */
 const ONLY = { 'test/carry/appends.test.js': '/protected/' };
 
-const guest = await new Machine(t).boot({ modules: ['loop', 'overlay'] });
+/** What an encrypted folder needs. */
+const CIPHERS = ['sha512_generic', 'ecb', 'xts', 'cts'];
+
+const guest = await new Machine(t).boot({ modules: ['loop', 'overlay', ...CIPHERS] });
 t.comment(await guest.sh('uname -srm; node --version'));
 for (const file of (await guest.sh(`cd /opt/livefs; ls -U ${FILES}`)).split('\n'))
   t.test(file, (t) => guest.passes(t, file, ONLY[file] ?? process.env.VM_GREP));
