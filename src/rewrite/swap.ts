@@ -4,6 +4,7 @@ import type { Intent } from '../change/intent.js';
 import { descriptorFlags } from '../files/admit.js';
 import type { FileHandle } from '../files/file-handle.js';
 import { linkOfAsync, linksOfAsync, statAsync } from '../source/async-calls.js';
+import { syncNames } from '../source/folder-syncs.js';
 import { canKeepMtime, keepingMtime } from '../source/folder-times.js';
 import type { Link } from '../source/inode.js';
 import { createPrivate } from '../source/scratch.js';
@@ -43,17 +44,24 @@ export async function swap(commit: Commit): Promise<boolean> {
     const prepare = () => {
       if (commit.times) ref.utimes(commit.times.atime, commit.times.mtime);
       copyMetadata(source.disk.ref(old), ref, replacement.clearsMode);
-      return true;
+      if (!scratch.linkable) return 'named';
+      if (ref.statfs().syncsUnnamed) return 'unnamed';
+      announce();
+      inFolder((folder) => ref.linkInto(folder, temporary));
+      return 'named';
     };
-    if (!(await resumable(() => attempt(prepare)))) return false;
+    const form = await resumable(() => attempt(prepare));
+    if (!form) return false;
+    // The sync makes the temporary name last, so the word of it that the next mount goes by has to last too.
+    if (form === 'named' && link.parent !== source.root) await syncNames(source.root).catch(() => undefined);
     await fsync(into);
     if ((await linksOfAsync(old)) !== 1) return false;
 
     // Nothing in this step waits, so no request sees a half-done swap.
     const step = (intent: Intent) => {
-      if (scratch.linkable) announce();
+      if (form === 'unnamed') announce();
       inFolder((folder) => {
-        if (scratch.linkable) ref.linkInto(folder, temporary);
+        if (form === 'unnamed') ref.linkInto(folder, temporary);
         exchange(commit, intent, folder, link, temporary, into);
         swapped = true;
       });

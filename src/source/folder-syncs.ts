@@ -8,7 +8,7 @@ import type { Inode } from './inode.js';
 const DELAY_MS = 1000;
 
 /** A folder that is gone, or cannot be opened for reading, cannot be synced. */
-async function sync(folder: Inode): Promise<void> {
+export async function syncNames(folder: Inode): Promise<void> {
   const fd = await resumable(() => attempt(() => folder.source.at(folder, (ref) => ref.reopen(constants.O_RDONLY))));
   if (fd !== undefined) await closing(fd, fsync, closeSync);
 }
@@ -33,7 +33,7 @@ export class FolderSyncs {
     clearTimeout(this.timer);
     this.timer = undefined;
     const started = [...this.folders].map((folder) => {
-      const done = (this.syncing.get(folder.dev) ?? Promise.resolve()).then(() => sync(folder));
+      const done = (this.syncing.get(folder.dev) ?? Promise.resolve()).then(() => syncNames(folder));
       this.syncing.set(
         folder.dev,
         done.catch(() => undefined),

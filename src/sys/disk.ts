@@ -34,6 +34,8 @@ export interface Usage {
   freeFiles: number;
   /** Other machines may change it, and the kernel would not report that. */
   remote: boolean;
+  /** Whether what `fsync` wrote of a file with no name is known to outlast a power cut, once the file has one. */
+  syncsUnnamed: boolean;
 }
 
 export interface DirEntry {

@@ -13,6 +13,9 @@ const REMOTE = new Set([0x6969, 0xff534d42, 0xfe534d42, 0x01021997, 0x00c36400, 
 /** ext2 to ext4, XFS, Btrfs, F2FS, tmpfs and bcachefs. Others can change by a way that raises no event, as overlayfs does. */
 const LOCAL = new Set([0xef53, 0x58465342, 0x9123683e, 0xf2f52010, 0x01021994, 0xca451a4e]);
 
+/** ext4 and XFS. Btrfs's `fsync` passes over a file with no name, which a power cut then leaves empty under its new one. */
+const SYNC_UNNAMED = new Set([0xef53, 0x58465342]);
+
 /** What a mount without a source shows. */
 export const NO_USAGE: Usage = {
   blockSize: 4096,
@@ -22,6 +25,7 @@ export const NO_USAGE: Usage = {
   files: 0,
   freeFiles: 0,
   remote: false,
+  syncsUnnamed: false,
 };
 
 /** One system call, where `os.loadavg()` opens and parses a file. */
@@ -63,5 +67,6 @@ export function usageOf(path: string | Buffer): Usage {
     files: count(files),
     freeFiles: count(ffree),
     remote: process.platform === 'linux' && REMOTE.has(type >>> 0),
+    syncsUnnamed: process.platform === 'linux' && SYNC_UNNAMED.has(type >>> 0),
   };
 }

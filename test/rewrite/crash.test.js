@@ -74,6 +74,23 @@ t.test('syncs come in the order that a power cut needs', async (t) => {
   ]);
 });
 
+t.test('but for ext4 and XFS, new content is synced under a name, as Btrfs needs', async (t) => {
+  const args = ['--history', '10M', '--history-deleted', '1d'];
+  const w = await mounted(t, { before: (w) => w.sh('mount -t tmpfs tmpfs src'), args });
+  await w.sh('mkdir d; echo old > d/f; echo 1 > d/gone; echo 2 > d/gone; rm d/gone');
+  const steps = async (script) =>
+    (await trace(w, script)).filter((step) => /^(fsync|linkat|renameat2 f$)/.test(step) && !/\d{16}/.test(step));
+  t.strictSame(await steps('echo new > d/f; sync d/f'), [
+    'linkat new',
+    'fsync top',
+    'fsync stage',
+    'renameat2 f',
+    'fsync f',
+    'fsync d',
+  ]);
+  t.strictSame(await steps('livefs undo d/gone 2'), ['fsync stage', 'linkat gone', 'fsync stage', 'fsync d']);
+});
+
 t.test('a copy-back record of format 1 is finished', async (t) => {
   const w = workspace(t);
   const record = (name, path, oldSize, content, extra = {}) => {

@@ -270,6 +270,7 @@ export class Restorer implements Maker {
       this.setAttributes(source.disk.ref(fd), step);
       await fsync(fd);
       await this.create(step.path, { type: 'restored', put: (folder, as) => ref.linkInto(folder, as) });
+      if (!ref.statfs().syncsUnnamed) await fsync(fd);
     };
     const unnamed = attempt(() => source.at(parent, (folder) => folder.openUnnamed()));
     const store = versions.archive?.store ?? fail('ENOTSUP');
