@@ -1,5 +1,6 @@
 // Cuts the power under random work, boots again, and checks what the manual promises. power-jobs.py has both the work
-// and the checks. CUTS is the number of cuts, SEED picks the work and the moments, and JOBS names the only jobs.
+// and the checks. CUTS is the number of cuts, SEED picks the work and the moments, JOBS names the only jobs,
+// and ON the only filesystem.
 import { EventEmitter, once } from 'node:events';
 import { fileURLToPath } from 'node:url';
 import fc from 'fast-check';
@@ -172,6 +173,7 @@ t.test(`${CUTS} power cuts`, async (t) => {
   const trial = await Trial.prepare(t);
   const jobs = process.env.JOBS?.split(' ') ?? trial.jobs;
   for (const [index, filesystem] of Object.keys(FILESYSTEMS).entries()) {
+    if (process.env.ON && process.env.ON !== filesystem) continue;
     const { faults, ...tally } = await trial.run(filesystem, plans(Math.ceil(CUTS / 3), jobs, SEED * 3 + index));
     t.same(faults, [], `${filesystem}: ${JSON.stringify(tally)}`);
     t.ok(tally.promises > 0 && tally.lostBlocks > 0, 'promises were made, and the disk lost writes');
