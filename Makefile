@@ -82,7 +82,7 @@ vm-test: build $(if $(filter-out arm64,$(VM)),$(call guest,amd64)) $(if $(filter
 
 bench: build
 	@.ci/packages bench
-	$(AS_ROOT) env ROUNDS=$(ROUNDS) node bench/run.js $(ONLY)
+	$(AS_ROOT) env ROUNDS=$(ROUNDS) BASE=$(BASE) node bench/$(if $(BASE),compare,run).js $(ONLY)
 
 clean:
 	rm -rf dist

@@ -1,5 +1,6 @@
 // Setting up livefs and its peers side by side, and comparing them in turn.
 import fs from 'node:fs';
+import os from 'node:os';
 import { fileURLToPath } from 'node:url';
 import { serve, workspace } from '../test/support/mount.js';
 import { output } from '../test/support/run.js';
@@ -11,13 +12,35 @@ export const here = (name) => fileURLToPath(new URL(name, import.meta.url));
 const teardowns = [];
 export const newWorkspace = () => workspace({ teardown: (step) => teardowns.push(step) });
 
-export async function cleanUp() {
-  for (const step of teardowns.splice(0).reverse()) await step();
+let cleaning = Promise.resolve();
+
+/** A second call waits for the first, whose steps make the work that is under way fail. */
+function cleanUp() {
+  return (cleaning = cleaning.then(async () => {
+    while (teardowns.length > 0) await teardowns.pop()();
+  }));
 }
 
-/** A further livefs mount, over `source` if one is given. */
-export async function livefs(source, options) {
-  const w = newWorkspace();
+/** Runs the groups that the command line names, or all, and prints their rows as one table. */
+export async function runGroups(groups) {
+  const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(groups);
+  const unknown = names.find((name) => !Object.hasOwn(groups, name));
+  if (unknown) throw new Error(`there is no group ${unknown}, only ${Object.keys(groups).join(', ')}`);
+  for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => cleanUp().then(() => process.exit(1)));
+  const [kernel, cpus] = [os.release().split('-')[0], os.cpus()];
+  console.log(`Linux ${kernel}, ${cpus.length} cores of ${cpus[0].model}, Node ${process.versions.node}\n`);
+  row('Work', 'livefs', 'Peer', 'Ratio', 'Target', '');
+  row(...Array(6).fill('---'));
+  try {
+    for (const name of names) await groups[name]();
+  } finally {
+    await cleanUp();
+  }
+}
+
+/** A further livefs mount, over `source` if one is given. `entry` is the command of another build. */
+export async function livefs(source, { entry, ...options } = {}) {
+  const w = Object.assign(newWorkspace(), { entry });
   if (source) w.src = w.env.SRC = source;
   return serve(w, options);
 }

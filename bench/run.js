@@ -1,11 +1,9 @@
 // `make bench`. Name groups to run only those: `make bench ONLY="lines follow"`.
 import fs from 'node:fs';
-import os from 'node:os';
 import { memoryOf } from '../test/support/mount.js';
 import { sleep } from '../test/support/run.js';
 import {
   against,
-  cleanUp,
   here,
   livefs,
   LONG,
@@ -14,7 +12,7 @@ import {
   newWorkspace,
   onEach,
   peer,
-  row,
+  runGroups,
   under,
   work,
 } from './rig.js';
@@ -188,15 +186,4 @@ const GROUPS = {
 for (const file of fs.readdirSync(here('groups')))
   if (file.endsWith('.js')) GROUPS[file.slice(0, -3)] = (await import(`./groups/${file}`)).default;
 
-const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(GROUPS);
-for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => cleanUp().then(() => process.exit(1)));
-try {
-  console.log(
-    `Linux ${os.release().split('-')[0]}, ${os.cpus().length} cores of ${os.cpus()[0].model}, Node ${process.versions.node}\n`,
-  );
-  row('Work', 'livefs', 'Peer', 'Ratio', 'Target', '');
-  row(...Array(6).fill('---'));
-  for (const name of names) await GROUPS[name]();
-} finally {
-  await cleanUp();
-}
+await runGroups(GROUPS);

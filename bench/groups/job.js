@@ -6,7 +6,7 @@ import { against, here, LONG, medians, newWorkspace, onEach } from '../rig.js';
 const MAKEFILE = 'all: $(patsubst %.c,%.o,$(wildcard c/*.c))\n\tcc -o program $^\n';
 const ROWS = Array.from({ length: 200 }, (_, index) => `insert into t values (${index}, hex(randomblob(99)));`);
 
-function pack(w) {
+export function pack(w) {
   const put = (name, text) => {
     fs.mkdirSync(`${w.dir}/project/${name}`.replace(/[^/]*$/, ''), { recursive: true });
     fs.writeFileSync(`${w.dir}/project/${name}`, text);
@@ -20,7 +20,7 @@ function pack(w) {
   return w.sh('tar cf project.tar -C project .');
 }
 
-const JOB = `tar xf $DIR/project.tar --no-same-owner; git init -q; git add .; git -c user.name=n -c user.email=e -c gc.auto=0 commit -qm m
+export const JOB = `tar xf $DIR/project.tar --no-same-owner; git init -q; git add .; git -c user.name=n -c user.email=e -c gc.auto=0 commit -qm m
   make -s; sqlite3 db < load.sql`;
 
 async function compare(who, { unprivileged }) {
