@@ -2,6 +2,7 @@
 import fs from 'node:fs';
 import os from 'node:os';
 import type { Logger } from 'pino';
+import { closing } from '../source/closing.js';
 import { reopenAsOwner } from '../source/source.js';
 import { parseTemporaryName, withKind } from '../source/temporary-names.js';
 import { namesIn, using, type Disk, type Folder, type Stat } from '../sys/disk.js';
@@ -14,7 +15,7 @@ import { joinPath, spell } from '../vfs/names.js';
 import type { Journal } from './journal.js';
 import { applyRedo, areAlike, readRedo, removeRedo, type Redo, type RedoHeader } from './redo.js';
 
-const { O_RDWR, O_NONBLOCK } = fs.constants;
+const { O_RDONLY, O_RDWR, O_NONBLOCK } = fs.constants;
 
 /** Whether the livefs that made a name is still at work, on another mount of this source. */
 function isInUse(pid: number, stat: Stat): boolean {
@@ -38,15 +39,17 @@ export class Recovery {
         const stat = pid === undefined ? undefined : place.statOf(name);
         if (pid === undefined || !stat) continue;
         if (kind === 'redo') await this.finish(place, name, stat);
-        else if (!isInUse(pid, stat)) this.clear(place, name, kind === 'dir');
+        else if (!isInUse(pid, stat)) await this.clear(place, name, kind === 'dir');
       }
     }
   }
 
-  private clear(place: Folder, name: string, pointsToFolder: boolean): void {
+  private async clear(place: Folder, name: string, pointsToFolder: boolean): Promise<void> {
     const target = pointsToFolder ? attempt(() => this.within(place, name, (link) => link.readlink())) : undefined;
-    if (target !== undefined)
-      attempt(() => this.within(this.top, target, (folder) => folder.unlink(withKind(name, 'new'))));
+    const remove = (folder: Folder) => (folder.unlink(withKind(name, 'new')), folder.reopen(O_RDONLY));
+    const changed = target === undefined ? undefined : attempt(() => this.within(this.top, target, remove));
+    // Else a power cut could bring the name back without the symlink that leads to it.
+    if (changed !== undefined) await closing(changed, (fd) => fsync(fd).catch(() => undefined));
     attempt(() => place.unlink(name));
   }
 

@@ -6,7 +6,7 @@ import type { FileHandle } from '../files/file-handle.js';
 import { linkOfAsync, linksOfAsync, statAsync } from '../source/async-calls.js';
 import { syncNames } from '../source/folder-syncs.js';
 import { canKeepMtime, keepingMtime } from '../source/folder-times.js';
-import type { Link } from '../source/inode.js';
+import type { Inode, Link } from '../source/inode.js';
 import { createPrivate } from '../source/scratch.js';
 import { temporaryName } from '../source/temporary-names.js';
 import type { Folder } from '../sys/disk.js';
@@ -34,6 +34,10 @@ export async function swap(commit: Commit): Promise<boolean> {
 
   let fd: number | undefined = scratch.linkable ? scratch.fd : undefined;
   let swapped = false;
+  let linkedEarly = false;
+  /** A name that has been synced outlasts a power cut, so its announcement must be on the disk for as long as it is. */
+  const keepInOrder = (folder: Inode) =>
+    linkedEarly && link.parent !== source.root ? syncNames(folder).catch(() => undefined) : undefined;
   try {
     const into = (fd ??= await resumable(() =>
       attempt(() => (announce(), inFolder((folder) => createPrivate(folder, temporary)))),
@@ -44,24 +48,22 @@ export async function swap(commit: Commit): Promise<boolean> {
     const prepare = () => {
       if (commit.times) ref.utimes(commit.times.atime, commit.times.mtime);
       copyMetadata(source.disk.ref(old), ref, replacement.clearsMode);
-      if (!scratch.linkable) return 'named';
-      if (ref.statfs().syncsUnnamed) return 'unnamed';
+      if (!scratch.linkable || ref.statfs().syncsUnnamed) return true;
       announce();
       inFolder((folder) => ref.linkInto(folder, temporary));
-      return 'named';
+      return (linkedEarly = true);
     };
-    const form = await resumable(() => attempt(prepare));
-    if (!form) return false;
-    // The sync makes the temporary name last, so the word of it that the next mount goes by has to last too.
-    if (form === 'named' && link.parent !== source.root) await syncNames(source.root).catch(() => undefined);
+    if (!(await resumable(() => attempt(prepare)))) return false;
+    await keepInOrder(source.root);
     await fsync(into);
     if ((await linksOfAsync(old)) !== 1) return false;
 
     // Nothing in this step waits, so no request sees a half-done swap.
     const step = (intent: Intent) => {
-      if (form === 'unnamed') announce();
+      const links = scratch.linkable && !linkedEarly;
+      if (links) announce();
       inFolder((folder) => {
-        if (form === 'unnamed') ref.linkInto(folder, temporary);
+        if (links) ref.linkInto(folder, temporary);
         exchange(commit, intent, folder, link, temporary, into);
         swapped = true;
       });
@@ -75,6 +77,7 @@ export async function swap(commit: Commit): Promise<boolean> {
     return swapped;
   } finally {
     if (retract && !(swapped as boolean)) attempt(() => inFolder((folder) => folder.unlink(temporary)));
+    await keepInOrder(link.parent);
     if (retract) await resumable(retract);
     if (fd !== undefined && fd !== scratch.fd) fs.closeSync(fd);
   }

@@ -85,6 +85,7 @@ t.test('but for ext4 and XFS, new content is synced under a name, as Btrfs needs
     'fsync top',
     'fsync stage',
     'renameat2 f',
+    'fsync d',
     'fsync f',
     'fsync d',
   ]);
