@@ -5,7 +5,7 @@ import { ROOT, workspace } from '../support/mount.js';
 import { kept, KILLED_AFTER } from '../support/restart.js';
 import { sized } from '../support/size.js';
 
-t.setTimeout(420_000);
+t.setTimeout(sized(1_200_000, 420_000));
 t.jobs = 2;
 
 const RELEASE = '159d520';

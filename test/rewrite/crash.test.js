@@ -7,7 +7,7 @@ import { sized } from '../support/size.js';
 const CRASH = fs.readFileSync(new URL('../support/crash.py', import.meta.url), 'utf8');
 const KILLS = sized(100, 40);
 
-t.setTimeout(420_000);
+t.setTimeout(sized(1_200_000, 420_000));
 t.jobs = 2;
 
 for (const seed of sized([1, 2], [1])) {

@@ -14,7 +14,7 @@ export async function assertTwins(w, steps, { seed, numRuns, model = false }) {
   fs.mkdirSync(`${w.dir}/plain`);
   const agent = w.start(['/usr/bin/python3', '-B', AGENT, w.mnt, `${w.dir}/plain`, ...(model ? ['--model'] : [])], {
     input: null,
-    timeout: 200_000,
+    timeout: Math.max(numRuns, 200) * 1000,
   });
   const outcomes = new Set();
   const property = fc.asyncProperty(steps, async (list) => {
