@@ -1,7 +1,7 @@
 /** What open files ask of every change: locks and share modes, turns, their listeners, and the kernel's caches. */
 import { constants } from 'node:fs';
 import type { Policy } from '../change/apply.js';
-import { overwrittenBy, type Splice } from '../change/change.js';
+import { overwrittenBy, type Change, type Splice } from '../change/change.js';
 import { DELETE, EVERYTHING } from '../sharing/modes.js';
 import { Claim } from '../sharing/share-table.js';
 import { closing } from '../source/closing.js';
@@ -90,9 +90,18 @@ const fileListeners: Policy = {
   },
 };
 
+/** The files that a change gives a name or takes one from. */
+function relinkedBy(change: Change): (Inode | undefined)[] {
+  if (change.kind === 'remove') return [change.file];
+  if (change.kind === 'rename') return [change.moved, change.replaced];
+  return change.kind === 'create' && change.what.type === 'link' ? [change.what.existing] : [];
+}
+
 /** The kernel knows of what was asked through a node. This tells it the rest. */
 const kernelCaches = (notifier: Notifier): Policy => ({
   tell(change) {
+    // An open file may be on another of the kernel's inodes than its name is.
+    for (const inode of relinkedBy(change)) if (inode && liveOf(inode)?.handles.size) notifier.attrChanged(inode.node);
     if (change.kind === 'splice' || (change.kind === 'metadata' && change.node !== change.inode.node))
       notifier.attrChanged(change.inode.node);
     if (change.kind !== 'replace' || !change.done) return;

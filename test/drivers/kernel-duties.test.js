@@ -28,6 +28,23 @@ t.test('a writer outside the group drops set-gid, and one inside keeps it', asyn
   t.equal(await w.sh('cd $SRC; stat -c %a a b c'), '666\n666\n2666\n');
 });
 
+t.test("fstat shows a name's coming and going at once, on each of the kernel's inodes for a file", async (t) => {
+  const w = await mounted(t, { driver: 'kernel without passthrough', protect: true });
+  const found = await w.py(`
+    def links_after(name, change):
+        write(name, ''); write('new', '')
+        appender = subprocess.Popen(['sh', '-c', 'exec 3>> $0; echo; read x', name], stdin=-1, stdout=-1)
+        appender.stdout.readline()
+        first = os.open(name, os.O_RDWR); fcntl.flock(first, fcntl.LOCK_SH); os.fstat(first)
+        second = os.open(name, os.O_RDWR); os.fstat(first); change(name)
+        links = [os.fstat(fd).st_nlink for fd in (first, second)]
+        appender.kill()
+        return links
+    out([links_after('a', os.unlink), links_after('b', lambda name: os.rename('new', name)),
+         links_after('c', lambda name: os.link(name, 'd'))])`);
+  t.strictSame(found.map(String), ['0,0', '0,0', '2,2']);
+});
+
 t.test('a file that was replaced behind the mount', async (t) => {
   const w = await mounted(t, { args: ['--allow-other', '--no-kernel-passthrough'] });
   const replace = 'echo old > $SRC/f; echo new > $SRC/n; chmod 666 $SRC/[fn]; stat f > /dev/null; mv $SRC/n $SRC/f';
