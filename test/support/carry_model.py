@@ -20,6 +20,11 @@ class Handle:
         self.who, self.file = who, file
         self.appends, self.is_output = 'APPEND' in flags, flags.startswith('WRONLY') and 'TRUNC' in flags
         self.moved = self.truncated = False
+        # The file that has taken the name of its own.
+        self.successor = None
+
+    def reaches(self, file):
+        return self.file is file or (self.moved and self.successor is file)
 
 
 class Model:
@@ -39,7 +44,7 @@ class Model:
         return self.files.setdefault(os.fstat(self.pins[-1]).st_ino, File())
 
     def others(self, who, file):
-        return [handle for handle in self.handles.values() if handle.file is file and handle.who != who]
+        return [handle for handle in self.handles.values() if handle.who != who and handle.reaches(file)]
 
     def is_contested(self, who, file):
         """The job has read a file that others append to, so what it makes in its place is watched."""
@@ -90,7 +95,7 @@ class Model:
         if old is new:
             return
         for handle in self.others(who, old) if who not in old.reads else self.others(None, old):
-            handle.moved = handle.appends
+            handle.moved, handle.successor = handle.appends, new
         # Those who read the old file have read what has its name.
         new.appenders += old.appenders
         new.reads = dict.fromkeys([*old.reads, *new.reads], 0)
