@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import t from 'tap';
 import { AS_NOBODY, memoryOf, mounted } from '../support/mount.js';
-import { eventually, sleep } from '../support/run.js';
+import { eventually } from '../support/run.js';
 
 async function follow(w, name = 'app.log', reader = 'exec cat') {
   const count = async () => (await w.report('handles')).filter(({ path }) => path.endsWith('@follow')).length;
@@ -110,12 +110,16 @@ t.test('an idle follower costs no CPU, and a slow one no memory', async (t) => {
   const w = await mounted(t);
   w.put('app.log', '');
   const [idle, slow] = [await follow(w), await follow(w, 'app.log', '{ kill -STOP $$; exec head -n 1000; }')];
-  const switches = () =>
-    Number(/voluntary_ctxt_switches:\s*(\d+)/.exec(fs.readFileSync(`/proc/${w.pid}/status`, 'utf8'))[1]);
-  await sleep(300);
-  const before = switches();
-  await sleep(1000);
-  t.ok(switches() - before <= 3, 'the server sleeps');
+  // Each change of the mount table wakes the server, so a second in which other tests have mounted proves nothing.
+  const wakeUps = await w.py(`
+    def switches(): return int(read('/proc/${w.pid}/status').split('voluntary_ctxt_switches:')[1].split()[0])
+    table = open('/proc/self/mountinfo'); changes = select.poll(); changes.register(table, select.POLLPRI)
+    time.sleep(0.3)
+    while True:
+        before = switches(); time.sleep(1); count = switches() - before
+        if count <= 3 or not changes.poll(0): break
+    out(count)`);
+  t.ok(wakeUps <= 3, 'the server sleeps');
   await idle.kill();
   const memory = memoryOf(w.pid, 'VmRSS');
   await w.sh('seq 20000000 >> $SRC/app.log; : > app.log');
