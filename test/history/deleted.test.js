@@ -37,6 +37,11 @@ t.test('what is deleted comes back', async (t) => {
     await w.sh('cd e; rm -rf ../e; livefs undo .; test -f "$MNT/e/big"');
   });
 
+  await t.test('a file by its number, where a folder had the name after it', async (t) => {
+    await w.sh('echo kept > both; chmod 640 both; rm both; mkdir both; rmdir both');
+    t.equal(await w.sh('livefs undo both 1 > /dev/null; stat -c %a both; cat both'), '640\nkept\n');
+  });
+
   await t.test('a symlink, and not its target', async (t) => {
     await w.sh('echo 1 > one; echo new > one; ln -s one link');
     t.match(await w.try('livefs undo link'), { status: 1, stderr: /no earlier versions; it is a symlink/ });

@@ -171,11 +171,12 @@ export class Answer {
       yield { type: 'failed', path: '', text: `%s keeps ${counted(counts.left, 'version')} of other users' files` };
   }
 
-  /** A name that nothing has stands for what had it last. */
+  /** A name that nothing has stands for what had it last, or with a number for the files that had it. */
   private async meansFolder(present?: Stat): Promise<boolean> {
     if (present) return isFolder(present.mode);
-    const [own] = this.versions.all(this.path);
-    if (own) return own.kind === 'folder';
+    const all = this.versions.all(this.path);
+    if (this.request.number !== undefined && all.some(hasContent)) return false;
+    if (all[0]) return all[0].kind === 'folder';
     return (await this.timelines(0)).size > 0;
   }
 
@@ -207,7 +208,7 @@ export class Answer {
       const cure = first === undefined ? '' : `; to get an earlier version, give its number, such as ${first}`;
       throw new Mistake(`cannot restore %s: ${whyMissed(version.facts)}${cure}`);
     }
-    const [last] = this.versions.all(path, present);
+    const last = this.versions.all(path, present).find(({ kind }) => kind !== 'folder');
     if (version) return { path, version, last: !last || last.time === version.time ? version : last };
     if (numbered.length === 0) throw new Mistake(this.whyNone(present));
     if (asked !== undefined) throw new Mistake(`%s has no version ${asked}; livefs history lists those that it has`);
