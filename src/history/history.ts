@@ -164,8 +164,10 @@ export class History implements FilePolicy {
       const save = this.saves.leaving(inode, link);
       if (!save) return remove();
       pinSection();
+      // That it was a save is a guess, so the name aside has its deletion too.
+      const removeAside = deletions && !versions.skips(pathOf(save.from)) ? remove : next;
       return after(statAtAsync(save.from), (successor) =>
-        isFile(successor?.mode ?? 0) ? this.keepBefore(() => this.saved(file, save), next) : remove(),
+        isFile(successor?.mode ?? 0) ? this.keepBefore(() => this.saved(file, save), removeAside) : remove(),
       );
     });
   }

@@ -50,7 +50,7 @@ export class Saves {
       if (ageOf(save) < SAVE_MS && this.moves.size < MOST_MOVES) break;
       this.moves.delete(save.inode);
     }
-    if (arrives(from, to) || (replaced && !to.name.includes(from.name))) return;
+    if (arrives(from, to) || (replaced && !arrives(to, from))) return;
     this.note(new PendingSave(inode, from, to, nextTime(), { uid, pid }));
   }
 

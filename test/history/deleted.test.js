@@ -42,6 +42,14 @@ t.test('what is deleted comes back', async (t) => {
     t.equal(await w.sh('livefs undo both 1 > /dev/null; stat -c %a both; cat both'), '640\nkept\n');
   });
 
+  await t.test('a file that was moved into a folder, though another has taken its name', async (t) => {
+    await w.sh(`
+      mkdir shelf; echo shelved > shelf/twice; for f in once twice; do echo old > $f; mv $f shelf; echo new > $f; done
+      rm -r shelf; livefs undo shelf`);
+    t.equal(await w.sh('cat shelf/once shelf/twice once twice'), 'old\nold\nnew\nnew\n');
+    t.same([await w.versions('once'), await w.versions('shelf/twice')], [['old\n'], ['shelved\n']]);
+  });
+
   await t.test('a symlink, and not its target', async (t) => {
     await w.sh('echo 1 > one; echo new > one; ln -s one link');
     t.match(await w.try('livefs undo link'), { status: 1, stderr: /no earlier versions; it is a symlink/ });

@@ -56,10 +56,17 @@ t.test('an undo to a time finds every file of that moment', async (t) => {
       ['mv $g $f', 'a', 'b'],
     ],
   ];
+  const likeASave = [
+    [['mv $g $f', 'd/e/a', 'a']],
+    [
+      ['echo $n > $f', 'a', 'a'],
+      ['rm -r $dir', 'd/e/a', 'a'],
+    ],
+  ];
   await fc.assert(property, {
     seed: Number(process.env.SEED ?? 27),
     numRuns: sized(150, 10),
-    examples: [renamedOverNew],
+    examples: [renamedOverNew, likeASave],
   });
   t.equal(await w.metric('livefs_history_missed_total{reason="failed"}'), 0);
 });
