@@ -32,6 +32,9 @@ interface Owner {
 
 type Fill = (folder: Folder, name: string) => void;
 
+/** The deleted files that stay with a name when its history moves: all that it has, or those that were deleted under it. */
+export type Staying = 'all' | 'own';
+
 const rightsOf = ({ file, folders }: Facts) => JSON.stringify([file, folders]);
 
 export class Archive {
@@ -164,10 +167,10 @@ export class Archive {
     this.ledger.set(path, []);
   }
 
-  /** With `leavesDeleted`, the files that were deleted under the name `from` keep that name. */
-  move(from: string, to: string, leavesDeleted = false): void {
+  move(from: string, to: string, leaves?: Staying): void {
     const inTree = this.store.has(from);
-    const entries = this.ledger.within(from).filter((entry) => !(leavesDeleted && isTrashed(entry)));
+    const stays = (entry: Trashed) => leaves === 'all' || (leaves && this.versionOf(entry)?.facts.was === from);
+    const entries = this.ledger.within(from).filter((entry) => !(isTrashed(entry) && stays(entry)));
     if (inTree) this.store.move(from, to);
     this.follow(entries, from, to);
     if (inTree || entries.length > 0) this.bounds.check(to);

@@ -110,7 +110,10 @@ export class History implements FilePolicy {
     if (flags & RENAME_EXCHANGE) {
       this.versions.exchange(pathOf(to), pathOf(from));
       arrived(replaced, to, from);
-    } else this.versions.move(pathOf(from), pathOf(to), moved && (replaced !== undefined || arrives(from, to)));
+    } else {
+      const takesPlace = moved && (replaced !== undefined || arrives(from, to));
+      this.versions.move(pathOf(from), pathOf(to), takesPlace ? 'all' : undefined);
+    }
     arrived(moved, from, to);
   }
 
@@ -219,7 +222,7 @@ export class History implements FilePolicy {
   /** Gives a name its history back after a save, and gives the content that the save replaced. */
   private saved(file: LiveFile, save: PendingSave): OldContent | undefined {
     const { from, to, author, time } = save;
-    this.versions.move(pathOf(to), pathOf(from));
+    this.versions.move(pathOf(to), pathOf(from), 'own');
     // Never a link: after a kill it would be a live file under another name, where nobody looks for it.
     const content = this.contentOf(file, from, { event: 'save', author, links: [from, to] }, () => false);
     if (!content) return undefined;

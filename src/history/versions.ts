@@ -12,7 +12,7 @@ import { isFile } from '../vfs/flags.js';
 import { GlobRules } from '../vfs/globs.js';
 import { after, recovering, resuming, undoing } from '../vfs/later.js';
 import type { Later } from '../vfs/types.js';
-import { Archive, SMALL } from './archive.js';
+import { Archive, SMALL, type Staying } from './archive.js';
 import type { DropReason } from './bounds.js';
 import { startAlike } from './checksum.js';
 import { NoRoom, O_NOATIME, type Content, type MissReason } from './content.js';
@@ -212,9 +212,9 @@ export class Versions {
     this.follow(() => this.archive?.forget(path));
   }
 
-  move(from: string, to: string, leavesDeleted?: boolean): void {
+  move(from: string, to: string, leaves?: Staying): void {
     this.held.move(from, to);
-    this.follow(() => this.archive?.move(from, to, leavesDeleted));
+    this.follow(() => this.archive?.move(from, to, leaves));
   }
 
   exchange(one: string, other: string): void {

@@ -50,6 +50,16 @@ t.test('what is deleted comes back', async (t) => {
     t.same([await w.versions('once'), await w.versions('shelf/twice')], [['old\n'], ['shelved\n']]);
   });
 
+  await t.test("an editor's backups, which are no further versions of its file", async (t) => {
+    for (const aside of ['saved~', 'aside']) {
+      await w.sh(`echo 0 > saved; rm saved; echo 1 > saved
+        for n in 2 3 4; do mv saved ${aside}; echo $n > saved; rm ${aside}; done`);
+      t.same(await w.versions('saved'), ['3\n', '2\n', '1\n', '0\n']);
+      t.same(await w.versions(aside), ['3\n', '2\n', '1\n']);
+      await w.sh('rm saved; livefs forget saved');
+    }
+  });
+
   await t.test('a symlink, and not its target', async (t) => {
     await w.sh('echo 1 > one; echo new > one; ln -s one link');
     t.match(await w.try('livefs undo link'), { status: 1, stderr: /no earlier versions; it is a symlink/ });
