@@ -31,6 +31,8 @@ const SAME_COMMAND_MS = 50;
 /** A folder that is removed within this time of its last file is restored with the times from before the first. */
 const EMPTYING_MS = 10_000;
 
+type Removal = Pick<RemoveChange, 'link' | 'file'> & { readonly author: Author };
+
 /** What a copy cannot be given, such as another user's name, is still in its record. */
 export function copyAttributes(from: FileRef, to: FileRef, { atime, mtime }: Stat): void {
   attempt(() => copyMetadata(from, to, 0));
@@ -81,14 +83,8 @@ export class Deletions {
             keep: (folder, stat, own) => (this.noteEmptying(change, own), keep(folder, stat)),
           }),
       );
-    if (file && !this.mayMove(file)) {
-      pinSection();
-      const copied = recovering<Entry | undefined>(
-        () => resumable(() => this.copy(file, change)),
-        (error) => this.failed(change, error),
-      );
-      return after(copied, (entry) => ((kept = entry), remove(() => false)));
-    }
+    if (file && !this.mayMove(file))
+      return after(this.tryCopy(file, change), (entry) => ((kept = entry), remove(() => false)));
     return remove((folder, stat) => {
       try {
         if (!isFile(stat.mode)) kept = this.describe(folder, change.link, stat, change.author, 'delete');
@@ -98,6 +94,11 @@ export class Deletions {
       }
       return kept?.kind === 'file';
     });
+  }
+
+  /** For a rename over a file that is to count as deleted. */
+  replacingFile(file: LiveFile, link: Link, author: Author, next: Next): Later<void> {
+    return after(this.tryCopy(file, { link, author, file: file.inode }), (entry) => this.settling(() => entry, next));
   }
 
   /** For a rename over a symlink, as by `ln -sf`. */
@@ -136,7 +137,15 @@ export class Deletions {
     return this.archive.addToTrash(pathOf(link), this.now(), 'file', this.factsOf(change, stat), cost, put);
   }
 
-  private copy(file: LiveFile, change: RemoveChange): Later<Entry | undefined> {
+  private tryCopy(file: LiveFile, change: Removal): Later<Entry | undefined> {
+    pinSection();
+    return recovering<Entry | undefined>(
+      () => resumable(() => this.copy(file, change)),
+      (error) => this.failed(change, error),
+    );
+  }
+
+  private copy(file: LiveFile, change: Removal): Later<Entry | undefined> {
     const { archive } = this;
     const { disk } = file.source;
     const fd = openQuietly(file);
@@ -184,7 +193,7 @@ export class Deletions {
   }
 
   /** The removal goes on. If it is allowed, a mark says that the file was not kept. */
-  private failed(change: RemoveChange, error: unknown): Entry | undefined {
+  private failed(change: Removal, error: unknown): Entry | undefined {
     const { link, author, file } = change;
     if (error instanceof Stall) throw error;
     const path = pathOf(link);
@@ -195,11 +204,7 @@ export class Deletions {
     return file && this.versions.quietly(() => file.source.at(file, mark));
   }
 
-  private factsOf(
-    { link, author, file }: Pick<RemoveChange, 'link' | 'file'> & { author: Author },
-    stat: Stat,
-    ref?: FileRef,
-  ): Facts {
+  private factsOf({ link, author, file }: Removal, stat: Stat, ref?: FileRef): Facts {
     const { uid, gid, mode } = stat;
     const permissions = { uid, gid, mode: mode & 0o7777, acl: ref && permissionsOf(ref, stat).acl };
     const facts = factsOf({ event: 'delete', author: this.identified(author), links: [link] }, stat, permissions);

@@ -83,7 +83,10 @@ export class History implements FilePolicy {
     const seen = () => ('inode' in change ? inPlace.changing(change.inode, next) : next());
     if (!inode || inode.paths().some(versions.skips)) return seen();
     if (change.kind === 'open') return after(inPlace.opening(change), () => next());
-    if (change.kind === 'rename' && this.isKeptBackup(change)) return next();
+    if (change.kind === 'rename' && this.isKeptBackup(change))
+      return deletions
+        ? this.files.using(inode, (file) => deletions.replacingFile(file, change.to, change.author, next))
+        : next();
     const cutsAll = change.kind === 'splice' && change.splice.start === 0;
     return this.files.using(inode, (file) =>
       after(inPlace.isWhole(inode, change, cutsAll), (is) => (is ? this.overwriting(file, change, seen) : next())),

@@ -63,10 +63,11 @@ t.test('an undo to a time finds every file of that moment', async (t) => {
       ['rm -r $dir', 'd/e/a', 'a'],
     ],
   ];
+  const backedUpTwice = Array(2).fill([['sed -i.bak "1s/^/$n/" $f', 'a', 'a']]);
   await fc.assert(property, {
     seed: Number(process.env.SEED ?? 27),
     numRuns: sized(150, 10),
-    examples: [renamedOverNew, likeASave],
+    examples: [renamedOverNew, likeASave, backedUpTwice],
   });
   t.equal(await w.metric('livefs_history_missed_total{reason="failed"}'), 0);
 });
