@@ -218,6 +218,8 @@ export class Archive {
     if (!newest || last?.facts.size !== facts.size || last.facts.unfinished) return plainly();
     if (rightsOf(last.facts) !== rightsOf(facts) || (last.facts.was ?? path) !== facts.was) return plainly();
     const { born, previous, from, mtime, written = microseconds(BigInt(mtime)) } = last.facts;
+    // A file that is older than what it replaced was no temporary one. Only that version knows the name that it had.
+    if ((from?.born ?? Infinity) < written) return plainly();
     const joined = () =>
       after(add({ ...facts, born, previous, written, from: facts.from ?? from }), (entry) => {
         this.repeated.set(entry, newest);

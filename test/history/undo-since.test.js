@@ -64,10 +64,18 @@ t.test('an undo to a time finds every file of that moment', async (t) => {
     ],
   ];
   const backedUpTwice = Array(2).fill([['sed -i.bak "1s/^/$n/" $f', 'a', 'a']]);
+  const renamedOverItsCopy = [
+    [],
+    [
+      ['cp $g $f', 'a', 'b'],
+      ['mv $g $f', 'a', 'b'],
+      ['echo $n > $f', 'a', 'a'],
+    ],
+  ];
   await fc.assert(property, {
     seed: Number(process.env.SEED ?? 27),
     numRuns: sized(150, 10),
-    examples: [renamedOverNew, likeASave, backedUpTwice],
+    examples: [renamedOverNew, likeASave, backedUpTwice, renamedOverItsCopy],
   });
   t.equal(await w.metric('livefs_history_missed_total{reason="failed"}'), 0);
 });
