@@ -49,9 +49,12 @@ export class Ledger {
     if (hasContent(entry) && !this.spared.has(entry)) this.shares.add(entry);
   }
 
-  remove({ path, time }: Entry): void {
+  /** Two entries can have one time. So that finds only a version in the tree that was listed from the disk afresh. */
+  remove(given: Entry): void {
+    const { path, time } = given;
     const entries = this.files.get(path) ?? [];
-    const index = entries.findIndex((entry) => entry.time === time);
+    const isListed = (entry: Entry) => entry.time === time && isInTree(entry) && isInTree(given);
+    const index = entries.includes(given) ? entries.indexOf(given) : entries.findIndex(isListed);
     const [entry] = index < 0 ? [] : entries.splice(index, 1);
     if (!entry) return;
     if (entries.length === 0) this.files.delete(path);
@@ -65,8 +68,9 @@ export class Ledger {
       const times = new Set(entries.map(({ time }) => time));
       return ({ time }: Entry) => !times.has(time);
     };
-    for (const entry of this.of(path).filter(isInTree).filter(missingFrom(found))) this.remove(entry);
-    for (const entry of found.filter(missingFrom(this.of(path)))) this.add(entry);
+    const known = this.of(path).filter(isInTree);
+    for (const entry of known.filter(missingFrom(found))) this.remove(entry);
+    for (const entry of found.filter(missingFrom(known))) this.add(entry);
   }
 
   /** The versions of a file, or of all files in a folder. */

@@ -106,8 +106,9 @@ t.test('the ledger adds up after any changes, and gives up every version in the 
         if (present.size > 0 && !present.delete(next)) throw new Error('it gave no version that is there');
         if (next) ledger.remove(next);
       };
-      for (const [time, [action, one, other, blocks]] of steps.entries()) {
-        const entry = { path: one, time, cost: blocks * 4096, writer: String(blocks % 2) };
+      for (const [at, [action, one, other, blocks]] of steps.entries()) {
+        // Records of two names may have one time, and a rename brings them together.
+        const entry = { path: one, time: at >> 2, cost: blocks * 4096, writer: String(blocks % 2) };
         if (action === 'add') (ledger.add(entry), present.add(entry));
         else if (action === 'move') ledger.move(ledger.within(one), one, other);
         else if (action === 'spare') ledger.spare(ledger.of(one).slice(0, 2));
