@@ -10,7 +10,7 @@ import { closing } from '../source/closing.js';
 import { pathOf, type Inode, type Link } from '../source/inode.js';
 import { permissionsOf } from '../source/permissions.js';
 import type { Stat } from '../sys/disk.js';
-import { pinSection, runDetached } from '../sys/guard/section.js';
+import { pinSection, runDetached, unwound } from '../sys/guard/section.js';
 import { identify } from '../sys/process.js';
 import { CLOCK_TICK, now } from '../vfs/attr.js';
 import { attempt, codeOf } from '../vfs/errors.js';
@@ -180,7 +180,7 @@ export class WritesInPlace {
     pinSection();
     this.versions.awaits(
       file.inode,
-      file.files.using(file.inode, () => this.settle(session, ends)),
+      file.files.using(file.inode, () => after(unwound(), () => this.settle(session, ends))),
     );
   }
 

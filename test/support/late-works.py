@@ -57,6 +57,13 @@ def under_reader():
         return reader.read(), read('conf')
 
 
+def update_beside_appender():
+    # The kernel is told to open it again, since the appender's inode has no cache.
+    with open('plain', 'a'):
+        write('plain', 'X', 'r+')
+    return read('plain'), [read(f'plain@history/{name}') for name in os.listdir('plain@history')]
+
+
 def linked():
     os.link('conf', 'twin')
     write('conf', 'new\n')
@@ -194,6 +201,7 @@ WORKS = {
     'large file': large,
     'killed edit': killed('conf@line/1'),
     'drain': lambda: (read('plain@drain'), read('plain')),
+    'update beside an appender': update_beside_appender,
 }
 
 

@@ -63,6 +63,9 @@ export function pinSection(): void {
   if (current && !current.stall) current.pinned = true;
 }
 
+/** In a section that has stalled, every call fails. Work that its clean-up begins must wait until that is over. */
+export const unwound = (): Promise<void> | undefined => current?.stall && Promise.resolve();
+
 /** Makes a promise that stands for no work, and so does not pin the section. */
 export function withoutPinning<T>(make: () => T): T {
   const before = promises;
