@@ -86,8 +86,9 @@ export class Deletions {
     if (file && !this.mayMove(file))
       return after(this.tryCopy(file, change), (entry) => ((kept = entry), remove(() => false)));
     return remove((folder, stat) => {
+      const describe = () => this.describe(folder, link, stat, author, 'delete');
       try {
-        if (!isFile(stat.mode)) kept = this.describe(folder, change.link, stat, change.author, 'delete');
+        if (!isFile(stat.mode)) kept = sameInEachRun('record', describe);
         else if (stat.nlink === 1) kept = this.move(folder, change, stat);
       } catch (error) {
         kept = this.failed(change, error);

@@ -1,4 +1,5 @@
 """Does each kind of work once for every call that it makes on a share, with that call late. See late-answer.cjs."""
+import contextlib
 import fcntl
 import itertools
 import json
@@ -172,6 +173,33 @@ def large():
     return size
 
 
+def deletion(remove, name):
+    def work():
+        remove()
+        os.path.exists('late-0')
+        said = subprocess.run(['livefs', 'history', '--json', name], capture_output=True, text=True)
+        return [(each.get('kind'), each['size']) for each in json.loads(said.stdout or '[]')]
+    return work
+
+
+def unlink_while_open():
+    with open('plain'):
+        os.unlink('plain')
+
+
+def rmdir_twice():
+    os.makedirs('d/e')
+    with contextlib.suppress(OSError):
+        os.rmdir('d')
+    os.removedirs('d/e')
+
+
+DELETIONS = {
+    'a file': deletion(lambda: os.unlink('plain'), 'plain'),
+    'an open file': deletion(unlink_while_open, 'plain'),
+    'a symlink': deletion(lambda: (os.symlink('conf', 'link'), os.unlink('link')), 'link'),
+    'a folder that is not empty at first': deletion(rmdir_twice, 'd'),
+}
 WORKS = {
     'read': lambda: (read('conf'), sorted(os.listdir())),
     'create': create,
@@ -266,4 +294,5 @@ def sweep(number, title, work):
     return {'title': title, 'late': count, 'faults': faults}
 
 
-print(json.dumps([sweep(number, title, work) for number, (title, work) in enumerate(WORKS.items())]))
+chosen = DELETIONS if sys.argv[4:] == ['deletions'] else WORKS
+print(json.dumps([sweep(number, title, work) for number, (title, work) in enumerate(chosen.items())]))

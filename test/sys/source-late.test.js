@@ -19,3 +19,12 @@ for (const [name, [place, stride]] of Object.entries(SHARES))
       t.strictSame(faults, [], title);
     }
   });
+
+t.test('whichever call is late, a deletion is kept once', { timeout }, async (t) => {
+  const { w } = await withShare(t, '', { wrap, args: ['--history', '100M', '--history-deleted', '1d'] });
+  const script = `/usr/bin/python3 "${ROOT}/test/support/late-works.py" "$MNT" ${w.pid} ${sized(1, 3)} deletions`;
+  for (const { title, late, faults } of JSON.parse(await w.sh(script, { timeout }))) {
+    t.ok(late > 0, `${title}: ${late} calls were late`);
+    t.strictSame(faults, [], title);
+  }
+});
