@@ -67,6 +67,8 @@ export class Batch {
   added = 0;
   /** The sizes of its two files, as far as this mount knows them. */
   private readonly known = { [RECORDS]: 0, [AMENDMENTS]: 0 };
+  /** Those of its records, for as long as more may be added. */
+  private readonly ids = new Set<number>();
   private amendments: string[] = [];
   private opened?: Folder;
   private records?: number;
@@ -92,6 +94,13 @@ export class Batch {
     this.folder.chmod(0o777);
   }
 
+  /** An id is a time, and two records may have the same. But it names a record's file and its amendments. */
+  withFreeId(note: Note): Note {
+    let { id } = note;
+    while (this.ids.has(id)) id++;
+    return id === note.id ? note : { ...note, id };
+  }
+
   /** Writes a record, which counts once `then` has returned. Gives its offset. */
   append(note: Note, then?: () => void): number {
     const line = Buffer.from(`${JSON.stringify(note)}\n`);
@@ -105,6 +114,7 @@ export class Batch {
       throw error;
     }
     this.known[RECORDS] = offset + line.length;
+    this.ids.add(note.id);
     this.added++;
     return offset;
   }
@@ -167,6 +177,12 @@ export class Batch {
     for (const name of store.namesIn(place)) if (name !== RECORDS) store.unlink(`${place}/${name}`);
     store.unlink(`${place}/${RECORDS}`);
     attempt(() => store.top.rmdir(place));
+  }
+
+  /** No more records will be added. */
+  end(): void {
+    this.ids.clear();
+    this.close();
   }
 
   close(): void {

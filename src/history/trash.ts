@@ -47,11 +47,12 @@ export class Trash {
   ) {}
 
   /** `fill` gives the deleted file its name in the batch. If that fails, nothing is added. */
-  add(note: Note, fill?: (folder: Folder, name: string) => void): Trashed {
+  add(given: Note, fill?: (folder: Folder, name: string) => void): Trashed {
     if (!this.writable) fail('EROFS');
-    const line = note.scratch ? 'scratch' : 'other';
+    const line = given.scratch ? 'scratch' : 'other';
     const append = () => {
       const batch = this.use((this.current[line] = this.roomy(this.current[line])));
+      const note = batch.withFreeId(given);
       return this.enter(batch, note, note.was, batch.append(note, fill && (() => fill(batch.folder, String(note.id)))));
     };
     try {
@@ -186,7 +187,7 @@ export class Trash {
     } finally {
       next.close();
     }
-    batch?.close();
+    batch?.end();
     this.batches.set(next.name, next);
     return next;
   }

@@ -67,6 +67,15 @@ t.test('writes in place', async (t) => {
   });
 });
 
+t.test('each name of a file that was written in place says so, also in the next mount', async (t) => {
+  const w = await withHistory(t, { args: ['--history-in-place', '0', '--restart'] });
+  const marks = () => w.sh('for name in a b; do livefs history $name | grep -c "not kept" || true; done');
+  await w.sh(`f=a; echo abcdef > a; ln a b; stat a b; sleep 0.02; ${WRITERS[4]}`);
+  t.equal(await marks(), '1\n1\n');
+  await w.sh('livefs reload "$MNT"');
+  t.equal(await marks(), '1\n1\n');
+});
+
 t.test('the same content again makes no version, and a damaged one is refused', async (t) => {
   const w = await withHistory(t, { args: ['--in-place', 'plain*', '--history-deleted', '1d'] });
   const ways = {
