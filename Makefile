@@ -76,7 +76,7 @@ $(VM_IMAGES)/kernel-%/kernel: test/vm/build.sh test/vm/init | vm-packages
 guest = $(addprefix $(VM_IMAGES)/,root-$(1).img modules-$(1).img kernel-$(1)/kernel)
 vm-test: build $(if $(filter-out arm64,$(VM)),$(call guest,amd64)) $(if $(filter arm64,$(VM)),$(call guest,arm64))
 	@failed=; for part in $(VM); do \
-	  $(AS_ROOT) env VM_IMAGES=$(VM_IMAGES) CUTS=$(CUTS) CHECK=$(CHECK) SEED=$(SEED) VM_TESTS='$(VM_TESTS)' TAP_TIMEOUT=0 \
+	  $(AS_ROOT) env VM_IMAGES=$(VM_IMAGES) CUTS=$(CUTS) CHECK=$(CHECK) ON=$(ON) SEED=$(SEED) VM_TESTS='$(VM_TESTS)' TAP_TIMEOUT=0 \
 	    nice node test/vm/$$part.js || failed="$$failed $$part"; \
 	done; [ -z "$$failed" ] || { echo "FAILED$$failed"; exit 1; }
 
