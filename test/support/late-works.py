@@ -177,8 +177,9 @@ def deletion(remove, name):
     def work():
         remove()
         os.path.exists('late-0')
-        said = subprocess.run(['livefs', 'history', '--json', name], capture_output=True, text=True)
-        return [(each.get('kind'), each['size']) for each in json.loads(said.stdout or '[]')]
+        kept = json.loads(subprocess.check_output(['livefs', 'history', '--json', name]))
+        assert kept, f'{name} was not kept'
+        return [(each.get('kind'), each['size']) for each in kept]
     return work
 
 
