@@ -49,7 +49,7 @@ export class Ledger {
     if (hasContent(entry) && !this.spared.has(entry)) this.shares.add(entry);
   }
 
-  /** Two entries can have one time. So that finds only a version in the tree that was listed from the disk afresh. */
+  /** Two entries can have one time, so this goes by identity. Only a version listed afresh from the disk goes by its time. */
   remove(given: Entry): void {
     const { path, time } = given;
     const entries = this.files.get(path) ?? [];
