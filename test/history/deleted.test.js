@@ -123,14 +123,15 @@ t.test('to programs a deleted file is gone', async (t) => {
 
   const free = 'df -BM --output=avail . | tail -1 | tr -dc 0-9';
   const left = await w.sh(`
-    for n in {10..17}; do head -c 10M /dev/urandom > log$n; done
+    for n in {10..17}; do yes $n | head -c 10M > log$n; done
     for f in log*; do [ $(${free}) -ge 65 ] || rm $f; done; ls log* | wc -l`);
   t.equal(left, '3\n', 'a cleaner stops when it should');
   t.ok((await w.metric('livefs_history_bytes')) > 10e6);
   await w.sh('head -c 60M /dev/zero > fits; rm fits log*');
 
-  await w.sh('mkdir k; echo hunter > k/a.key; rm -r k');
-  t.equal((await w.try('grep -rl "hunter\\|a.key" "$SRC/.livefs"')).stdout, '');
+  await w.sh('mkdir k; echo hunter > k/a.key; echo harmless > k/a.txt; rm -r k');
+  const stored = await w.sh('grep -rahoF -e hunter -e a.key -e harmless -e a.txt "$SRC/.livefs" | sort -u');
+  t.equal(stored, 'a.txt\nharmless\n', 'neither the name nor the content of a skipped file is kept');
 });
 
 t.test('floods push out nothing that a person wrote, and an undo names what is missing', async (t) => {
