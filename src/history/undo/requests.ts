@@ -30,6 +30,9 @@ const REASONS: Partial<Record<string, string>> = {
   ENOTDIR: 'a file has the name of a folder above it now',
 };
 
+const FILE_BEFORE_FOLDER =
+  '%s was a file before it was a folder; to get the file, rmdir the folder and give a number, such as 1';
+
 function whyNot(error: unknown): string {
   if (error instanceof Obstacle || error instanceof Damage) return error.message;
   if (!codeOf(error)) throw error;
@@ -94,6 +97,8 @@ export class Answer {
     const { path, request, versions } = this;
     const { since, number, dryRun = false } = request;
     const isMany = await this.meansFolder(present);
+    if (isMany && since === undefined && versions.all(path).some((each) => hasContent(each) && this.shows(path, each)))
+      yield { type: 'note', path: '', text: FILE_BEFORE_FOLDER };
     if (isMany && number !== undefined) throw new Mistake('%s is a folder, and only files have numbered versions');
     let plan: Plan;
     if (since !== undefined) plan = planSince(since, await this.timelines(since));
