@@ -81,9 +81,10 @@ export class PublicationFolder extends MemoryFolder<Publication | PublicationFol
         Object.assign(new PublicationFolder(this.store, this.kind, joinPath(this.location, name)), { gone: true });
       return (child instanceof PublicationFolder ? child : gone()).reopen(below.join('/'), was, flags, opener);
     }
-    if (child instanceof Publication && was.state !== 'removed') return child.created(flags, opener);
-    const publication = new this.kind(this, name, newAttr(was.mode, was));
-    publication.standAs(was);
+    const isThere = child instanceof Publication && was.state !== 'removed';
+    const publication = isThere ? child : new this.kind(this, name, newAttr(was.mode, was));
+    if (!isThere) publication.standAs(was);
+    publication.earlierIno = was.ino;
     return publication.created(flags, opener);
   }
 

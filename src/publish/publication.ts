@@ -6,7 +6,7 @@ import { ChangeCounter } from '../stats/change-counter.js';
 import type { LogBuffer } from '../stats/log-buffer.js';
 import type { MemoryFile } from '../stats/snapshot-handle.js';
 import type { Actor } from '../vfs/activity.js';
-import { MADE_UP_INODES, newInodeNumber, now, SERVER, withSize } from '../vfs/attr.js';
+import { inodeNumber, newSerial, now, SERVER, withSize } from '../vfs/attr.js';
 import { fail, Refusal } from '../vfs/errors.js';
 import { reads, writes } from '../vfs/flags.js';
 import { after, interruptible, recovering } from '../vfs/later.js';
@@ -43,6 +43,8 @@ export interface Checked extends Omit<Parsed, 'families'> {
 export interface Standing extends Pick<Attr, 'mode' | 'uid' | 'gid'> {
   readonly state: 'present' | 'expired' | 'removed';
   readonly blank: boolean;
+  /** The first releases did not record it. */
+  readonly ino?: bigint;
   /** For one that has gone: what it held then, and where that ended in its log. */
   readonly content?: Bytes;
   readonly end?: number;
@@ -73,7 +75,9 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
   private since = 0;
   private state: Standing['state'] = 'present';
   private counted = 0;
-  private readonly number = newInodeNumber();
+  private readonly serial = newSerial();
+  /** One that was open during a restart keeps its inode number, or `tail -F` would show it all again. */
+  declare earlierIno?: bigint;
 
   constructor(
     public folder: PublicationFolder,
@@ -168,7 +172,7 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
 
   getattr(): Attr {
     const { mode, uid, gid, atime, mtime, ctime } = this;
-    const ino = MADE_UP_INODES + BigInt(this.number);
+    const ino = this.earlierIno ?? inodeNumber(this.serial);
     return withSize({ ino, mode, nlink: 1, uid, gid, rdev: 0, size: 0, blocks: 0, atime, mtime, ctime }, this.size);
   }
 
@@ -298,9 +302,9 @@ export abstract class Publication extends ChangeCounter implements MemoryFile, P
   standing(): Standing {
     const [{ state, blank }, stood] = [this, standings.get(this)];
     if (stood?.state === state && stood.blank === blank) return stood;
-    const { mode, uid, gid } = this;
+    const { ino, mode, uid, gid } = this.getattr();
     const content = this.present ? undefined : new Bytes(this.snapshot());
-    const standing = { state, blank, mode, uid, gid, content, end: this.log?.end };
+    const standing = { state, blank, ino, mode, uid, gid, content, end: this.log?.end };
     standings.set(this, standing);
     return standing;
   }

@@ -12,17 +12,20 @@ export const CLOCK_TICK = 20_000_000n;
 
 /** Inode numbers for files that are not on a disk start here, clear of any source's own. */
 export const MADE_UP_INODES = 1n << 62n;
-let lastInode = 0;
+/** A file can keep its number from an earlier server, so each starts further on than those before it can have counted. */
+const FIRST_INODE = MADE_UP_INODES + (BigInt(Date.now()) << 16n);
+let lastSerial = 0;
 
-/** Counted from MADE_UP_INODES. */
-export const newInodeNumber = (): number => ++lastInode;
+/** A serial takes less memory than the inode number that it stands for. */
+export const newSerial = (): number => ++lastSerial;
+export const inodeNumber = (serial: number): bigint => FIRST_INODE + BigInt(serial);
 
 /** Attributes for a file or folder that exists only in memory. */
 export function newAttr(mode: number, owner: { uid: number; gid: number } = SERVER): Attr {
   const time = now();
   const { uid, gid } = owner;
   return {
-    ino: MADE_UP_INODES + BigInt(newInodeNumber()),
+    ino: inodeNumber(newSerial()),
     mode,
     nlink: 1,
     uid,

@@ -129,6 +129,25 @@ t.test('an open publication that was renamed or deleted stays so', async (t) => 
   t.same(found, [['v'], '42\n', ['b_total'], '3\n', 'one\n']);
 });
 
+t.test('an open publication keeps its inode number, so tail -F shows nothing twice', async (t) => {
+  const w = await kept(t, { source: false });
+  const found = await w.across(`
+    names = ['values/v', 'counters/c_total', 'gauges/g', 'histograms/h', 'streams/s', 'values/replaced']
+    for name in names + ['values/closed']: write(name, '1\\n', 'a')
+    files = [open(name, 'rb', 0) for name in names]; before = [os.stat(name).st_ino for name in names]
+    tail = subprocess.Popen('exec tail -F -s 0.02 --max-unchanged-stats=1 streams/s 2>&1', shell=True, stdout=subprocess.PIPE)
+    shown = tail.stdout.readline()
+    write('values/r.tmp', '2\\n'); os.rename('values/r.tmp', 'values/replaced')
+    for restart in crash, reload: restart(); time.sleep(0.5)
+    write('streams/s', '2\\n', 'a'); shown += tail.stdout.readline(); tail.kill(); tail.wait()
+    for n in range(200): write('values/new%d' % n, '1\\n')
+    numbers = [os.lstat(os.path.join(folder, name)).st_ino for folder, _, below in os.walk('.') for name in below]
+    out([shown.decode(), [os.fstat(file.fileno()).st_ino for file in files] == before,
+         [name for name, number in zip(names, before) if os.stat(name).st_ino != number],
+         [numbers.count(number) for number in before]])`);
+  t.same(found, ['1\n2\n', true, ['values/replaced'], [1, 1, 1, 1, 1, 0]]);
+});
+
 t.test('a server that is killed while the kernel writes mapped pages back for a lock is replaced', async (t) => {
   const w = await kept(t, { driver: 'kernel without passthrough' });
   const found = await w.across(`${KILLED_AFTER}
