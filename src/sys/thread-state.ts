@@ -16,6 +16,9 @@ export const isBlocked = (thread: number): boolean => isIn(thread, /\nState:\s+D
 /** Whether a thread is on its way to its next call: blocked, running, or waiting for a processor. */
 export const isOnItsWay = (thread: number): boolean => isIn(thread, /\nState:\s+[DR]/);
 
+/** False for a thread that runs or waits for a processor, and for one that cannot be seen. */
+export const isAsleep = (thread: number): boolean => /\nState:\s+[^R\s]/.test(read(thread, 'status'));
+
 /** A thread that has sent a request is asleep within this time, unless the machine is very busy. */
 const ASLEEP_MS = 500;
 

@@ -79,12 +79,15 @@ export function attrHandlers(context: Context): Handlers {
       const inode = inodes.get(request.nodeId);
       const file = request.u32(0) & FATTR.FH ? files.get(request.u64(8)) : undefined;
       const handle = file?.handle;
-      const node = handle?.node ?? inode.subject((request.u32(0) & FATTR.SIZE) !== 0);
-      return after(node.setattr ? node.setattr(parseChange(request), request, handle) : fail('EPERM'), () => {
-        file?.progressed();
-        files.changedBeside(inode, node, request.u32(0) & FATTR.SIZE ? 'modified' : undefined);
-        return replyAttr(request, handle);
-      });
+      const resizes = (request.u32(0) & FATTR.SIZE) !== 0;
+      const node = handle?.node ?? inode.subject(resizes);
+      const answer = () =>
+        after(node.setattr ? node.setattr(parseChange(request), request, handle) : fail('EPERM'), () => {
+          file?.progressed();
+          files.changedBeside(inode, node, resizes ? 'modified' : undefined);
+          return replyAttr(request, handle);
+        });
+      return resizes ? context.truncations.during(inode.node, request, answer) : answer();
     },
 
     access: (request) =>

@@ -13,6 +13,7 @@ import { OpenFiles } from './open-files.js';
 import type { Operation } from './protocol.js';
 import { Redirects } from './redirects.js';
 import type { Request } from './request.js';
+import { Truncations } from './truncations.js';
 import type { Watchers } from './watchers.js';
 import { Wire, type Message } from './wire.js';
 
@@ -50,6 +51,7 @@ export class Context {
   readonly caches: Caches;
   readonly redirects = new Redirects(({ handle, to }) => this.files.abandon(handle, to));
   readonly cursors = new Cursors();
+  readonly truncations = new Truncations();
   readonly buffers = new Buffers();
   readonly lastAnswer = new LastAnswer(this);
   /** What INIT settled, for as long as the mount lasts. */

@@ -5,8 +5,9 @@ import { checkExtent, LARGEST_FILE } from '../../vfs/attr.js';
 import { fail } from '../../vfs/errors.js';
 import { appends } from '../../vfs/flags.js';
 import { after, resuming } from '../../vfs/later.js';
-import type { Handle, LockRequest, Transfer } from '../../vfs/types.js';
+import type { Handle, Later, LockRequest, Transfer } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
+import type { OpenFile } from './open-file.js';
 import type { PageShadow } from './page-shadow.js';
 import { FSYNC_DATA_ONLY, HAS_LOCK_OWNER, LK_FLOCK, POLL, POLL_SCHEDULE_NOTIFY, WRITE_CACHE } from './protocol.js';
 import type { Request } from './request.js';
@@ -51,7 +52,7 @@ async function writeRuns(handle: Handle, data: Buffer, offset: number, runs: [nu
 }
 
 export function ioHandlers(context: Context): Handlers {
-  const { files, wire, activity } = context;
+  const { files, wire, activity, truncations } = context;
   const fileOf = (request: Request) => files.get(request.u64(0));
 
   const setLock = (wait: boolean) => (request: Request) => {
@@ -63,30 +64,36 @@ export function ioHandlers(context: Context): Handlers {
     return after(seen, () => context.reply(request));
   };
 
+  function read(request: Request, file: OpenFile, offset: number, size: number, transfer: Transfer): Later<void> {
+    const { handle, inode, record } = file;
+    if (inode.use?.drop) inode.use.drop.refilled = true;
+    const backing = handle.io === 'shared' && !handle.served && !inode.shadow ? handle.backing : undefined;
+    if (backing !== undefined && wire.replyFrom(request.unique, backing, offset, size))
+      return activity.read(record, size, request);
+    return after(handle.read?.(size, offset, transfer) ?? fail('EBADF'), (data) => {
+      if (transfer.paging) inode.shadow?.filled(offset, size, data);
+      activity.read(record, data.length, request);
+      file.progressed();
+      wire.replyData(request.unique, data);
+    });
+  }
+
   return {
     read(request) {
       const file = fileOf(request);
-      const { handle, inode, record } = file;
-      if (inode.use?.drop) inode.use.drop.refilled = true;
-      if (request.u64(8) + request.u32(16) > LARGEST_FILE) return context.reply(request);
-      request.unbounded = handle.io === 'stream';
+      const [offset, size] = [request.u64(8), request.u32(16)];
+      if (offset + size > LARGEST_FILE) return context.reply(request);
+      request.unbounded = file.handle.io === 'stream';
       // Only a program's own read carries a lock owner.
       const transfer = transferOf(request, !(request.u32(20) & HAS_LOCK_OWNER));
-      const [offset, size] = [request.u64(8), request.u32(16)];
-      const backing = handle.io === 'shared' && !handle.served && !inode.shadow ? handle.backing : undefined;
-      if (backing !== undefined && wire.replyFrom(request.unique, backing, offset, size))
-        return activity.read(record, size, request);
-      return after(handle.read?.(size, offset, transfer) ?? fail('EBADF'), (data) => {
-        if (transfer.paging) inode.shadow?.filled(offset, size, data);
-        activity.read(record, data.length, request);
-        file.progressed();
-        wire.replyData(request.unique, data);
-      });
+      const cut = transfer.paging ? truncations.before(file, offset + size) : undefined;
+      return resuming(cut, () => read(request, file, offset, size, transfer));
     },
 
     write(request) {
       const file = fileOf(request);
       file.use();
+      truncations.heardFrom(file.inode.node, request);
       if (file.inode.use?.drop) file.inode.use.drop.refilled = true;
       checkExtent(request.u64(8) + request.u32(16));
       const transfer = transferOf(request, (request.u32(20) & WRITE_CACHE) !== 0);

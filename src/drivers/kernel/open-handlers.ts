@@ -78,12 +78,11 @@ export function openHandlers(context: Context): Handlers {
   return {
     open(request) {
       const pin = redirects.takePin(request.pid);
-      return pin
-        ? ensuring(
-            () => open(request),
-            () => pin.release(),
-          )
-        : open(request);
+      const answer = () =>
+        truncates(request.u32(0))
+          ? context.truncations.during(inodes.get(request.nodeId).node, request, () => open(request))
+          : open(request);
+      return pin ? ensuring(answer, () => pin.release()) : answer();
     },
 
     create(request) {
@@ -114,6 +113,7 @@ export function openHandlers(context: Context): Handlers {
     flush(request) {
       const file = files.get(request.u64(0));
       file.use();
+      context.truncations.heardFrom(file.inode.node, request);
       if (file.handle.passthrough && writes(file.record.flags)) {
         files.changedThrough(file);
         wire.expireAttr(file.inode.id);
