@@ -3,30 +3,39 @@ import t from 'tap';
 import { KERNEL_MODES, mounted } from '../support/mount.js';
 import { sized } from '../support/size.js';
 
-const RACE = `
-    LINE = b'12345\\n'
-    def put(name, flags, text=LINE, cut=False):
-        fd = os.open(name, os.O_WRONLY | os.O_CREAT | flags)
-        if cut: os.ftruncate(fd, 0)
-        os.write(fd, text); os.close(fd)
-    def race(name, change, reader):
-        put(name, 0); held, end = os.open(name, os.O_RDONLY), time.time() + ${sized(20, 3)}
-        if (child := os.fork()) == 0:
-            while time.time() < end:
-                if b'\\0' in reader(name, held): os._exit(1)
-            os._exit(0)
-        while time.time() < end: change(name); time.sleep(0.0003)
-        return 'zeros' if os.waitpid(child, 0)[1] else 'text'
-    def afresh(name, held):
-        with open(name, 'rb', 0) as file: return file.read(999)`;
-
-for (const driver of KERNEL_MODES)
+for (const driver of KERNEL_MODES) {
   t.test(`a reader that races a truncation gets only what was written, ${driver}`, async (t) => {
     const w = await mounted(t, { protect: true, driver });
-    const found = await w.py(
-      `${RACE}
-    out([race('opened', lambda name: put(name, os.O_TRUNC), afresh), race('cut', lambda name: put(name, 0, cut=True), afresh)])`,
-      { timeout: 120_000 },
-    );
-    t.same(found, ['text', 'text']);
+    const script = `
+    import threading
+    def race(name, flags):
+        write(name, '12345'); seen, done = set(), threading.Event()
+        def look():
+            while not done.is_set(): seen.add(read(name))
+        readers = [threading.Thread(target=look) for _ in range(3)]
+        for reader in readers: reader.start()
+        for _ in range(${sized(3000, 400)}):
+            fd = os.open(name, os.O_WRONLY | flags)
+            if not flags: os.ftruncate(fd, 0)
+            os.write(fd, b'12345'); os.close(fd); time.sleep(0.0003)
+        done.set()
+        for reader in readers: reader.join()
+        return sorted(seen - {''})
+    out([race('opened', os.O_TRUNC), race('cut', 0)])`;
+    t.same(await w.py(script, { timeout: 300_000 }), [['12345'], ['12345']]);
   });
+
+  t.test(`once an append has returned, the cached page has no zeros in its place, ${driver}`, async (t) => {
+    const w = await mounted(t, { protect: true, driver });
+    const seen = await w.py(`
+    import ctypes
+    write('log', 'a'); held, seen = open('log', 'rb', 0), []
+    pages = mmap.mmap(held.fileno(), 0, access=mmap.ACCESS_COPY)
+    start = ctypes.addressof(ctypes.c_char.from_buffer(pages))
+    for letter in 'bcd':
+        size = len(os.pread(held.fileno(), 9, 0)); write('log', letter, 'a')
+        seen.append(ctypes.string_at(start, size + 1).decode())
+    out(seen)`);
+    t.same(seen, ['ab', 'abc', 'abcd']);
+  });
+}

@@ -39,7 +39,7 @@ export function attrHandlers(context: Context): Handlers {
 
   function replyAttr(request: Request, handle?: Handle): Later<void> {
     const inode = inodes.get(request.nodeId);
-    const found = handle ? resuming(handle.settled?.(), () => handle.attr(), request) : inode.getattr(request);
+    const found = handle ? resuming(inode.settled(handle), () => handle.attr(), request) : inode.getattr(request);
     return after(found, (attr) => {
       const { node } = inode;
       const lifetime = inode.attrLifetime(context.caches.forAttr(inode, attr, node.caching));

@@ -3,6 +3,7 @@ import { fail } from '../../vfs/errors.js';
 import { after } from '../../vfs/later.js';
 import type { Listing } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
+import { unpadding } from './padding.js';
 import { padding } from './cursors.js';
 import { ENTRY_OUT, FOPEN, MAX_TRANSFER } from './protocol.js';
 import type { Request } from './request.js';
@@ -29,7 +30,7 @@ export function folderHandlers(context: Context): Handlers {
       const message = wire.begin();
       listed.forEach(({ name, ino, type }, index) => {
         const entry = found.get(name);
-        if (entry) context.putEntry(message, request, name, entry);
+        if (entry && !unpadding(context, entry.node)) context.putEntry(message, request, name, entry);
         else if (plus) message.zeros(ENTRY_OUT);
         message
           .big(entry?.attr.ino ?? ino)

@@ -1,7 +1,7 @@
 /** One inode as the kernel knows it, and what it has been told of it. */
 import { attrOfAll } from '../../vfs/attr.js';
 import { recorded } from '../../vfs/checkpoint.js';
-import { resuming } from '../../vfs/later.js';
+import { after, resuming } from '../../vfs/later.js';
 import { isRecorded } from '../../vfs/record-format.js';
 import type { Attr, Caching, Caller, Handle, IoMode, Later, Node } from '../../vfs/types.js';
 import type { PageShadow } from './page-shadow.js';
@@ -20,6 +20,9 @@ export class Use {
   handles?: Set<Handle>;
   /** The last time that a lock had its pages dropped. */
   drop?: PageDrop;
+  /** Where zeros may follow the file's end in the page cache, and the drop of them that is under way: see padding.ts. */
+  paddedFrom?: number;
+  unpadding?: Later<void>;
   /** Whether a program was started from it, and so the kernel may be refusing it to writers. */
   executed = false;
 
@@ -138,7 +141,12 @@ export class KernelInode {
     const handle = this.representative();
     if (!handle) return this.subject().getattr(caller);
     const look = () => (this.handles?.has(handle) ? attrOfAll(handle, this.handles, caller) : this.getattr(caller));
-    return resuming(handle.settled?.(), look, caller);
+    return resuming(this.settled(handle), look, caller);
+  }
+
+  /** Ends when the kernel may be told a handle's attributes. */
+  settled(handle: Handle): Later<unknown> {
+    return after(this.use?.unpadding, () => handle.settled?.());
   }
 
   /** A lookup must not change the size under a handle that has its own. */

@@ -8,6 +8,7 @@ import { after, resuming } from '../../vfs/later.js';
 import type { Handle, Later, LockRequest, Transfer } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
 import type { OpenFile } from './open-file.js';
+import { dropPadding, notePadding } from './padding.js';
 import type { PageShadow } from './page-shadow.js';
 import { FSYNC_DATA_ONLY, HAS_LOCK_OWNER, LK_FLOCK, POLL, POLL_SCHEDULE_NOTIFY, WRITE_CACHE } from './protocol.js';
 import type { Request } from './request.js';
@@ -72,6 +73,7 @@ export function ioHandlers(context: Context): Handlers {
       return activity.read(record, size, request);
     return after(handle.read?.(size, offset, transfer) ?? fail('EBADF'), (data) => {
       if (transfer.paging) inode.shadow?.filled(offset, size, data);
+      if (transfer.paging && data.length < size) notePadding(inode, offset + data.length);
       activity.read(record, data.length, request);
       file.progressed();
       wire.replyData(request.unique, data);
@@ -109,7 +111,8 @@ export function ioHandlers(context: Context): Handlers {
         activity.wrote(file.record, count, request);
         file.progressed();
         files.changedThrough(file, appends(transfer.flags) && !transfer.paging ? count : 0);
-        context.reply(request, wire.begin().u32(count).u32(0));
+        const dropped = transfer.paging ? undefined : dropPadding(context, file);
+        return after(dropped, () => context.reply(request, wire.begin().u32(count).u32(0)));
       });
     },
 

@@ -2,9 +2,10 @@
 import { helper } from '../../sys/linux/helper.js';
 import { checkpoint } from '../../vfs/checkpoint.js';
 import { fail } from '../../vfs/errors.js';
-import { after } from '../../vfs/later.js';
+import { after, resuming } from '../../vfs/later.js';
 import { CACHE_NOTHING, RENAME_EXCHANGE, type Entry, type Later, type Node } from '../../vfs/types.js';
 import type { Context, Handlers } from './context.js';
+import { unpadding } from './padding.js';
 import type { Request } from './request.js';
 import type { Unbound } from './unbound.js';
 
@@ -46,31 +47,35 @@ export function nameHandlers(context: Context, unbound: Unbound): Handlers {
     if (!inodes.has(id)) caches.forgotten(id);
   };
 
+  function lookup(request: Request, hasWaited = false): Later<void> {
+    const name = request.name(0);
+    const folder = inodes.get(request.nodeId);
+    return after(folder.node.lookup?.(name, request), (entry) => {
+      if (!entry) {
+        redirects.missed(request.pid, name);
+        const seconds = caches.forMissing(folder, name);
+        if (seconds === 0) return wire.replyError(request.unique, 'ENOENT');
+        return context.reply(request, wire.begin().noEntry(seconds));
+      }
+      const drop = hasWaited ? undefined : unpadding(context, entry.node);
+      if (drop) return resuming(drop, () => lookup(request, true));
+      unbound.found(request.nodeId, name, entry);
+      folder.noteFound(entry.node.caching.name);
+      const parked = redirects.destination(request.pid, request.nodeId, name, entry);
+      if (!parked) {
+        if (entry.node.identity && entry.node.caching.name === 0 && request.pid !== helper.pid)
+          context.watchers.seenTooEarly.add(entry.node);
+        redirects.found(request.pid, name, inodes.main(entry.node), entry.attr.mode);
+        return context.replyEntry(request, name, entry);
+      }
+      // Nobody else may find this inode under the name, so the kernel must not remember it.
+      const own = { node: parked.to.node, attr: parked.handle.attr() };
+      context.reply(request, context.putEntry(wire.begin(), request, name, own, parked.to, CACHE_NOTHING));
+    });
+  }
+
   return {
-    lookup(request) {
-      const name = request.name(0);
-      const folder = inodes.get(request.nodeId);
-      return after(folder.node.lookup?.(name, request), (entry) => {
-        if (!entry) {
-          redirects.missed(request.pid, name);
-          const seconds = caches.forMissing(folder, name);
-          if (seconds === 0) return wire.replyError(request.unique, 'ENOENT');
-          return context.reply(request, wire.begin().noEntry(seconds));
-        }
-        unbound.found(request.nodeId, name, entry);
-        folder.noteFound(entry.node.caching.name);
-        const parked = redirects.destination(request.pid, request.nodeId, name, entry);
-        if (!parked) {
-          if (entry.node.identity && entry.node.caching.name === 0 && request.pid !== helper.pid)
-            context.watchers.seenTooEarly.add(entry.node);
-          redirects.found(request.pid, name, inodes.main(entry.node), entry.attr.mode);
-          return context.replyEntry(request, name, entry);
-        }
-        // Nobody else may find this inode under the name, so the kernel must not remember it.
-        const own = { node: parked.to.node, attr: parked.handle.attr() };
-        context.reply(request, context.putEntry(wire.begin(), request, name, own, parked.to, CACHE_NOTHING));
-      });
-    },
+    lookup: (request) => lookup(request),
 
     forget: (request) => forget(request.nodeId, request.u64(0)),
 

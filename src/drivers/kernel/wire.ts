@@ -195,9 +195,9 @@ export class Wire {
     );
   }
 
-  /** Writes back the inode's dirty pages, and drops them all. */
-  dropPages(id: number): Promise<void> {
-    const message = this.begin().u64(id).u64(0).u64(0).seal(0, NOTIFY.INVAL_INODE);
+  /** Writes back the inode's dirty pages, and drops them all, from the one that holds the byte `from` on. */
+  dropPages(id: number, from = 0): Promise<void> {
+    const message = this.begin().u64(id).u64(from).u64(0).seal(0, NOTIFY.INVAL_INODE);
     return this.device.sendOffThread(message.bytes.subarray(0, message.length));
   }
 
