@@ -17,7 +17,7 @@ export function commitIfLastClose(stage: Stage, closer: Caller): Later<void> {
   if (stage.state.kind !== 'staged' || stage.handles > 1 || closer.pid === 0 || !racesAWriter()) return undefined;
   closes.set(stage, closer);
   const { ino } = file.source.attrOf(file.source.disk.ref(stage.fd).stat());
-  const asked = helper.run('isOpenForWriting', String(ino), [closer.pid, stage.pid]);
+  const asked = helper.run('isOpenForWriting', stage.rewrites.mountpoint, String(ino), [closer.pid, stage.pid]);
   return Promise.resolve(within(ASK_MS, asked, () => undefined)).then((open) =>
     // A later close may have passed the descriptor to a process that was not there to be asked.
     open === false && closes.get(stage) === closer ? stage.commitIfFinished() : undefined,

@@ -21,6 +21,7 @@ export class Rewrites {
   constructor(
     readonly files: LiveFiles,
     readonly journal: Journal,
+    readonly mountpoint: string,
   ) {}
 
   of(file: LiveFile | undefined): readonly Stage[] {

@@ -93,7 +93,7 @@ export class Stage implements FileListener, CommitOwner {
   private readonly timer: NodeJS.Timeout;
 
   constructor(
-    protected readonly rewrites: Rewrites,
+    readonly rewrites: Rewrites,
     readonly file: LiveFile,
     readonly stat: Stat,
     caller: Identity,

@@ -75,7 +75,7 @@ export class SourceTree {
       shareModes: capabilities.has('share-modes'),
     });
     const files = new LiveFiles(rules, activity, notifier);
-    const rewrites = (this.rewrites = new Rewrites(files, new Journal(path, disk)));
+    const rewrites = (this.rewrites = new Rewrites(files, new Journal(path, disk), settings.mountpoint));
     const carry = (this.carry = new Carry(
       new AppendTracker(rewrites, settings.appendSafe, capabilities.has('own-inodes')),
     ));

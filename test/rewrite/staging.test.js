@@ -75,6 +75,29 @@ for (const [how, options] of [
   });
 }
 
+t.test('a held writer loses nothing because some other open file shows the inode number of a rewrite', async (t) => {
+  const rounds = `
+    def rounds():
+        found = set()
+        for i in range(5):
+            write('f', 'aaaa'); os.pwrite(held, b'X', 0); os.fsync(held); found.add(read('f'))
+        return sorted(found)
+    write('f', 'old'); held = os.open('f', os.O_RDWR)`;
+
+  const onTwoDisks = (w) => w.sh('mkdir other; mount -t tmpfs tmpfs src; mount -t tmpfs tmpfs other');
+  const elsewhere = await mounted(t, { before: onTwoDisks });
+  const others = `others = [open(os.environ['DIR'] + '/other/%d' % n, 'w') for n in range(100)]`;
+  t.same(await elsewhere.py(`${rounds}; ${others}; out(rounds())`), ['Xaaa'], 'on another filesystem');
+
+  // ext4 gives the number of a scratch file to the next, while a writer that was copied back still shows it.
+  const onExt4 = (w) => w.sh('truncate -s 32M disk; mkfs.ext4 -q disk; mount -o loop disk src');
+  const same = await mounted(t, { before: onExt4 });
+  const found = await same.py(`${rounds}
+    write('g', 'old'); os.link('g', 'twin'); other = open('g', 'wb', 0); other.write(b'new'); os.fsync(other.fileno())
+    out(rounds())`);
+  t.same(found, ['Xaaa'], 'on this mount');
+});
+
 t.test('a killed writer is recognised without CAP_SYS_PTRACE', async (t) => {
   const w = await mounted(t, { wrap: ['setpriv', '--bounding-set=-sys_ptrace'], args: ['--allow-other'] });
   const python = (end) =>

@@ -5,22 +5,44 @@ import { using, type Folder } from '../disk.js';
 import { SystemError } from '../errno.js';
 import { attempt } from '../errors.js';
 import { bind, lastError } from '../libc.js';
+import { parseLinuxMounts, type MountEntry } from '../mounts.js';
 import { HOLDER_NAME, processStatus } from '../process.js';
 import { linuxDisk } from './disk.js';
 
 const lgetxattr = bind('long lgetxattr(const void *, const char *, void *, size_t)');
 const { O_WRONLY, O_RDWR, O_NONBLOCK } = fs.constants;
 
+interface Descriptor {
+  readonly fd: string;
+  readonly mount?: string;
+  readonly position: number;
+  readonly writes: boolean;
+}
+
 /** The descriptors that a process has of files with this inode number. Throws if it may not be asked. */
-function descriptorsOf(pid: number, ino: string): { position: number; writes: boolean }[] {
+function descriptorsOf(pid: number, ino: string): Descriptor[] {
   return fs.readdirSync(`/proc/${pid}/fdinfo`).flatMap((fd) => {
     const info = attempt(() => fs.readFileSync(`/proc/${pid}/fdinfo/${fd}`, 'latin1')) ?? '';
     if (!info.includes(`\nino:\t${ino}\n`)) return [];
     // Pipes, sockets and devices have small numbers of their own.
     if (!/^\/(?!dev\/(?!shm))/.test(attempt(() => fs.readlinkSync(`/proc/${pid}/fd/${fd}`)) ?? '')) return [];
-    const [, position, flags = '0'] = /^pos:\t(\d+)\nflags:\t(\d+)/.exec(info) ?? [];
-    return { position: Number(position), writes: (parseInt(flags, 8) & (O_WRONLY | O_RDWR)) !== 0 };
+    const [, position, flags = '0', mount] = /^pos:\t(\d+)\nflags:\t(\d+)\nmnt_id:\t(\d+)/.exec(info) ?? [];
+    return { fd, mount, position: Number(position), writes: (parseInt(flags, 8) & (O_WRONLY | O_RDWR)) !== 0 };
   });
+}
+
+function deviceOfMount(pid: number, isWanted: (mount: MountEntry) => boolean): string | undefined {
+  const mounts = parseLinuxMounts(attempt(() => fs.readFileSync(`/proc/${pid}/mountinfo`, 'utf8')) ?? '');
+  return mounts.findLast(isWanted)?.id.split(' ')[1];
+}
+
+/** Other filesystems have the same numbers. And the kernel shows the one that it last heard, which may since be another file's. */
+function isAnotherFile(pid: number, { fd, mount }: Descriptor, mountpoint: string, ino: string): boolean {
+  const ours = deviceOfMount(process.pid, (each) => each.isLivefs && each.mountpoint === mountpoint);
+  const its = deviceOfMount(pid, ({ id }) => id.startsWith(`${mount} `));
+  if (ours && its && its !== ours) return true;
+  const stat = attempt(() => fs.statSync(`/proc/${pid}/fd/${fd}`, { bigint: true }));
+  return stat !== undefined && String(BigInt.asUintN(64, stat.ino)) !== ino;
 }
 
 export const TASKS = {
@@ -52,11 +74,13 @@ export const TASKS = {
   },
 
   /** Whether any process that can be seen, but for the server, has the file open for writing. */
-  isOpenForWriting(ino: string, likely: number[]): boolean {
+  isOpenForWriting(mountpoint: string, ino: string, likely: number[]): boolean {
     const holds = (pid: number) =>
       pid !== process.ppid &&
-      attempt(() => descriptorsOf(pid, ino))?.some(({ writes }) => writes) &&
-      processStatus(pid)?.name !== HOLDER_NAME;
+      attempt(() => descriptorsOf(pid, ino))?.some(
+        (found) =>
+          found.writes && processStatus(pid)?.name !== HOLDER_NAME && !isAnotherFile(pid, found, mountpoint, ino),
+      );
     return likely.some(holds) || fs.readdirSync('/proc').map(Number).filter(Boolean).some(holds);
   },
 
