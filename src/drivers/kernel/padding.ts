@@ -31,7 +31,7 @@ export function dropPadding({ inodes, wire }: Context, writer: OpenFile): Later<
 
 /** The drop that is under way for a node, before which the kernel must not be given an entry for it. */
 export const unpadding = ({ inodes }: Context, node: Node): Later<void> =>
-  inodes.of(node).find(({ use }) => use?.unpadding)?.use?.unpadding;
+  inodes.of(node).find(({ use }) => use?.unpadding !== undefined)?.use?.unpadding;
 
 async function announce(use: Use, drop: Promise<void>): Promise<void> {
   const waited = (use.unpadding = within(LONGEST_WAIT_MS, drop, () => undefined));
