@@ -88,6 +88,7 @@ export function ioHandlers(context: Context): Handlers {
       request.unbounded = file.handle.io === 'stream';
       // Only a program's own read carries a lock owner.
       const transfer = transferOf(request, !(request.u32(20) & HAS_LOCK_OWNER));
+      truncations.heardFrom(file.inode.node, request);
       const cut = transfer.paging ? truncations.before(file, offset + size) : undefined;
       return resuming(cut, () => read(request, file, offset, size, transfer));
     },
