@@ -90,7 +90,7 @@ export function ioHandlers(context: Context): Handlers {
       const transfer = transferOf(request, !(request.u32(20) & HAS_LOCK_OWNER));
       truncations.heardFrom(file.inode.node, request);
       const cut = transfer.paging ? truncations.before(file, offset + size) : undefined;
-      return resuming(cut, () => read(request, file, offset, size, transfer));
+      return resuming(cut, () => read(request, file, offset, size, transfer), request);
     },
 
     write(request) {

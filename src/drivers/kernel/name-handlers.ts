@@ -58,7 +58,7 @@ export function nameHandlers(context: Context, unbound: Unbound): Handlers {
         return context.reply(request, wire.begin().noEntry(seconds));
       }
       const drop = hasWaited ? undefined : unpadding(context, entry.node);
-      if (drop) return resuming(drop, () => lookup(request, true));
+      if (drop) return resuming(drop, () => lookup(request, true), request);
       unbound.found(request.nodeId, name, entry);
       folder.noteFound(entry.node.caching.name);
       const parked = redirects.destination(request.pid, request.nodeId, name, entry);
