@@ -39,10 +39,15 @@ t.test('what is deleted comes back', async (t) => {
 
   await t.test('a file by its number, where a folder had the name after it', async (t) => {
     await w.sh('echo kept > both; chmod 640 both; rm both; mkdir both; rmdir both');
-    const hint = /^livefs: both was a file before it was a folder; .* such as 1$/m;
-    t.match(await w.try('livefs undo both'), { status: 0, stderr: hint });
-    t.match(await w.try('livefs undo both 1'), { status: 1, stderr: hint });
-    t.equal(await w.sh('rmdir both; livefs undo both 1 > /dev/null; stat -c %a both; cat both'), '640\nkept\n');
+    t.equal(await w.sh('livefs undo both 1 > /dev/null; stat -c %a both; cat both'), '640\nkept\n');
+  });
+
+  await t.test('a folder, with word of the file that had its name before', async (t) => {
+    await w.sh('echo kept > dual; chmod 640 dual; rm dual; mkdir dual; rmdir dual');
+    const hint = /^livefs: dual was a file before it was a folder; .* such as 1$/m;
+    t.match(await w.try('livefs undo dual'), { status: 0, stderr: hint });
+    t.match(await w.try('livefs undo dual 1'), { status: 1, stderr: hint });
+    t.equal(await w.sh('rmdir dual; livefs undo dual 1 > /dev/null; stat -c %a dual; cat dual'), '640\nkept\n');
     t.match(await w.try('mkdir only; rmdir only; livefs undo only'), { status: 0, stderr: /^$/ });
   });
 
